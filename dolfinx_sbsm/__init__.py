@@ -1,0 +1,35 @@
+"""PDEs with random inputs in DOLFINx, by the sample-based spectral method."""
+
+from . import _stack  # noqa: F401  (first, to explain a missing or unsupported DOLFINx)
+
+# isort: split
+from . import covariance
+from ._analysis.time_derivative import Dt
+from ._driver.solver import Solver
+from ._errors import AccuracyWarning, SolverError
+from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVariable
+from ._inputs.karhunen_loeve import KarhunenLoeveField
+from ._modes.data import dirichletbc
+from ._problem import StochasticProblem
+from ._results.monte_carlo import monte_carlo
+from ._results.solution import Solution, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning",
+    "BrownianMotion",
+    "Dt",
+    "KarhunenLoeveField",
+    "RandomField",
+    "RandomProcess",
+    "RandomVariable",
+    "Solution",
+    "Solver",
+    "SolverError",
+    "StochasticProblem",
+    "covariance",
+    "dirichletbc",
+    "load",
+    "monte_carlo",
+]

@@ -1,0 +1,1 @@
+"""The alternating loop, and the measurement of its error."""

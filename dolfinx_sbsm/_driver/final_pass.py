@@ -1,0 +1,215 @@
+"""The one pass over all N samples, and full solves at the most extreme of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from .._errors import warn
+from .._reduction.coefficients import SignCheck
+from .._resources import require_memory
+from .._samples.arrays import Array, Batch, join, spans
+from .._samples.moments import blocks_of, mean_and_covariance
+from .._samples.sources import Source
+from .._samples.system import solve_chain
+from .run import Approximation, Run
+from .sweep import sweep
+from .validation import Report, Risk, Validation, compare
+
+CENSUS = 32
+"""Up to this many samples are all solved in full."""
+_MOST_RESCUED = 64
+_MOST_EXTREMES = 128
+_MOST_CONFIRMED = 2048
+
+
+@dataclass
+class Faults:
+    """The indices of the samples whose results cannot be trusted.
+
+    Attributes:
+        unsolved: No λ was found.
+        negative: A leading coefficient changes sign.
+        more: Further samples came near to that, and were not checked at every point.
+    """
+
+    unsolved: Array
+    negative: Array
+    more: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(len(self.unsolved) or len(self.negative))
+
+    def announce(self, count: int) -> None:
+        """Warn of each kind of fault."""
+        if len(self.negative):
+            warn(
+                f"A leading coefficient of F turns negative in {'at least ' * self.more}"
+                f"{len(self.negative)} of {count} samples (solution.ill_posed_samples), so their "
+                "results mean nothing. Keep it positive: use ufl.exp(g), or a bounded distribution."
+            )
+        if len(self.unsolved):
+            warn(
+                f"The equations did not converge for {len(self.unsolved)} of {count} samples "
+                "(solution.unsolved_samples); their coefficients are NaN. The problem may have no "
+                "solution there. Narrow the distributions, or lower rtol."
+            )
+
+
+def solve_samples(
+    comm: MPI.Comm,
+    source: Source,
+    solve: Callable[[Batch, slice], tuple[Array, Array]],
+    signs: SignCheck,
+    lam: Array,
+    start: int = 0,
+    report: Callable[[int], None] | None = None,
+) -> Faults:
+    """Fill λ for the samples from `start` on, and find those at fault. Collective."""
+    solved, margin = np.empty(len(lam), dtype=bool), np.empty(len(lam), dtype=np.float32)
+    sweep(
+        comm,
+        source,
+        lambda batch, rows: (*solve(batch, rows), signs.screen(batch)),
+        [lam, solved, margin],
+        start,
+        report,
+    )
+    near = np.flatnonzero(np.isfinite(margin) & (margin > 0))
+    closest = np.sort(near[np.argsort(margin[near])[:_MOST_CONFIRMED]])
+    for span in spans(len(closest), 512):
+        margin[closest[span][signs.confirm(source.take(start + closest[span]))]] = 0
+    more = len(near) > len(closest) and bool((margin[closest] <= 0).any())
+    return Faults(start + np.flatnonzero(~solved), start + np.flatnonzero(margin <= 0), more)
+
+
+def require_room(comm: MPI.Comm, count: int, rank: int) -> None:
+    """Refuse coefficients that would not fit in memory."""
+    require_memory(
+        comm,
+        count * (8.0 * rank + 24),
+        f"The coefficients of {count:,} samples at rank {rank}",
+        "Solve with fewer samples, then call solution.predict(num_samples=...), which streams.",
+    )
+
+
+@dataclass
+class Outcome:
+    """All N samples, solved and checked.
+
+    Attributes:
+        table: λ, after a spare first column for d_0: (N, 1 + modes).
+        audited: The indices of those solved in full.
+        batch: The samples behind `report.errors`.
+    """
+
+    table: Array
+    faults: Faults
+    report: Report
+    audited: Array
+    batch: Batch
+
+
+def final_pass(
+    run: Run,
+    approximation: Approximation,
+    validation: Validation | None,
+    weights: Array,
+    known: tuple[Array, Array] | None = None,
+) -> Outcome:
+    """Find λ for every sample, and measure the error of this very set. Collective.
+
+    Args:
+        validation: Stands for the ordinary samples. Without it, all are solved in full.
+        weights: Of the fields.
+        known: λ and which samples are solved, where the method has them already.
+    """
+    source, count = run.source, run.source.count
+    require_room(run.comm, count, approximation.size + 1)
+    table = np.empty((count, 1 + approximation.size))
+    lam = table[:, 1:]
+
+    def solve(batch: Batch, rows: slice) -> tuple[Array, Array]:
+        values, solved = (
+            solve_chain(approximation.systems, batch) if known is None else (k[rows] for k in known)
+        )
+        return np.column_stack(
+            [np.ones(len(values)), np.nan_to_num(values, posinf=0, neginf=0)]
+        ), solved
+
+    faults = solve_samples(
+        run.comm,
+        source,
+        solve,
+        run.signs,
+        table,
+        report=lambda done: run.progress.count("samples", done, count),
+    )
+    trusted = np.ones(count, dtype=bool)
+    trusted[faults.negative] = False
+    rescue = faults.unsolved[trusted[faults.unsolved]][:_MOST_RESCUED]
+    trusted[faults.unsolved] = False
+    if count <= CENSUS:
+        validation = None
+    risk_of = Risk(lam[:4096])
+    risk = np.where(trusted, risk_of(lam), -1)
+    most = min(int(trusted.sum()), _MOST_EXTREMES if validation else count)
+    ranked = np.argpartition(-risk, most - 1)[:most]
+    ranked = ranked[np.argsort(-risk[ranked], kind="stable")]
+    size = (
+        len(ranked) if validation is None else 4 if run.space.entries * run.comm.size > 2**17 else 8
+    )
+
+    audited, truth = np.empty(0, dtype=int), run.space.zeros(0)
+    new = np.concatenate([rescue, ranked[:size]])
+    while True:
+        solutions = run.states(approximation, lam[new])
+        found = run.solve_in_full(source.take(new), solutions, weights)
+        rescued = found & ~trusted[new]
+        lam[new[rescued]] = projection(run, approximation, solutions[:, :, rescued], weights)
+        trusted[new] = found
+        faults.unsolved = np.union1d(np.setdiff1d(faults.unsolved, new[found]), new[~found])
+        audited, truth = (
+            np.concatenate([audited, new[found]]),
+            np.concatenate([truth, solutions[:, :, found]], axis=2),
+        )
+        moments = mean_and_covariance(blocks_of(lam, trusted), approximation.size)
+        batch, own = source.take(audited), np.full(len(audited), 1 / max(1, trusted.sum()))
+        if validation is None:
+            report = compare(run, approximation, truth, lam[audited], own, moments, 0)
+            break
+        others = run.coefficients(approximation.systems, validation.batch)[0]
+        ordinary = (
+            risk_of(others) < risk[ranked[:size]].min(initial=np.inf) if risk.max() > 0 else True
+        )
+        report = compare(
+            run,
+            approximation,
+            np.concatenate([validation.truth, truth], axis=2),
+            np.vstack([others, lam[audited]]),
+            np.concatenate([validation.ratios * ordinary / len(others), own]),
+            moments,
+            len(others),
+        )
+        batch = join([validation.batch, batch])
+        # While the last samples checked still matter, the next ones may too.
+        if (
+            size >= len(ranked)
+            or report.shares[-max(1, len(new) // 2) :].sum()
+            < 0.1 * max(report.error, run.rtol) ** 2
+        ):
+            break
+        new, size = ranked[size : 2 * size], 2 * size
+    lam[faults.unsolved] = np.nan
+    return Outcome(table, faults, report, audited, batch)
+
+
+def projection(run: Run, approximation: Approximation, x: Array, weights: Array) -> Array:
+    """The λ (n, modes) that come closest to some space-time vectors."""
+    if not (x.shape[2] and approximation.size):
+        return np.zeros((x.shape[2], approximation.size))
+    moments = run.space.inner(
+        approximation.modes, x - approximation.offset * run.reference.state, weights
+    )
+    return np.linalg.lstsq(np.tensordot(weights, approximation.grams, 1), moments)[0].T

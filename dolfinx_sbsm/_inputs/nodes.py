@@ -1,0 +1,53 @@
+"""The geometry of a scalar space's dofs, as the KL expansions need it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+
+from .._modes.space import local_matrix
+from .._parallel import total
+from .._samples.arrays import Array
+
+
+class Nodes:
+    """The points of a space's dofs on this rank, ghosts included. Collective."""
+
+    def __init__(self, Q: Any) -> None:
+        element = Q.ufl_element()
+        if Q.value_shape or element.is_mixed or not Q.element.interpolation_ident:
+            raise ValueError(
+                "A KarhunenLoeveField needs a scalar Lagrange or DG space. For a vector, make one "
+                "field per component and join them with ufl.as_vector."
+            )
+        self.space, self.comm = Q, Q.mesh.comm
+        self.count = Q.dofmap.index_map.size_global
+        dimension = Q.mesh.geometry.dim
+        self.x = Q.tabulate_dof_coordinates()[:, :dimension]
+        vertices = Q.mesh.geometry.x[:, :dimension]
+        self.low = total(self.comm, vertices.min(axis=0, initial=np.inf), MPI.MIN)
+        self.high = total(self.comm, vertices.max(axis=0, initial=-np.inf), MPI.MAX)
+
+    @cached_property
+    def mass(self) -> scipy.sparse.csr_matrix:
+        """This rank's cells' part of the mass matrix."""
+        Q = self.space
+        return local_matrix(fem.form(ufl.TrialFunction(Q) * ufl.TestFunction(Q) * ufl.dx))
+
+    @cached_property
+    def weights(self) -> Array:
+        """This rank's part of a positive quadrature weight per dof."""
+        diagonal = self.mass.diagonal()
+        volume, trace = total(self.comm, [self.mass.sum(), diagonal.sum()])
+        return diagonal * (volume / trace)
+
+    def fill_box(self) -> bool:
+        """Whether the mesh is its own bounding box."""
+        mesh = self.space.mesh
+        volume = total(self.comm, self.weights.sum())
+        box = np.prod(self.high - self.low)
+        return bool(mesh.topology.dim == mesh.geometry.dim and abs(volume - box) < 1e-9 * box)

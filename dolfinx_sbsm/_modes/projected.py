@@ -1,0 +1,268 @@
+"""The stochastic Galerkin projection E[λ_k F(Σ λ_i d_i; v)] = 0, as UFL forms for d_k.
+
+A polynomial term is multilinear in its factors, each a sum Σ α_a(θ) φ_a(x). Its expectation is
+that term with one Function per factor, and the moments of the α folded into the last of them.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+
+from .._analysis.scalars import slot, to_ufl
+from .._samples import graph
+from .._samples.arrays import Array, Batch, row_products
+from .._samples.graph import Symbol
+from .._samples.terms import Feature
+from .marching import Stage
+from .model import Model, Realizations
+from .schemes import stages
+
+_MOST_ASSEMBLIES = 4096
+
+
+class _Named(fem.Constant):
+    def __init__(self, mesh: Any, name: str) -> None:
+        super().__init__(mesh, 1.0)
+        self._name = name
+
+    def __str__(self) -> str:
+        return self._name
+
+
+class ProjectedTerm:
+    """The monomials of one integral that share their factors, as a form in one stand-in each."""
+
+    def __init__(
+        self, model: Model, integral: Any, data: list[Any], key: Any, monomials: list[Any]
+    ):
+        forms, V = model.forms, model.space.V
+        scalar, self.signature = key
+        self.model, self.degree = model, sum(kind == "u" for kind, _ in self.signature)
+        self.feature = Feature(scalar, tuple(i for _, i in self.signature[self.degree :]))
+        letters = "ijlmn"[: self.degree]
+        random = [forms.inputs[i].name for i in self.feature.inputs]
+        variables = [forms.inputs[s.number].name for s in graph.symbols_of([scalar])]
+        if variables:
+            random.append(variables[0] if scalar.op == "symbol" else f"f({', '.join(variables)})")
+        moment = " ".join(["λ_k", *(f"λ_{letter}" for letter in letters), *random])
+        self.sums = f"Σ_{letters} " if letters else ""
+        self.weight = _Named(V.mesh, "" if self.feature.inputs else f"E[{moment}]")
+        self.factors: list[Any] = []
+        for position, (kind, number) in enumerate(self.signature):
+            name = f"E[{moment}]" if position == len(self.signature) - 1 else "φ"
+            if kind == "u":
+                self.factors.append(fem.Function(V, name=f"d_{letters[position]}" + "'" * number))
+            elif kind == "field":
+                self.factors.append(fem.Function(forms.inputs[number].function_space, name=name))
+            else:
+                self.factors.append(_Named(V.mesh, name))
+
+        restricted = integral.integral_type() == "interior_facet"
+
+        def known(s: Symbol) -> Any:
+            return forms.time if s.kind == "time" else slot(data[s.number], s, restricted)
+
+        integrand = ufl.zero()
+        for test, monomial, coefficient in monomials:
+            term = to_ufl(coefficient, known)
+            for factor, s in zip(self.factors, monomial.factors, strict=True):
+                term = term * slot(factor, s, restricted and s.kind != "process")
+            integrand = integrand + term * slot(ufl.TestFunction(V), test, restricted)
+        self.shown = ufl.Form(
+            [integral.reconstruct(integrand if self.feature.inputs else self.weight * integrand)]
+        )
+        self.form = ufl.Form([integral.reconstruct(self.weight * integrand)])
+
+    @cached_property
+    def _residual(self) -> fem.Form:
+        return fem.form(self.form)
+
+    @cached_property
+    def _jacobians(self) -> list[fem.Form]:
+        return [fem.form(ufl.derivative(self.form, f)) for f in self.factors[: self.degree]]
+
+    def moment(self, lam: Array, batch: Batch) -> Array:
+        """Σ_n λ_k λ_i λ_j ... θ_a over a batch, with k the last column: a flat array."""
+        left = row_products([lam[:, -1:]] + [lam] * self.degree)
+        return (left.T @ self.feature.evaluate(batch)).ravel()
+
+    def shape(self, modes: int) -> tuple[int, ...]:
+        """The moment's extent for each factor."""
+        return (modes,) * self.degree + tuple(
+            self.model.forms.inputs[i].dimension for i in self.feature.inputs
+        )
+
+    def _loaded(
+        self, moment: Array, positions: list[int], j: int, modes: list[Array]
+    ) -> Iterator[None]:
+        """Load the stand-ins at `positions` once per term of the sum that the moment stands for."""
+        forms = self.model.forms
+
+        def load(position: int, weights: Array) -> None:
+            kind, number = self.signature[position]
+            if kind == "process":
+                self.factors[position].value = forms.tables[number][0, j] @ weights
+            elif kind == "field":
+                self.factors[position].x.array[:] = forms.inputs[number]._modes.combine(
+                    weights[None]
+                )[:, 0]
+            else:
+                self.factors[position].x.array[:] = modes[number] @ weights
+
+        forms.time.value = self.model.rows[j].time
+        self.weight.value = 1.0 if positions else moment
+        for index in np.ndindex(moment.shape[:-1]):
+            if not moment[index].any():
+                continue
+            for position, i, extent in zip(positions, index, moment.shape, strict=False):
+                load(position, np.eye(1, extent, i)[0])
+            if positions:
+                load(positions[-1], moment[index])
+            yield
+
+    def add_residual(self, out: Array, moment: Array, j: int, modes: list[Array]) -> None:
+        """Add the term. `modes` holds (dofs, modes) per time derivative, with d_k last."""
+        for _ in self._loaded(moment, list(range(len(self.signature))), j, modes):
+            fem.assemble_vector(out, self._residual)
+
+    def add_jacobian(self, matrix: Any, moment: Array, j: int, modes: list[Array]) -> None:
+        """Add the term's derivative in row j of d_k."""
+        for position, form in enumerate(self._jacobians):
+            slope = self.model.rows[j].stage[self.signature[position][1], 3]
+            others = [p for p in range(len(self.signature)) if p != position]
+            for _ in self._loaded(slope * moment.take(-1, axis=position), others, j, modes):
+                petsc.assemble_matrix(matrix, form, bcs=self.model.forms.elimination)
+
+
+def projected_terms(model: Model) -> list[ProjectedTerm]:
+    """The polynomial terms of the mode equation."""
+    return [
+        ProjectedTerm(model, integral, integrand.data, key, monomials)
+        for integral, integrand in model.integrands
+        for key, monomials in integrand.groups().items()
+    ]
+
+
+def has_moments(model: Model, terms: list[ProjectedTerm], modes: int) -> bool:
+    """Whether moments give the whole mode equation, in a tolerable number of assemblies."""
+    return not _remainders(model) and all(
+        np.prod(t.shape(modes)[:-1]) <= _MOST_ASSEMBLIES and len(t.feature.inputs) < 3
+        for t in terms
+    )
+
+
+def _remainders(model: Model) -> list[Any]:
+    return [
+        (integral, integrand)
+        for integral, integrand in model.integrands
+        if any(parts.rest is not graph.ZERO for parts in integrand.splits.values())
+    ]
+
+
+def describe(model: Model) -> str:
+    """The mode equation as text: one line per term."""
+    forms = model.forms
+    lines = [term.sums + _one_line(term.shown) for term in projected_terms(model)]
+    names = {role: stand_in for stand_in, role in forms.roles.items()}
+    for i, one in enumerate(forms.inputs):
+        names[one._kind, i] = one
+    for integral, integrand in _remainders(model):
+        restricted = integral.integral_type() == "interior_facet"
+        names |= {("data", i): datum for i, datum in enumerate(integrand.data)}
+
+        def leaf(s: Symbol, restricted: bool = restricted) -> Any:
+            return slot(names[s.kind, s.number], s, restricted)
+
+        test = ufl.TestFunction(model.space.V)
+        rest = sum(
+            to_ufl(p.rest, leaf) * slot(test, s, restricted) for s, p in integrand.splits.items()
+        )
+        lines.append(
+            f"E[λ_k {_one_line(ufl.Form([integral.reconstruct(rest)]))}] with u = Σ_i λ_i d_i"
+        )
+    return "  " + "\n+ ".join(lines) + "\n= 0"
+
+
+def _one_line(form: ufl.Form) -> str:
+    (integral,) = form.integrals()
+    measure = ufl.measure.integral_type_to_measure_name[integral.integral_type()]
+    where = "" if integral.subdomain_id() == "everywhere" else f"({integral.subdomain_id()})"
+    return f"({integral.integrand()}) * {measure}{where}"
+
+
+class ModeEquation:
+    """The equation for d_k given the earlier modes and every λ, for `march`.
+
+    Args:
+        model: The problem.
+        earlier: The earlier modes, (rows, dofs, k).
+        data: d_k where it is prescribed, (rows, dofs).
+        moments: Each polynomial term with its moment; or None, to average F over `samples`.
+        samples: A batch, and its λ of shape (n, k + 1).
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        earlier: Array,
+        data: Array,
+        moments: list[tuple[ProjectedTerm, Array]] | None,
+        samples: tuple[Batch, Array],
+    ) -> None:
+        self._model, self._data, self._moments = model, data, moments
+        self._stream = stages(model.rows, earlier)
+        self._row, self._earlier = next(self._stream)
+        self._lam = samples[1]
+        self._samples = Realizations(model.forms, samples[0]) if moments is None else None
+        self._label = object()
+
+    def data(self, j: int) -> Array:
+        return self._data[j]
+
+    def key(self, j: int) -> Hashable:
+        return self._model.matrix_key(self._label, j)
+
+    def lift(self, j: int, stage: Stage, change: Array) -> None:
+        return None
+
+    def _modes(self, j: int, stage: Stage) -> list[Array]:
+        while self._row < j:
+            self._row, self._earlier = next(self._stream)
+        size = (self._model.space.size, self._lam.shape[1])
+        modes = [np.zeros(size) for _ in self._model.forms.unknowns]
+        for out, earlier, own in zip(modes, self._earlier, stage, strict=False):
+            out[:, :-1], out[:, -1] = (0.0 if z is None else z for z in (earlier, own))
+        return modes
+
+    def _each_sample(self, j: int, modes: list[Array], assemble: Callable[[float], None]) -> None:
+        assert self._samples is not None
+        for n, lam in enumerate(self._lam):
+            self._samples.load(n, j)
+            self._model.load_state([z @ lam for z in modes])
+            assemble(lam[-1])
+
+    def residual(self, j: int, stage: Stage) -> Array:
+        out, modes = np.zeros(self._model.space.size), self._modes(j, stage)
+
+        def add_sample(lam: float) -> None:
+            out[:] += lam * fem.assemble_vector(np.zeros_like(out), self._model.forms.residual)
+
+        if self._moments is None:
+            self._each_sample(j, modes, add_sample)
+        for term, moment in self._moments or ():
+            term.add_residual(out, moment, j, modes)
+        return out
+
+    def jacobian(self, j: int, stage: Stage, matrix: Any) -> None:
+        modes, weights = self._modes(j, stage), self._model.rows[j].stage[:, 3]
+        if self._moments is None:
+            self._each_sample(
+                j, modes, lambda lam: self._model.assemble_jacobian(matrix, lam**2 * weights)
+            )
+        for term, moment in self._moments or ():
+            term.add_jacobian(matrix, moment, j, modes)

@@ -1,0 +1,105 @@
+"""Time schemes as linear recurrences. A stationary problem is the recurrence of one row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._samples.arrays import Array
+
+SCHEMES = {1: ("midpoint", "backward-euler"), 2: ("newmark", "central")}
+"""The schemes for each order in time, the default first."""
+
+_A, _B, _C, _X = np.eye(4)
+_NONE = np.zeros(4)
+
+
+@dataclass(frozen=True)
+class Row:
+    """One block x of a space-time vector, and the equation that determines it.
+
+    Each recurrence carries three vectors (a, b, c) from row to row.
+
+    Attributes:
+        kind: "stage" where F = 0 determines x, else the initial data that does: "value", "rate".
+        stage: (u, Dt(u), Dt(u, 2)) in F, as combinations of (a, b, c, x): shape (3, 4).
+        carry: The next (a, b, c), likewise.
+        time: The time in F.
+        level: The time at which x is u, or None where x is a time derivative.
+        step: The length of time that the row stands for.
+    """
+
+    kind: str
+    stage: Array
+    carry: Array
+    time: float = 0.0
+    level: float | None = 0.0
+    step: float = 1.0
+
+
+def _row(kind: str, stage: Sequence[Array], carry: Sequence[Array], *rest: Any) -> Row:
+    stage, carry = (np.array([*m, _NONE, _NONE, _NONE][:3]) for m in (stage, carry))  # type: ignore[assignment]
+    return Row(kind, np.asarray(stage), np.asarray(carry), *rest)
+
+
+def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
+    """The rows of a problem."""
+    if times is None:
+        return [_row("stage", [_X], [])]
+    t = times.tolist()
+    steps = np.diff(times)
+    if np.ptp(steps) <= 1e-12 * max(abs(t[0]), abs(t[-1])):
+        steps[:] = steps.mean()  # equal to the last bit, so that one factorisation serves
+    rows = [_row("value", [], [_X], t[0], t[0])]
+    if scheme in SCHEMES[2]:
+        rows.append(_row("rate", [], [_A, _X], t[0], None))
+    if scheme == "newmark":  # (a, b, c) = (u, u', u''); the first stage finds u''(t_0)
+        rows.append(_row("stage", [_A, _B, _X], [_A, _B, _X], t[0], None, steps[0]))
+    for n, dt in enumerate(steps.tolist()):
+        rate = (_X - _A) / dt
+        if scheme == "backward-euler":
+            stage, carry, time = [_X, rate], [_X], t[n + 1]
+        elif scheme == "midpoint":
+            stage, carry, time = [(_A + _X) / 2, rate], [_X], (t[n] + t[n + 1]) / 2
+        elif scheme == "newmark":
+            stage = carry = [_X, 2 * rate - _B, 4 * (rate - _B) / dt - _C]
+            time = t[n + 1]
+        else:  # central: (a, b) = (u, the rate over the step before)
+            before = steps[n - 1] if n else 0.0
+            span = before + dt
+            stage = [_A, (before * rate + dt * _B) / span, 2 * (rate - _B) / span]
+            carry, time = [_X, rate], t[n]
+        rows.append(_row("stage", stage, carry, time, t[n + 1], dt))
+    return rows
+
+
+def time_weights(rows: Sequence[Row]) -> Array:
+    """The trapezoid rule on the rows that hold u, summing to one."""
+    levels = np.array([row.level for row in rows if row.level is not None])
+    weights = np.zeros(len(rows))
+    widths = np.convolve(np.diff(levels), [0.5, 0.5]) if len(levels) > 1 else np.ones(1)
+    weights[[row.level is not None for row in rows]] = widths / widths.sum()
+    return weights
+
+
+def combine(matrix: Array, vectors: Sequence[Array | None]) -> list[Array | None]:
+    """matrix @ vectors, where None is a zero vector. A result may be one of the inputs."""
+    results = []
+    for weights in matrix.tolist():
+        result = None
+        for weight, vector in zip(weights, vectors, strict=True):
+            if weight and vector is not None:
+                term = vector if weight == 1 else weight * vector
+                result = term if result is None else result + term
+        results.append(result)
+    return results
+
+
+def stages(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
+    """The index and (u, Dt(u), Dt(u, 2)) of each row where F is imposed."""
+    state: list[Array | None] = [None] * 3
+    for j, row in enumerate(rows):
+        if row.kind == "stage":
+            yield j, combine(row.stage, [*state, x[j]])
+        state = combine(row.carry, [*state, x[j]])

@@ -1,0 +1,146 @@
+"""The L2 inner product over space and time, field by field."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from .._parallel import Halo, total
+from .._samples.arrays import Array, spans
+
+
+def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
+    """This rank's part of a bilinear form, on its own and ghost dofs, with nothing summed."""
+    dofmap = form.function_spaces[0].dofmaps[0]
+    size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+    matrix = fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
+    return matrix[:size, :size].copy()
+
+
+def cell_dofs(V: Any) -> Array:
+    """The unrolled dofs of each cell: (cells, dofs per cell)."""
+    dofs, size = V.dofmap.list, V.dofmap.bs
+    if size == 1:
+        return dofs
+    unrolled = dofs[:, :, None] * size + np.arange(size, dtype=dofs.dtype)
+    return unrolled.reshape(len(dofs), dofs.shape[1] * size)
+
+
+def fields_of(V: Any) -> list[Any]:
+    """The subspaces of a mixed space that are not mixed themselves; else the space alone."""
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [field for i in range(V.num_sub_spaces) for field in fields_of(V.sub(i))]
+
+
+class Space:
+    """Space-time vectors on V. Every method is collective.
+
+    Attributes:
+        size: The local dofs, ghosts included.
+        owned: Those that are not ghosts; they come first.
+        time_weights: One per row.
+    """
+
+    def __init__(self, V: Any, time_weights: Array) -> None:
+        self.V, self.comm, self.time_weights = V, V.mesh.comm, time_weights
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned = index_map.size_local * block
+        self.size = self.owned + index_map.num_ghosts * block
+        self.global_size = index_map.size_global * block
+        self.halo = Halo(self.comm, index_map, block)
+        self.field_count = len(fields_of(V))
+        field = np.zeros(self.size)
+        for f, subspace in enumerate(fields_of(V)[1:], start=1):
+            field[cell_dofs(subspace)] = f
+        self.field = self.halo.share(field).astype(int)
+
+    @property
+    def entries(self) -> int:
+        """The length of a space-time vector on an average rank; the same on all."""
+        return len(self.time_weights) * -(-self.global_size // self.comm.size)
+
+    @cached_property
+    def mass(self) -> scipy.sparse.csr_matrix:
+        """This rank's cells' part of the mass matrix."""
+        V = self.V
+        return local_matrix(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
+
+    def zeros(self, columns: int) -> Array:
+        """Zero vectors."""
+        return np.zeros((len(self.time_weights), self.size, columns))
+
+    def batches(self, columns: int) -> Iterator[slice]:
+        """Columns in groups that are cheap to hold."""
+        return spans(columns, max(8, 2**22 // self.entries))
+
+    def finite(self, x: Array) -> Array:
+        """Which vectors hold no NaN and nothing that would overflow a norm."""
+        with np.errstate(all="ignore"):
+            return np.isfinite(total(self.comm, np.einsum("jic,jic->c", x, x)))
+
+    def weighted(self, x: Array, weights: Array) -> Array:
+        """M x, with field f weighted by weights[f], so that `dot(y, M x)` is an inner product."""
+        result = np.empty_like(x)
+        for j, tau in enumerate(self.time_weights):
+            result[j] = self.halo.gather(self.mass @ x[j])
+            result[j] *= tau * (weights[0] if len(weights) == 1 else weights[self.field, None])
+        return result
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """xᵀ y."""
+        if self.owned == self.size:
+            local = _flat(x).T @ _flat(y)
+        else:
+            local = sum(a[: self.owned].T @ b[: self.owned] for a, b in zip(x, y, strict=True))
+        return total(self.comm, local)
+
+    def inner(self, x: Array, y: Array, weights: Array) -> Array:
+        """xᵀ M y."""
+        return self.dot(x, self.weighted(y, weights))
+
+    def grams(self, x: Array) -> Array:
+        """xᵀ M x for each field: (fields, columns, columns)."""
+        return np.array([self.inner(x, x, unit) for unit in np.eye(self.field_count)])
+
+    def squares(self, x: Array) -> Array:
+        """The squared norm of each field of each vector: (fields, columns)."""
+        result = np.zeros((self.field_count, x.shape[2]))
+        member = (self.field == np.arange(self.field_count)[:, None]) * 1.0
+        for j in np.flatnonzero(self.time_weights):
+            product = self.mass @ x[j]
+            product *= x[j]
+            result += self.time_weights[j] * (member @ product)
+        return np.maximum(total(self.comm, result), 0)
+
+    def principal(self, x: Array, weights: Array, least: float, most: int) -> tuple[Array, Array]:
+        """The leading orthonormal directions of x, and their singular values above `least`."""
+        values, vectors = self.comm.bcast(np.linalg.eigh(self.inner(x, x, weights)))
+        values, vectors = values[::-1][:most], vectors[:, ::-1][:, :most]
+        kept = values > max(least**2, 1e-13 * values.max(initial=0))
+        return times(x, vectors[:, kept] / np.sqrt(values[kept])), np.sqrt(values[kept])
+
+    def complement(
+        self, basis: Array, x: Array, weights: Array, least: float, most: int
+    ) -> tuple[Array, Array]:
+        """`principal`, for what an orthonormal basis leaves of x."""
+        if not basis.shape[2]:
+            return self.principal(x, weights, least, most)
+        x = x - times(basis, self.inner(basis, x, weights))
+        x, values = self.principal(x, weights, least, most)
+        overlap = self.inner(basis, x, weights)  # rounding's share, which can be most of a tiny x
+        genuine = np.sum(overlap**2, axis=0) < 1e-2
+        return (x - times(basis, overlap))[:, :, genuine], values[genuine]
+
+
+def _flat(x: Array) -> Array:
+    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def times(x: Array, matrix: Array) -> Array:
+    """Combine the columns of space-time vectors, as one matrix product."""
+    return (_flat(x) @ matrix).reshape(*x.shape[:2], matrix.shape[1])

@@ -1,0 +1,180 @@
+"""Project any other term through a subset of its quadrature points, with positive weights."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._parallel import on_root, poll, total
+from .._samples import graph
+from .._samples.arrays import Array, Batch, select, spans
+from .._samples.graph import Node, Symbol
+from .._samples.terms import Cubature
+from .._samples.weights import fit_weights
+from .tiles import Domain, extract_tables
+
+_CANDIDATES = 6000
+_ALWAYS_WHOLE = 200
+_STATE_BLOCK = 32
+_JACOBIAN_ERROR = 0.1
+"""The error allowed in each column of the (preconditioned) Jacobian."""
+
+
+@dataclass(eq=False)
+class Remainder:
+    """Σ_c outputs[c] × test slot c over a domain, where the outputs are not polynomials."""
+
+    domain: Domain
+    outputs: dict[Symbol, Node]
+
+    def integrate(self, trials: Array, tests: Array, batch: Batch, lam: Array) -> Array:
+        """This rank's part of the exact term at n states: (n, tests)."""
+        result = np.zeros((len(lam), tests.shape[2]))
+        for tile in self.domain.tiles(trials, tests, _STATE_BLOCK):
+            for span in spans(len(lam), max(_STATE_BLOCK, 2**17 // np.prod(tile.shape))):
+                values = tile.values(list(self.outputs.values()), select(batch, span), lam[span])
+                result[span] += sum(map(tile.tested, self.outputs, values))
+        return result
+
+    def reduce(
+        self,
+        trials: Array,
+        tests: Array,
+        states: tuple[Batch, Array],
+        metric: Array,
+        tolerance: float,
+    ) -> tuple[Cubature | None, Array, float]:
+        """Fit a rule to the term's change from the first state. Collective.
+
+        Args:
+            trials: The modes, the reference solution first.
+            tests: The test functions.
+            states: Samples and their λ. The first is the reference.
+            metric: Maps a row of residuals to the error in λ that it causes.
+            tolerance: The root-mean-square error to aim for.
+
+        Returns:
+            The rule (None if nothing varies), the exact Jacobian at the first state,
+            and the rule's error at held-out states.
+        """
+        comm = self.domain.points.mesh.comm
+        batch, lam = states
+        exact, jacobian, importance = self._survey(trials, tests, batch, lam, metric)
+        exact, jacobian = total(comm, exact), total(comm, jacobian)
+        poll(comm)
+        weight = float(total(comm, sum(float(i.sum()) for i in importance)))
+        whole = self.domain.count <= _CANDIDATES
+        if not weight and not (whole and self.domain.count):
+            return None, jacobian, 0.0
+        chosen = (
+            [np.arange(len(i)) for i in importance]
+            if whole
+            else _spread(importance, weight / _CANDIDATES)
+        )
+        nodes = list(self.outputs.values())
+        symbols = [*self.outputs, *graph.symbols_of(nodes)]
+        tables, weights = extract_tables(self.domain, trials, tests, _STATE_BLOCK, chosen, symbols)
+        candidates = Cubature(
+            nodes,
+            [tables.pop(t) * weights[:, None] for t in self.outputs],
+            tables,
+            np.zeros(len(jacobian)),
+        )
+        rule, error = candidates, 0.0
+        if self.domain.count > _ALWAYS_WHOLE:
+            points, scale, error = on_root(
+                comm, lambda: _fit(candidates, batch, lam, exact, jacobian, metric, tolerance)
+            )
+            if whole and (error > tolerance or 2 * len(points) > candidates.size):
+                error = 0.0
+            else:
+                rule = Cubature(
+                    nodes,
+                    [w[points] * scale[:, None] for w in candidates.tests],
+                    {s: table[points] for s, table in tables.items()},
+                    candidates.shift,
+                )
+        if not rule.size:
+            return None, jacobian, error
+        rule.shift = rule.value(rule.inputs(select(batch, slice(1))), lam[:1])[0]
+        return rule, jacobian, error
+
+    def _survey(
+        self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array
+    ) -> tuple[Array, Array, list[Array]]:
+        """One pass over all points: exact values, the exact Jacobian, and each point's say."""
+        nodes, slots = list(self.outputs.values()), list(self.outputs)
+        slopes = graph.partials(nodes)
+        first = select(batch, slice(1)), lam[:1]
+        exact = np.zeros((len(lam), tests.shape[2]))
+        jacobian = np.zeros((tests.shape[2], trials.shape[2]))
+        importance = []
+        for tile in self.domain.tiles(trials, tests, _STATE_BLOCK):
+            values = tile.values(nodes + [node for _, _, node in slopes], *first)
+            centres = values[: len(nodes)]
+            for c, slot in enumerate(slots):
+                pushed = [
+                    v * tile.table(s)
+                    for (i, s, _), v in zip(slopes, values[len(nodes) :], strict=True)
+                    if i == c
+                ]
+                if pushed:
+                    jacobian += tile.tested(slot, np.nan_to_num(sum(pushed[1:], pushed[0]))).T
+            spread = np.zeros((len(nodes), *tile.shape))
+            for span in spans(len(lam), _STATE_BLOCK):
+                values = tile.values(nodes, select(batch, span), lam[span])
+                exact[span] += sum(map(tile.tested, slots, values))
+                if span.start == 0:
+                    for out, f, centre in zip(spread, values, centres, strict=True):
+                        out += np.nan_to_num(np.abs(f - centre), posinf=0).sum(axis=2)
+            reach = [np.linalg.norm(tile.table(slot) @ metric, axis=2) for slot in slots]
+            importance.append((np.sum(spread * reach, axis=0) * np.abs(tile.weights)).ravel())
+        return exact, jacobian, importance
+
+
+def _spread(importance: list[Array], spacing: float) -> list[Array]:
+    """Systematic sampling: the points at which the running importance passes a multiple."""
+    chosen, running = [], 0.5 * spacing
+    for values in importance:
+        sums = running + np.cumsum(values)
+        chosen.append(np.flatnonzero(np.diff(np.floor(np.append(running, sums) / spacing))))
+        running = sums[-1]
+    return chosen
+
+
+def _fit(
+    candidates: Cubature,
+    batch: Batch,
+    lam: Array,
+    exact: Array,
+    jacobian: Array,
+    metric: Array,
+    tolerance: float,
+) -> tuple[Array, Array, float]:
+    values = np.stack(
+        candidates.pointwise(candidates.outputs, candidates.inputs(batch), lam), axis=2
+    )
+    values, targets = values[1:] - values[0], (exact[1:] - exact[0]) @ metric
+    usable = np.isfinite(targets).all(axis=1) & np.isfinite(values).all(axis=(1, 2))
+    values, targets = values[usable], targets[usable]
+    if len(targets) < 4:
+        return np.empty(0, dtype=int), np.empty(0), np.inf
+    # A sample with a large residual has a stiff operator too, so its error in λ is no larger.
+    sizes = np.linalg.norm(targets, axis=1)
+    scale = 1 / np.maximum(1, sizes / max(np.median(sizes), 1.0))
+    values, targets = values * scale[:, None, None], targets * scale[:, None]
+
+    if candidates.slopes and len(metric) > 1:  # columns of the Jacobian, as further states
+        first = candidates.inputs(select(batch, slice(1)))
+        columns = np.zeros((lam.shape[1], *values.shape[1:]))
+        slopes = candidates.pointwise(list(candidates.slopes), first, lam[:1])
+        for slope, uses in zip(slopes, candidates.slopes.values(), strict=True):
+            for c, s in uses:
+                columns[:, :, c] += np.nan_to_num(slope) * candidates.tables[s].T
+        size = tolerance / _JACOBIAN_ERROR
+        values = np.concatenate([values, size * columns[1:]])
+        targets = np.concatenate([targets, size * (jacobian.T @ metric)[1:]])
+    tests = np.stack([w @ metric for w in candidates.tests], axis=1)
+    held_out = max(1, int(usable.sum()) // 5)
+    return fit_weights(
+        np.ascontiguousarray(values.transpose(1, 0, 2)), tests, targets, held_out, tolerance
+    )

@@ -1,0 +1,178 @@
+"""Sort the terms of a form into exact tensors and remainders, each on its points."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from .._analysis.integrals import Integrand
+from .._analysis.scalars import Scalarizer
+from .._modes.data import Interpolant
+from .._modes.forms import Forms, constrained
+from .._modes.space import cell_dofs
+from .._parallel import poll, total
+from .._samples import graph
+from .._samples.arrays import Array
+from .._samples.graph import Symbol
+from .._samples.terms import Feature, Polynomial
+from .cubature import Remainder
+from .points import Points, entities_of, quadrature_rule
+from .tensors import Group, symmetrized
+from .tiles import Domain
+
+_DOUBLE_ENTRIES = 2**23
+
+
+class Part:
+    """One integrand, and where it is summed. Collective.
+
+    Args:
+        domain: Gives the points; for a polynomial of a known degree in x, perhaps fewer.
+        affine: Keep the deterministic terms of degree one or less in u.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        integrand: Integrand,
+        domain: Callable[[int | None], Domain],
+        affine: bool,
+    ) -> None:
+        self._integrand, self._domain = integrand, domain
+        self.groups = []
+        for (scalar, signature), monomials in integrand.groups().items():
+            inputs = tuple(i for kind, i in signature if kind != "u")
+            degree = len(signature) - len(inputs)
+            if affine or inputs or degree > 1 or scalar is not graph.ONE:
+                extents = tuple(forms.inputs[i].dimension for i in inputs)
+                where = domain(_degree_in_space(forms, monomials))
+                self.groups.append(
+                    Group(where, Feature(scalar, inputs), degree, extents, monomials)
+                )
+
+    def sort(self, tests: int, trials: int) -> tuple[list[Group], Remainder | None]:
+        """The groups worth a tensor at this size, and all the rest."""
+        rest = {test: parts.rest for test, parts in self._integrand.splits.items()}
+        exact = [group for group in self.groups if group.affordable(tests, trials)]
+        for group in self.groups:
+            for test, monomial, coefficient in () if group in exact else group.monomials:
+                rest[test] = rest[test] + coefficient * monomial.node()
+        rest = {test: node for test, node in rest.items() if node is not graph.ZERO}
+        return exact, Remainder(self._domain(None), rest) if rest else None
+
+
+def _degree_in_space(forms: Forms, monomials: Sequence[Any]) -> int | None:
+    mesh = forms.space.V.mesh
+    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return None
+    if any("data" in coefficient.kinds for _, _, coefficient in monomials):
+        return None
+
+    def degree(s: Symbol) -> int:
+        if s.kind in ("unit", "process"):
+            return 0
+        space = forms.inputs[s.number].function_space if s.kind == "field" else forms.space.V
+        return max(0, (space.ufl_element().embedded_superdegree or 0) - s.gradients)
+
+    return max(sum(map(degree, (test, *monomial.factors))) for test, monomial, _ in monomials)
+
+
+def _symbols(integrand: Integrand) -> list[Symbol]:
+    return [*integrand.outputs, *graph.symbols_of(integrand.outputs.values())]
+
+
+def integral_part(
+    forms: Forms, integral: Any, integrand: Integrand, row: int | None = None
+) -> Part:
+    """An integral of F, or with `row` that of a functional at one time point."""
+    mesh = forms.space.V.mesh
+    rows = [row] if row is not None else [j for j, r in enumerate(forms.rows) if r.kind == "stage"]
+    domains: dict[bytes, Domain] = {}
+
+    def domain(degree: int | None) -> Domain:
+        sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
+        key = rule[0].tobytes()
+        if key not in domains:
+            points = Points(forms, sides, rule, _symbols(integrand), integrand.data)
+            domains[key] = Domain(points, rows, row is not None)
+        return domains[key]
+
+    return Part(forms, integrand, domain, affine=row is not None)
+
+
+def data_parts(forms: Forms) -> Iterator[Part]:
+    """The term -data of each random Dirichlet or initial value."""
+    rows = list(enumerate(forms.rows))
+    levels = [j for j, row in rows if row.kind == "stage" and row.level is not None]
+    jobs = [(bc, levels, forms.conditions[i + 1 :]) for i, bc in enumerate(forms.conditions)]
+    jobs += [(forms.starts[row.kind], [j], []) for j, row in rows if row.kind in forms.starts]
+    for source, where, later in jobs:
+        if isinstance(source, Interpolant) and source.random:
+            mine = np.zeros(forms.space.size, dtype=bool)
+            mine[source.dofs[source.dofs < forms.space.owned]] = True
+            for bc in later:
+                mine[constrained(bc)] = False
+            for space, value in source.fields():
+                part = _interpolation_part(forms, space, value, mine, where)
+                if part is not None:
+                    yield part
+
+
+def _interpolation_part(
+    forms: Forms, space: Any, value: Any, mine: Array, rows: list[int]
+) -> Part | None:
+    scalarizer = Scalarizer(forms.roles)
+    value = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(value)))
+    nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
+    if not any(node.kinds & graph.INPUT_KINDS for node in nodes):
+        return None
+    reference, dofs = space.element.interpolation_points, cell_dofs(space)
+    if not space.element.interpolation_ident or dofs.shape[1] != len(reference) * len(nodes):
+        raise NotImplementedError(
+            f"The random value {str(value)[:200]} is prescribed in a space whose dofs are not point "
+            "values. Impose it weakly, as a term of F."
+        )
+    # Interpolation gives a dof the value from the last cell that holds it.
+    flat = dofs.ravel()
+    last = np.full(forms.space.size, -1)
+    last[flat] = np.arange(len(flat))
+    targets = np.where(mine[flat] & (last[flat] == np.arange(len(flat))), flat, -1)
+    targets = targets.reshape(len(dofs), len(reference), len(nodes))
+    cells = np.flatnonzero((targets >= 0).any(axis=(1, 2))).astype(np.int32)
+    outputs = {
+        Symbol("test", component=c): -node for c, node in enumerate(nodes) if node is not graph.ZERO
+    }
+    integrand = Integrand(outputs, scalarizer.data)
+    points = Points(
+        forms, [cells], (reference, None), _symbols(integrand), integrand.data, targets[cells]
+    )
+    domain = Domain(points, rows, level=True)
+    return Part(forms, integrand, lambda _: domain, affine=False)
+
+
+def project_groups(
+    groups: Sequence[Group], trials: Array, tests: Array, single: bool
+) -> list[Polynomial]:
+    """One exact term per degree. With `single`, a large one is stored in single precision. Collective."""
+    terms, slots = [], {}
+    for degree in sorted({group.degree for group in groups}):
+        members = [group for group in groups if group.degree == degree]
+        shapes = {g.feature: g.shape(tests.shape[2], trials.shape[2]) for g in members}
+        ends = np.cumsum([shape[0] for shape in shapes.values()])
+        shape = (ends[-1], *next(iter(shapes.values()))[1:])
+        large = single and degree < 2 and np.prod(shape) > _DOUBLE_ENTRIES
+        terms.append(Polynomial(list(shapes), np.zeros(shape, np.float32 if large else np.float64)))
+        pieces = dict(zip(shapes, np.split(terms[-1].tensor, ends[:-1]), strict=True))
+        slots |= {group: pieces[group.feature] for group in members}
+    for domain in {id(group.domain): group.domain for group in groups}.values():
+        for tile in domain.tiles(trials, tests):
+            for group in groups:
+                if group.domain is domain:
+                    group.add(tile, slots[group])
+        poll(domain.points.mesh.comm)
+    for term in terms:
+        term.tensor = symmetrized(total(groups[0].domain.points.mesh.comm, term.tensor))
+    return terms

@@ -1,0 +1,259 @@
+"""Quadrature points, a chunk at a time, and sparse maps from dofs to values there."""
+
+import math
+import weakref
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from .._analysis.integrals import UNIT_TEST
+from .._analysis.scalars import components, differentiated
+from .._modes.forms import Forms
+from .._modes.space import cell_dofs
+from .._parallel import total
+from .._samples.arrays import Array, spans
+from .._samples.graph import Symbol
+
+_CHUNK_POINTS = 8192
+_CACHED_POINTS = 2**22
+
+
+def quadrature_rule(integral: Any, mesh: Any, degree: int | None = None) -> tuple[Array, Array]:
+    """The reference points and weights that FFCx uses, or those of a given degree."""
+    for element in ufl.algorithms.extract_elements(integral):
+        if element.has_custom_quadrature:
+            return element.custom_quadrature()
+    cell, metadata = mesh.basix_cell(), integral.metadata()
+    if integral.integral_type() != "cell":
+        cell = basix.cell.subentity_types(cell)[-2][0]
+    name = metadata.get("quadrature_rule", "default")
+    if cell == basix.CellType.point:
+        return np.zeros((1, 0)), np.ones(1)
+    if name == "custom":
+        return np.asarray(metadata["quadrature_points"]), np.asarray(metadata["quadrature_weights"])
+    if name == "vertex":
+        points = basix.cell.geometry(cell)
+        return points, np.full(len(points), basix.cell.volume(cell) / len(points))
+    polyset = basix.PolysetType.standard
+    for argument in ufl.algorithms.extract_arguments(integral):
+        polyset = basix.polyset_superset(cell, polyset, argument.ufl_element().polyset_type)
+    pinned = metadata["quadrature_degree"]
+    degree = pinned if degree is None or name != "default" else min(degree, pinned)
+    return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(name), polyset)
+
+
+def entities_of(integral: Any, mesh: Any) -> list[Array]:
+    """Per side, the cells or the (cell, local facet) pairs that this rank integrates over."""
+    name, tag, topology = integral.integral_type(), integral.subdomain_id(), mesh.topology
+    if name not in ("cell", "exterior_facet", "interior_facet"):
+        raise NotImplementedError(
+            f"The {name} integral of {str(integral.integrand())[:200]} is not supported: it is "
+            "random or nonlinear. Integrate such terms over cells or facets."
+        )
+    kind = getattr(fem.IntegralType, name)
+    if name != "cell":
+        topology.create_connectivity(topology.dim - 1, topology.dim)
+        topology.create_connectivity(topology.dim, topology.dim - 1)
+    if tag != "everywhere":
+        found = dict(fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag]))
+        flat = found.get(tag, [])
+    else:
+        owned = np.arange(
+            topology.index_map(topology.dim - (name != "cell")).size_local, dtype=np.int32
+        )
+        if name != "cell":
+            exterior = dmesh.exterior_facet_indices(topology)
+            owned = exterior if name == "exterior_facet" else np.setdiff1d(owned, exterior)
+        flat = fem.compute_integration_domains(kind, topology, owned)
+    flat = np.asarray(flat, dtype=np.int32)
+    if name == "cell":
+        return [flat]
+    return list(flat.reshape(-1, 1 + (name == "interior_facet"), 2).transpose(1, 0, 2))
+
+
+class Points:
+    """Reference points on some entities, where the given symbols can be evaluated. Collective.
+
+    Args:
+        forms: The problem.
+        sides: See `entities_of`.
+        rule: Reference points, and their weights. Without weights every point weighs one.
+        symbols: What will be asked for.
+        data: The UFL expression behind each "data" symbol.
+        targets: For interpolation instead of integration: the dof (entities, points, components)
+            that takes each component at each point, or -1.
+    """
+
+    def __init__(
+        self,
+        forms: Forms,
+        sides: list[Array],
+        rule: tuple[Array, Array | None],
+        symbols: Sequence[Symbol],
+        data: Sequence[Any],
+        targets: Array | None = None,
+    ) -> None:
+        self.forms, self.sides, self.targets = forms, sides, targets
+        self.reference, self.weights = rule
+        self.mesh = mesh = forms.space.V.mesh
+        self.count = int(total(mesh.comm, len(sides[0]) * len(self.reference)))
+        if len(sides) > 1 or sides[0].ndim > 1:
+            mesh.topology.create_entity_permutations()
+
+        self.geometry = self._compiled([ufl.Jacobian(mesh), ufl.SpatialCoordinate(mesh)])
+        self.data = {s.number: None for s in symbols if s.kind == "data"}
+        self.data = {number: self._compiled([data[number]]) for number in self.data}
+        self.bases: dict[tuple[int, int], Any] = {}
+        self.dofs: dict[int, Array] = {}
+        for s in symbols:
+            if s.kind in ("u", "field") or (s.kind == "test" and targets is None):
+                owner = self.owner(s)
+                space = forms.space.V if owner < 0 else forms.inputs[owner].function_space
+                if (owner, s.gradients) not in self.bases:
+                    self.dofs[owner] = cell_dofs(space)
+                    self.bases[owner, s.gradients] = self._compiled(
+                        [differentiated(ufl.TestFunction(space), s.gradients)]
+                    )
+        self._chunks: list[Chunk] = []
+
+    @staticmethod
+    def owner(s: Symbol) -> int:
+        """The input whose space a symbol lives in, or -1 for the space of u."""
+        return s.number if s.kind == "field" else -1
+
+    def _compiled(self, expressions: list[Any]) -> fem.Expression:
+        flat = ufl.as_vector([c for e in expressions for c in components(e)])
+        return fem.Expression(flat, np.ascontiguousarray(self.reference), self.mesh.comm)
+
+    def chunks(self) -> Iterator["Chunk"]:
+        """This rank's points. Not collective."""
+        for i, span in enumerate(spans(len(self.sides[0]), _CHUNK_POINTS // len(self.reference))):
+            if i == len(self._chunks) and i * _CHUNK_POINTS * len(self.bases) < _CACHED_POINTS:
+                self._chunks.append(Chunk(self, span))
+            yield self._chunks[i] if i < len(self._chunks) else Chunk(self, span)
+
+
+class Chunk:
+    """Some of the points, in entity order. Everything is computed when first asked for."""
+
+    def __init__(self, points: Points, span: slice) -> None:
+        self._points = weakref.proxy(points)  # a cycle would delay freeing MPI communicators
+        self._span = span
+        self._sides = [np.ascontiguousarray(side[span]) for side in points.sides]
+        self.size = len(self._sides[0]) * len(points.reference)
+        self._operators: dict[tuple[Any, ...], Any] = {}
+        self._data: dict[tuple[int, int], Array] = {}
+        self._nodes: dict[int, Array] = {}
+
+    def _evaluate(self, expression: fem.Expression, side: int) -> Array:
+        values = expression.eval(self._points.mesh, self._sides[side])
+        if side:
+            values = values[np.arange(len(values))[:, None], self._matching]
+        return values
+
+    @cached_property
+    def _matching(self) -> Array:
+        """For each point on the "+" side, its position on the "-" side."""
+        mesh = self._points.mesh
+        plus, minus = (
+            self._points.geometry.eval(mesh, s)[..., -mesh.geometry.dim :] for s in self._sides
+        )
+        return np.linalg.norm(plus[:, :, None] - minus[:, None], axis=3).argmin(axis=2)
+
+    @cached_property
+    def weights(self) -> Array:
+        """The quadrature weights, scaled to the physical entities."""
+        points, mesh = self._points, self._points.mesh
+        if points.weights is None or not points.reference.shape[1]:
+            return np.ones(self.size)
+        shape = (mesh.geometry.dim, mesh.topology.dim)
+        values = self._evaluate(points.geometry, 0)
+        jacobian = values[..., : math.prod(shape)].reshape(*values.shape[:2], *shape)
+        if self._sides[0].ndim > 1:
+            jacobian = (
+                jacobian @ basix.cell.facet_jacobians(mesh.basix_cell())[self._sides[0][:, 1], None]
+            )
+        return (_volume(jacobian) * points.weights).ravel()
+
+    def datum(self, s: Symbol) -> Array:
+        """A "data" symbol at the points."""
+        key = (s.number, s.side)
+        if key not in self._data:
+            self._data[key] = self._evaluate(self._points.data[s.number], s.side).reshape(
+                self.size, -1
+            )
+        return self._data[key][:, s.component]
+
+    def _cell_dofs(self, owner: int, side: int) -> Array:
+        cells = self._sides[side]
+        return self._points.dofs[owner][cells if cells.ndim == 1 else cells[:, 0]]
+
+    def nodes(self, number: int) -> Array:
+        """The dofs of a field that matter here, which are the columns of its operators."""
+        if number not in self._nodes:
+            dofs = [self._cell_dofs(number, side) for side in range(len(self._sides))]
+            self._nodes[number] = np.unique(dofs)
+        return self._nodes[number]
+
+    def operator(self, s: Symbol) -> scipy.sparse.csr_matrix:
+        """The map from dofs to a symbol at the points. A test function has no Dirichlet dofs."""
+        points = self._points
+        if s == UNIT_TEST:
+            return scipy.sparse.csr_matrix(np.ones((self.size, 1)))
+        if s.kind == "test" and points.targets is not None:
+            dofs = points.targets[self._span, :, s.component].reshape(-1, 1)
+            return _rows((dofs >= 0) * 1.0, np.maximum(dofs, 0), points.forms.space.size)
+        key = (points.owner(s), s.gradients, s.side, s.kind == "test")
+        if key not in self._operators:
+            self._operators[key] = self._tabulate(*key)
+        return self._operators[key][s.component]
+
+    def _tabulate(self, owner: int, gradients: int, side: int, test: bool) -> list[Any]:
+        forms = self._points.forms
+        if test:
+            operators = []
+            for c in range(int(self._points.bases[owner, gradients].value_size)):
+                trial = self.operator(Symbol("u", 0, gradients, c, side))
+                fixed = forms.fixed[trial.indices]
+                free = (trial.data * ~fixed, trial.indices, trial.indptr)
+                operators.append(
+                    scipy.sparse.csr_matrix(free, trial.shape) if fixed.any() else trial
+                )
+            return operators
+        values = self._evaluate(self._points.bases[owner, gradients], side)
+        dofs, width = self._cell_dofs(owner, side), forms.space.size
+        if owner >= 0:
+            dofs, width = np.searchsorted(self.nodes(owner), dofs), len(self.nodes(owner))
+        dofs = np.repeat(dofs, values.shape[1], axis=0)
+        values = values.reshape(self.size, *values.shape[2:])
+        used = values.any(axis=0)  # a component of a vector involves few of a cell's dofs
+        return [_rows(values[:, c, mask], dofs[:, mask], width) for c, mask in enumerate(used)]
+
+
+def _rows(values: Array, columns: Array, width: int) -> scipy.sparse.csr_matrix:
+    starts = np.arange(len(values) + 1, dtype=np.int32) * values.shape[1]
+    return scipy.sparse.csr_matrix((values.ravel(), columns.ravel(), starts), (len(values), width))
+
+
+def _volume(jacobian: Array) -> Array:
+    """√det(JᵀJ), written out: `np.linalg.det` is slow on millions of tiny matrices."""
+    rows, columns = jacobian.shape[-2:]
+    a = jacobian[..., 0]
+    if columns == 1:
+        return np.linalg.norm(a, axis=-1)
+    b = jacobian[..., 1]
+    if rows == 2:
+        return np.abs(a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0])
+    normal = np.cross(a, b)
+    return (
+        np.linalg.norm(normal, axis=-1)
+        if columns == 2
+        else np.abs(np.sum(normal * jacobian[..., 2], axis=-1))
+    )

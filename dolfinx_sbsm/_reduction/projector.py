@@ -1,0 +1,144 @@
+"""From modes and test functions to the system that the sample side solves for λ."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg
+
+from .._modes.reference import Reference
+from .._modes.schemes import stages
+from .._resources import require_memory
+from .._samples.arrays import Array, Batch, join
+from .._samples.system import System
+from .._samples.terms import Polynomial
+from .parts import data_parts, integral_part, project_groups
+
+
+class Projector:
+    """Builds w_kᵀ R(offset × d_0 + Σ λ_i d_i; ξ) = 0. Collective.
+
+    The deterministic terms that are affine in u are never visited point by point: they are
+    whatever makes the value and Jacobian at the reference equal DOLFINx's own.
+    """
+
+    def __init__(self, reference: Reference, rtol: float) -> None:
+        self.reference, self.rtol = reference, rtol
+        model = reference.model
+        self._parts = [integral_part(model.forms, *pair) for pair in model.integrands]
+        self._parts += data_parts(model.forms)
+
+    def adjoint_tests(self, modes: Array, weights: Array) -> Array:
+        """w = A⁻ᵀ M d, which makes the system the identity plus a perturbation."""
+        return self.reference.solve_transposed(self.reference.space.weighted(modes, weights))
+
+    def galerkin_tests(self, modes: Array) -> Array:
+        """w = d, integrated over time. Random Dirichlet values are imposed by a penalty."""
+        reference = self.reference
+        model = reference.model
+        if len(model.rows) > 1:
+            tests = np.zeros_like(modes)
+            for j, stage in stages(model.rows, modes):
+                tests[j] = model.rows[j].step * stage[0]
+            return tests
+        if not model.random_boundary:
+            return modes
+        boundary = modes * model.forms.fixed[:, None]
+        return modes - reference.solve(boundary) + reference.solver.diagonal * boundary
+
+    def needs_states(self, tests: int, modes: int) -> bool:
+        """Whether a system of this size has a cubature rule to fit."""
+        return any(part.sort(tests, modes + 1)[1] for part in self._parts)
+
+    def system(
+        self,
+        modes: Array,
+        tests: Array,
+        slopes: Array,
+        states: tuple[Batch, Array] | None,
+        accuracy: float,
+        offset: float = 1.0,
+    ) -> System:
+        """The system for the last λ, as many as there are tests.
+
+        Args:
+            modes: The d_i without d_0, in units of the fluctuation.
+            tests: The w_k.
+            slopes: wᵀ A d.
+            states: Typical samples and λ, if `needs_states`.
+            accuracy: The error that cubature may cause in λ.
+            offset: The coefficient of d_0.
+        """
+        reference = self.reference
+        count, size = tests.shape[2], modes.shape[2]
+        scale = np.abs(slopes[:, -count:]).max() or 1.0
+        if not 0.5 < scale < 2:  # keeps single precision in range
+            tests, slopes = tests / scale, slopes / scale
+        origin = np.eye(1, size + 1)
+        constant = reference.space.dot(tests, reference.defect)[:, 0]
+        # The column of d_0 matters only where its coefficient is not one.
+        own = (
+            np.zeros((count, 1))
+            if offset
+            else reference.space.dot(tests, reference.apply(reference.state))
+        )
+        matrix = np.hstack([own, slopes])
+
+        groups, remainders = zip(*(part.sort(count, size + 1) for part in self._parts), strict=True)
+        exact = [group for some in groups for group in some]
+        remainders = tuple(filter(None, remainders))
+        trials = reference.state
+        if any(g.degree for g in exact) or remainders:
+            trials = np.concatenate([trials, modes], axis=2)
+        require_memory(
+            reference.model.comm,
+            12.0 * sum(math.prod(group.shape(count, size + 1)) for group in exact),
+            f"The reduced operator of rank {size + 1}",
+            "Raise rtol, lower max_rank, or use fewer random dimensions.",
+        )
+        polynomials = []
+        for term in project_groups(exact, trials, tests, single=self.rtol >= 1e-4):
+            theta = term.theta(reference.sample).astype(float)
+            if term.degree < 2:
+                polynomials += _centred(
+                    term,
+                    np.hstack([f.evaluate(reference.sample) for f in term.features])[0],
+                    offset,
+                )
+            else:
+                polynomials.append(term)
+                constant -= term.value(theta, origin)[0]
+                matrix -= term.degree * term.partial(theta, origin)[0]
+        cubatures = []
+        for remainder in remainders:
+            assert states is not None
+            lam = np.column_stack([np.full(len(states[1]), offset), states[1]])
+            metric = scipy.linalg.pinv(slopes[:, -count:]).T
+            rule, jacobian, _ = remainder.reduce(
+                trials,
+                tests,
+                (join([reference.sample, states[0]]), np.vstack([origin, lam])),
+                metric,
+                accuracy / math.sqrt(len(remainders)),
+            )
+            if rule is not None:
+                cubatures.append(rule)
+                matrix -= jacobian
+        return System(
+            constant + (offset - 1) * matrix[:, 0],
+            np.ascontiguousarray(matrix[:, 1:]),
+            polynomials,
+            cubatures,
+            slopes[:, -count:],
+            offset,
+            tolerance=min(1e-2 * self.rtol, 1e-4),
+        )
+
+
+def _centred(term: Polynomial, centre: Array, offset: float) -> list[Polynomial]:
+    """An affine term as its change from the reference input, with d_0's column as a load."""
+    term = replace(term, centre=centre)
+    if term.degree == 0:
+        return [term]
+    matrix = replace(term, tensor=np.ascontiguousarray(term.tensor[:, :, 1:]))
+    return [replace(term, tensor=term.tensor[:, :, 0].copy()), matrix] if offset else [matrix]

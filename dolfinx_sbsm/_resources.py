@@ -1,0 +1,58 @@
+"""What this rank may use of its machine: cores and memory."""
+
+import functools
+import os
+import resource
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+import threadpoolctl
+from mpi4py import MPI
+
+from ._parallel import together
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _ranks_here(comm: MPI.Comm) -> int:
+    name = MPI.Get_processor_name()
+    # Ranks outside `comm` use the machine too, and cannot be asked where they are.
+    return comm.allgather(name).count(name) * max(1, MPI.COMM_WORLD.size // comm.size)
+
+
+def cores(comm: MPI.Comm) -> int:
+    """This rank's share of the cores, or fewer if OMP_NUM_THREADS says so. Collective."""
+    machine = os.cpu_count() or 1
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    share = min(allowed, machine // _ranks_here(comm), int(wanted) if wanted.isdigit() else machine)
+    return max(1, share)
+
+
+@functools.cache
+def _libraries() -> Any:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads(count: int) -> AbstractContextManager[Any]:
+    """Limit BLAS to `count` threads, never raising a limit that is already lower."""
+    current = [library["num_threads"] for library in _libraries().info()]
+    return _libraries().limit(limits=min(count, max(current, default=1)))
+
+
+def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
+    """Raise `MemoryError` on every rank if some rank has no room for `size` bytes. Collective."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in map(Path, _CGROUP_LIMITS):
+        if path.exists() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    limit = min(limits) / _ranks_here(comm)
+    if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        limit = min(limit, address_space)
+    with together(comm):
+        if size > 0.8 * limit:
+            raise MemoryError(
+                f"{what} would take {size / 2**30:.1f} GiB of memory on one rank, and the limit "
+                f"is {0.8 * limit / 2**30:.1f} GiB (80% of its share of the machine). {mend}"
+            )

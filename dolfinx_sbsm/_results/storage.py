@@ -1,0 +1,210 @@
+"""The solution file. docs/file-format.md describes it."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+
+from .._modes.forms import Forms
+from .._modes.model import Model
+from .._parallel import Halo, deferred_interrupts, on_root, together
+from .._resources import require_memory
+from .._samples.sources import SOURCES, Drawn, Given, Source
+from . import records
+from .ensemble import Ensemble
+from .expansion import Expansion, Facts
+from .layout import Layout, gathered
+
+FORMAT, VERSION = "dolfinx_sbsm", 1
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
+    """Refuse a path that cannot be written, before any work is done. Collective."""
+
+    def check() -> None:
+        target = Path(path)
+        if target.is_dir():
+            raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
+        if not target.parent.is_dir():
+            raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
+        if not os.access(target.parent, os.W_OK):
+            raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
+
+    on_root(comm, check)
+
+
+@contextmanager
+def _replacing(comm: MPI.Comm, path: Path) -> Iterator[Any]:
+    """A new file on rank 0, which takes the path's place only once it is whole and on disk."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+    file = None
+
+    def commit() -> None:
+        assert file is not None
+        file.close()
+        with draft.open("rb") as written:
+            os.fsync(written.fileno())
+        draft.replace(path)
+
+    try:
+        with together(comm):
+            file = h5py.File(draft, "w") if comm.rank == 0 else None
+        yield file
+        on_root(comm, commit)
+    finally:
+        if file is not None:
+            draft.unlink(missing_ok=True)
+            file.close()
+
+
+def save(
+    path: str | os.PathLike[str], expansion: Expansion, facts: Facts, ensemble: Ensemble
+) -> None:
+    """Write through rank 0, one mode at a time. Collective."""
+    comm, V = ensemble.comm, expansion.V
+    check_writable(comm, path)
+    layout = Layout.of(V)
+    rows, _, rank = expansion.modes.shape
+    block = V.dofmap.index_map_bs
+    owned, size = V.dofmap.index_map.size_local * block, V.dofmap.index_map.size_global * block
+
+    def begin() -> None:
+        file.attrs["format"], file.attrs["version"] = FORMAT, VERSION
+        file.create_dataset(
+            "modes",
+            (rank, rows, size),
+            float,
+            chunks=(1, 1, min(size, 2**20)) if size > 2**14 else (1, rows, size),
+            fletcher32=True,
+        )
+        chunks = (min(ensemble.count, max(1, 2**17 // rank)), rank)
+        file.create_dataset(
+            "coefficients", (ensemble.count, rank), float, chunks=chunks, fletcher32=True
+        )
+        records.write(file, "layout", vars(layout))
+        records.write(file, "levels", expansion.levels)
+        records.write(file, "surrogate", expansion.surrogate)
+        records.write(file, "fingerprint", expansion.fingerprint)
+        records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
+
+    def put(name: str, where: Any, values: Any) -> None:
+        on_root(comm, lambda: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
+
+    with deferred_interrupts(comm), _replacing(comm, Path(path).resolve()) as file:
+        on_root(comm, begin)
+        for k in range(rank):
+            put("modes", np.s_[k], gathered(comm, expansion.modes[:, :owned, k].T).T)
+        for span in ensemble.spans():
+            put("coefficients", span, ensemble.rows(span))
+        # A streamed prediction knows its faults only now.
+        outcome = {"facts": facts, "faults": ensemble.faults, "outside": ensemble.outside}
+        on_root(comm, lambda: records.write(file, "outcome", outcome))
+
+
+def _describe(source: Source) -> dict[str, Any]:
+    if isinstance(source, Drawn):
+        return {"sampler": source.sampler, "seed": source.seed, "first": source.rows(slice(0, 1))}
+    return {"given": source.rows(slice(0, source.count))}
+
+
+def _source(description: Any, count: int, forms: Forms | None) -> Source | None:
+    if "given" in description:
+        return Given(description["given"])
+    if forms is None:
+        return None
+    laws, dimensions = (
+        [one.distribution for one in forms.inputs],
+        [one.dimension for one in forms.inputs],
+    )
+    source = SOURCES[description["sampler"]](laws, dimensions, count, description["seed"])
+    # NumPy and SciPy do not promise the same draws in every release.
+    same = np.allclose(
+        np.hstack(source.rows(slice(0, 1))), np.hstack(description["first"]), rtol=1e-9, atol=0
+    )
+    return source if same else None
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
+    foreign = ValueError(
+        f"{path} is not a dolfinx_sbsm solution file. Pass a file that Solution.save wrote."
+    )
+    with path.open("rb") as raw:
+        if not _SIGNATURE.startswith(raw.read(len(_SIGNATURE))):
+            raise foreign
+    try:
+        with h5py.File(path, "r") as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise foreign
+            if file.attrs["version"] > VERSION:
+                raise ValueError(
+                    f"{path} has format version {file.attrs['version']}, which is newer than the "
+                    f"version {VERSION} that this release reads. Upgrade dolfinx_sbsm."
+                )
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        raise OSError(
+            f"{path} is truncated or damaged ({error}). Copy it again, or save the solution again."
+        ) from None
+
+
+def load(
+    path: str | os.PathLike[str], comm: MPI.Comm, forms: Forms | None
+) -> tuple[Expansion, Facts, Ensemble]:
+    """Read on every rank, one mode at a time. Collective."""
+    path = Path(path)
+    if forms is not None:
+        if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
+        comm = forms.space.comm
+    with together(comm), _opened(path) as file:
+        names = ("layout", "levels", "surrogate", "fingerprint", "samples", "outcome")
+        layout, levels, surrogate, fingerprint, samples, outcome = (
+            records.read(file[name]) for name in names
+        )
+        (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
+    require_memory(
+        comm,
+        8.0 * rank * (count + rows * size / comm.size),
+        f"The solution in {path}",
+        "Load it on a larger machine.",
+    )
+    layout = Layout(**layout)
+    V = layout.make_space(comm) if forms is None else forms.space.V
+    cells = layout.cells_of(V)
+    if cells is None:
+        raise _different(path, "its mesh or its space differs")
+    if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
+        raise _different(path, "its time points or its scheme differ")
+    with together(comm), _opened(path) as file:
+        modes = np.stack([layout.localize(V, cells, file["modes"][k]) for k in range(rank)], axis=2)
+        table = file["coefficients"][...]
+    halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
+    for row in modes:
+        halo.share(row)
+    if forms is not None and not fingerprint.matches(Model(forms), modes):
+        raise _different(path, "its form, its data or its random inputs differ")
+    ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
+    ensemble.outside, ensemble.recipe = outcome["outside"], samples
+    return Expansion(V, modes, levels, surrogate, fingerprint), outcome["facts"], ensemble
+
+
+def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:
+    a, b = np.array(stored, dtype=float), np.array(own, dtype=float)
+    return a.shape == b.shape and np.allclose(
+        a, b, rtol=0, atol=1e-12 * np.nanmax(np.abs(a)), equal_nan=True
+    )
+
+
+def _different(path: Path, how: str) -> ValueError:
+    return ValueError(
+        f"{path} holds the solution of a different problem: {how}. Pass the problem that it was "
+        "solved for, or load it without one."
+    )

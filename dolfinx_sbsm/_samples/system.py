@@ -1,0 +1,171 @@
+"""The algebraic equations that give λ for each sample, and the surrogate made of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from . import newton
+from .arrays import Array, Batch, select, spans
+from .terms import Cubature, Polynomial
+
+
+@dataclass
+class System:
+    """constant + matrix λ + Σ polynomials + Σ cubatures = 0, for the last λ of each sample.
+
+    There are as many unknowns as equations; earlier λ are known. λ is in units of the
+    fluctuation. Terms of degree two and more, and cubatures, see (offset, λ), where `offset`
+    multiplies the reference solution.
+
+    Attributes:
+        constant: Shape (equations,).
+        matrix: Shape (equations, modes).
+        reference: The Jacobian in the unknowns at the reference solution.
+        tolerance: Newton's method stops at a correction of this size.
+    """
+
+    constant: Array
+    matrix: Array
+    polynomials: list[Polynomial]
+    cubatures: list[Cubature]
+    reference: Array
+    offset: float
+    tolerance: float
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether one Newton step is exact."""
+        return all(p.degree < 2 for p in self.polynomials) and not any(
+            "u" in slope.kinds for c in self.cubatures for slope in c.slopes
+        )
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all samples share one matrix."""
+        return all(p.degree == 0 for p in self.polynomials) and not any(
+            c.slopes for c in self.cubatures
+        )
+
+    @cached_property
+    def preconditioner(self) -> Array:
+        """The inverse of `reference`, transposed to act on rows."""
+        return scipy.linalg.pinv(self.reference).T
+
+    def solve(self, batch: Batch, known: Array) -> tuple[Array, Array]:
+        """The unknown λ (n, equations), and which samples have a solution (n,)."""
+        lam = np.empty((len(known), len(self.constant)))
+        solved = np.empty(len(known), dtype=bool)
+        for span in spans(len(known), self._batch_size):
+            equations = _Equations(self, select(batch, span), known[span])
+            with np.errstate(all="ignore"):
+                if self.linear:
+                    lam[span] = equations.linear_solution()
+                    solved[span] = np.isfinite(lam[span].sum(axis=1))
+                else:
+                    lam[span], solved[span] = newton.solve(
+                        equations, span.stop - span.start, self.preconditioner, self.tolerance
+                    )
+        return lam, solved
+
+    @cached_property
+    def _batch_size(self) -> int:
+        widths = [self.matrix.shape[1] if self.uniform else self.matrix.size, 1]
+        widths += [c.size * (len(c.tables) + len(c.slopes)) for c in self.cubatures]
+        widths += [p.tensor.size // max(1, self.matrix.size) for p in self.polynomials]
+        return int(np.clip(2**21 // max(widths), 32, 4096))
+
+    def rotated(self, change: Array) -> System:
+        """The system on the modes `modes @ change`, for a system with no known λ."""
+        with_offset = scipy.linalg.block_diag(1.0, change)
+        return replace(
+            self,
+            constant=self.constant @ change,
+            matrix=change.T @ self.matrix @ change,
+            polynomials=[
+                p.rotated(change, change if p.degree < 2 else with_offset) for p in self.polynomials
+            ],
+            cubatures=[c.rotated(change, with_offset) for c in self.cubatures],
+            reference=change.T @ self.reference @ change,
+        )
+
+
+class _Equations:
+    """A system at a batch of samples, with all that does not depend on the unknowns done."""
+
+    def __init__(self, system: System, batch: Batch, known: Array) -> None:
+        self.system = system
+        self.head = np.hstack([np.full((len(known), 1), system.offset), known])
+        load = np.tile(system.constant, (len(known), 1))
+        matrix = system.matrix
+        self.powers = []
+        for term in system.polynomials:
+            theta = term.theta(batch)
+            if term.degree == 0:
+                load += term.partial(theta)
+            elif term.degree == 1:
+                matrix = matrix + term.partial(theta)
+            else:
+                self.powers.append((term, theta))
+        if known.size:
+            load += (matrix[..., : known.shape[1]] @ known[:, :, None])[:, :, 0]
+        self.load, self.matrix = load, matrix[..., known.shape[1] :]
+        self.inputs = [rule.inputs(batch) for rule in system.cubatures]
+
+    def linear_solution(self) -> Array:
+        zero, every = np.zeros_like(self.load), slice(None)
+        if self.system.uniform:
+            load = self.residual(zero, every) if self.inputs else self.load
+            return -load @ self.system.preconditioner
+        load, matrix = self.linearize(zero, every) if self.inputs else (self.load, self.matrix)
+        return -newton.solve_linear(matrix, load)
+
+    def _affine(self, lam: Array, index: Array | slice) -> tuple[Array, Array]:
+        if self.matrix.ndim == 2:
+            return self.load[index] + lam @ self.matrix.T, self.matrix
+        matrix = self.matrix[index]
+        return self.load[index] + (matrix @ lam[:, :, None])[:, :, 0], matrix
+
+    def residual(self, lam: Array, index: Array | slice) -> Array:
+        """Shape (n, equations), for the samples `index`."""
+        residual, _ = self._affine(lam, index)
+        whole = np.hstack([self.head[index], lam])
+        for term, theta in self.powers:
+            residual += term.value(theta[index], whole)
+        for rule, inputs in zip(self.system.cubatures, self.inputs, strict=True):
+            residual += rule.value({s: v[index] for s, v in inputs.items()}, whole)
+        return residual
+
+    def linearize(self, lam: Array, index: Array | slice) -> tuple[Array, Array]:
+        """The residual, and its Jacobian (n, equations, equations)."""
+        residual, jacobian = self._affine(lam, index)
+        whole = np.hstack([self.head[index], lam])
+        unknown = slice(self.head.shape[1], None)
+        for term, theta in self.powers:
+            partial = term.partial(theta[index], whole)
+            residual += (partial @ whole[:, :, None])[:, :, 0]
+            jacobian = jacobian + term.degree * partial[:, :, unknown]
+        for rule, inputs in zip(self.system.cubatures, self.inputs, strict=True):
+            value, slope = rule.linearize({s: v[index] for s, v in inputs.items()}, whole)
+            residual += value
+            if rule.slopes:
+                jacobian = jacobian + slope[:, :, unknown]
+        return residual, jacobian
+
+
+def solve_chain(systems: list[System], batch: Batch) -> tuple[Array, Array]:
+    """Solve systems in turn, each given the λ of those before it.
+
+    Returns:
+        λ (n, modes), and which samples solve every system (n,).
+    """
+    lam = np.empty((len(batch[0]), 0))
+    solved = np.ones(len(lam), dtype=bool)
+    for system in systems:
+        new, good = system.solve(batch, lam)
+        lam = np.hstack([lam, new]) if lam.size else new
+        solved &= good
+    return lam, solved

@@ -1,0 +1,182 @@
+"""The two kinds of term in the equations for λ: exact tensors and cubature rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import graph
+from .arrays import Array, Batch, row_products, spans
+from .graph import Node, Symbol
+
+_CACHED_ENTRIES = 2**25
+
+
+class Feature(NamedTuple):
+    """scalar(random variables) · ξ_a ⊗ ξ_b ⊗ ..., over the listed inputs."""
+
+    scalar: Node
+    inputs: tuple[int, ...]
+
+    def evaluate(self, batch: Batch) -> Array:
+        """Shape (n, product of the inputs' dimensions)."""
+        factors = [batch[i] for i in self.inputs]
+        if self.scalar is not graph.ONE or not factors:
+            (value,) = graph.evaluate([self.scalar], lambda s: batch[s.number])
+            factors.append(np.broadcast_to(value, (len(batch[0]), 1)))
+        return row_products(factors)
+
+
+@dataclass
+class Polynomial:
+    """Σ_a θ_a(ξ) T[a, k, i, j, ...] λ_i λ_j ..., symmetric in i, j, ....
+
+    Attributes:
+        features: θ is their concatenation, less `centre`, times `mixing`.
+        tensor: Shape (len(θ), equations, modes, ..., modes).
+    """
+
+    features: list[Feature]
+    tensor: Array
+    centre: Array | None = None
+    mixing: Array | None = None
+
+    @property
+    def degree(self) -> int:
+        """The degree in λ."""
+        return self.tensor.ndim - 2
+
+    def theta(self, batch: Batch) -> Array:
+        """Shape (n, len(θ)), in the tensor's precision."""
+        columns = [feature.evaluate(batch) for feature in self.features]
+        theta = columns[0] if len(columns) == 1 else np.hstack(columns)
+        if self.centre is not None and self.centre.any():
+            theta = theta - self.centre
+        theta = theta.astype(self.tensor.dtype, copy=False)
+        return theta if self.mixing is None else theta @ self.mixing
+
+    def partial(self, theta: Array, lam: Array | None = None) -> Array:
+        """The contraction with θ and all λ but one: (n, equations[, modes])."""
+        if self.degree < 2:
+            flat = theta @ self.tensor.reshape(len(self.tensor), -1)
+            return flat.reshape(len(theta), *self.tensor.shape[1:])
+        assert lam is not None
+        left = row_products([theta] + [lam] * (self.degree - 1))
+        return (left @ self._matrix).reshape(len(theta), *self.tensor.shape[1:3])
+
+    def value(self, theta: Array, lam: Array) -> Array:
+        """Shape (n, equations)."""
+        partial = self.partial(theta, lam)
+        return partial if self.degree == 0 else (partial @ lam[:, :, None])[:, :, 0]
+
+    @cached_property
+    def _matrix(self) -> Array:
+        equations, modes = self.tensor.shape[1:3]
+        return np.moveaxis(self.tensor, 1, -2).reshape(-1, equations * modes)
+
+    def rotated(self, tests: Array, trials: Array) -> Polynomial:
+        """The term in other test and trial functions, given as combinations of its own."""
+        shape = (len(self.tensor), tests.shape[1]) + (trials.shape[1],) * self.degree
+        tensor = np.empty(shape, self.tensor.dtype)
+        for span in spans(len(tensor), 2**20 // max(1, self.tensor[0].size)):
+            block = self.tensor[span]
+            for change in [tests] + [trials] * self.degree:
+                block = np.tensordot(block, change.astype(block.dtype), (1, 0))
+            tensor[span] = block
+        return replace(self, tensor=tensor)
+
+
+@dataclass
+class Cubature:
+    """Σ_q Σ_c f_c(u, inputs, data at point q) tests[c][q, k] - shift[k].
+
+    Attributes:
+        outputs: The f_c.
+        tests: Per output, the weighted test functions at the points: (points, equations).
+        tables: Per symbol, its modes (points, modes) or its values (points,).
+        shift: Shape (equations,).
+        single: Form the Jacobian in single precision.
+    """
+
+    outputs: list[Node]
+    tests: list[Array]
+    tables: dict[Symbol, Array]
+    shift: Array
+    single: bool = False
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.tests[0])
+
+    @cached_property
+    def slopes(self) -> dict[Node, list[tuple[int, Symbol]]]:
+        """Each distinct d f_c / d s, and the (c, s) that share it."""
+        shared: dict[Node, list[tuple[int, Symbol]]] = {}
+        for c, s, node in graph.partials(self.outputs):
+            shared.setdefault(node, []).append((c, s))
+        return shared
+
+    def inputs(self, batch: Batch) -> dict[Symbol, Array]:
+        """The random inputs at the points: (n, points) or (n, 1) each."""
+        return input_values(self.outputs, self.tables, batch)
+
+    def pointwise(self, nodes: list[Node], inputs: dict[Symbol, Array], lam: Array) -> list[Array]:
+        """Some nodes at the points: (n, points) each."""
+
+        def values(s: Symbol) -> Array:
+            return lam @ self.tables[s].T if s.kind == "u" else inputs.get(s, self.tables.get(s))
+
+        shape = (len(lam), self.size)
+        return [np.broadcast_to(f, shape) for f in graph.evaluate(nodes, values)]
+
+    def value(self, inputs: dict[Symbol, Array], lam: Array) -> Array:
+        """Shape (n, equations)."""
+        return self._integral(self.pointwise(self.outputs, inputs, lam))
+
+    def linearize(self, inputs: dict[Symbol, Array], lam: Array) -> tuple[Array, Any]:
+        """The value, and its Jacobian (n, equations, modes)."""
+        values = self.pointwise(self.outputs + list(self.slopes), inputs, lam)
+        count = len(self.outputs)
+        jacobian: Any = 0.0
+        for i, (slope, uses) in enumerate(zip(values[count:], self.slopes.values(), strict=True)):
+            pairs = self._pairs(uses) if self._cached_pairs is None else self._cached_pairs[i]
+            term = (slope.astype(pairs.dtype) @ pairs).reshape(len(lam), -1, lam.shape[1])
+            jacobian = term if i == 0 else np.add(jacobian, term, out=jacobian)
+        return self._integral(values[:count]), jacobian
+
+    def _integral(self, values: list[Array]) -> Array:
+        return sum((f @ w for f, w in zip(values, self.tests, strict=True)), -self.shift)
+
+    def _pairs(self, uses: list[tuple[int, Symbol]]) -> Array:
+        dtype = np.float32 if self.single else np.float64
+        tests = np.stack([self.tests[c] for c, _ in uses], axis=2).astype(dtype)
+        trials = np.stack([self.tables[s] for _, s in uses], axis=1).astype(dtype)
+        return (tests @ trials).reshape(self.size, -1)
+
+    @cached_property
+    def _cached_pairs(self) -> list[Array] | None:
+        equations = len(self.shift)
+        if len(self.slopes) * self.size * equations * (equations + 1) > _CACHED_ENTRIES:
+            return None
+        return [self._pairs(uses) for uses in self.slopes.values()]
+
+    def rotated(self, tests: Array, trials: Array) -> Cubature:
+        """The term in other test and trial functions, given as combinations of its own."""
+        tables = {s: t @ trials if s.kind == "u" else t for s, t in self.tables.items()}
+        return replace(
+            self, tests=[w @ tests for w in self.tests], tables=tables, shift=self.shift @ tests
+        )
+
+
+def input_values(
+    nodes: list[Node], tables: dict[Symbol, Array], batch: Batch
+) -> dict[Symbol, Array]:
+    """The random inputs under some nodes, at the points that `tables` describes."""
+    return {
+        s: batch[s.number] if s.kind == "variable" else batch[s.number] @ tables[s].T
+        for s in graph.symbols_of(nodes, *graph.INPUT_KINDS)
+    }
