@@ -74,7 +74,8 @@ def _checked_distribution(law: Any, dimension: int) -> Any:
     return law
 
 
-class _RandomScalar(RandomInput, fem.Constant):
+# FFCx finds a terminal's kind through its first base class.
+class _RandomScalar(fem.Constant, RandomInput):
     def __init__(self, mesh: Any, dimension: int, distribution: Any, name: str | None) -> None:
         if not isinstance(mesh, dolfinx.mesh.Mesh):
             raise TypeError(f"The first argument must be a dolfinx mesh, not {mesh!r}.")
@@ -166,7 +167,7 @@ class BrownianMotion(RandomProcess):
         return np.sqrt(2 / self._end) * np.sin(np.outer(times, omega)) / omega
 
 
-class RandomField(RandomInput, fem.Function):
+class RandomField(fem.Function, RandomInput):
     """Σ ξ_j φ_j(x), usable in UFL like a `fem.Function`. Collective.
 
     Args:
