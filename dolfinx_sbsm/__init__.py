@@ -33,3 +33,10 @@ __all__ = [
     "load",
     "monte_carlo",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import `plot` on first use, as matplotlib is optional."""
+    if name == "plot":
+        return __import__(f"{__name__}.plot", fromlist=[name])
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

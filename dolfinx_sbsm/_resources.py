@@ -7,8 +7,9 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-import threadpoolctl
 from mpi4py import MPI
+
+import threadpoolctl
 
 from ._parallel import together
 

@@ -20,13 +20,14 @@ class Basis:
     Attributes:
         weights: Of the fields, in the norm that makes the modes orthonormal.
         energies: E[λ_k²] over the pilot samples.
+        means: E[λ_k] likewise.
     """
 
     def __init__(self, run: Run) -> None:
         self._run, self._space = run, run.space
         self.approximation = Approximation(run.space, run.space.zeros(0), [])
         self.weights, self.energies = np.ones(run.space.field_count), np.empty(0)
-        self._scaled = False
+        self.means, self._scaled = np.empty(0), False
         self._tests = self.approximation.modes
         model = run.model
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
@@ -47,18 +48,23 @@ class Basis:
         if self.size:
             modes = self.approximation.modes
             self.approximation = Approximation(self._space, self._space.zeros(0), [])
-            self._tests, self.energies = self.approximation.modes, np.empty(0)
+            self._tests = self.approximation.modes
             norms = np.sqrt(weights @ self._space.squares(modes))
             self.extend([(modes / norms, modes.shape[2])], 1.0, least=0.0)
 
-    def mode_step(self, count: int) -> Array:
+    def mode_step(self, count: int, alternate: bool = True) -> Array:
         """The next block: d_k = -A⁻¹ E[ψ_k R(u_r)], alternated with ψ_k = -w_kᵀ R(u_r).
+
+        Args:
+            count: How many modes are wanted.
+            alternate: Without this, the ψ_k stay random: enough while nearly all is missing.
 
         Returns:
             The d_k, each as large as the correction that it stands for.
         """
         run, space, reference = self._run, self._space, self._run.reference
         samples = int(np.clip(2**25 // space.entries, 2 * count, _SAMPLES_PER_MODE * count))
+        samples = samples if alternate else count + _SPARE
         batch, lam = run.training(self.approximation, run.pools.fresh(samples))
         residuals = space.zeros(len(lam))
         for span in space.batches(len(lam)):
@@ -71,9 +77,13 @@ class Basis:
         psi = self._generator.standard_normal((len(lam), width)) / np.sqrt(
             max(1, finite.sum()) * width
         )
+        if not alternate:
+            psi = np.linalg.qr(psi)[0] / np.sqrt(width)
         block = reference.solve(times(residuals, psi))
         if not self._scaled:
             self.rescale(np.sqrt(space.squares(block).sum(axis=1)))
+        if not alternate:
+            return block
         block = space.complement(self.approximation.modes, block, self.weights, 0.0, width)[0]
         if not block.shape[2]:
             return block
@@ -139,7 +149,8 @@ class Basis:
         if not self._galerkin:
             new = projector.adjoint_tests(modes[:, :, self._tests.shape[2] :].copy(), self.weights)
             self._tests = np.concatenate([self._tests, new], axis=2)
-            slopes = reference.slopes(self._tests, modes)
+            exact = self._run.full.solver.direct  # wᵀ A d = dᵀ M d
+            slopes = np.eye(modes.shape[2]) if exact else reference.slopes(self._tests, modes)
         self.approximation.systems = [
             projector.system(modes, self._tests, slopes, states, accuracy)
         ]
@@ -161,7 +172,7 @@ class Basis:
         if not drop or len(lam) < 2 * self.size:  # too few samples to say what is negligible
             kept = self.size
         self._rotate(axes[:kept].T)
-        self.energies = energies[:kept]
+        self.energies, self.means = energies[:kept], axes[:kept] @ lam.mean(axis=0)
 
     def _rotate(self, change: Array) -> None:
         modes, (system,) = self.approximation.modes, self.approximation.systems
@@ -170,6 +181,8 @@ class Basis:
             self._space, times(modes, change), [system.rotated(change)]
         )
         del modes
+        if len(self.weights) == 1:  # known, and dear to work out
+            self.approximation.grams = np.eye(self.size)[None] / self.weights
         self._tests = self.approximation.modes if shared else times(self._tests, change)
 
     def leading(self, size: int) -> list[System]:

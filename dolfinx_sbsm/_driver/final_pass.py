@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from .._errors import warn
 from .._reduction.coefficients import SignCheck
@@ -157,9 +158,7 @@ def final_pass(
     most = min(int(trusted.sum()), _MOST_EXTREMES if validation else count)
     ranked = np.argpartition(-risk, most - 1)[:most]
     ranked = ranked[np.argsort(-risk[ranked], kind="stable")]
-    size = (
-        len(ranked) if validation is None else 4 if run.space.entries * run.comm.size > 2**17 else 8
-    )
+    size = len(ranked) if validation is None else 4 if run.costly else 8
 
     audited, truth = np.empty(0, dtype=int), run.space.zeros(0)
     new = np.concatenate([rescue, ranked[:size]])

@@ -19,7 +19,7 @@ from .validation import Validation
 
 _MOST_INNER = 30
 _STORED_ENTRIES = 2**27
-_AVERAGED = 256
+_AVERAGED = 128
 """Expectations that no moments give are averages over this many samples."""
 
 
@@ -90,7 +90,10 @@ class Greedy:
         approximation, validation, error = self._approximation(), None, np.nan
         if not run.pools.exhausted:
             validation = Validation(run, approximation, self._weights)
-            error = validation.settle(None).error
+            report = validation.measure()
+            while validation.sharpen(report):
+                report = validation.report()
+            error = report.error
         outcome = final_pass(
             run, approximation, validation, self._weights, (self._lam, self._solved)
         )

@@ -44,7 +44,11 @@ class Approximation:
 
 
 class Run:
-    """The samples, the reference solution and the tools made from them. Collective."""
+    """The samples, the reference solution and the tools made from them. Collective.
+
+    Attributes:
+        costly: Whether full solves are dear enough to be sparing with.
+    """
 
     def __init__(self, full: FullSolver, source: Source, rtol: float, progress: Progress) -> None:
         self.full, self.source, self.rtol, self.progress = full, source, rtol, progress
@@ -63,6 +67,9 @@ class Run:
         self.projector = Projector(self.reference, rtol)
         self.signs = SignCheck(self.model, self.reference.sample, pilot, support(source))
         self._iterate = True
+        self.costly = (
+            len(self.model.rows) * self.space.global_size > 2**17 or len(self.model.rows) > 50
+        )
 
     def weights(self, fluctuation: Array) -> Array:
         """The weight of each field in a norm that is relative to the fluctuation."""

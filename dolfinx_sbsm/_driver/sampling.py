@@ -4,9 +4,10 @@ import zlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.stats
-from mpi4py import MPI
 
 from .._checks import whole_number
 from .._parallel import together

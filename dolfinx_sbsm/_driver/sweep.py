@@ -4,8 +4,9 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from .._parallel import anywhere, poll, together
 from .._resources import blas_threads, cores
@@ -15,7 +16,7 @@ from .._samples.sources import BLOCK, Source
 
 def chunk_size(source: Source) -> int:
     """Rows that fit in cache, in whole blocks of the generators."""
-    return BLOCK * int(np.clip(1024 // sum(source.dimensions), 1, 16))
+    return BLOCK * int(np.clip(2048 // sum(source.dimensions), 1, 16))
 
 
 def sweep(
@@ -36,7 +37,7 @@ def sweep(
     size = min(chunk_size(source), BLOCK * -(-count // (BLOCK * comm.size * threads)))
 
     def fill(rows: slice) -> None:
-        batch = source.rows(slice(start + rows.start, start + rows.stop))
+        batch = source.compact_rows(slice(start + rows.start, start + rows.stop))
         for target, values in zip(out, work(batch, rows), strict=True):
             target[rows] = values
 

@@ -176,24 +176,21 @@ class Validation:
             count,
         )
 
-    def settle(self, tolerance: float | None) -> Report:
-        """Solve until the error is known well, or is clearly above the tolerance."""
-        entries = self._run.space.entries * self._run.comm.size
-        least = 24 if entries > 2**17 else 48
-        most = int(np.clip(2**26 // self._run.space.entries, 48, 256))
-        while True:
-            count = len(self._drawn)
-            if count >= 8:
-                report = self.report()
-                if tolerance is not None and report.error > tolerance * (
-                    1.5 if count < least else 1
-                ):
-                    return report
-                far_below = (
-                    tolerance is not None and report.error * (1 + 3 * report.spread) < tolerance / 2
-                )
-                if count >= most or (
-                    count >= least and report.spread <= (0.4 if far_below else 0.2)
-                ):
-                    return report
-            self._extend(8 if not count else max(least - count, count // 2, 8))
+    def measure(self, tolerance: float = np.inf) -> Report:
+        """Solve a few dozen samples, or only a handful if they are far above the tolerance."""
+        least = 32 if self._run.costly else 48
+        while len(self._drawn) < least:
+            self._extend(least - len(self._drawn) if len(self._drawn) >= 8 else 8)
+            report = self.report()
+            if len(self._drawn) >= 8 and report.error > 1.4 * tolerance:
+                return report
+        return self.report()
+
+    def sharpen(self, report: Report) -> bool:
+        """Solve more samples if a report on these is too uncertain. Returns whether it did."""
+        far_below = report.error * (1 + 3 * report.spread) < self._run.rtol / 2
+        count, most = len(self._drawn), np.clip(2**26 // self._run.space.entries, 48, 256)
+        if count >= most or report.spread <= (0.4 if far_below else 0.22):
+            return False
+        self._extend(count // 2)
+        return True

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from functools import cached_property
 
-import numpy as np
 from mpi4py import MPI
+
+import numpy as np
 
 from .._resources import require_memory
 from .._samples.arrays import Array, spans

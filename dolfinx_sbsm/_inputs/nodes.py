@@ -3,11 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 from .._modes.space import local_matrix
 from .._parallel import total

@@ -5,11 +5,10 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
-from .._samples.arrays import Array, Batch, select
 from .._parallel import deferred_interrupts
 from .._resources import blas_threads, cores
+from .._samples.arrays import Array, Batch, select
 from .forms import Forms
 from .linear_solver import LinearSolver
 from .marching import Stage, march
@@ -37,7 +36,7 @@ class SampleEquation:
 
     def residual(self, j: int, stage: Stage) -> Array:
         self.load(j, stage)
-        return fem.assemble_vector(np.zeros(self.model.space.size), self.model.forms.residual)
+        return self.model.assemble_residual(np.zeros(self.model.space.size))
 
     def jacobian(self, j: int, stage: Stage, matrix: Any) -> None:
         self.load(j, stage)

@@ -4,10 +4,11 @@ import itertools
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, Self
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import la
 from dolfinx.fem import petsc
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from .._errors import SolverError
@@ -37,6 +38,7 @@ class LinearSolver:
     Attributes:
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
         diagonal: That diagonal's mean.
+        direct: Whether solves are by factorisation.
     """
 
     def __init__(self, model: Model, options: Mapping[str, Any] | None, prefix: str | None) -> None:
@@ -44,7 +46,7 @@ class LinearSolver:
         self._prefix = prefix or f"sbsm{next(_prefixes)}_"
         self._previous: dict[str, str | None] = {}
         self._key: Hashable = None
-        self.configured = self._loosened = False
+        self.configured = self.direct = self._loosened = False
         self.definite, self.diagonal = False, 0.0
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
@@ -103,6 +105,7 @@ class LinearSolver:
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options={self._options}:\n{error}") from None
         self.ksp.setOperators(self.matrix)
+        self.direct = self.ksp.getType() == "preonly"
         self._loosened = not chosen and "ksp_rtol" not in self._options
         self.configured = True
 
@@ -172,9 +175,8 @@ class LinearSolver:
         if rough and self._loosened:
             self.ksp.setTolerances(rtol=1e-3)
         try:
-            direct = self.ksp.getType() == "preonly"
             for span in spans(
-                loads.shape[1], max(16, 2**22 // self._space.global_size) if direct else 1
+                loads.shape[1], max(16, 2**22 // self._space.global_size) if self.direct else 1
             ):
                 block = np.array(loads[:owned, span], order="F")
                 block[fixed[:owned]] = 0
@@ -212,7 +214,7 @@ class LinearSolver:
 
     def check_regular(self) -> None:
         """Raise if a direct solve is mostly rounding, which factorisations often do not flag."""
-        if self.ksp.getType() != "preonly" or any("icntl_24" in name for name in self._previous):
+        if not self.direct or any("icntl_24" in name for name in self._previous):
             return
         owned = self._space.owned
         load = np.random.default_rng(self._model.comm.rank).standard_normal((self._space.size, 1))

@@ -58,11 +58,16 @@ class _RowSolve:
         self, model: Model, solver: LinearSolver, equation: Equation, j: int, state: Stage, x: Array
     ) -> None:
         self.model, self.solver, self.equation = model, solver, equation
-        self.j, self.state, self.x = j, state, x
+        self.j, self.x = j, x
+        stage = model.rows[j].stage[: len(model.forms.unknowns)]
+        self._known, self._slopes = combine(stage, [*state, None]), stage[:, 3].tolist()
         self.fixed, self.owned = model.forms.fixed, model.space.owned
 
     def stage(self) -> Stage:
-        return combine(self.model.rows[self.j].stage, [*self.state, self.x])
+        terms = zip(self._known, self._slopes, strict=True)
+        return [
+            slope * self.x if known is None else known + slope * self.x for known, slope in terms
+        ]
 
     def residual(self) -> Array:
         return self.model.space.halo.gather(self.equation.residual(self.j, self.stage()))

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.fem import petsc
 
 from .._analysis.integrals import integrand_of
@@ -30,6 +30,8 @@ class Model:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
         self.comm = self.space.comm
+        self._unknowns = [function.x.array for function in forms.unknowns]
+        self._residual = forms.residual._cpp_object
         with together(self.comm):
             found = [(i, integrand_of(i.integrand(), forms.roles)) for i in forms.form.integrals()]
         self.integrands = [(i, integrand) for i, integrand in found if integrand.outputs]
@@ -93,13 +95,28 @@ class Model:
 
     def load_state(self, stage: Sequence[Array | None]) -> None:
         """Put u and its time derivatives into the stand-ins."""
-        for function, values in zip(self.forms.unknowns, stage, strict=False):
-            function.x.array[:] = 0.0 if values is None else values
+        for target, values in zip(self._unknowns, stage, strict=False):
+            target[:] = 0.0 if values is None else values
+
+    def assemble_residual(self, out: Array) -> Array:
+        """Add this rank's part of F, at what the stand-ins hold."""
+        # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
+        form = self._residual
+        cpp.fem.assemble_vector(
+            out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
+        )
+        return out
 
     def assemble_jacobian(self, matrix: Any, weights: Array) -> None:
         """Add Σ weights[o] dF / d(the o-th time derivative), at what the stand-ins hold."""
         self.forms.weights.value = weights[: len(self.forms.unknowns)]
-        petsc.assemble_matrix(matrix, self.forms.jacobian, bcs=self.forms.elimination)
+        self.add_to_matrix(matrix, self.forms.jacobian)
+
+    def add_to_matrix(self, matrix: Any, form: fem.Form) -> None:
+        """Add a bilinear form, with the identity on Dirichlet dofs."""
+        petsc.assemble_matrix(matrix, form, bcs=self.forms.elimination)
+        # After the diagonal is inserted, PETSc drops further additions unless it is flushed.
+        matrix.assemble(matrix.AssemblyType.FLUSH)
 
     def residual(self, x: Array, batch: Batch, rows: bool = True) -> Array:
         """R(x[:, :, n]; sample n) for each n. With `rows` false, only where data is given."""
@@ -112,7 +129,7 @@ class Model:
             for c, out in enumerate(assembled):
                 samples.load(c, j)
                 self.load_state([None if z is None else z[c] for z in columns])
-                fem.assemble_vector(out, self.forms.residual)
+                self.assemble_residual(out)
             result[j] = assembled.T
             self.space.halo.gather(result[j])
         for j in range(len(self.rows)):

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 
 from .._analysis.scalars import slot, to_ufl
 from .._samples import graph
@@ -136,7 +135,7 @@ class ProjectedTerm:
             slope = self.model.rows[j].stage[self.signature[position][1], 3]
             others = [p for p in range(len(self.signature)) if p != position]
             for _ in self._loaded(slope * moment.take(-1, axis=position), others, j, modes):
-                petsc.assemble_matrix(matrix, form, bcs=self.model.forms.elimination)
+                self.model.add_to_matrix(matrix, form)
 
 
 def projected_terms(model: Model) -> list[ProjectedTerm]:
@@ -250,7 +249,7 @@ class ModeEquation:
         out, modes = np.zeros(self._model.space.size), self._modes(j, stage)
 
         def add_sample(lam: float) -> None:
-            out[:] += lam * fem.assemble_vector(np.zeros_like(out), self._model.forms.residual)
+            out[:] += lam * self._model.assemble_residual(np.zeros_like(out))
 
         if self._moments is None:
             self._each_sample(j, modes, add_sample)

@@ -35,7 +35,7 @@ class Reference:
         self._free = ~self.model.forms.fixed[:, None]
         self.defect = self.model.residual(self.state, sample)
         squares = self.space.squares(np.concatenate([self.solve(self.defect), self.state], axis=2))
-        direct = self.model.linear and self.solver.ksp.getType() == "preonly"
+        direct = self.model.linear and self.solver.direct
         self.noise = np.sqrt(
             np.maximum(squares[:, 0], (1e-30 if direct else 1e-24) * squares[:, 1])
         )

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
-from mpi4py import MPI
 
 from .._analysis.integrals import Integrand
 from .._modes.model import Model
@@ -118,6 +119,9 @@ class SignCheck:
         tables = extract_tables(domain, self._none, self._none, 32, chosen, symbols)[0]
         sign = 1.0 if total(mesh.comm, balance) >= 0 else -1.0
         reference = np.abs(_at_points(node, tables, self._reference))
+        for s in graph.symbols_of([node], "field"):
+            if 1e-15 < np.abs(tables[s]).max() < 1e15:
+                tables[s] = tables[s].astype(np.float32)
         self._coefficients.append(_Coefficient(node, domain, sign, tables, reference, whole))
 
     def _tiles(self, domain: Domain) -> Any:
@@ -154,7 +158,10 @@ class SignCheck:
 
 
 def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
-    values = tables | input_values([node], tables, batch)
+    single = {s.number for s, table in tables.items() if table.dtype == np.float32}
+    batch = [xi.astype(np.float32, copy=False) if i in single else xi for i, xi in enumerate(batch)]
+    inputs = input_values([node], tables, batch)
+    values = tables | {s: value.astype(float, copy=False) for s, value in inputs.items()}
     return graph.evaluate([node], values.__getitem__)[0]
 
 

@@ -15,7 +15,7 @@ from .tiles import Domain, extract_tables
 _CANDIDATES = 6000
 _ALWAYS_WHOLE = 200
 _STATE_BLOCK = 32
-_JACOBIAN_ERROR = 0.1
+JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
 
 
@@ -170,7 +170,7 @@ def _fit(
         for slope, uses in zip(slopes, candidates.slopes.values(), strict=True):
             for c, s in uses:
                 columns[:, :, c] += np.nan_to_num(slope) * candidates.tables[s].T
-        size = tolerance / _JACOBIAN_ERROR
+        size = tolerance / JACOBIAN_ERROR
         values = np.concatenate([values, size * columns[1:]])
         targets = np.concatenate([targets, size * (jacobian.T @ metric)[1:]])
     tests = np.stack([w @ metric for w in candidates.tests], axis=1)

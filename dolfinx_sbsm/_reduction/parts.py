@@ -23,7 +23,7 @@ from .points import Points, entities_of, quadrature_rule
 from .tensors import Group, symmetrized
 from .tiles import Domain
 
-_DOUBLE_ENTRIES = 2**23
+_DOUBLE_WORK = 2**27
 
 
 class Part:
@@ -163,7 +163,11 @@ def project_groups(
         shapes = {g.feature: g.shape(tests.shape[2], trials.shape[2]) for g in members}
         ends = np.cumsum([shape[0] for shape in shapes.values()])
         shape = (ends[-1], *next(iter(shapes.values()))[1:])
-        large = single and degree < 2 and np.prod(shape) > _DOUBLE_ENTRIES
+        large = (
+            single
+            and degree == 1
+            and np.prod(shape, dtype=float) * max(g.domain.count for g in members) > _DOUBLE_WORK
+        )
         terms.append(Polynomial(list(shapes), np.zeros(shape, np.float32 if large else np.float64)))
         pieces = dict(zip(shapes, np.split(terms[-1].tensor, ends[:-1]), strict=True))
         slots |= {group: pieces[group.feature] for group in members}

@@ -12,6 +12,7 @@ from .._resources import require_memory
 from .._samples.arrays import Array, Batch, join
 from .._samples.system import System
 from .._samples.terms import Polynomial
+from .cubature import JACOBIAN_ERROR
 from .parts import data_parts, integral_part, project_groups
 
 
@@ -113,6 +114,9 @@ class Projector:
         for remainder in remainders:
             assert states is not None
             lam = np.column_stack([np.full(len(states[1]), offset), states[1]])
+            # At true solutions the terms of F cancel, so a rule with no points would fit them.
+            jitter = np.random.default_rng(0).standard_normal((len(lam), count))
+            lam[:, -count:] += jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(count))
             metric = scipy.linalg.pinv(slopes[:, -count:]).T
             rule, jacobian, _ = remainder.reduce(
                 trials,

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,7 +67,7 @@ class Group:
             if last is None:
                 target[0, 0] += sum(_contract(weighted, tables) for weighted, tables in terms)
                 continue
-            for span, block in _by_input(tile, last, terms, modes * others):
+            for span, block in _by_input(tile, last, terms, modes * others, out.dtype):
                 block = block.reshape(target.shape[1], -1, modes, others)
                 target[:, :, span] += np.moveaxis(block, 3, 0)
 
@@ -90,7 +91,9 @@ def _contract(weighted: Array, tables: list[Array]) -> Array:
     return np.reshape(result, (factors[0].shape[1], -1))
 
 
-def _by_input(tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], width: int) -> Any:
+def _by_input(
+    tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], width: int, dtype: Any
+) -> Iterator[tuple[slice, Array]]:
     """Blocks of tests, with the (M, tests × width) part of the tensor for each."""
     ones = np.ones((*tile.shape, 1))
     left = np.concatenate([weighted for weighted, _ in terms], axis=1)
@@ -101,9 +104,20 @@ def _by_input(tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], 
     else:  # constant in time: sum over the rows, then go back from points to nodes
         modes = tile.field_modes(last.number)
         left, to_nodes = left.transpose(0, 2, 1), tile.chunk.operator(last).T
+    scale = 1.0
+    if dtype == np.float32:  # the factors may be out of its range, though their product is not
+        (left, a), (right, b), (modes, c) = map(_normalized, (left, right, modes))
+        scale, to_nodes = a * b * c, None if to_nodes is None else to_nodes.astype(dtype)
     for span in spans(left.shape[1], _BLOCK_ENTRIES // (len(left) * width)):
         pairs = (left[:, span] @ right).reshape(len(left), -1)
-        yield span, modes.T @ (pairs if to_nodes is None else to_nodes @ pairs)
+        yield span, modes.T @ (pairs if to_nodes is None else to_nodes @ pairs) * np.float64(scale)
+
+
+def _normalized(values: Array) -> tuple[Array, float]:
+    scale = float(max(values.max(), -values.min())) or 1.0
+    if 1e-6 < scale < 1e6:
+        return values.astype(np.float32, copy=False), 1.0
+    return (values / scale).astype(np.float32), scale
 
 
 def symmetrized(tensor: Array) -> Array:

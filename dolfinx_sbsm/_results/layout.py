@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from mpi4py import MPI
 
 from .._modes.space import cell_dofs
 from .._parallel import anywhere

@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, geometry
-from mpi4py import MPI
 
 from .._analysis import checks
 from .._analysis.integrals import integrand_of, pin_quadrature

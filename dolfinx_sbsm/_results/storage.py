@@ -7,9 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 import h5py
 import numpy as np
-from mpi4py import MPI
 
 from .._modes.forms import Forms
 from .._modes.model import Model

@@ -60,6 +60,9 @@ class Node:
         self.symbols: frozenset[Symbol] = frozenset(own).union(*(a.symbols for a in args))
         self.kinds: frozenset[str] = frozenset(s.kind for s in self.symbols)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_list, (to_list(self),)  # a copy sent to another rank is interned there
+
     def __add__(self, other: Node | float) -> Node:
         return apply("add", self, other)
 

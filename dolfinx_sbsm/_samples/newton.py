@@ -46,7 +46,9 @@ def solve(
     lam = np.zeros((count, len(preconditioner)))
 
     def correction(trial: Array, index: Array) -> tuple[Array, Array]:
-        step = equations.residual(trial, index) @ preconditioner
+        step = (
+            equations.residual(trial, index if len(index) < count else slice(None)) @ preconditioner
+        )
         return step, np.nan_to_num(np.linalg.norm(step, axis=1), nan=np.inf, posinf=np.inf)
 
     active = np.arange(count)

@@ -26,6 +26,10 @@ class Source(ABC):
     def rows(self, span: slice) -> Batch:
         """Consecutive samples. Callers do not write to them."""
 
+    def compact_rows(self, span: slice) -> Batch:
+        """The same values as `rows`, in single precision where that loses nothing."""
+        return self.rows(span)
+
     def take(self, indices: Array) -> Batch:
         """The samples with the given indices."""
         blocks = indices // BLOCK
@@ -64,14 +68,19 @@ class Drawn(Source):
         self.laws, self.dimensions = list(laws), tuple(dimensions)
         self.count, self.seed, self.stream = count, seed, stream
         self._affine = [_location_and_scale(law) for law in laws]
+        self._dtypes = list(map(_dtype, laws, dimensions))
 
     def independent(self, stream: int, count: int) -> "Drawn":
         """Other samples of the same distributions."""
         return Drawn(self.laws, self.dimensions, count, self.seed, stream)
 
     def rows(self, span: slice) -> Batch:
+        return [xi.astype(float, copy=False) for xi in self.compact_rows(span)]
+
+    def compact_rows(self, span: slice) -> Batch:
         first, last = span.start // BLOCK, -(-span.stop // BLOCK)
-        batch = [np.empty(((last - first) * BLOCK, d)) for d in self.dimensions]
+        shapes = [((last - first) * BLOCK, d) for d in self.dimensions]
+        batch = list(map(np.empty, shapes, self._dtypes))
         for i, xi in enumerate(batch):
             for block in range(first, last):
                 self._fill(xi[(block - first) * BLOCK :][:BLOCK], i, block)
@@ -84,7 +93,13 @@ class Drawn(Source):
         if affine is None:
             out[:] = law.rvs(size=out.shape, random_state=generator)
             return
-        if law.dist.name == "uniform":
+        if out.dtype == np.float32:  # odd integers in (-2²³, 2²³), two from each 64 random bits
+            bits = generator.bit_generator.random_raw(out.size // 2).view(np.int32)
+            bits >>= 8
+            bits |= 1
+            np.multiply(bits.reshape(out.shape), affine[1] * 2.0**-24, out=out, dtype=np.float32)
+            affine = (affine[0] + affine[1] / 2, 1.0)
+        elif law.dist.name == "uniform":
             generator.random(out=out)
         else:
             generator.standard_normal(out=out)
@@ -109,7 +124,7 @@ class Sobol(Drawn):
         super().__init__(laws, dimensions, count, seed)
         self._engine = scipy.stats.qmc.Sobol(sum(dimensions), seed=np.random.default_rng(seed))
 
-    def rows(self, span: slice) -> Batch:
+    def compact_rows(self, span: slice) -> Batch:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")  # true of a chunk only
             if self._engine.num_generated > span.start:
@@ -130,11 +145,22 @@ class LatinHypercube(Drawn):
         engine = scipy.stats.qmc.LatinHypercube(sum(dimensions), seed=np.random.default_rng(seed))
         self._points = engine.random(count)
 
-    def rows(self, span: slice) -> Batch:
+    def compact_rows(self, span: slice) -> Batch:
         return self._from_unit_cube(self._points[span])
 
 
 SOURCES = {kind.sampler: kind for kind in (Drawn, Sobol, LatinHypercube)}
+
+
+def _dtype(law: Any, dimension: int) -> type:
+    """The many uniforms of a field are drawn with 23 bits, which halves the cost of a pass."""
+    affine = _location_and_scale(law)
+    coarse = affine and law.dist.name == "uniform" and dimension >= 64
+    return (
+        np.float32
+        if affine and coarse and abs(affine[0]) <= affine[1] and 1e-9 < affine[1] < 1e9
+        else np.float64
+    )
 
 
 def _location_and_scale(law: Any) -> tuple[float, float] | None:
@@ -144,4 +170,4 @@ def _location_and_scale(law: Any) -> tuple[float, float] | None:
         return None
     given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds
     location, scale = given.get("loc", 0.0), given.get("scale", 1.0)
-    return None if np.ndim(location) or np.ndim(scale) else (location, scale)
+    return None if np.ndim(location) or np.ndim(scale) else (float(location), float(scale))

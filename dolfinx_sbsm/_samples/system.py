@@ -62,7 +62,7 @@ class System:
         for span in spans(len(known), self._batch_size):
             equations = _Equations(self, select(batch, span), known[span])
             with np.errstate(all="ignore"):
-                if self.linear:
+                if self.linear and not self._iterates:
                     lam[span] = equations.linear_solution()
                     solved[span] = np.isfinite(lam[span].sum(axis=1))
                 else:
@@ -70,6 +70,11 @@ class System:
                         equations, span.stop - span.start, self.preconditioner, self.tolerance
                     )
         return lam, solved
+
+    @cached_property
+    def _iterates(self) -> bool:
+        """Whether a few products with each sample's matrix may beat its factorisation."""
+        return len(self.constant) > 20 and not self.uniform and not self.cubatures
 
     @cached_property
     def _batch_size(self) -> int:
@@ -100,19 +105,22 @@ class _Equations:
         self.system = system
         self.head = np.hstack([np.full((len(known), 1), system.offset), known])
         load = np.tile(system.constant, (len(known), 1))
-        matrix = system.matrix
+        matrix, change = system.matrix, None
         self.powers = []
         for term in system.polynomials:
             theta = term.theta(batch)
             if term.degree == 0:
                 load += term.partial(theta)
             elif term.degree == 1:
-                matrix = matrix + term.partial(theta)
+                change = term.partial(theta)
             else:
                 self.powers.append((term, theta))
         if known.size:
-            load += (matrix[..., : known.shape[1]] @ known[:, :, None])[:, :, 0]
-        self.load, self.matrix = load, matrix[..., known.shape[1] :]
+            load += known @ matrix[:, : known.shape[1]].T
+            if change is not None:
+                load += (change[:, :, : known.shape[1]] @ known[:, :, None])[:, :, 0]
+        self.load, self.matrix = load, matrix[:, known.shape[1] :]
+        self.change = None if change is None else change[:, :, known.shape[1] :]
         self.inputs = [rule.inputs(batch) for rule in system.cubatures]
 
     def linear_solution(self) -> Array:
@@ -120,18 +128,23 @@ class _Equations:
         if self.system.uniform:
             load = self.residual(zero, every) if self.inputs else self.load
             return -load @ self.system.preconditioner
-        load, matrix = self.linearize(zero, every) if self.inputs else (self.load, self.matrix)
+        load, matrix = (
+            self.linearize(zero, every) if self.inputs else (self.load, self._matrices(every))
+        )
         return -newton.solve_linear(matrix, load)
 
-    def _affine(self, lam: Array, index: Array | slice) -> tuple[Array, Array]:
-        if self.matrix.ndim == 2:
-            return self.load[index] + lam @ self.matrix.T, self.matrix
-        matrix = self.matrix[index]
-        return self.load[index] + (matrix @ lam[:, :, None])[:, :, 0], matrix
+    def _matrices(self, index: Array | slice) -> Array:
+        return self.matrix if self.change is None else self.matrix + self.change[index]
+
+    def _affine(self, lam: Array, index: Array | slice) -> Array:
+        residual = self.load[index] + lam @ self.matrix.T
+        if self.change is not None and lam.any():
+            residual += (self.change[index] @ lam.astype(self.change.dtype)[:, :, None])[:, :, 0]
+        return residual
 
     def residual(self, lam: Array, index: Array | slice) -> Array:
         """Shape (n, equations), for the samples `index`."""
-        residual, _ = self._affine(lam, index)
+        residual = self._affine(lam, index)
         whole = np.hstack([self.head[index], lam])
         for term, theta in self.powers:
             residual += term.value(theta[index], whole)
@@ -141,7 +154,7 @@ class _Equations:
 
     def linearize(self, lam: Array, index: Array | slice) -> tuple[Array, Array]:
         """The residual, and its Jacobian (n, equations, equations)."""
-        residual, jacobian = self._affine(lam, index)
+        residual, jacobian = self._affine(lam, index), self._matrices(index)
         whole = np.hstack([self.head[index], lam])
         unknown = slice(self.head.shape[1], None)
         for term, theta in self.powers:

@@ -27,6 +27,8 @@ class Feature(NamedTuple):
         if self.scalar is not graph.ONE or not factors:
             (value,) = graph.evaluate([self.scalar], lambda s: batch[s.number])
             factors.append(np.broadcast_to(value, (len(batch[0]), 1)))
+        if len(factors) > 1:
+            factors[0] = factors[0].astype(float, copy=False)
         return row_products(factors)
 
 

@@ -5,6 +5,8 @@ import scipy.linalg
 
 from .arrays import Array
 
+_MOST_ROUNDS = 60
+
 
 def fit_weights(
     values: Array, tests: Array, targets: Array, held_out: int, tolerance: float
@@ -35,12 +37,16 @@ def fit_weights(
     columns, gram = np.empty((0, len(target))), np.empty((0, 0))
     best = (points, weights, np.inf)
     since_best = 0
-    while len(points) < limit and since_best < 6:
+    # With fewer points than equations the Jacobian is singular, and the error stands still.
+    least = min(limit, 2 * tests.shape[2])
+    for _ in range(_MOST_ROUNDS):
+        if len(points) >= limit or (since_best >= 6 and len(points) > 2 * least):
+            break
         misfit = (target - weights @ columns).reshape(fitted.shape[1], -1)
         gain = np.sum((by_component @ misfit).reshape(tests.shape) * tests, axis=(1, 2)) * inverse
         gain[points] = 0
         # The very best points are neighbours that say the same thing: draw among the good ones.
-        block = max(8, len(points) // 3)
+        block = max(8, least // 2, len(points) // 3)
         new = np.argsort(-gain * generator.random(len(gain)))[:block]
         new = new[gain[new] > 0]
         if not len(new):
@@ -58,9 +64,9 @@ def fit_weights(
         )
         error = float(np.linalg.norm(integral - targets[:held_out]) / np.sqrt(held_out))
         since_best = 0 if error < 0.97 * best[2] else since_best + 1
-        if error < best[2]:
+        if error < best[2] or len(best[0]) < least:
             best = (points, scaled, error)
-        if error <= tolerance:
+        if error <= tolerance and len(points) >= least:
             break
     return best
 

@@ -1,0 +1,82 @@
+"""What the demos share: options, gmsh meshes, printing and saving."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import matplotlib
+from dolfinx.io import gmsh as gmshio
+
+matplotlib.use("Agg")
+COMM = MPI.COMM_WORLD
+MESHES = Path(__file__).resolve().parents[1] / "meshes"
+
+
+def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
+    """Parse -N, --output, and those of the other options that are given a default."""
+    parser = argparse.ArgumentParser(description=doc)
+    parser.add_argument("-N", "--samples", type=int, default=defaults.pop("samples", 100_000))
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
+    known: dict[str, tuple[list[str], dict[str, Any]]] = {
+        "modes": (["-M"], {"type": int, "help": "random dimensions"}),
+        "method": ([], {"choices": ["subspace", "greedy"]}),
+        "rtol": ([], {"type": float}),
+        "mesh_size": ([], {"type": float, "help": "mesh anew with this cell size"}),
+        "cells": ([], {"type": int, "help": "cells along each side"}),
+        "steps": ([], {"type": int, "help": "time steps"}),
+        "gamma": ([], {"type": float, "help": "viscosity"}),
+        "reference": ([], {"type": int, "help": "full solves to compare with"}),
+    }
+    for name, default in defaults.items():
+        short, settings = known[name]
+        parser.add_argument(*short, "--" + name.replace("_", "-"), default=default, **settings)
+    return parser.parse_args()
+
+
+def read_mesh(name: str, dimension: int, size: float | None = None) -> Any:
+    """The stored mesh of meshes/, or a new one from its .geo source, with its physical groups."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise SystemExit(
+            f"This demo needs gmsh ({error}). Run `pip install gmsh`; on Debian or Ubuntu also "
+            "`apt-get install libglu1-mesa libxcursor1 libxft2 libxinerama1 libgomp1`."
+        ) from None
+    gmsh.initialize(interruptible=False)
+    try:
+        gmsh.option.setNumber("General.Verbosity", 2)
+        if COMM.rank == 0 and size is None:
+            gmsh.merge(str(MESHES / f"{name}.msh"))
+        elif COMM.rank == 0:
+            gmsh.parser.setNumber("size", [size])
+            gmsh.merge(str(MESHES / f"{name}.geo"))
+            gmsh.model.mesh.generate(dimension)
+        return gmshio.model_to_mesh(gmsh.model, COMM, 0, gdim=dimension)
+    finally:
+        gmsh.finalize()
+
+
+def say(*items: object) -> None:
+    """Print on rank 0."""
+    if COMM.rank == 0:
+        print(*items, flush=True)
+
+
+def report(solution: Any) -> None:
+    """Print the convergence table and the summary."""
+    say(f"{'rank':>5} {'eps_global':>11} {'error':>9} {'seconds':>8}")
+    for step in solution.history:
+        error = f"{step.error_estimate:.2e}" if step.error_estimate >= 0 else "-"
+        say(f"{step.rank:5} {step.eps_global:11.2e} {error:>9} {step.seconds:8.2f}")
+    say(solution)
+
+
+def save(figure: Any, folder: Path, name: str) -> None:
+    """Write a picture on rank 0."""
+    if COMM.rank == 0:
+        folder.mkdir(parents=True, exist_ok=True)
+        figure.savefig(folder / f"{name}.png", dpi=100)
+    COMM.barrier()
+    say(f"Saved {folder / name}.png")

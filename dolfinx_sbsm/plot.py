@@ -1,0 +1,214 @@
+"""Pictures of solutions, drawn with matplotlib (the extra `plot`).
+
+Each function draws on `ax`, or on new axes, and returns the axes. Under MPI call them on every
+rank, and save the figure on rank 0.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.ndimage
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+
+from ._results.sensitivity import SobolIndices
+from ._results.solution import Solution
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+except ImportError as error:
+    raise ImportError("dolfinx_sbsm.plot needs matplotlib: `pip install matplotlib`.") from error
+
+__all__ = ["band", "convergence", "field", "pdf", "sobol"]
+
+
+def _axes(ax: Any, projection: str | None = None) -> Any:
+    return plt.figure(layout="constrained").add_subplot(projection=projection) if ax is None else ax
+
+
+def convergence(solution: Solution, ax: Any = None) -> Any:
+    """|ε_global| and the measured error against the rank, with the solution that was kept."""
+    ax, history = _axes(ax), solution.history
+    for name, label, style in (
+        ("eps_global", "|ε_global|", "s--"),
+        ("error_estimate", "measured error", "o-"),
+    ):
+        points = [(step.rank, abs(step[name])) for step in history if abs(step[name]) > 0]
+        if points:
+            ax.semilogy(*zip(*points, strict=True), style, markersize=4, label=label)
+    if solution.error_estimate > 0:
+        ax.semilogy(solution.rank, solution.error_estimate, "k*", markersize=11, label="result")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set_xlabel("rank")
+    ax.legend()
+    return ax
+
+
+def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None = None) -> Any:
+    """A kernel density estimate of samples (N,), over a histogram of `reference` samples if given."""
+    ax, values = _axes(ax), np.asarray(values, dtype=float)
+    if values.ndim != 1:
+        raise ValueError(
+            f"pdf takes one number per sample, and got shape {values.shape}. Pick a column."
+        )
+    values = values[np.isfinite(values)]
+    if reference is not None:
+        reference = np.ravel(reference)
+        ax.hist(
+            reference[np.isfinite(reference)],
+            "auto",
+            density=True,
+            color="0.82",
+            label=f"{len(reference):,} full solves",
+        )
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        ax.axvline(values[0], label=label)
+    else:
+        low, first, third, high = np.quantile(values, [1e-4, 0.25, 0.75, 1 - 1e-4])
+        width = (
+            0.9 * min(values.std(), (third - first) / 1.34 or np.inf) * len(values) ** -0.2
+        )  # Silverman
+        counts, edges = np.histogram(values, 512, (low - 3 * width, high + 3 * width))
+        step = edges[1] - edges[0]
+        density = scipy.ndimage.gaussian_filter1d(counts / (len(values) * step), width / step)
+        ax.plot(
+            edges[:-1] + step / 2,
+            density,
+            label=label or (None if reference is None else f"{len(values):,} samples"),
+        )
+    ax.xaxis.set_major_locator(MaxNLocator(5))
+    ax.set_ylabel("density")
+    if label or reference is not None:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def field(
+    function: fem.Function, ax: Any = None, *, component: int | None = None, **style: Any
+) -> Any:
+    """A Function in 1D or 2D, or on the surface of a 3D mesh (which needs 3D axes).
+
+    A vector shows its magnitude, or one `component`. `style` goes to matplotlib.
+    """
+    mesh = function.function_space.mesh
+    solid = mesh.geometry.dim == 3
+    ax = _axes(ax, "3d" if solid else None)
+    x, values = _corners(function, component)
+    if mesh.topology.dim == 1:
+        order = np.argsort(x[:, :, 0].mean(axis=1))
+        inner = np.argsort(x[order, :, 0], axis=1)
+        ax.plot(
+            *(np.take_along_axis(a[order], inner, 1).ravel() for a in (x[:, :, 0], values)), **style
+        )
+    else:
+        if x.shape[1] == 4:
+            x, values = (np.concatenate([a[:, [0, 1, 2]], a[:, [1, 3, 2]]]) for a in (x, values))
+        if solid:
+            shown = ax.add_collection3d(
+                Poly3DCollection(x, array=values.mean(axis=1), **({"antialiased": False} | style))
+            )
+            low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
+            ax.auto_scale_xyz(*zip(low, high, strict=True))
+            ax.set_box_aspect(np.maximum(high - low, 1e-3 * np.max(high - low)))
+            ax.set_axis_off()
+        else:
+            triangles = np.arange(values.size).reshape(-1, 3)
+            shown = ax.tripcolor(
+                *x[:, :, :2].reshape(-1, 2).T,
+                triangles,
+                values.ravel(),
+                **({"shading": "gouraud"} | style),
+            )
+            ax.set_aspect("equal")
+        ax.figure.colorbar(shown, ax=ax, shrink=0.8)
+    ax.set_title(function.name)
+    return ax
+
+
+def _corners(function: fem.Function, component: int | None) -> tuple[Any, Any]:
+    """The corners of each cell, or of each surface facet in 3D, and the values there, from all ranks."""
+    mesh = function.function_space.mesh
+    if function.ufl_element().is_mixed and component is None:
+        raise ValueError(
+            "The Function is in a mixed space. Pass component=, or one field: f.sub(0).collapse()."
+        )
+    value: Any = function
+    if function.ufl_shape:
+        value = (
+            ufl.sqrt(ufl.inner(value, value))
+            if component is None
+            else value[tuple(map(int, np.unravel_index(component, value.ufl_shape)))]
+        )
+    topology, cell = mesh.topology, mesh.basix_cell()
+    cells = np.arange(topology.index_map(topology.dim).size_local, dtype=np.int32)
+    if topology.dim == 3:
+        topology.create_connectivity(2, 3)
+        cells = fem.compute_integration_domains(
+            fem.IntegralType.exterior_facet, topology, dmesh.exterior_facet_indices(topology)
+        ).reshape(-1, 2)
+        cell = basix.cell.subentity_types(cell)[2][0]
+    x = ufl.SpatialCoordinate(mesh)
+    both = ufl.as_vector([*(x[i] for i in range(mesh.geometry.dim)), value])
+    table = np.concatenate(
+        mesh.comm.allgather(fem.Expression(both, basix.geometry(cell)).eval(mesh, cells))
+    )
+    return table[:, :, :-1], table[:, :, -1]
+
+
+def band(
+    solution: Solution,
+    output: Any,
+    ax: Any = None,
+    *,
+    levels: tuple[float, ...] = (0.9, 0.5),
+    component: int | None = None,
+) -> Any:
+    """The median of a point value or a functional over time, within bands that hold `levels` of the samples."""
+    if solution.times is None:
+        raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
+    ax, times = _axes(ax), solution.times
+    query = solution.functional if isinstance(output, ufl.Form) else solution.at
+    values = query(output, time="all")
+    if values.ndim > 2:
+        if component is None:
+            raise ValueError("The output is a vector. Pass component=.")
+        values = values[:, :, component]
+    for level in levels:
+        low, high = np.nanquantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        ax.fill_between(
+            times,
+            low,
+            high,
+            color="C0",
+            alpha=0.55 - 0.4 * level,
+            linewidth=0,
+            label=f"{100 * level:g}% of samples",
+        )
+    ax.plot(times, np.nanmedian(values, axis=0), color="C0", label="median")
+    ax.set_xlabel("t")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def sobol(indices: SobolIndices, ax: Any = None) -> Any:
+    """Bars of each input's first-order and total index, with their confidence intervals."""
+    ax, places = _axes(ax), np.arange(len(indices.total))
+
+    def bars(
+        values: Mapping[Any, float], intervals: Mapping[Any, Any], shift: float, label: str
+    ) -> None:
+        heights = np.array(list(values.values()))
+        errors = np.abs(np.array(list(intervals.values())).T - heights)
+        ax.bar(places + shift, heights, 0.4, yerr=errors, capsize=3, label=label)
+
+    bars(indices.first_order, indices.first_order_interval, -0.2, "first order")
+    bars(indices.total, indices.total_interval, 0.2, "total")
+    ax.set_xticks(places, [one.name for one in indices.total])
+    ax.set_ylabel("share of the variance")
+    ax.legend(fontsize="small")
+    return ax
