@@ -63,7 +63,13 @@ class Basis:
             The d_k, each as large as the correction that it stands for.
         """
         run, space, reference = self._run, self._space, self._run.reference
-        samples = int(np.clip(2**25 // space.entries, 2 * count, _SAMPLES_PER_MODE * count))
+        samples = int(
+            np.clip(
+                2**24 // (len(run.model.rows) * space.global_size),
+                3 * count,
+                _SAMPLES_PER_MODE * count,
+            )
+        )
         samples = samples if alternate else count + _SPARE
         batch, lam = run.training(self.approximation, run.pools.fresh(samples))
         residuals = space.zeros(len(lam))
@@ -79,7 +85,7 @@ class Basis:
         )
         if not alternate:
             psi = np.linalg.qr(psi)[0] / np.sqrt(width)
-        block = reference.solve(times(residuals, psi))
+        block = reference.solve(times(residuals, psi), rough=alternate)
         if not self._scaled:
             self.rescale(np.sqrt(space.squares(block).sum(axis=1)))
         if not alternate:
@@ -87,9 +93,9 @@ class Basis:
         block = space.complement(self.approximation.modes, block, self.weights, 0.0, width)[0]
         if not block.shape[2]:
             return block
-        psi = np.linalg.qr(space.dot(residuals, run.projector.adjoint_tests(block, self.weights)))[
-            0
-        ]
+        psi = np.linalg.qr(
+            space.dot(residuals, run.projector.adjoint_tests(block, self.weights, rough=True))
+        )[0]
         return reference.solve(times(residuals, psi / np.sqrt(max(1, finite.sum()))))
 
     def extend(

@@ -58,15 +58,15 @@ class Run:
         pilot = self.pools.pilot()
         full.check_stability(select(pilot, slice(32)))
         try:
-            self.reference = Reference(full, typical(source))
+            self.reference = Reference(full, typical(source), rtol)
         except SolverError:
             if not self.model.random_operator:
                 raise
             # A coefficient such as ξ² vanishes at the mean alone.
-            self.reference = Reference(full, select(pilot, slice(1)))
+            self.reference = Reference(full, select(pilot, slice(1)), rtol)
         self.projector = Projector(self.reference, rtol)
         self.signs = SignCheck(self.model, self.reference.sample, pilot, support(source))
-        self._iterate = True
+        self._iterate, self._contraction = True, np.nan
         self.costly = (
             len(self.model.rows) * self.space.global_size > 2**17 or len(self.model.rows) > 50
         )
@@ -165,7 +165,10 @@ class Run:
             going = finite.copy()
             if self.model.linear and not self.model.random_operator:  # A is the operator itself
                 done |= True
-            elif sweeps:
+            elif not sweeps:  # earlier samples have shown what a second sweep would find
+                done |= (self._contraction < 2 * _SETTLED) & (size < 2 * self.rtol)
+            else:
+                self._contraction = np.fmax(self._contraction, np.max(size / before))
                 going &= size < 0.6 * before
                 done |= going & (size <= _SETTLED * first)
             settled[active[done & finite]] = True

@@ -101,7 +101,9 @@ class Subspace:
         wanted = size * (1.15 * max(report.bound, run.rtol) / (AIM * run.rtol) - 1)
         # Where the operator is not random, one solve per sample gives its error exactly.
         leap = error > 0.4 and run.model.linear and not run.model.random_operator
-        count = np.clip(wanted, 8, min(3 * size, 224) if leap else np.clip(size, _FIRST_BLOCK, 128))
+        count = np.clip(
+            wanted, 8, min(3 * size, 224) if leap else np.clip(2 * size, _FIRST_BLOCK, 96)
+        )
         count = max(1, int(min(count, working - size)))
         candidates = [(basis.mode_step(count, alternate=not leap), count)]
         if not leap:

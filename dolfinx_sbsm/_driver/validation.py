@@ -55,17 +55,22 @@ def compare(
         drawn: This many leading samples were drawn at random; the rest stand for themselves.
     """
     space, (mean, covariance) = run.space, moments
-    errors = truth - run.states(approximation, lam)
+    errors = run.states(approximation, lam)
+    np.subtract(truth, errors, out=errors)
     squares = space.squares(errors) * weights
     shares = weights / weights.sum()
 
     # The variance of the approximation, corrected by what the solved samples show it to miss.
     grams = approximation.grams
-    apart = space.squares(truth - run.states(approximation, mean[None]))
+    departures = truth - run.states(approximation, mean[None])
+    apart = space.squares(departures)
     own = np.einsum("nk,fkl,nl->fn", lam - mean, grams, lam - mean, optimize=True)
     variance = np.einsum("fkl,kl->f", grams, covariance) + (apart - own) @ weights
     variance -= space.squares(times(errors, shares[:, None]))[:, 0]
-    direct = space.squares(truth - times(truth, shares[:, None])) @ shares
+    direct = apart @ shares - space.squares(times(departures, shares[:, None]))[:, 0]
+    if not drawn:  # one sample has no spread at all, which that difference would blur
+        direct = space.squares(truth - times(truth, shares[:, None])) @ shares
+    direct = np.maximum(direct, 0)
     fluctuation = np.sqrt(np.clip(variance, direct / 4, 4 * direct) if drawn else direct)
 
     units = run.reference.units(fluctuation)[:, None] ** 2
@@ -181,8 +186,7 @@ class Validation:
         least = 32 if self._run.costly else 48
         while len(self._drawn) < least:
             self._extend(least - len(self._drawn) if len(self._drawn) >= 8 else 8)
-            report = self.report()
-            if len(self._drawn) >= 8 and report.error > 1.4 * tolerance:
+            if 8 <= len(self._drawn) < least and (report := self.report()).error > 1.4 * tolerance:
                 return report
         return self.report()
 

@@ -7,17 +7,16 @@ from typing import Any, Self
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._errors import SolverError
 from .._parallel import anywhere, total
 from .._samples.arrays import Array, spans
+from . import petsc_defaults
 from .model import Model
 
-_MULTIGRID_DOFS = 50_000
-_NATIVE_LU_DOFS = 20_000
+_FALLBACK_DOFS = (2_000_000, 200_000)  # per rank, in 2D and in 3D
 _SINGULAR = (
     "The operator may be singular: check for a missing Dirichlet condition, a pressure that is "
     "not pinned, or a coefficient that vanishes."
@@ -42,11 +41,12 @@ class LinearSolver:
     """
 
     def __init__(self, model: Model, options: Mapping[str, Any] | None, prefix: str | None) -> None:
-        self._model, self._space, self._options = model, model.space, dict(options or {})
+        self._model, self._space = model, model.space
+        self._options = {name.lstrip("-"): value for name, value in (options or {}).items()}
         self._prefix = prefix or f"sbsm{next(_prefixes)}_"
         self._previous: dict[str, str | None] = {}
         self._key: Hashable = None
-        self.configured = self.direct = self._loosened = False
+        self.configured = self.direct = self._own_multigrid = False
         self.definite, self.diagonal = False, 0.0
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
@@ -87,103 +87,72 @@ class LinearSolver:
         )
         self.definite, self.diagonal = count in (positive, negative), summed / max(count, 1)
         database = PETSc.Options()
-        chosen = any(
-            n in self._options or self._prefix + n in database for n in ("pc_type", "ksp_type")
+        method, kind = (
+            self._options.get(name, database.getString(self._prefix + name, ""))
+            for name in ("ksp_type", "pc_type")
         )
-        defaults = self._defaults(positive == count)
-        if chosen:
-            defaults = self._completion(defaults, database)
+        defaults = petsc_defaults.direct(self._model, self.definite)
+        if kind in ("lu", "cholesky"):
+            defaults.pop("pc_type")
+        elif kind or method not in ("", "preonly"):
+            defaults = {}
+        elif not method and positive == count:
+            iterative = petsc_defaults.multigrid(self._model, self.matrix)
+            self._own_multigrid, defaults = bool(iterative), iterative or defaults
         defaults = {n: v for n, v in defaults.items() if self._prefix + n not in database}
-        for name, value in (defaults | self._options).items():
-            name = self._prefix + name.lstrip("-")
-            self._previous[name] = database.getString(name, "") if name in database else None
-            database.setValue(name, value)
         self.ksp.setTolerances(rtol=1e-10, max_it=2000)
         self.snes.setTolerances(rtol=1e-10, stol=1e-10, max_it=40)
+        self._apply(defaults | self._options)
+        self.configured = True
+
+    def _apply(self, options: Mapping[str, Any]) -> None:
+        database = PETSc.Options()
+        for name, value in options.items():
+            name = self._prefix + name
+            self._previous.setdefault(
+                name, database.getString(name, "") if name in database else None
+            )
+            database.setValue(name, value)
         try:
             self.snes.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options={self._options}:\n{error}") from None
         self.ksp.setOperators(self.matrix)
         self.direct = self.ksp.getType() == "preonly"
-        self._loosened = not chosen and "ksp_rtol" not in self._options
-        self.configured = True
 
-    def _completion(self, defaults: dict[str, Any], database: Any) -> dict[str, Any]:
-        """What a user's own choice of solver still needs."""
-        kind = self._options.get("pc_type", database.getString(self._prefix + "pc_type", ""))
-        if kind in ("lu", "cholesky"):
-            pivoting = self._model.comm.size > 1 or not self.definite
-            return {"ksp_type": "preonly"} | (
-                {"pc_factor_mat_solver_type": "mumps"} if pivoting else {}
-            )
-        return {} if kind else {n: v for n, v in defaults.items() if n != "ksp_type"}
+    def fall_back(self) -> bool:
+        """Swap the default multigrid for a factorisation, if one may fit. Returns whether it did."""
+        limit = _FALLBACK_DOFS[self._space.V.mesh.topology.dim == 3] * self._model.comm.size
+        if not self._own_multigrid or self._options or self._space.global_size > limit:
+            return False
+        self._own_multigrid = False
+        self._apply(petsc_defaults.direct(self._model, definite=False))
+        return True
 
-    def _defaults(self, positive: bool) -> dict[str, Any]:
-        model, space = self._model, self._space
-        large = space.V.mesh.topology.dim == 3 and space.global_size > _MULTIGRID_DOFS
-        if (
-            large
-            and positive
-            and model.symmetric
-            and space.field_count == 1
-            and space.V.element.interpolation_ident
-        ):
-            if space.V.dofmap.bs == 3:
-                self._attach_rigid_motions()
-            elif PETSc.Sys.hasExternalPackage("hypre"):
-                return {
-                    "ksp_type": "cg",
-                    "pc_type": "hypre",
-                    "pc_hypre_boomeramg_strong_threshold": 0.7,
-                }
-            return {"ksp_type": "cg", "pc_type": "gamg"}
-        # PETSc's own LU does not pivot, and is much the fastest on small matrices.
-        safe = self.definite and (model.symmetric or len(model.rows) > 1)
-        if model.comm.size == 1 and safe and space.global_size < _NATIVE_LU_DOFS:
-            return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-        return {
-            "ksp_type": "preonly",
-            "pc_type": "cholesky" if model.symmetric and self.definite else "lu",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_14": 40 if self.definite else 200,
-        }
-
-    def _attach_rigid_motions(self) -> None:
-        V = self._space.V
-        x = V.tabulate_dof_coordinates()
-        vectors = [la.vector(V.dofmap.index_map, bs=3) for _ in range(6)]
-        for axis, unit in enumerate(np.eye(3)):
-            vectors[axis].array[axis::3] = 1
-            vectors[3 + axis].array[:] = np.cross(unit, x).ravel()
-        la.orthonormalize(vectors)
-        null_space = PETSc.NullSpace().create(
-            vectors=[v.petsc_vec for v in vectors], comm=V.mesh.comm
-        )
-        self.matrix.setNearNullSpace(null_space)
-        null_space.destroy()
-
-    def solve(self, loads: Array, transposed: bool = False, rough: bool = False) -> Array:
+    def solve(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         """Solve for (dofs, n) loads. Dirichlet rows are ignored, and come back zero.
 
-        With `rough`, the default iterative solver stops early: the result only steers a search.
+        The default multigrid may stop at the relative `accuracy`, for results that only steer.
         """
         owned, fixed = self._space.owned, self._model.forms.fixed
-        transposed = transposed and not self._model.symmetric
         result = np.empty(loads.shape)
         tolerance = self.ksp.getTolerances()[0]
-        if rough and self._loosened:
-            self.ksp.setTolerances(rtol=1e-3)
+        if self._own_multigrid and accuracy:
+            self.ksp.setTolerances(rtol=accuracy)
+        width = max(16, 2**22 // self._space.global_size) if self.direct else 1
         try:
-            for span in spans(
-                loads.shape[1], max(16, 2**22 // self._space.global_size) if self.direct else 1
-            ):
+            for span in spans(loads.shape[1], width):
                 block = np.array(loads[:owned, span], order="F")
                 block[fixed[:owned]] = 0
-                self._solve_block(block, transposed)
+                self._solve_block(block, transposed and not self._model.symmetric)
                 result[:owned, span] = block
+        except SolverError:
+            if not self.fall_back():
+                raise
+            return self.solve(loads, transposed)
         finally:
-            self.ksp.setTolerances(rtol=tolerance)
+            if accuracy:
+                self.ksp.setTolerances(rtol=tolerance)
         result[fixed] = 0
         return self._space.halo.share(result)
 
@@ -213,12 +182,14 @@ class LinearSolver:
             )
 
     def check_regular(self) -> None:
-        """Raise if a direct solve is mostly rounding, which factorisations often do not flag."""
-        if not self.direct or any("icntl_24" in name for name in self._previous):
+        """Raise if the matrix is singular, which factorisations often do not flag."""
+        if any("icntl_24" in name for name in self._previous):  # the user handles null pivots
             return
         owned = self._space.owned
         load = np.random.default_rng(self._model.comm.rank).standard_normal((self._space.size, 1))
-        x = self.solve(load)
+        x = self.solve(load, accuracy=1e-5)  # an iteration diverges on a singular matrix
+        if not self.direct:
+            return
         self.x.array_w[:] = x[:owned, 0]
         self.matrix.mult(self.x, self.b)
         load[:owned, 0] -= self.b.array_r

@@ -94,6 +94,8 @@ class _RowSolve:
             self.load_jacobian()
         start = x.copy()
         code = self.newton()
+        if code == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self.solver.fall_back():
+            code = self.newton()
         if code == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH:
             x[:] = start  # full steps often succeed where the residual must first rise
             search = self.solver.snes.getLineSearch()

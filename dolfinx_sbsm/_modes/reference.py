@@ -11,6 +11,7 @@ from .full import FullSolver
 from .schemes import combine, stages
 
 _CACHED_NONZEROS = 2**25
+_REFINEMENTS = 8
 
 
 class Reference:
@@ -25,7 +26,7 @@ class Reference:
         noise: For each field, the size of error that a solve cannot tell from zero.
     """
 
-    def __init__(self, full: FullSolver, sample: Batch) -> None:
+    def __init__(self, full: FullSolver, sample: Batch, rtol: float) -> None:
         self.full, self.model, self.solver = full, full.model, full.solver
         self.space, self.sample = self.model.space, sample
         self._equation = full.equation(sample)
@@ -33,12 +34,24 @@ class Reference:
         self._stages = dict(stages(self.model.rows, self.state[:, :, 0]))
         self._matrices: dict[int, list[Any]] = {}
         self._free = ~self.model.forms.fixed[:, None]
-        self.defect = self.model.residual(self.state, sample)
-        squares = self.space.squares(np.concatenate([self.solve(self.defect), self.state], axis=2))
-        direct = self.model.linear and self.solver.direct
-        self.noise = np.sqrt(
-            np.maximum(squares[:, 0], (1e-30 if direct else 1e-24) * squares[:, 1])
-        )
+        self._accuracy = float(np.clip(0.2 * rtol, 1e-4, 1e-2))
+        self._polish()
+
+    def _polish(self) -> None:
+        """Refine d_0 as far as rounding allows, so that a loose tolerance is not taken for noise."""
+        before = np.inf
+        for _ in range(_REFINEMENTS):
+            self.defect = self.model.residual(self.state, self.sample)
+            correction = self.solve(self.defect)
+            step, size = np.sqrt(
+                self.space.squares(np.concatenate([correction, self.state], axis=2))
+            ).T
+            floor = 1e-15 if self.model.linear and self.solver.direct else 1e-12
+            self.noise = np.maximum(step, floor * size)
+            if np.all(step <= 1e-10 * size) or np.all(step >= 0.5 * before):
+                return
+            self.state, before = self.state - correction, step
+        self.defect = self.model.residual(self.state, self.sample)
 
     def residual(self, x: Array, batch: Batch) -> Array:
         """R(x[:, :, n]; sample n) for each n."""
@@ -84,6 +97,10 @@ class Reference:
             self._equation.key(j), partial(self._equation.jacobian, j, self._stages[j])
         )
 
+    def _tolerance(self, rough: bool) -> float:
+        """For an iterative solver. A rough solve only has to point the right way."""
+        return (0.1 if rough else self._accuracy) / len(self.model.rows)
+
     def apply(self, x: Array) -> Array:
         """A x."""
         result = x.copy()
@@ -100,11 +117,11 @@ class Reference:
 
     def units(self, fluctuation: Array) -> Array:
         """For each field, the size that errors are relative to: its fluctuation, if it has one."""
-        return np.where(fluctuation > 1e3 * self.noise, fluctuation, 1e6 * self.noise)
+        return np.where(fluctuation > 300 * self.noise, fluctuation, 1e6 * self.noise)
 
-    def solve(self, loads: Array) -> Array:
+    def solve(self, loads: Array, rough: bool = False) -> Array:
         """A⁻¹ loads: a forward sweep."""
-        x = np.empty_like(loads)
+        x, accuracy = np.empty_like(loads), self._tolerance(rough)
         state: list[Array | None] = [None] * 3
         for j, row in enumerate(self.model.rows):
             if row.kind != "stage":
@@ -119,14 +136,14 @@ class Reference:
                 known = combine(row.stage, [*state, given])
                 load = loads[j] - self._push(j, known, loads.shape[2])
                 self._factorize(j)
-                x[j] = self.solver.solve(load, rough=True)
+                x[j] = self.solver.solve(load, accuracy=accuracy)
                 x[j, fixed] = loads[j, fixed]
             state = combine(row.carry, [*state, x[j]])
         return x
 
-    def solve_transposed(self, loads: Array) -> Array:
+    def solve_transposed(self, loads: Array, rough: bool = False) -> Array:
         """A⁻ᵀ loads: a backward sweep."""
-        w = np.empty_like(loads)
+        w, accuracy = np.empty_like(loads), self._tolerance(rough)
         state: list[Array | None] = [None] * 3
         for j, row in reversed(list(enumerate(self.model.rows))):
             *state, later = combine(row.carry.T, state)
@@ -134,7 +151,7 @@ class Reference:
             if row.kind != "stage":
                 continue
             self._factorize(j)
-            free = self.solver.solve(w[j], transposed=True, rough=True)
+            free = self.solver.solve(w[j], transposed=True, accuracy=accuracy)
             pulled: list[Array | None] = [None] * 3
             for o, matrix in enumerate(self._jacobians(j)):
                 pulled[o] = self.space.halo.gather(matrix.T @ free)

@@ -76,7 +76,7 @@ class Space:
 
     def batches(self, columns: int) -> Iterator[slice]:
         """Columns in groups that are cheap to hold."""
-        return spans(columns, max(8, 2**22 // self.entries))
+        return spans(columns, max(8, 2**22 // (len(self.time_weights) * self.global_size)))
 
     def finite(self, x: Array) -> Array:
         """Which vectors hold no NaN and nothing that would overflow a norm."""

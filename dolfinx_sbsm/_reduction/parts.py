@@ -20,7 +20,7 @@ from .._samples.graph import Symbol
 from .._samples.terms import Feature, Polynomial
 from .cubature import Remainder
 from .points import Points, entities_of, quadrature_rule
-from .tensors import Group, symmetrized
+from .tensors import Group, mirror, symmetrized
 from .tiles import Domain
 
 _DOUBLE_WORK = 2**27
@@ -154,9 +154,18 @@ def _interpolation_part(
 
 
 def project_groups(
-    groups: Sequence[Group], trials: Array, tests: Array, single: bool
+    groups: Sequence[Group],
+    trials: Array,
+    tests: Array,
+    single: bool = False,
+    symmetric: bool = False,
 ) -> list[Polynomial]:
-    """One exact term per degree. With `single`, a large one is stored in single precision. Collective."""
+    """One exact term per degree. Collective.
+
+    Args:
+        single: A large term of degree one may be in single precision.
+        symmetric: The form is symmetric, and the tests are the trials after the first.
+    """
     terms, slots = [], {}
     for degree in sorted({group.degree for group in groups}):
         members = [group for group in groups if group.degree == degree]
@@ -175,8 +184,10 @@ def project_groups(
         for tile in domain.tiles(trials, tests):
             for group in groups:
                 if group.domain is domain:
-                    group.add(tile, slots[group])
+                    group.add(tile, slots[group], symmetric and group.degree == 1)
         poll(domain.points.mesh.comm)
     for term in terms:
         term.tensor = symmetrized(total(groups[0].domain.points.mesh.comm, term.tensor))
+        if symmetric and term.degree == 1:
+            mirror(term.tensor)
     return terms

@@ -29,9 +29,9 @@ class Projector:
         self._parts = [integral_part(model.forms, *pair) for pair in model.integrands]
         self._parts += data_parts(model.forms)
 
-    def adjoint_tests(self, modes: Array, weights: Array) -> Array:
+    def adjoint_tests(self, modes: Array, weights: Array, rough: bool = False) -> Array:
         """w = A⁻ᵀ M d, which makes the system the identity plus a perturbation."""
-        return self.reference.solve_transposed(self.reference.space.weighted(modes, weights))
+        return self.reference.solve_transposed(self.reference.space.weighted(modes, weights), rough)
 
     def galerkin_tests(self, modes: Array) -> Array:
         """w = d, integrated over time. Random Dirichlet values are imposed by a penalty."""
@@ -72,6 +72,7 @@ class Projector:
         """
         reference = self.reference
         count, size = tests.shape[2], modes.shape[2]
+        symmetric = tests is modes and reference.model.symmetric and reference.model.linear
         scale = np.abs(slopes[:, -count:]).max() or 1.0
         if not 0.5 < scale < 2:  # keeps single precision in range
             tests, slopes = tests / scale, slopes / scale
@@ -98,7 +99,9 @@ class Projector:
             "Raise rtol, lower max_rank, or use fewer random dimensions.",
         )
         polynomials = []
-        for term in project_groups(exact, trials, tests, single=self.rtol >= 1e-4):
+        for term in project_groups(
+            exact, trials, tests, self.rtol >= 1e-4, symmetric and not remainders
+        ):
             theta = term.theta(reference.sample).astype(float)
             if term.degree < 2:
                 polynomials += _centred(

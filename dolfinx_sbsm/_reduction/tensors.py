@@ -45,8 +45,11 @@ class Group:
             work /= min(self.extents[-1], 4)
         return size <= 2**20 and work <= 2e11
 
-    def add(self, tile: Tile, out: Array) -> None:
-        """Add a tile's part of the tensor, not yet symmetrised."""
+    def add(self, tile: Tile, out: Array, lower: bool) -> None:
+        """Add a tile's part of the tensor, not yet symmetrised.
+
+        With `lower`, test k may skip the trials after k + 1.
+        """
         by_last: dict[Any, list[tuple[Array, list[Array]]]] = {}
         for test, monomial, coefficient in self.monomials:
             weights = tile.coefficient(coefficient)
@@ -67,9 +70,9 @@ class Group:
             if last is None:
                 target[0, 0] += sum(_contract(weighted, tables) for weighted, tables in terms)
                 continue
-            for span, block in _by_input(tile, last, terms, modes * others, out.dtype):
-                block = block.reshape(target.shape[1], -1, modes, others)
-                target[:, :, span] += np.moveaxis(block, 3, 0)
+            for span, block in _by_input(tile, last, terms, out.dtype, lower and others == 1):
+                block = block.reshape(target.shape[1], span.stop - span.start, -1, others)
+                target[:, :, span, : block.shape[2]] += np.moveaxis(block, 3, 0)
 
 
 def _flat(table: Array) -> Array:
@@ -92,9 +95,9 @@ def _contract(weighted: Array, tables: list[Array]) -> Array:
 
 
 def _by_input(
-    tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], width: int, dtype: Any
+    tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], dtype: Any, lower: bool
 ) -> Iterator[tuple[slice, Array]]:
-    """Blocks of tests, with the (M, tests × width) part of the tensor for each."""
+    """Blocks of tests, with the (M, tests × the rest) part of the tensor for each."""
     ones = np.ones((*tile.shape, 1))
     left = np.concatenate([weighted for weighted, _ in terms], axis=1)
     right = np.concatenate([row_products(tables or [ones]) for _, tables in terms], axis=1)
@@ -108,9 +111,13 @@ def _by_input(
     if dtype == np.float32:  # the factors may be out of its range, though their product is not
         (left, a), (right, b), (modes, c) = map(_normalized, (left, right, modes))
         scale, to_nodes = a * b * c, None if to_nodes is None else to_nodes.astype(dtype)
-    for span in spans(left.shape[1], _BLOCK_ENTRIES // (len(left) * width)):
-        pairs = (left[:, span] @ right).reshape(len(left), -1)
-        yield span, modes.T @ (pairs if to_nodes is None else to_nodes @ pairs) * np.float64(scale)
+    size = _BLOCK_ENTRIES // (len(left) * right.shape[2])
+    for span in spans(left.shape[1], min(max(size, 4), 6) if lower else size):
+        pairs = (left[:, span] @ right[:, :, : span.stop + 1 if lower else None]).reshape(
+            len(left), -1
+        )
+        block = modes.T @ (pairs if to_nodes is None else to_nodes @ pairs)
+        yield span, block if scale == 1 else block * np.float64(scale)
 
 
 def _normalized(values: Array) -> tuple[Array, float]:
@@ -118,6 +125,12 @@ def _normalized(values: Array) -> tuple[Array, float]:
     if 1e-6 < scale < 1e6:
         return values.astype(np.float32, copy=False), 1.0
     return (values / scale).astype(np.float32), scale
+
+
+def mirror(tensor: Array) -> None:
+    """Complete a tensor (features, r, 1 + r) of a symmetric form from its lower triangle."""
+    for k in range(tensor.shape[1]):
+        tensor[:, k, k + 2 :] = tensor[:, k + 1 :, k + 1]
 
 
 def symmetrized(tensor: Array) -> Array:

@@ -63,6 +63,7 @@ class Tile:
         self._forms, self._when = domain.points.forms, (int(domain.level), rows)
         self._trials, self._tests = trials, tests
         self._tables: dict[Symbol, Array] = {}
+        self._weighted: dict[Symbol, Array] = {}
         self._modes: dict[int, Array] = {}
 
     def field_modes(self, number: int) -> Array:
@@ -104,7 +105,10 @@ class Tile:
                 case "variable":
                     return batch[s.number][:, 0]
                 case "field":
-                    at_nodes = self.field_modes(s.number) @ batch[s.number].T
+                    modes = self._modes[s.number] = self.field_modes(s.number).astype(
+                        float, copy=False
+                    )
+                    at_nodes = modes @ batch[s.number].T
                     return (self.chunk.operator(s) @ at_nodes)[:, None]
             table, weights = self.table(s), lam if s.kind == "u" else batch[s.number]
             return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
@@ -113,7 +117,9 @@ class Tile:
 
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""
-        table = self.table(test) * self.weights[:, :, None]
+        if test not in self._weighted:
+            self._weighted[test] = self.table(test) * self.weights[:, :, None]
+        table = self._weighted[test]
         return values.reshape(-1, values.shape[2]).T @ table.reshape(-1, table.shape[2])
 
     def extract(self, s: Symbol, flat: Array) -> Array:

@@ -156,7 +156,7 @@ class Functional:
                 and self._fit(remainder, *states(), accuracy)
             ):
                 self._exact.append(remainder)
-        self._polynomials = project_groups(groups, modes, self._ones, single=False)
+        self._polynomials = project_groups(groups, modes, self._ones)
 
     def _fit(self, remainder: Any, batch: Batch, lam: Array, accuracy: float) -> bool:
         """Replace a sum over all points by a cubature rule, if one is found that is accurate."""

@@ -1,0 +1,200 @@
+"""Run the product beside its rivals, and print each ratio against its target.
+
+    python benchmarks/run.py [group ...]
+
+Every case runs in a process of its own, on one core per rank. All groups take about 25 minutes.
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+N = 100_000
+type Line = tuple[str, float, str, float]
+"""What is compared, the figure, and its target: "≥", "≤" or "" with a number."""
+
+
+def launch(request: dict[str, Any], ranks: int = 1) -> dict[str, Any]:
+    search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    mpi = [shutil.which("mpiexec", path=search) or "mpiexec", "-n", str(ranks)] * (ranks > 1)
+    command = [
+        *mpi,
+        sys.executable,
+        str(Path(__file__).with_name("measure.py")),
+        json.dumps(request),
+    ]
+    root = str(Path(__file__).resolve().parents[1])
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
+    output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(output.stdout.splitlines()[-1])
+
+
+def case(
+    title: str,
+    name: str,
+    rtol: float,
+    *extras: str,
+    count: int = N,
+    checks: int = 200,
+    repeats: int = 3,
+    ranks: int = 1,
+    **arguments: Any,
+) -> dict[str, Any]:
+    request = {
+        "name": name,
+        "arguments": arguments,
+        "rtol": rtol,
+        "count": count,
+        "checks": checks,
+        "repeats": repeats,
+        "extras": extras,
+    }
+    figures = launch(request, ranks)
+    print(f"\n{title}, rtol {rtol}")
+    print(
+        "  "
+        + ", ".join(
+            f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items()
+        )
+    )
+    show((f"true error / rtol, by {checks} plain solves", figures["error"] / rtol, "≤", 1.25))
+    return figures
+
+
+def show(line: Line) -> None:
+    what, figure, relation, target = line
+    met = figure >= target if relation == "≥" else figure <= target
+    verdict = f"(target {relation} {target:g}) {'met' if met else 'MISSED'}" if relation else ""
+    print(f"  {what:58} {figure:9.3g} {verdict}", flush=True)
+
+
+def against_monte_carlo(f: dict[str, Any], tuned: float = 0, own: float = 0) -> Iterator[Line]:
+    yield (
+        "speed-up over tuned Monte Carlo (extrapolated)",
+        N * f["plain"] / f["time"],
+        "≥" * bool(tuned),
+        tuned,
+    )
+    yield (
+        "speed-up over monte_carlo (extrapolated)",
+        N * f["monte_carlo"] / f["time"],
+        "≥" * bool(own),
+        own,
+    )
+
+
+def elliptic() -> Iterator[Line]:
+    base = case(
+        "Elliptic, M = 1000",
+        "elliptic",
+        0.05,
+        "monte_carlo",
+        "rivals",
+        "pymor",
+        "greedy",
+        repeats=5,
+    )
+    yield from against_monte_carlo(base, 75, 40)
+    yield "speed-up over hand-written NumPy", base["numpy"] / base["time"], "≥", 1.5
+    yield "speed-up over pyMOR (extrapolated)", base["pymor"] / base["time"], "≥", 500
+    yield "speed-up over method='greedy'", base["greedy"] / base["time"], "", 0
+    yield "time / the floor", base["time"] / base["floor"], "≤", 4
+    f = case("Elliptic, M = 1000", "elliptic", 0.01, "monte_carlo", "rivals")
+    yield from against_monte_carlo(f, 15)
+    yield "speed-up over hand-written NumPy", f["numpy"] / f["time"], "≥", 1
+    f = case("Elliptic, M = 5000", "elliptic", 0.05, modes=5000)
+    yield "time / that at M = 1000", f["time"] / base["time"], "≤", 5.5
+    yield "GiB", f["memory"], "≤", 1
+    yield (
+        "GiB",
+        case("Elliptic, M = 5000", "elliptic", 0.01, modes=5000, repeats=1)["memory"],
+        "≤",
+        1,
+    )
+    f = case("Elliptic, N = 1,000,000", "elliptic", 0.05, count=10 * N)
+    yield "time / that at N = 100,000", f["time"] / base["time"], "≤", 10.5
+    yield (
+        "growth in memory / growth in λ",
+        (f["memory"] - base["memory"]) / (9 * N * f["rank"] * 8 / 2**30),
+        "",
+        0,
+    )
+
+
+def in_solves(f: dict[str, Any], target: float) -> Iterator[Line]:
+    yield "time / one deterministic solve", f["time"] / f["one solve"], "≤", target
+    yield "time / one solve that reuses its matrix and analysis", f["time"] / f["plain"], "", 0
+
+
+def large() -> Iterator[Line]:
+    options: dict[str, Any] = {"cells": 500, "checks": 20, "repeats": 1}
+    one = case("Elliptic, 251,001 dofs", "elliptic", 0.05, **options)
+    yield from in_solves(one, 25)
+    yield "GiB", one["memory"], "≤", 3
+    two = case("The same on 2 ranks", "elliptic", 0.05, ranks=2, **options)
+    yield "speed-up over 1 rank", one["time"] / two["time"], "≥", 1.6
+    yield "memory per rank / that of 1 rank", two["memory"] / one["memory"], "≤", 0.65
+
+
+def solid() -> Iterator[Line]:
+    f = case(
+        "3D, 1,000,000 dofs, M = 100, 2 ranks",
+        "elliptic",
+        0.05,
+        checks=8,
+        repeats=1,
+        ranks=2,
+        modes=100,
+        cells=99,
+        dimension=3,
+    )
+    yield from in_solves(f, 80)
+
+
+def transient() -> Iterator[Line]:
+    yield from against_monte_carlo(
+        case("Burgers, M = 1000", "burgers", 0.01, "monte_carlo", checks=100), 300
+    )
+    f = case("Wave, M = 1000", "wave", 0.05, "monte_carlo", checks=100, repeats=1)
+    yield from against_monte_carlo(f, 50)
+    yield "GiB", f["memory"], "≤", 3
+
+
+def darcy() -> Iterator[Line]:
+    f = case(
+        "Lognormal Darcy, 3,025 dofs", "darcy", 0.05, "monte_carlo", cells=54, checks=400, repeats=1
+    )
+    yield from against_monte_carlo(f, own=15)
+    f = case(
+        "Lognormal Darcy, 100,489 dofs",
+        "darcy",
+        0.05,
+        "monte_carlo",
+        cells=316,
+        checks=50,
+        repeats=1,
+    )
+    yield from against_monte_carlo(f, own=200)
+
+
+def expansion() -> Iterator[Line]:
+    f = launch({"cells": 499, "modes": 200})
+    print(f"\n200 Matérn modes on 250,000 dofs\n  {f}")
+    yield from in_solves(f, 30)
+    yield "GiB", f["memory"], "≤", 3
+
+
+GROUPS = {g.__name__: g for g in (elliptic, large, solid, transient, darcy, expansion)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(GROUPS):
+        sys.exit(f"{__doc__}\nGroups: {', '.join(GROUPS)}")
+    for group in sys.argv[1:] or GROUPS:
+        for line in GROUPS[group]():
+            show(line)
