@@ -88,8 +88,8 @@ def cubic():
     )
 
 
-def nonlinear_diffusion():
-    domain, V = square()
+def nonlinear_diffusion(n=12):
+    domain, V = square(n)
     g = smooth_field(domain)
     u, v = unknown(V)
     return Case(

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._modes.space import times
 from .._resources import require_memory
-from .._samples.arrays import Array, Batch, select
+from .._samples.arrays import Array, Batch, join, select
 from .._samples.system import System
 from .run import Approximation, Run
 
@@ -21,6 +21,7 @@ class Basis:
         weights: Of the fields, in the norm that makes the modes orthonormal.
         energies: E[λ_k²] over the pilot samples.
         means: E[λ_k] likewise.
+        extremes: Rare samples among the N that the modes must serve too.
     """
 
     def __init__(self, run: Run) -> None:
@@ -32,6 +33,7 @@ class Basis:
         model = run.model
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
         self._galerkin = len(model.rows) == 1 and model.symmetric and run.full.solver.definite
+        self.extremes = select(run.pools.pilot(), slice(0))
         self._generator = np.random.default_rng(0)
 
     @property
@@ -132,7 +134,8 @@ class Basis:
         typical = None
         if run.projector.needs_states(modes.shape[2], modes.shape[2]):
             # The new λ are not known yet; any of about the right size exercise the same terms.
-            batch, lam = run.training(old, run.pools.pilot(state_count(modes.shape[2])))
+            pilot = run.pools.pilot(state_count(modes.shape[2]))
+            batch, lam = run.training(old, join([self.extremes, pilot, self.extremes]))
             spread = sizes * min(1.0, 0.5 * error / np.linalg.norm(sizes))
             typical = (
                 batch,
@@ -170,15 +173,18 @@ class Basis:
         # A sample whose small system is nearly singular must not set the axes alone.
         norms = np.linalg.norm(lam, axis=1, keepdims=True)
         lam = lam / np.maximum(1, norms / (20 * np.quantile(norms, 0.9) or 1.0))
-        values, axes = run.comm.bcast(
-            np.linalg.svd(lam / np.sqrt(len(lam)), full_matrices=len(lam) < self.size)[1:]
-        )
+        means = lam.mean(axis=0)
+        lam = lam / np.sqrt(len(lam))
+        if len(self.extremes[0]):
+            rare = run.coefficients(self.approximation.systems, self.extremes)[0]
+            lam = np.vstack([lam, rare / np.sqrt(run.source.count)])
+        values, axes = run.comm.bcast(np.linalg.svd(lam, full_matrices=len(lam) < self.size)[1:])
         energies = np.pad(values**2, (0, self.size - len(values)))
         kept = max(1, np.count_nonzero(tails(energies) > (_NEGLIGIBLE * run.rtol) ** 2))
         if not drop or len(lam) < 2 * self.size:  # too few samples to say what is negligible
             kept = self.size
         self._rotate(axes[:kept].T)
-        self.energies, self.means = energies[:kept], axes[:kept] @ lam.mean(axis=0)
+        self.energies, self.means = energies[:kept], axes[:kept] @ means
 
     def _rotate(self, change: Array) -> None:
         modes, (system,) = self.approximation.modes, self.approximation.systems

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import warn
 from .._reduction.coefficients import SignCheck
 from .._resources import require_memory
-from .._samples.arrays import Array, Batch, join, spans
+from .._samples.arrays import Array, Batch, spans
 from .._samples.moments import blocks_of, mean_and_covariance
 from .._samples.sources import Source
 from .._samples.system import solve_chain
@@ -102,14 +102,12 @@ class Outcome:
     Attributes:
         table: λ, after a spare first column for d_0: (N, 1 + modes).
         audited: The indices of those solved in full.
-        batch: The samples behind `report.errors`.
     """
 
     table: Array
     faults: Faults
     report: Report
     audited: Array
-    batch: Batch
 
 
 def final_pass(
@@ -174,7 +172,7 @@ def final_pass(
             np.concatenate([truth, solutions[:, :, found]], axis=2),
         )
         moments = mean_and_covariance(blocks_of(lam, trusted), approximation.size)
-        batch, own = source.take(audited), np.full(len(audited), 1 / max(1, trusted.sum()))
+        own = np.full(len(audited), 1 / max(1, trusted.sum()))
         if validation is None:
             report = compare(run, approximation, truth, lam[audited], own, moments, 0)
             break
@@ -191,7 +189,6 @@ def final_pass(
             moments,
             len(others),
         )
-        batch = join([validation.batch, batch])
         # While the last samples checked still matter, the next ones may too.
         if (
             size >= len(ranked)
@@ -201,7 +198,7 @@ def final_pass(
             break
         new, size = ranked[size : 2 * size], 2 * size
     lam[faults.unsolved] = np.nan
-    return Outcome(table, faults, report, audited, batch)
+    return Outcome(table, faults, report, audited)
 
 
 def projection(run: Run, approximation: Approximation, x: Array, weights: Array) -> Array:

@@ -66,7 +66,8 @@ class Run:
             self.reference = Reference(full, select(pilot, slice(1)), rtol)
         self.projector = Projector(self.reference, rtol)
         self.signs = SignCheck(self.model, self.reference.sample, pilot, support(source))
-        self._iterate, self._contraction = True, np.nan
+        # Very few samples may have no fluctuation, and their error must then be known exactly.
+        self._iterate, self._contraction = source.count > 4, np.nan
         self.costly = (
             len(self.model.rows) * self.space.global_size > 2**17 or len(self.model.rows) > 50
         )

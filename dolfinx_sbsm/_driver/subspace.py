@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._samples.arrays import Array
+from .._samples.arrays import Array, join
 from .basis import Basis, tails
 from .final_pass import CENSUS, Outcome, final_pass, projection
 from .run import Approximation, Run
@@ -77,6 +77,7 @@ class Subspace:
                     if outcome.report.error <= run.rtol or obstacle:
                         return Result(approximation, outcome, trimmed.error, obstacle)
                     report, spent = outcome.report, outcome.audited
+                    basis.extremes = join([basis.extremes, run.source.take(spent)])
                     del outcome
                 del approximation
             run.pools.spend(np.append(spent, validation.origins))

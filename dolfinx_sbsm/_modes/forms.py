@@ -1,12 +1,14 @@
 """The user's problem, compiled once against private stand-ins for u, t and the inputs."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from .._analysis.integrals import pin_quadrature
 from .._parallel import together
@@ -24,7 +26,7 @@ class Forms:
         stand_ins: The stand-in for u, t and each input.
         roles: The (kind, number) of each stand-in.
         form: F in the stand-ins, with its quadrature pinned.
-        jacobian: Σ_o weights[o] dF / d unknowns[o], compiled.
+        moments: Each row's `time` and `level`: (2, rows).
         fixed: Which local dofs are Dirichlet dofs.
         conditions: The Dirichlet conditions. Where they overlap, the last one holds.
         starts: The initial "value" and "rate", where given.
@@ -62,23 +64,13 @@ class Forms:
             self.stand_ins[one], self.roles[stand_in] = stand_in, (one._kind, i)
 
         self.form = pin_quadrature(ufl.replace(form, self.stand_ins))
-        if any(not ufl.algorithms.extract_arguments(i) for i in self.form.integrals()):
-            raise ValueError("A term of F has no test function. Multiply each term by v.")
-        self.weights = fem.Constant(mesh, np.zeros(len(self.unknowns)))
-        trial = ufl.TrialFunction(V)
-        jacobian = ufl.Form(
-            [
-                integral.reconstruct(self.weights[o] * integral.integrand())
-                for o, f in enumerate(self.unknowns)
-                for integral in expand_derivatives(ufl.derivative(self.form, f, trial)).integrals()
-            ]
-        )
         try:
-            self.residual, self.jacobian = fem.form(self.form), fem.form(jacobian)
-        except ufl.algorithms.check_arities.ArityMismatch as error:
+            check_form_arity(self.form, (ufl.TestFunction(V),))
+        except ArityMismatch as error:
             raise ValueError(
                 f"Each term of F must be linear in the test function: {error}"
             ) from None
+        self.weights = fem.Constant(mesh, np.zeros(len(self.unknowns)))
 
         work = fem.Function(V)
         data_stand_ins = {k: v for k, v in self.stand_ins.items() if k is not u}
@@ -109,6 +101,22 @@ class Forms:
                 if one._kind == "process"
             }
         self.moments = moments
+
+    @cached_property
+    def residual(self) -> fem.Form:
+        """F, compiled."""
+        return fem.form(self.form)
+
+    @cached_property
+    def jacobian(self) -> fem.Form:
+        """Σ_o weights[o] dF / d unknowns[o], compiled."""
+        trial = ufl.TrialFunction(self.space.V)
+        integrals = [
+            integral.reconstruct(self.weights[o] * integral.integrand())
+            for o, f in enumerate(self.unknowns)
+            for integral in expand_derivatives(ufl.derivative(self.form, f, trial)).integrals()
+        ]
+        return fem.form(ufl.Form(integrals))
 
 
 def constrained(bc: Any) -> Array:

@@ -120,6 +120,11 @@ class LinearSolver:
         self.ksp.setOperators(self.matrix)
         self.direct = self.ksp.getType() == "preonly"
 
+    def recover(self) -> None:
+        """Forget a factorisation that failed, which PETSc would otherwise keep."""
+        self.ksp.reset()
+        self.ksp.setOperators(self.matrix)
+
     def fall_back(self) -> bool:
         """Swap the default multigrid for a factorisation, if one may fit. Returns whether it did."""
         limit = _FALLBACK_DOFS[self._space.V.mesh.topology.dim == 3] * self._model.comm.size
@@ -147,6 +152,7 @@ class LinearSolver:
                 self._solve_block(block, transposed and not self._model.symmetric)
                 result[:owned, span] = block
         except SolverError:
+            self.recover()
             if not self.fall_back():
                 raise
             return self.solve(loads, transposed)

@@ -138,4 +138,6 @@ class _RowSolve:
                 raise KeyboardInterrupt from None
             raise SolverError(f"PETSc failed in Newton's method:\n{error}") from error
         receive(self.solver.x)
+        if snes.getConvergedReason() <= 0:
+            self.solver.recover()
         return int(snes.getConvergedReason())

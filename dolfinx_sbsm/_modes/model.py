@@ -31,7 +31,6 @@ class Model:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
         self.comm = self.space.comm
         self._unknowns = [function.x.array for function in forms.unknowns]
-        self._residual = forms.residual._cpp_object
         with together(self.comm):
             found = [(i, integrand_of(i.integrand(), forms.roles)) for i in forms.form.integrals()]
         self.integrands = [(i, integrand) for i, integrand in found if integrand.outputs]
@@ -101,7 +100,7 @@ class Model:
     def assemble_residual(self, out: Array) -> Array:
         """Add this rank's part of F, at what the stand-ins hold."""
         # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
-        form = self._residual
+        form = self.forms.residual._cpp_object
         cpp.fem.assemble_vector(
             out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
         )

@@ -172,10 +172,10 @@ def describe(model: Model) -> str:
         names[one._kind, i] = one
     for integral, integrand in _remainders(model):
         restricted = integral.integral_type() == "interior_facet"
-        names |= {("data", i): datum for i, datum in enumerate(integrand.data)}
+        known = names | {("data", i): datum for i, datum in enumerate(integrand.data)}
 
-        def leaf(s: Symbol, restricted: bool = restricted) -> Any:
-            return slot(names[s.kind, s.number], s, restricted)
+        def leaf(s: Symbol, restricted: bool = restricted, known: Any = known) -> Any:
+            return slot(known[s.kind, s.number], s, restricted)
 
         test = ufl.TestFunction(model.space.V)
         rest = sum(

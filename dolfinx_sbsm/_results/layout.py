@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .._modes.space import cell_dofs
+from .._modes.space import cell_dofs, fields_of
 from .._parallel import anywhere
 from .._samples.arrays import Array
 
@@ -71,7 +71,8 @@ def gathered(comm: MPI.Comm, owned: Array) -> Array:
     return np.concatenate(parts) if comm.rank == 0 else owned[:0]
 
 
-def _permutations(V: Any) -> Array:
+def orientations(V: Any) -> Array:
+    """Each local cell's orientation bits, or zeros if the dofs do not depend on them. Collective."""
     topology = V.mesh.topology
     if not V.element.needs_dof_transformations:
         return np.zeros(len(V.dofmap.list), dtype=np.uint32)
@@ -115,7 +116,7 @@ class Layout:
             gathered(comm, mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim]),
             numbered(nodes, mesh.geometry.dofmaps[0], 1),
             numbered(V.dofmap.index_map, cell_dofs(V), V.dofmap.index_map_bs),
-            gathered(comm, _permutations(V)[:owned])[order],
+            gathered(comm, orientations(V)[:owned])[order],
             describe_element(mesh.ufl_domain().ufl_coordinate_element()),
             describe_element(V.ufl_element()),
         )
@@ -144,17 +145,25 @@ class Layout:
         )
         return None if anywhere(mesh.comm, not same) else cells
 
-    def localize(self, V: Any, cells: Array, stored: Array) -> Array:
-        """Stored vectors (rows, all dofs) as this rank's (rows, local dofs)."""
+    def localize(self, V: Any, cells: Array, own: Array, stored: Array) -> Array:
+        """Stored vectors (rows, all dofs) as this rank's, whose cells are oriented as `own`."""
         index_map = V.dofmap.index_map
         values = np.zeros(
             (len(stored), (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
         )
-        dofs = cell_dofs(V)
+        dofs, fields = cell_dofs(V), fields_of(V)
+        ends = np.cumsum([field.element.space_dimension for field in fields])
+        oriented = [
+            (field, slice(end - field.element.space_dimension, end))
+            for field, end in zip(fields, ends, strict=True)
+            if field.element.needs_dof_transformations
+        ]
         for out, vector in zip(values, stored, strict=True):
             by_cell = vector[self.dofs[cells]]
-            if V.element.needs_dof_transformations and len(cells):  # through the reference cell
-                V.element.Tt_apply(by_cell.reshape(-1), self.permutations[cells], 1)
-                V.element.Tt_inv_apply(by_cell.reshape(-1), _permutations(V), 1)
+            for field, columns in oriented if len(cells) else ():  # through the reference cell
+                part, block = by_cell[:, columns].ravel(), field.ufl_element().block_size
+                field.element.Tt_apply(part, self.permutations[cells], block)
+                field.element.Tt_inv_apply(part, own, block)
+                by_cell[:, columns] = part.reshape(len(cells), -1)
             out[dofs] = by_cell
         return values

@@ -20,7 +20,7 @@ from .._samples.sources import SOURCES, Drawn, Given, Source
 from . import records
 from .ensemble import Ensemble
 from .expansion import Expansion, Facts
-from .layout import Layout, gathered
+from .layout import Layout, gathered, orientations
 
 FORMAT, VERSION = "dolfinx_sbsm", 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -184,8 +184,11 @@ def load(
         raise _different(path, "its mesh or its space differs")
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise _different(path, "its time points or its scheme differ")
+    own = orientations(V)
     with together(comm), _opened(path) as file:
-        modes = np.stack([layout.localize(V, cells, file["modes"][k]) for k in range(rank)], axis=2)
+        modes = np.stack(
+            [layout.localize(V, cells, own, file["modes"][k]) for k in range(rank)], axis=2
+        )
         table = file["coefficients"][...]
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in modes:

@@ -1,0 +1,18 @@
+name: Tests in the Docker image
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - run: docker build --tag dolfinx_sbsm .
+      - run: docker run --rm --shm-size=512m dolfinx_sbsm python3 -m pytest

@@ -1,0 +1,32 @@
+import gc
+
+from mpi4py import MPI
+
+import pytest
+
+COMM = MPI.COMM_WORLD
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "parallel: test_mpi.py also runs it under mpiexec")
+    config.addinivalue_line("markers", "launches: starts processes, so it cannot run under mpiexec")
+
+
+def pytest_runtest_setup(item):
+    if COMM.size > 1 and item.get_closest_marker("launches"):
+        pytest.skip("starts processes of its own")
+
+
+@pytest.fixture(autouse=True)
+def collect_together():
+    """Destructors of DOLFINx objects are collective."""
+    yield
+    if COMM.size > 1:
+        gc.collect()
+        COMM.barrier()
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """One temporary folder for all ranks."""
+    return COMM.bcast(tmp_path)

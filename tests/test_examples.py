@@ -1,0 +1,73 @@
+"""The demos and the code in the docs run, and give the right numbers."""
+
+import re
+
+import launch
+
+import pytest
+
+pytestmark = pytest.mark.launches
+DEMOS = {
+    "elliptic": ["-M", 100, "--mesh-size", 0.1, "--rtol", 0.02],
+    "burgers": ["-M", 20, "--cells", 25, "--steps", 10, "--gamma", 0.01],
+    "wave": ["-M", 5, "--steps", 80],
+    "heat": ["-M", 6, "--cells", 6, "--steps", 6],
+    "darcy": ["-M", 10, "--cells", 8],
+    "bracket": ["-M", 4],
+}
+
+
+def demo(name, folder, *arguments, ranks=1):
+    output = launch.run(
+        launch.ROOT / "demos" / f"demo_{name}.py", "--output", folder, *arguments, ranks=ranks
+    )
+    assert (folder / f"{name}.png").stat().st_size > 10_000
+    assert re.search(r"converged: +yes", output)
+    return [
+        tuple(map(float, pair)) for pair in re.findall(r"mean (\S+), std (\S+)", output)
+    ], output
+
+
+@pytest.mark.parametrize("name", DEMOS)
+def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
+    arguments = [*DEMOS[name], "-N", 50, "--reference", 50]
+    (own, full), _ = demo(name, tmp_path, *arguments)
+    assert own == pytest.approx(full, abs=0.05 * full[1])
+    if name in ("elliptic", "burgers", "wave", "heat"):
+        (parallel, _), _ = demo(name, tmp_path, *arguments[:-1], 2, ranks=2)
+        assert parallel == pytest.approx(own, abs=0.02 * own[1])
+
+
+def test_the_cookies_benchmark(tmp_path):
+    ((mean, _),), _ = demo("cookies", tmp_path, "-N", 4096)
+    assert mean == pytest.approx(0.0642024, rel=2e-3)
+    assert mean == pytest.approx(0.064118, rel=1e-4)  # full solves on this mesh
+
+
+def test_the_reliability_demo(tmp_path):
+    ((mean, std),), output = demo(
+        "reliability", tmp_path, "-M", 10, "--cells", 12, "-N", 2000, "--reference", 20
+    )
+    assert float(re.search(r"Unbiased mean: (\S+)", output)[1]) == pytest.approx(
+        mean, abs=0.02 * std
+    )
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+PAGES = [page for page in sorted((launch.ROOT / "docs").glob("*.md")) if code_of(page)]
+
+
+def test_the_readme_script(tmp_path):
+    output = launch.run("-c", code_of(launch.ROOT / "README.md"), cwd=tmp_path)
+    mean, std = map(float, output.split()[-2:])
+    assert (mean, std) == pytest.approx((0.2188, 2.8e-4), rel=0.02)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page(page, tmp_path):
+    """Each page's code asserts what the text claims."""
+    assert "assert " in code_of(page)
+    launch.run("-W", "error::UserWarning", "-c", code_of(page), cwd=tmp_path)
