@@ -17,7 +17,6 @@ from petsc4py import PETSc
 import dolfinx_sbsm as sbsm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
-from common import read_mesh
 
 COMM = MPI.COMM_WORLD
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
@@ -84,6 +83,12 @@ class Reused:
         return self.x.x.array
 
 
+def _stored_mesh(name: str) -> Any:
+    import common  # it loads matplotlib, which the large cases' memory should not count
+
+    return common.read_mesh(name, 2).mesh
+
+
 def _clamped(V: Any) -> Any:
     dimension = V.mesh.topology.dim - 1
     facets = mesh.locate_entities_boundary(V.mesh, dimension, lambda x: np.full(x.shape[1], True))
@@ -116,7 +121,7 @@ def elliptic(
     modes: int = 1000, cells: int | None = None, dimension: int = 2, amplitude: float = 0.3
 ) -> Setup:
     if cells is None:
-        domain = read_mesh("square", 2).mesh
+        domain = _stored_mesh("square")
     else:
         domain = (mesh.create_unit_square if dimension == 2 else mesh.create_unit_cube)(
             COMM, *[cells] * dimension
@@ -167,7 +172,7 @@ def burgers(modes: int = 1000) -> Setup:
 
 
 def wave(modes: int = 1000) -> Setup:
-    V = fem.functionspace(read_mesh("disc", 2).mesh, ("Lagrange", 1))
+    V = fem.functionspace(_stored_mesh("disc"), ("Lagrange", 1))
     g = sbsm.RandomField(
         V,
         [

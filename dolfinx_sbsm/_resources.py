@@ -11,8 +11,6 @@ from mpi4py import MPI
 
 import threadpoolctl
 
-from ._parallel import together
-
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -42,8 +40,8 @@ def blas_threads(count: int) -> AbstractContextManager[Any]:
     return _libraries().limit(limits=min(count, max(current, default=1)))
 
 
-def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
-    """Raise `MemoryError` on every rank if some rank has no room for `size` bytes. Collective."""
+def memory_limit(comm: MPI.Comm) -> float:
+    """The bytes that a rank may use: 80% of the smallest share of a machine. Collective."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in map(Path, _CGROUP_LIMITS):
         if path.exists() and (text := path.read_text().strip()).isdigit():
@@ -51,9 +49,14 @@ def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
     limit = min(limits) / _ranks_here(comm)
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         limit = min(limit, address_space)
-    with together(comm):
-        if size > 0.8 * limit:
-            raise MemoryError(
-                f"{what} would take {size / 2**30:.1f} GiB of memory on one rank, and the limit "
-                f"is {0.8 * limit / 2**30:.1f} GiB (80% of its share of the machine). {mend}"
-            )
+    return 0.8 * comm.allreduce(limit, MPI.MIN)
+
+
+def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
+    """Raise `MemoryError` on every rank if some rank has no room for `size` bytes. Collective."""
+    size, limit = comm.allreduce(size, MPI.MAX), memory_limit(comm)
+    if size > limit:
+        raise MemoryError(
+            f"{what} would take {size / 2**30:.1f} GiB of memory on one rank, and the limit is "
+            f"{limit / 2**30:.1f} GiB (80% of its share of the machine). {mend}"
+        )

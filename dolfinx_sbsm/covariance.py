@@ -71,7 +71,7 @@ class Matern(_Kernel):
         if nu in (0.5, 1.5, 2.5):
             decay = np.exp(s)
             if nu > 1:
-                decay *= 1 - s if nu == 1.5 else 1 - s + s * s / 3
+                decay *= np.subtract(1, s, out=s) if nu == 1.5 else 1 - s + s * s / 3
             return decay
         s = -s
         with np.errstate(all="ignore"):

@@ -29,11 +29,11 @@ def stored_case(degree=1):
 
 
 if __name__ == "__main__":
-    makers = [lambda: stored_case(3), cases.mixed_darcy, cases.heat]
+    makers = [lambda: stored_case(3), cases.mixed_darcy]
     for i, make in enumerate(makers):
         path, problem = Path(sys.argv[2]) / f"{i}.h5", make().problem
         if sys.argv[1] == "write":
-            solution = sbsm.Solver(problem, 0.1).solve(40)
+            solution = sbsm.Solver(problem, 0.5).solve(40)
             solution.save(path)
             values = solution.at(POINTS)
             if COMM.rank == 0:

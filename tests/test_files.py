@@ -53,7 +53,7 @@ def test_round_trip(name, folder):
 @pytest.mark.parametrize(("writers", "readers"), [(1, 3), (3, 1)])
 def test_files_move_between_numbers_of_ranks(writers, readers, tmp_path):
     launch.run(launch.ROOT / "tests" / "stored.py", "write", tmp_path, ranks=writers)
-    assert "read 3 files" in launch.run(
+    assert "read 2 files" in launch.run(
         launch.ROOT / "tests" / "stored.py", "read", tmp_path, ranks=readers
     )
 

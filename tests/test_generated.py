@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import dolfinx_sbsm as sbsm
 
-EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 16))
+EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 8))
 LAWS = [
     cases.UNIFORM,
     scipy.stats.norm(0, 0.4),

@@ -171,10 +171,10 @@ def final_pass(
             np.concatenate([audited, new[found]]),
             np.concatenate([truth, solutions[:, :, found]], axis=2),
         )
-        moments = mean_and_covariance(blocks_of(lam, trusted), approximation.size)
+        covariance = mean_and_covariance(blocks_of(lam, trusted), approximation.size)[1]
         own = np.full(len(audited), 1 / max(1, trusted.sum()))
         if validation is None:
-            report = compare(run, approximation, truth, lam[audited], own, moments, 0)
+            report = compare(run, approximation, truth, lam[audited], own, covariance, 0)
             break
         others = run.coefficients(approximation.systems, validation.batch)[0]
         ordinary = (
@@ -186,7 +186,7 @@ def final_pass(
             np.concatenate([validation.truth, truth], axis=2),
             np.vstack([others, lam[audited]]),
             np.concatenate([validation.ratios * ordinary / len(others), own]),
-            moments,
+            covariance,
             len(others),
         )
         # While the last samples checked still matter, the next ones may too.

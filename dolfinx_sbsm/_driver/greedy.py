@@ -1,5 +1,9 @@
 """Algorithm 1 of the paper: one couple (λ_k, d_k) at a time, with earlier couples frozen."""
 
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 
 from .._errors import SolverError
@@ -7,6 +11,7 @@ from .._modes.marching import march
 from .._modes.model import Realizations
 from .._modes.projected import ModeEquation, ProjectedTerm, has_moments, projected_terms
 from .._parallel import anywhere, poll, total
+from .._resources import memory_limit
 from .._samples.arrays import Array, Batch, spans
 from .._samples.sources import Drawn, Given, Source
 from .._samples.system import System
@@ -17,8 +22,6 @@ from .subspace import Result
 from .sweep import chunk_size, sweep
 from .validation import Validation
 
-_MOST_INNER = 30
-_STORED_ENTRIES = 2**27
 _AVERAGED = 128
 """Expectations that no moments give are averages over this many samples."""
 
@@ -31,10 +34,10 @@ class Greedy:
         self._eps_global, self._eps_local = eps_global, eps_local
         model, source = run.model, run.source
         self._source: Source = source
-        if (
-            isinstance(source, Drawn)
-            and source.count * sum(source.dimensions) <= _STORED_ENTRIES // run.comm.size
-        ):
+        # Every inner iteration passes over all samples twice, so keep them if there is room.
+        if isinstance(source, Drawn) and 8.0 * source.count * sum(
+            source.dimensions
+        ) < 0.25 * memory_limit(run.comm):
             self._source = Given(source.rows(slice(0, source.count)))
         self._shaping = (
             np.ones(source.count, dtype=bool)
@@ -118,7 +121,9 @@ class Greedy:
         lam = np.ones(len(self._lam)) if first else self._generator.standard_normal(len(self._lam))
         solved, before = self._solved, None
         noise = 1e3 * np.sqrt(self._weights @ run.reference.noise**2)
-        for iteration in range(1, _MOST_INNER + 1):
+        # Where the change does not even halve, many directions are as good as each other.
+        most = max(2, math.ceil(-math.log2(self._eps_local)))
+        for iteration in range(1, most + 1):
             use = self._shaping & solved
             size = np.sqrt(np.mean(lam[use] ** 2)) if use.any() else 0.0
             if not size:
@@ -137,7 +142,7 @@ class Greedy:
             ):
                 break
             before = mode
-            run.progress.count(f"couple {modes.shape[2]}, inner iterations", iteration, _MOST_INNER)
+            run.progress.count(f"couple {modes.shape[2]}, inner iterations", iteration, most)
         self._modes, self._lam, self._solved = modes, np.column_stack([self._lam, lam]), solved
         self._systems.append(system)
         return iteration
@@ -151,7 +156,7 @@ class Greedy:
         batch = self._source.take(some)
         moments = self._moments(lam) if has_moments(model, self._terms, lam.shape[1]) else None
         equation = ModeEquation(
-            model, earlier, self._data(earlier, batch, lam[some]), moments, (batch, lam[some])
+            model, earlier, self._data(earlier, lam, some), moments, (batch, lam[some])
         )
         try:
             return march(
@@ -168,10 +173,9 @@ class Greedy:
             ) from None
 
     def _moments(self, lam: Array) -> list[tuple[ProjectedTerm, Array]]:
-        comm, source = self._run.comm, self._source
+        comm = self._run.comm
         sums = [np.zeros(term.shape(lam.shape[1])) for term in self._terms]
-        for span in list(spans(source.count, 4 * chunk_size(source)))[comm.rank :: comm.size]:
-            batch = source.rows(span)
+        for span, batch in self._own_batches():
             for term, out in zip(self._terms, sums, strict=True):
                 out += term.moment(lam[span], batch).reshape(out.shape)
         poll(comm)
@@ -179,20 +183,49 @@ class Greedy:
             (term, total(comm, out / len(lam))) for term, out in zip(self._terms, sums, strict=True)
         ]
 
-    def _data(self, earlier: Array, batch: Batch, lam: Array) -> Array:
+    def _data(self, earlier: Array, lam: Array, some: Array) -> Array:
         """d_k = E[λ_k (data - u_{k-1})] / E[λ_k²] where u is prescribed."""
-        model = self._run.model
+        model, source = self._run.model, self._source
         data = np.zeros(earlier.shape[:2])
-        if model.random_data:
-            samples, weights = (
-                Realizations(model.forms, batch),
-                lam[:, -1] / np.sum(lam[:, -1] ** 2),
-            )
-            for j in range(len(model.rows)):
-                data[j] = (
-                    model.data(j, samples) @ weights - earlier[j] @ (weights @ lam[:, :-1])
-                ) * model.prescribed(j)
+        if not model.random_data:
+            return data
+        lam = lam if self._affine_data else lam[some]
+        weights = lam[:, -1] / np.sum(lam[:, -1] ** 2)
+        known = weights @ lam[:, :-1]
+        if self._affine_data:  # E[λ data(ξ)] = data(E[λ ξ]) + (E[λ] - 1) data(0)
+            sums = [np.zeros((2, d)) for d in source.dimensions]
+            for span, batch in self._own_batches():
+                for out, xi in zip(sums, batch, strict=True):
+                    out[0] += weights[span] @ xi
+            batch, weights = [total(model.comm, x) for x in sums], np.array([1, weights.sum() - 1])
+        else:
+            batch = source.take(some)
+        samples = Realizations(model.forms, batch)
+        for j in range(len(model.rows)):
+            given = model.prescribed(j)
+            data[j, given] = (model.data(j, samples) @ weights)[given] - earlier[j, given] @ known
         return data
+
+    @cached_property
+    def _affine_data(self) -> bool:
+        """Whether the prescribed values seem affine in ξ. A wrong guess costs speed alone."""
+        model = self._run.model
+        lines = [
+            np.vstack([xi[:1], xi[-1:], 0 * xi[:1], xi[:1] - 0.7 * xi[-1:]])
+            for xi in self._run.pools.pilot(2)
+        ]
+        samples = Realizations(model.forms, lines)
+        values = np.array([model.data(j, samples) for j in range(len(model.rows))])
+        bent = not np.abs(values @ [1, -0.7, 0.7, -1]).max(initial=0) <= 1e-10 * np.abs(values).max(
+            initial=0
+        )
+        return not anywhere(model.comm, bent)
+
+    def _own_batches(self) -> Iterator[tuple[slice, Batch]]:
+        """This rank's share of the samples."""
+        comm, source = self._run.comm, self._source
+        for span in list(spans(source.count, 4 * chunk_size(source)))[comm.rank :: comm.size]:
+            yield span, source.rows(span)
 
     def _system(self, modes: Array, guess: Array) -> System:
         run, projector, mode = self._run, self._run.projector, modes[:, :, -1:].copy()

@@ -108,7 +108,7 @@ class Subspace:
         count = max(1, int(min(count, working - size)))
         candidates = [(basis.mode_step(count, alternate=not leap), count)]
         if not leap:
-            candidates.append((report.errors, max(8, count // 2)))
+            candidates.append((report.errors(), max(8, count // 2)))
         basis.extend(candidates, error, max(0.02 * run.rtol, 1e-4 * error))
         return basis.size > 1.1 * size
 
@@ -135,9 +135,9 @@ class Subspace:
         outcome = final_pass(run, approximation, None, basis.weights)
         report, audited = outcome.report, outcome.audited
         if report.error > run.rtol or approximation.size > self._limit:
-            truth = run.states(approximation, outcome.table[audited, 1:]) + report.errors * np.sqrt(
-                len(audited)
-            )
+            truth = run.states(
+                approximation, outcome.table[audited, 1:]
+            ) + report.errors() * np.sqrt(len(audited))
             departures = (truth - run.reference.state) / np.sqrt(len(audited))
             sizes = np.sqrt(run.space.squares(departures).sum(axis=1))
             basis.rescale(sizes)

@@ -3,13 +3,14 @@
 Errors gather in few samples, so those are drawn more often than the rest and weighted down.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import SolverError
 from .._modes.space import times
-from .._samples.arrays import Array, Batch, select
+from .._samples.arrays import Array, Batch, select, spans
 from .._samples.moments import blocks_of, mean_and_covariance
 from .run import Approximation, Run
 
@@ -27,7 +28,7 @@ class Report:
         bound: The largest over the fields of `error`, raised by its uncertainty.
         fluctuation: √E‖u - E u‖² for each field.
         shares: Each solved sample's part of error².
-        errors: u - u_r for each solved sample, times the root of its weight in the mean.
+        errors: Gives u - u_r for each solved sample, times the root of its weight in the mean.
     """
 
     error: float
@@ -35,7 +36,7 @@ class Report:
     bound: float
     fluctuation: Array
     shares: Array
-    errors: Array
+    errors: Callable[[], Array]
 
 
 def compare(
@@ -44,33 +45,29 @@ def compare(
     truth: Array,
     lam: Array,
     weights: Array,
-    moments: tuple[Array, Array],
+    covariance: Array,
     drawn: int,
 ) -> Report:
     """Measure the approximation at λ against full solutions.
 
     Args:
         weights: Each sample's weight in a mean over all samples.
-        moments: The mean and covariance of λ over all samples.
+        covariance: That of λ over all samples.
         drawn: This many leading samples were drawn at random; the rest stand for themselves.
     """
-    space, (mean, covariance) = run.space, moments
-    errors = run.states(approximation, lam)
-    np.subtract(truth, errors, out=errors)
-    squares = space.squares(errors) * weights
-    shares = weights / weights.sum()
+    space, shares = run.space, weights / weights.sum()
+    average = times(truth, shares[:, None])
+    squares, about = np.zeros((2, space.field_count, len(lam)))
+    for span in spans(len(lam), max(8, 2**20 // space.entries)):
+        squares[:, span] = space.squares(truth[:, :, span] - run.states(approximation, lam[span]))
+        about[:, span] = space.squares(truth[:, :, span] - average)
+    squares *= weights
 
     # The variance of the approximation, corrected by what the solved samples show it to miss.
-    grams = approximation.grams
-    departures = truth - run.states(approximation, mean[None])
-    apart = space.squares(departures)
-    own = np.einsum("nk,fkl,nl->fn", lam - mean, grams, lam - mean, optimize=True)
-    variance = np.einsum("fkl,kl->f", grams, covariance) + (apart - own) @ weights
-    variance -= space.squares(times(errors, shares[:, None]))[:, 0]
-    direct = apart @ shares - space.squares(times(departures, shares[:, None]))[:, 0]
-    if not drawn:  # one sample has no spread at all, which that difference would blur
-        direct = space.squares(truth - times(truth, shares[:, None])) @ shares
-    direct = np.maximum(direct, 0)
+    grams, offsets = approximation.grams, lam - shares @ lam
+    own = np.einsum("nk,fkl,nl->fn", offsets, grams, offsets, optimize=True)
+    variance = np.einsum("fkl,kl->f", grams, covariance) + (about - own) @ weights
+    direct = about @ shares
     fluctuation = np.sqrt(np.clip(variance, direct / 4, 4 * direct) if drawn else direct)
 
     units = run.reference.units(fluctuation)[:, None] ** 2
@@ -80,14 +77,13 @@ def compare(
     means = squares.sum(axis=1)
     deviations = squares[:, :drawn].std(axis=1, ddof=1) * np.sqrt(drawn) if drawn > 1 else 0 * means
     worst = np.argmax(means)
-    errors *= np.sqrt(weights)
     return Report(
         float(np.sqrt(means[worst])),
         float(deviations[worst] / (means[worst] or 1.0)),
         float(np.sqrt(np.max(means + _MARGIN * deviations))),
         fluctuation,
         squares[worst],
-        errors,
+        lambda: (truth - run.states(approximation, lam)) * np.sqrt(weights),
     )
 
 
@@ -126,7 +122,7 @@ class Validation:
             (pool, origins) if good.all() else (select(pool, good), origins[good])
         )
         self._lam, solved = run.coefficients(approximation.systems, self._pool)
-        self._moments = mean_and_covariance(blocks_of(self._lam), approximation.size)
+        self._covariance = mean_and_covariance(blocks_of(self._lam), approximation.size)[1]
         risk = Risk(self._lam)(self._lam)
         risk[~solved] = risk.max()
         risk = risk if risk.any() else np.ones(len(risk))
@@ -178,7 +174,7 @@ class Validation:
             self.truth,
             lam,
             self.ratios / count,
-            self._moments,
+            self._covariance,
             count,
         )
 
