@@ -13,10 +13,20 @@ import dolfinx_sbsm as sbsm
 
 # Per example: ε_global, and for each M the published (rank, last ε_global, seconds).
 PUBLISHED = {
-    "elliptic": (1e-6, {100: (4, 2.46e-7, 3.49), 1000: (4, 2.63e-7, 44.2), 2000: (4, 2.89e-7, 113), 3000: (5, 3.11e-7, 149), 4000: (5, 2.76e-7, 183), 5000: (5, 2.73e-7, 226)}),
+    "elliptic": (
+        1e-6,
+        {
+            100: (4, 2.46e-7, 3.49),
+            1000: (4, 2.63e-7, 44.2),
+            2000: (4, 2.89e-7, 113),
+            3000: (5, 3.11e-7, 149),
+            4000: (5, 2.76e-7, 183),
+            5000: (5, 2.73e-7, 226),
+        },
+    ),
     "burgers": (1e-2, {1000: (5, 5.26e-3, 159), 2000: (5, 3.98e-3, 266), 3000: (5, 2.60e-3, 377)}),
     "wave": (1e-2, {1000: (None, None, 162), 2000: (None, None, 303), 3000: (None, None, 424)}),
-}  # fmt: skip
+}
 
 
 def row(cells: list[object]) -> None:

@@ -1,4 +1,4 @@
-"""Darcy flow through a lognormal medium: ∇·(exp(g) ∇p) = 0, from p = 1 on the left to 0 on the right."""
+"""Darcy flow through a lognormal medium: ∇·(exp(g) ∇p) = 0, with p = 1 on the left, 0 right."""
 
 import common
 

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import operator
 from typing import Any
 
 
@@ -11,7 +12,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if not math.isfinite(value) or value != math.floor(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return math.floor(value)
+    return operator.index(math.floor(value))
 
 
 def positive_number(name: str, value: Any, below: float = math.inf) -> float:

@@ -1,6 +1,7 @@
 """Check at import that a supported DOLFINx is there."""
 
 import numpy as np
+import numpy.typing as npt
 
 _INSTALL = (
     "Use the Docker image dolfinx/dolfinx:v0.11.0, conda's fenics-dolfinx=0.11 or Debian's "
@@ -8,7 +9,7 @@ _INSTALL = (
 )
 
 
-def check_version(version: str, scalar_type: type) -> None:
+def check_version(version: str, scalar_type: npt.DTypeLike) -> None:
     """Refuse a DOLFINx of another series, or one whose scalars are not real doubles."""
     if version.split(".")[:2] != ["0", "11"]:
         raise ImportError(f"dolfinx_sbsm needs DOLFINx 0.11, and found {version}. {_INSTALL}")

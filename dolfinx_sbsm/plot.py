@@ -50,7 +50,7 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
 
 
 def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None = None) -> Any:
-    """A kernel density estimate of samples (N,), over a histogram of `reference` samples if given."""
+    """A density estimate of samples (N,), over a histogram of `reference` samples if given."""
     ax, values = _axes(ax), np.asarray(values, dtype=float)
     if values.ndim != 1:
         raise ValueError(
@@ -131,7 +131,7 @@ def field(
 
 
 def _corners(function: fem.Function, component: int | None) -> tuple[Any, Any]:
-    """The corners of each cell, or of each surface facet in 3D, and the values there, from all ranks."""
+    """The corners of each cell (in 3D, each surface facet) on all ranks, and the values there."""
     mesh = function.function_space.mesh
     if function.ufl_element().is_mixed and component is None:
         raise ValueError(
@@ -168,7 +168,7 @@ def band(
     levels: tuple[float, ...] = (0.9, 0.5),
     component: int | None = None,
 ) -> Any:
-    """The median of a point value or a functional over time, within bands that hold `levels` of the samples."""
+    """The median of an output over time, within bands that hold `levels` of the samples."""
     if solution.times is None:
         raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
     ax, times = _axes(ax), solution.times

@@ -252,7 +252,11 @@ def lognormal_heat():
     domain, V = square(6)
     g = smooth_field(domain, 5, distribution=None)
     u, v = unknown(V)
-    timing = {"times": np.linspace(0, 0.2, 9), "scheme": "backward-euler"}
+    timing = {
+        "times": np.linspace(0, 0.2, 9),
+        "initial": 0.1 * ufl.exp(g),
+        "scheme": "backward-euler",
+    }
     return Case(
         u,
         lambda u, rate, _: (rate * v + ufl.exp(0.5 * g) * laplace(u, v) - ufl.exp(u) * v) * dx,

@@ -33,9 +33,14 @@ def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     arguments = [*DEMOS[name], "-N", 50, "--reference", 50]
     (own, full), _ = demo(name, tmp_path, *arguments)
     assert own == pytest.approx(full, abs=0.05 * full[1])
-    if name in ("elliptic", "burgers", "wave", "heat"):
-        (parallel, _), _ = demo(name, tmp_path, *arguments[:-1], 2, ranks=2)
-        assert parallel == pytest.approx(own, abs=0.02 * own[1])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["elliptic", "burgers", "wave", "heat"])
+def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):
+    arguments = [*DEMOS[name], "-N", 50, "--reference", 2]
+    one, two = (demo(name, tmp_path, *arguments, ranks=ranks)[0][0] for ranks in (1, 2))
+    assert two == pytest.approx(one, abs=0.02 * one[1])
 
 
 def test_the_cookies_benchmark(tmp_path):

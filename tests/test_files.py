@@ -50,6 +50,7 @@ def test_round_trip(name, folder):
 
 
 @pytest.mark.launches
+@pytest.mark.ranks
 @pytest.mark.parametrize(("writers", "readers"), [(1, 3), (3, 1)])
 def test_files_move_between_numbers_of_ranks(writers, readers, tmp_path):
     launch.run(launch.ROOT / "tests" / "stored.py", "write", tmp_path, ranks=writers)
@@ -110,8 +111,10 @@ def test_each_kind_of_bad_file_has_its_own_error(folder):
 def test_a_kill_while_saving_leaves_the_earlier_file(tmp_path):
     path = tmp_path / "solution.h5"
     path.write_bytes(FIXTURE.read_bytes())
-    script = f"import stored; stored.sbsm.load({str(path)!r}, problem=stored.stored_case().problem).predict(10**8).save({str(path)!r})"
-    process = launch.start("-c", script)
+    script = """import stored, sys
+solution = stored.sbsm.load(sys.argv[1], problem=stored.stored_case().problem)
+solution.predict(10**8).save(sys.argv[1])"""
+    process = launch.start("-c", script, path)
     while process.poll() is None and not any(
         p.stat().st_size > 10**5 for p in tmp_path.glob(".*.part")
     ):

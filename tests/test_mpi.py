@@ -13,7 +13,7 @@ import pytest
 
 import dolfinx_sbsm as sbsm
 
-pytestmark = pytest.mark.launches
+pytestmark = [pytest.mark.launches, pytest.mark.ranks]
 PYTEST = ("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-m", "parallel")
 STATISTICS = """
 import json, cases, dolfinx_sbsm as sbsm
@@ -40,7 +40,7 @@ def test_on_two_ranks():
 
 def test_on_three_ranks():
     """Fewer tests, as three ranks may have to share two cores."""
-    chosen = "closed_form_eigenvalues or partition or owns_no_cells or differ_between or (meets_rtol and robin)"
+    chosen = "form_eigenvalues or partition or no_cells or differ_between or (rtol and robin)"
     assert "5 passed" in launch.run(*PYTEST, "-k", chosen, ranks=3)
 
 

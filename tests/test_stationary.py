@@ -5,6 +5,7 @@ from functools import cache
 import cases
 from plain import COMM, Case, clamped, integral, laplace, square
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -39,9 +40,7 @@ def test_error_estimate_and_rank_of_the_papers_problem(amplitude, rtol):
     solution = sbsm.Solver(case.problem, rtol).solve(5000)
     error = case.true_error(solution, truth=truth)
     best = np.count_nonzero(left > rtol)
-    print(
-        f"error {error:.4f}, estimate {solution.error_estimate:.4f}, rank {solution.rank}, best {best}"
-    )
+    print(f"{error=:.4f}, {solution.error_estimate=:.4f}, {solution.rank=}, {best=}")
     assert solution.converged
     assert error <= 1.25 * rtol
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
@@ -106,8 +105,7 @@ def test_a_general_form_meets_rtol(name):
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", ["robin", "navier_stokes"])
+@pytest.mark.parametrize("name", [pytest.param("robin", marks=pytest.mark.parallel), "navier_stokes"])
 def test_greedy_on_general_forms(name):
     case = getattr(cases, name)()
     solution = sbsm.Solver(case.problem, method="greedy", eps_global=1e-5).solve(200)
@@ -124,7 +122,6 @@ def test_greedy_averages_what_has_no_moments():
     assert "E[λ_k (" in case.problem.projected_form()
 
 
-@pytest.mark.parallel
 def test_correlated_samples_from_data():
     case = cases.cubic()
     g, load = case.problem.inputs
@@ -155,6 +152,21 @@ def test_facet_terms_on_tetrahedra_with_a_high_degree():
 
     case = Case(u, form)
     assert case.true_error(sbsm.Solver(case.problem, 1e-5).solve(50)) < 1.25e-5
+
+
+def test_vector_fields_their_gradients_and_quadrature_spaces():
+    domain, V = square(5)
+    W = fem.functionspace(domain, ("Lagrange", 2, (2,)))
+    flow = sbsm.RandomField(W, [lambda x: x[:2] ** 2, lambda x: np.sin(x[1::-1])], cases.UNIFORM)
+    Q = fem.functionspace(domain, basix.ufl.quadrature_element("triangle", degree=2))
+    g = sbsm.RandomField(Q, [lambda x: np.sin(7 * x[0]), lambda x: x[1]], cases.UNIFORM)
+    u, v = cases.unknown(V)
+
+    def form(u, *_):
+        return ((3 + g) * laplace(u, v) + (ufl.div(flow * u) - ufl.cos(g + flow[1])) * v) * ufl.dx
+
+    case = Case(u, form, [clamped(V)])
+    assert case.true_error(sbsm.Solver(case.problem, 1e-3).solve(50)) < 1.25e-3
 
 
 def test_cosine_expansion_benchmark():

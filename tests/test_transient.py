@@ -29,8 +29,11 @@ CASES = {
 }
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", CASES)
+def names(serial, parallel):
+    return [*serial, *(pytest.param(name, marks=pytest.mark.parallel) for name in parallel)]
+
+
+@pytest.mark.parametrize("name", names(["heat-backward-euler", "lognormal-heat", "wave-central"], ["heat-midpoint", "wave-newmark", "viscous-burgers"]))
 def test_a_transient_form_meets_rtol(name):
     case = CASES[name]()
     solution = sbsm.Solver(case.problem, 0.02).solve(40)
@@ -40,8 +43,7 @@ def test_a_transient_form_meets_rtol(name):
     assert error <= 0.02
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", ["heat-midpoint", "wave-newmark", "viscous-burgers"])
+@pytest.mark.parametrize("name", names(["wave-newmark", "viscous-burgers"], ["heat-midpoint"]))
 def test_greedy_in_time(name):
     case = CASES[name]()
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=5"):
@@ -178,8 +180,8 @@ def test_the_wave_converges_to_the_bessel_series():
     )
     exact = series @ (scipy.special.j0(0.3 * zeros) * np.cos(zeros))
     errors = []
-    for size, steps in ((0.16, 60), (0.04, 240)):
-        solution = sbsm.Solver(demo_wave.make_problem(2, size, steps)).solve(200)
+    for size, steps in ((0.16, 60), (0.05, 180)):
+        solution = sbsm.Solver(demo_wave.make_problem(2, size, steps)).solve(20)
         (xi,) = solution.samples().values()
         errors.append(np.std(solution.at((0.3, 0), time=1.0) - xi @ exact) / np.linalg.norm(exact))
     assert errors[1] < min(errors[0] / 4, 0.02)

@@ -95,7 +95,7 @@ def check_terminals(expression: Any, u: Any, inputs: list[Any], what: str) -> No
         for owner in [u, *(one for one in inputs if isinstance(one, fem.Function))]:
             if anywhere(mesh.comm, np.may_share_memory(terminal.x.array, owner.x.array)):
                 raise ValueError(
-                    f"{what} holds a Function made by .sub() or .split() of {owner.name}, which UFL "
+                    f"{what} holds a Function from .sub() or .split() of {owner.name}, which UFL "
                     "takes for separate data. Use ufl.split(...) or an index instead."
                 )
     if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):

@@ -169,7 +169,8 @@ class Greedy:
             )[:, :, None]
         except SolverError as error:
             raise SolverError(
-                f"The equation for mode {lam.shape[1] - 1} failed; method='subspace' is more robust. {error}"
+                f"The equation for mode {lam.shape[1] - 1} failed; method='subspace' is more "
+                f"robust. {error}"
             ) from None
 
     def _moments(self, lam: Array) -> list[tuple[ProjectedTerm, Array]]:

@@ -11,6 +11,7 @@ from .._modes.reference import Reference
 from .._modes.space import Space, times
 from .._reduction.coefficients import SignCheck
 from .._reduction.projector import Projector
+from .._resources import require_memory
 from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Given, Source
 from .._samples.system import System, solve_chain
@@ -18,6 +19,7 @@ from .progress import Progress, Step
 from .sampling import Pools, support, typical
 from .sweep import sweep
 
+_WORKING_VECTORS = 128
 _SWEEPS = 10
 _SETTLED = 0.01
 """An iterated full solve stops when its last correction is this share of all its corrections."""
@@ -53,6 +55,12 @@ class Run:
     def __init__(self, full: FullSolver, source: Source, rtol: float, progress: Progress) -> None:
         self.full, self.source, self.rtol, self.progress = full, source, rtol, progress
         self.model, self.space, self.comm = full.model, full.model.space, full.model.comm
+        require_memory(
+            self.comm,
+            8.0 * _WORKING_VECTORS * self.space.entries,
+            "Working with this many dofs and time points",
+            "Use fewer of them, or more machines.",
+        )
         self.pools = Pools(source)
         self.history: list[Step] = []
         pilot = self.pools.pilot()
@@ -135,8 +143,8 @@ class Run:
         for span in self.space.batches(count):
             if self._iterate:
                 found[span] = self._iterated(select(batch, span), guesses[:, :, span], weights)
-                self._iterate = found[span].mean() >= 0.5
-        for n in np.flatnonzero(~found):
+                self._iterate = bool(found[span].mean() >= 0.5)
+        for n in np.flatnonzero(~found).tolist():
             equation = self.full.equation(select(batch, slice(n, n + 1)))
             for guess in [None] if self.model.linear else [self.reference.state[0, :, 0], None]:
                 try:

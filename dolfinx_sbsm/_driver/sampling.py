@@ -22,6 +22,8 @@ def make_source(
     comm: MPI.Comm, inputs: Sequence[Any], num_samples: Any, seed: Any, sampler: str, samples: Any
 ) -> Source:
     """Check the arguments, and that every rank has the same. Collective."""
+    size = 32.0 * Pools.SIZE * sum(one.dimension for one in inputs)
+    require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
     if seed is None:
         seed = comm.bcast(int(np.random.default_rng().integers(2**62)))
     with together(comm):
@@ -169,4 +171,4 @@ class Pools:
     @property
     def exhausted(self) -> bool:
         """Whether too few samples are left to measure with."""
-        return self.shaping is not None and np.count_nonzero(~self.shaping) < self.FEW // 2
+        return self.shaping is not None and int(np.sum(~self.shaping)) < self.FEW // 2

@@ -65,7 +65,7 @@ class Solver:
                 raise ValueError(f"method must be 'subspace' or 'greedy', not {method!r}.")
             if method != "greedy" and (eps_global, eps_local) != (None, None):
                 raise ValueError(
-                    "eps_global and eps_local belong to method='greedy'. Pass that too, or use rtol."
+                    "eps_global and eps_local belong to method='greedy'. Pass that, or use rtol."
                 )
             self._rtol = _DEFAULT_RTOL if rtol is None else positive_number("rtol", rtol, below=1)
             self._max_rank = whole_number("max_rank", 500 if max_rank is None else max_rank)
@@ -127,9 +127,10 @@ class Solver:
             obstacle = (
                 result.obstacle or "eps_global was met first. Lower it, or use method='subspace'"
             )
+            above = f", above rtol={self._rtol:g}" if self._held_to_rtol else ""
             warn(
                 f"Not converged: the measured error is {solution.error_estimate:.3g} at rank "
-                f"{solution.rank}{f', above rtol={self._rtol:g}' * self._held_to_rtol}, as {obstacle}."
+                f"{solution.rank}{above}, as {obstacle}."
             )
         return solution
 

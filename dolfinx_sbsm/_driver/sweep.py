@@ -27,7 +27,7 @@ def sweep(
     start: int = 0,
     report: Callable[[int], None] | None = None,
 ) -> None:
-    """Fill the arrays `out`, on every rank, with `work` at samples start, start + 1, .... Collective.
+    """Fill `out`, on every rank, with `work` at the samples from `start` on. Collective.
 
     Args:
         work: Maps a batch, and its rows in `out`, to one array for each of `out`.
@@ -53,7 +53,9 @@ def sweep(
                 list(pool.map(fill, mine) if threads > 1 and source.threaded else map(fill, mine))
             for target in out if comm.size > 1 else ():
                 block = target[done : edges[-1]].reshape(-1).view(np.uint8)
-                comm.Allgatherv(MPI.IN_PLACE, (block, np.diff(edges) * target[:1].nbytes))
+                comm.Allgatherv(
+                    MPI.IN_PLACE, [block, (np.diff(edges) * target[:1].nbytes).tolist()]
+                )
             done = int(edges[-1])
             poll(comm)
             # Rounds of about a second keep Ctrl-C prompt and messages few.

@@ -159,7 +159,7 @@ class Validation:
         if self.unsolvable > max(7, 3 * (len(self._drawn) + found.sum())):
             raise SolverError(
                 f"The full solve diverged for {self.unsolvable} of the samples tried. The problem "
-                "may have no solution there: narrow the distributions, or put a better first guess in u."
+                "may have no solution there: narrow the distributions, or put a better guess in u."
             )
         self._drawn = np.concatenate([self._drawn, drawn[found]])
         self.truth = np.concatenate([self.truth, truth[:, :, position[found]]], axis=2)

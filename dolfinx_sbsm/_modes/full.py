@@ -43,7 +43,7 @@ class SampleEquation:
         self.model.assemble_jacobian(matrix, self.model.rows[j].stage[:, 3])
 
     def local_jacobian(self, j: int, stage: Stage, weights: Array) -> Any:
-        """This rank's part of Σ weights[o] dF / d(the o-th time derivative), Dirichlet dofs included."""
+        """This rank's part of `Forms.jacobian` with these weights, Dirichlet dofs included."""
         self.load(j, stage)
         forms = self.model.forms
         forms.weights.value = weights[: len(forms.unknowns)]

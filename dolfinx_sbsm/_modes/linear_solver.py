@@ -49,7 +49,7 @@ class LinearSolver:
         self.configured = self.direct = self._own_multigrid = False
         self.definite, self.diagonal = False, 0.0
         self.matrix = petsc.create_matrix(model.forms.jacobian)
-        self.snes = PETSc.SNES().create(model.comm)
+        self.snes: Any = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
         self.ksp = self.snes.getKSP()
         self.x, self.b = self.matrix.createVecs()
@@ -60,7 +60,7 @@ class LinearSolver:
     def __exit__(self, *_: object) -> None:
         for owned in (self.ksp, self.snes, self.matrix, self.x, self.b):
             owned.destroy()
-        database = PETSc.Options()
+        database: Any = PETSc.Options()
         for name, value in self._previous.items():
             database.delValue(name)
             if value is not None:
@@ -86,7 +86,7 @@ class LinearSolver:
             comm, [np.sum(diagonal > 0), np.sum(diagonal < 0), len(diagonal), diagonal.sum()]
         )
         self.definite, self.diagonal = count in (positive, negative), summed / max(count, 1)
-        database = PETSc.Options()
+        database: Any = PETSc.Options()
         method, kind = (
             self._options.get(name, database.getString(self._prefix + name, ""))
             for name in ("ksp_type", "pc_type")
@@ -106,7 +106,7 @@ class LinearSolver:
         self.configured = True
 
     def _apply(self, options: Mapping[str, Any]) -> None:
-        database = PETSc.Options()
+        database: Any = PETSc.Options()
         for name, value in options.items():
             name = self._prefix + name
             self._previous.setdefault(
@@ -126,7 +126,7 @@ class LinearSolver:
         self.ksp.setOperators(self.matrix)
 
     def fall_back(self) -> bool:
-        """Swap the default multigrid for a factorisation, if one may fit. Returns whether it did."""
+        """Swap the default multigrid for a factorisation, if one may fit. True if it did."""
         limit = _FALLBACK_DOFS[self._space.V.mesh.topology.dim == 3] * self._model.comm.size
         if not self._own_multigrid or self._options or self._space.global_size > limit:
             return False
@@ -162,6 +162,10 @@ class LinearSolver:
         result[fixed] = 0
         return self._space.halo.share(result)
 
+    def _dense(self, block: Any) -> Any:
+        sizes = ((len(block), self._space.global_size), (None, block.shape[1]))
+        return PETSc.Mat().createDense(sizes, array=block, comm=self._model.comm)
+
     def _solve_block(self, block: Array, transposed: bool) -> None:
         try:
             if block.shape[1] == 1:
@@ -169,9 +173,7 @@ class LinearSolver:
                 (self.ksp.solveTranspose if transposed else self.ksp.solve)(self.b, self.x)
                 block[:, 0] = self.x.array_r
             else:
-                sizes = ((len(block), self._space.global_size), (None, block.shape[1]))
-                loads = PETSc.Mat().createDense(sizes, array=block.copy("F"), comm=self._model.comm)
-                result = PETSc.Mat().createDense(sizes, array=block, comm=self._model.comm)
+                loads, result = self._dense(block.copy("F")), self._dense(block)
                 try:
                     (self.ksp.matSolveTranspose if transposed else self.ksp.matSolve)(loads, result)
                 finally:

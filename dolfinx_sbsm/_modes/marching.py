@@ -106,9 +106,10 @@ class _RowSolve:
             finally:
                 search.setType(kind)
         if code <= 0:
+            cause = reason_name(PETSc.SNES.ConvergedReason, code)
             when = f" at t = {self.model.rows[self.j].time:g}" if len(self.model.rows) > 1 else ""
             raise SolverError(
-                f"Newton's method diverged{when} ({reason_name(PETSc.SNES.ConvergedReason, code)}). "
+                f"Newton's method diverged{when} ({cause}). "
                 "The problem may have no solution, or a singular Jacobian, for this sample. Put a "
                 "better first guess in u, take smaller time steps, or narrow the distributions."
             )

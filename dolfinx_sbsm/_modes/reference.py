@@ -38,7 +38,7 @@ class Reference:
         self._polish()
 
     def _polish(self) -> None:
-        """Refine d_0 as far as rounding allows, so that a loose tolerance is not taken for noise."""
+        """Refine d_0 down to rounding, so that a loose tolerance is not taken for noise."""
         before = np.inf
         for _ in range(_REFINEMENTS):
             self.defect = self.model.residual(self.state, self.sample)

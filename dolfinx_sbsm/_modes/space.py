@@ -94,10 +94,9 @@ class Space:
     def dot(self, x: Array, y: Array) -> Array:
         """xᵀ y."""
         if self.owned == self.size:
-            local = _flat(x).T @ _flat(y)
-        else:
-            local = sum(a[: self.owned].T @ b[: self.owned] for a, b in zip(x, y, strict=True))
-        return total(self.comm, local)
+            return total(self.comm, _flat(x).T @ _flat(y))
+        owned = self.owned
+        return total(self.comm, sum(a[:owned].T @ b[:owned] for a, b in zip(x, y, strict=True)))
 
     def inner(self, x: Array, y: Array, weights: Array) -> Array:
         """xᵀ M y."""

@@ -21,7 +21,7 @@ from .tiles import Domain, extract_tables
 
 _SCREEN_POINTS = 2048
 _NEAR = 0.3
-"""A sample is checked at every point if it falls to this share of the reference at a screened one."""
+"""Below this share of the reference at a screened point, a sample is checked at every point."""
 
 
 @dataclass
@@ -128,7 +128,7 @@ class SignCheck:
         return domain.tiles(self._none, self._none, 32)
 
     def screen(self, batch: Batch) -> Array:
-        """Each sample's lowest screened coefficient as a share of the reference, or inf if it is safe.
+        """Each sample's lowest screened coefficient over the reference's, or inf if it is safe.
 
         Not collective. At zero or below, the sample is certainly affected.
         """

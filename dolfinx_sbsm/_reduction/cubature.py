@@ -1,5 +1,6 @@
 """Project any other term through a subset of its quadrature points, with positive weights."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,7 +31,7 @@ class Remainder:
         """This rank's part of the exact term at n states: (n, tests)."""
         result = np.zeros((len(lam), tests.shape[2]))
         for tile in self.domain.tiles(trials, tests, _STATE_BLOCK):
-            for span in spans(len(lam), max(_STATE_BLOCK, 2**17 // np.prod(tile.shape))):
+            for span in spans(len(lam), max(_STATE_BLOCK, 2**17 // math.prod(tile.shape))):
                 values = tile.values(list(self.outputs.values()), select(batch, span), lam[span])
                 result[span] += sum(map(tile.tested, self.outputs, values))
         return result

@@ -132,7 +132,7 @@ def _interpolation_part(
     reference, dofs = space.element.interpolation_points, cell_dofs(space)
     if not space.element.interpolation_ident or dofs.shape[1] != len(reference) * len(nodes):
         raise NotImplementedError(
-            f"The random value {str(value)[:200]} is prescribed in a space whose dofs are not point "
+            f"The random value {str(value)[:200]} is given in a space whose dofs are not point "
             "values. Impose it weakly, as a term of F."
         )
     # Interpolation gives a dof the value from the last cell that holds it.
@@ -166,7 +166,8 @@ def project_groups(
         single: A large term of degree one may be in single precision.
         symmetric: The form is symmetric, and the tests are the trials after the first.
     """
-    terms, slots = [], {}
+    terms = []
+    slots: dict[Group, Array] = {}
     for degree in sorted({group.degree for group in groups}):
         members = [group for group in groups if group.degree == degree]
         shapes = {g.feature: g.shape(tests.shape[2], trials.shape[2]) for g in members}

@@ -40,7 +40,7 @@ class Projector:
         if len(model.rows) > 1:
             tests = np.zeros_like(modes)
             for j, stage in stages(model.rows, modes):
-                tests[j] = model.rows[j].step * stage[0]
+                tests[j] = model.rows[j].step * np.asarray(stage[0])
             return tests
         if not model.random_boundary:
             return modes

@@ -40,7 +40,7 @@ class Group:
         size = math.prod(self.shape(tests, trials))
         if self.degree <= 1 and len(self.extents) <= 1:
             return True
-        work = size * self.domain.count * len(self.monomials)
+        work: float = size * self.domain.count * len(self.monomials)
         if self.extents:  # the last input is contracted on its nodes, once
             work /= min(self.extents[-1], 4)
         return size <= 2**20 and work <= 2e11

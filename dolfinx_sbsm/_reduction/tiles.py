@@ -53,7 +53,7 @@ def _side_by_side(arrays: Sequence[Array | None]) -> Array:
 
 
 class Tile:
-    """A chunk of points at a block of rows. Arrays have shape (points, rows, ...), or broadcast to it."""
+    """A chunk of points at a block of rows. Arrays broadcast to (points, rows, ...)."""
 
     def __init__(
         self, domain: Domain, chunk: Chunk, rows: list[int], trials: list[Array], tests: Array

@@ -23,11 +23,11 @@ def write(
     path, mesh, fields = Path(path), expansion.V.mesh, fields_of(expansion.V)
     if path.suffix not in (".pvd", ".xdmf"):
         raise ValueError(
-            f"export writes .pvd or .xdmf files, and the path is {str(path)!r}. Use one of those endings."
+            f"export writes .pvd or .xdmf files. Give {path.name} one of those endings."
         )
     if mesh.comm.size > 1 and count * len(fields) > _MOST_FUNCTIONS:
         raise ValueError(
-            f"A parallel export holds at most {_MOST_FUNCTIONS // len(fields)} modes. Pass num_modes."
+            f"A parallel export holds up to {_MOST_FUNCTIONS // len(fields)} modes. Pass num_modes."
         )
     check_writable(mesh.comm, path)
     degree = max(1, *(field.ufl_element().embedded_superdegree for field in fields))

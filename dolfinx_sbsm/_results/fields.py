@@ -46,9 +46,7 @@ class FieldQueries:
 
     def _note_omissions(self) -> None:
         if count := len(self._ensemble.faults.unsolved):
-            warn(
-                f"This statistic leaves out {count} of {self.num_samples} samples, which did not converge."
-            )
+            warn(f"This statistic leaves out {count} unsolved samples of {self.num_samples}.")
 
     def _moments(self) -> tuple[Array, Array]:
         moments = self._ensemble.moments

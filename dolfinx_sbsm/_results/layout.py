@@ -38,11 +38,16 @@ def describe_element(element: Any) -> dict[str, Any]:
             "dpc_variant": e.dpc_variant.name,
         }
     return plain | {
-        "shape": tuple(e.value_shape), "wcoeffs": np.array(e.wcoeffs), "nderivs": e.interpolation_nderivs,
-        "x": [[np.array(a) for a in row] for row in e.x], "M": [[np.array(a) for a in row] for row in e.M],
-        "map": e.map_type.name, "sobolev": e.sobolev_space.name, "polyset": e.polyset_type.name,
+        "shape": tuple(e.value_shape),
+        "wcoeffs": np.array(e.wcoeffs),
+        "nderivs": e.interpolation_nderivs,
+        "x": [[np.array(a) for a in row] for row in e.x],
+        "M": [[np.array(a) for a in row] for row in e.M],
+        "map": e.map_type.name,
+        "sobolev": e.sobolev_space.name,
+        "polyset": e.polyset_type.name,
         "degrees": (e.embedded_subdegree, e.embedded_superdegree),
-    }  # fmt: skip
+    }
 
 
 def make_element(d: dict[str, Any]) -> Any:
@@ -60,19 +65,28 @@ def make_element(d: dict[str, Any]) -> Any:
             basix.ElementFamily[d["family"]], cell, d["degree"], *variants, d["discontinuous"]
         )
     return basix.ufl.custom_element(
-        cell, d["shape"], d["wcoeffs"], d["x"], d["M"], d["nderivs"], basix.MapType[d["map"]],
-        basix.SobolevSpace[d["sobolev"]], d["discontinuous"], *d["degrees"], basix.PolysetType[d["polyset"]],
-    )  # fmt: skip
+        cell,
+        d["shape"],
+        d["wcoeffs"],
+        d["x"],
+        d["M"],
+        d["nderivs"],
+        basix.MapType[d["map"]],
+        basix.SobolevSpace[d["sobolev"]],
+        d["discontinuous"],
+        *d["degrees"],
+        basix.PolysetType[d["polyset"]],
+    )
 
 
 def gathered(comm: MPI.Comm, owned: Array) -> Array:
     """Every rank's rows in rank order, on rank 0."""
     parts = comm.gather(owned)
-    return np.concatenate(parts) if comm.rank == 0 else owned[:0]
+    return np.concatenate(parts) if parts else owned[:0]
 
 
 def orientations(V: Any) -> Array:
-    """Each local cell's orientation bits, or zeros if the dofs do not depend on them. Collective."""
+    """Each local cell's orientation bits, or zeros if no dof depends on them. Collective."""
     topology = V.mesh.topology
     if not V.element.needs_dof_transformations:
         return np.zeros(len(V.dofmap.list), dtype=np.uint32)

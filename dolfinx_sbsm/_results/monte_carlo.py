@@ -106,7 +106,8 @@ def solve_outputs(
                 progress.count("full solves", n + 1, source.count)
     if failures:
         warn(
-            f"{len(failures)} of {source.count} full solves did not converge, and give NaN. {failures[0]}"
+            f"{len(failures)} of {source.count} full solves did not converge, and give NaN. "
+            + failures[0]
         )
     return values
 

@@ -19,9 +19,10 @@ from .._parallel import together, total
 from .._reduction.parts import integral_part, project_groups
 from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
+from .._samples.terms import Cubature
 
 _EXACT_WORK = 3e8
-"""Up to this many points × samples, a functional that is no polynomial is summed over every point."""
+"""Up to this many points × samples, a non-polynomial functional is summed over every point."""
 
 
 class Probe:
@@ -59,8 +60,9 @@ class Probe:
         lowest = total(self._comm, labels.copy(), MPI.MIN)
         outside = np.flatnonzero(lowest == np.iinfo(np.int64).max)
         if len(outside):
+            first = tuple(x[outside[0], : mesh.geometry.dim].tolist())
             raise ValueError(
-                f"The point {tuple(x[outside[0], : mesh.geometry.dim].tolist())} is outside the mesh. "
+                f"The point {first} is outside the mesh. "
                 "Choose a point inside it; a curved boundary is meshed as a polygon."
             )
         self._mine = np.flatnonzero(labels == lowest)
@@ -69,7 +71,7 @@ class Probe:
         unit = fem.Function(V)
         fields = [fem.Function(field, unit.x) for field in fields_of(V)]
         self._basis = np.empty((len(self._mine), width, self._dofs.shape[1]))
-        for basis, i, dofs in zip(self._basis, self._mine, self._dofs, strict=True):
+        for basis, i, dofs in zip(self._basis, self._mine.tolist(), self._dofs, strict=True):
             for k, dof in enumerate(dofs):
                 unit.x.array[dof] = 1
                 basis[:, k] = np.concatenate(
@@ -145,7 +147,8 @@ class Functional:
     ) -> None:
         self._comm, self._modes = forms.space.comm, modes
         self._ones = np.ones((len(modes), 1, 1))
-        groups, self._exact, self._rules, self.random = [], [], [], False
+        self._rules: list[Cubature] = []
+        groups, self._exact, self.random = [], [], False
         for integral in functional_form(forms, J).integrals():
             integrand = integrand_of(integral.integrand(), forms.roles)
             self.random |= bool(graph.symbols_of(integrand.outputs.values(), *graph.INPUT_KINDS))

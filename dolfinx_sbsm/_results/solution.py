@@ -84,7 +84,7 @@ class Solution(FieldQueries):
         return self._given_problem
 
     def samples(self, indices: Any = None) -> dict[Any, Array]:
-        """The ξ of some samples, or of all: {input: array (n, dimension)}, as `solve` takes them."""
+        """The ξ of some samples, or of all, as `solve` takes them: {input: (n, dimension)}."""
         inputs, source = self._problem.inputs, self._ensemble.samples()
         if indices is None:
             size = 8.0 * source.count * sum(source.dimensions)
@@ -138,12 +138,19 @@ class Solution(FieldQueries):
 
     def _in_full(self, output: Any, time: Any, indices: Array) -> Array:
         """The output by full solves at some of the samples."""
+        if not self._expansion.fingerprint.matches(
+            Model(self._problem._forms), self._expansion.modes
+        ):
+            raise ValueError(
+                "A Function or Constant of the problem has changed since the solve, so full solves "
+                "would be of another problem. Restore it, or solve again."
+            )
         source = Given(self._ensemble.samples().take(indices))
         rows = rows_at(self._expansion.levels, time)
         values = solve_outputs(self._problem._forms, [output], source, rows, self._petsc, None)
         if not np.isfinite(values).all():
             raise SolverError(
-                "A full solve did not converge, so the estimate cannot be corrected. Pass full_solves=0."
+                "A full solve did not converge, so there is no correction. Pass full_solves=0."
             )
         return values.reshape(len(indices), -1)
 
@@ -219,15 +226,9 @@ class Solution(FieldQueries):
             exact = sign * (self._in_full(output, time, chosen)[:, component or 0] - threshold)
             doubtful = np.abs(margin) < np.abs(exact - margin[chosen]).max()
             margin[chosen], doubtful[chosen] = exact, False
-        counts = [
-            np.count_nonzero(x)
-            for x in (
-                margin > 0,
-                (margin > 0) & ~doubtful,
-                (margin > 0) | doubtful | np.isnan(margin),
-            )
-        ]
-        return statistics.proportion(*counts, len(margin), confidence)
+        hit = margin > 0
+        least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
+        return statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
 
     def predict(
         self,

@@ -80,7 +80,7 @@ class Drawn(Source):
     def compact_rows(self, span: slice) -> Batch:
         first, last = span.start // BLOCK, -(-span.stop // BLOCK)
         shapes = [((last - first) * BLOCK, d) for d in self.dimensions]
-        batch = list(map(np.empty, shapes, self._dtypes))
+        batch: Batch = list(map(np.empty, shapes, self._dtypes))
         for i, xi in enumerate(batch):
             for block in range(first, last):
                 self._fill(xi[(block - first) * BLOCK :][:BLOCK], i, block)

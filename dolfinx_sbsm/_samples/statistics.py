@@ -28,7 +28,7 @@ class Estimate:
         return f"{value} ({100 * self.confidence:g}% interval {low} to {high})"
 
 
-def _quantile(confidence: float, degrees: float = np.inf) -> Any:
+def _quantile(confidence: float, degrees: Any = np.inf) -> Any:
     return scipy.stats.t.ppf(0.5 + confidence / 2, np.maximum(degrees, 1))
 
 

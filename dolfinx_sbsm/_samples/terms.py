@@ -130,7 +130,9 @@ class Cubature:
         """Some nodes at the points: (n, points) each."""
 
         def values(s: Symbol) -> Array:
-            return lam @ self.tables[s].T if s.kind == "u" else inputs.get(s, self.tables.get(s))
+            if s.kind == "u":
+                return lam @ self.tables[s].T
+            return inputs[s] if s in inputs else self.tables[s]
 
         shape = (len(lam), self.size)
         return [np.broadcast_to(f, shape) for f in graph.evaluate(nodes, values)]
@@ -154,7 +156,7 @@ class Cubature:
         return sum((f @ w for f, w in zip(values, self.tests, strict=True)), -self.shift)
 
     def _pairs(self, uses: list[tuple[int, Symbol]]) -> Array:
-        dtype = np.float32 if self.single else np.float64
+        dtype: Any = np.float32 if self.single else np.float64
         tests = np.stack([self.tests[c] for c, _ in uses], axis=2).astype(dtype)
         trials = np.stack([self.tables[s] for _, s in uses], axis=1).astype(dtype)
         return (tests @ trials).reshape(self.size, -1)
