@@ -100,13 +100,20 @@ def measure(
         ]
         figures["monte_carlo"] = (more - first) / checks
     if "rivals" in extras:
-        figures["floor"] = min(rivals.floor(count, xi.shape[1]) for _ in range(repeats))
         d = rivals.Discretization(setup)
         settings = rivals.best_settings(d, solve, figures["error"])
-        figures["numpy"], *best = min((rivals.by_hand(d, solve, *s, count), *s) for s in settings)
-        figures["numpy"] = min(
-            figures["numpy"], *(rivals.by_hand(d, solve, *best, count) for _ in range(repeats))
+        best = min(
+            settings, key=lambda s: min(rivals.by_hand(d, solve, *s, count) for _ in range(2))
         )
+        rounds = [  # in turns, so that a slow spell of the machine hits all three
+            (
+                timed(lambda: product(setup, count, rtol=rtol))[0],
+                rivals.by_hand(d, solve, *best, count),
+                rivals.floor(count, xi.shape[1]),
+            )
+            for _ in range(repeats)
+        ]
+        figures["time"], figures["numpy"], figures["floor"] = np.min(rounds, axis=0).tolist()
         figures["numpy settings"] = best
         if "pymor" in extras:
             figures["pymor"] = rivals.with_pymor(d, solve, *settings[-1], count)

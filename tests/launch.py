@@ -29,7 +29,10 @@ def start(*arguments, ranks=1, cwd=ROOT):
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
     if ranks > os.cpu_count():  # a waiting rank must give its core up
-        environment |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100"}
+        environment |= {
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+            "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+        }
     command = [*mpi, sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
     return subprocess.Popen(

@@ -105,7 +105,9 @@ def test_a_general_form_meets_rtol(name):
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
 
 
-@pytest.mark.parametrize("name", [pytest.param("robin", marks=pytest.mark.parallel), "navier_stokes"])
+@pytest.mark.parametrize(
+    "name", [pytest.param("robin", marks=pytest.mark.parallel), "navier_stokes"]
+)
 def test_greedy_on_general_forms(name):
     case = getattr(cases, name)()
     solution = sbsm.Solver(case.problem, method="greedy", eps_global=1e-5).solve(200)

@@ -33,7 +33,13 @@ def names(serial, parallel):
     return [*serial, *(pytest.param(name, marks=pytest.mark.parallel) for name in parallel)]
 
 
-@pytest.mark.parametrize("name", names(["heat-backward-euler", "lognormal-heat", "wave-central"], ["heat-midpoint", "wave-newmark", "viscous-burgers"]))
+@pytest.mark.parametrize(
+    "name",
+    names(
+        ["heat-backward-euler", "lognormal-heat", "wave-central"],
+        ["heat-midpoint", "wave-newmark", "viscous-burgers"],
+    ),
+)
 def test_a_transient_form_meets_rtol(name):
     case = CASES[name]()
     solution = sbsm.Solver(case.problem, 0.02).solve(40)

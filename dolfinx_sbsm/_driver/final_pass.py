@@ -133,9 +133,9 @@ def final_pass(
         values, solved = (
             solve_chain(approximation.systems, batch) if known is None else (k[rows] for k in known)
         )
-        return np.column_stack(
-            [np.ones(len(values)), np.nan_to_num(values, posinf=0, neginf=0)]
-        ), solved
+        if not solved.all():
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+        return np.column_stack([np.ones(len(values)), values]), solved
 
     faults = solve_samples(
         run.comm,

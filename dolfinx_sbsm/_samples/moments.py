@@ -8,8 +8,8 @@ from .arrays import Array, spans
 
 
 def blocks_of(rows: Array, kept: Array | None = None) -> Iterable[Array]:
-    """An array in blocks of a few megabytes, perhaps only the rows that `kept` marks."""
-    for span in spans(len(rows), 2**19 // max(1, rows.shape[1])):
+    """An array in cache-sized blocks, perhaps only the rows that `kept` marks."""
+    for span in spans(len(rows), max(2048, 2**16 // max(1, rows.shape[1]))):
         yield rows[span] if kept is None else rows[span][kept[span]]
 
 
@@ -21,8 +21,10 @@ def mean_and_covariance(blocks: Iterable[Array], width: int) -> tuple[Array, Arr
             block = block[np.isfinite(block).all(axis=1)]
         if not len(block):
             continue
-        own = block[0] + (block - block[0]).mean(axis=0)  # exact for a constant column
-        centred, shift = block - own, own - mean
+        centred = block - block[0]  # exactly zero for a constant column
+        offset = np.full(len(block), 1 / len(block)) @ centred
+        centred -= offset
+        shift = block[0] + offset - mean
         share = len(block) / (count + len(block))
         scatter += centred.T @ centred + np.outer(shift, shift) * (count * share)
         mean += shift * share

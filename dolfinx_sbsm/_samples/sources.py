@@ -93,11 +93,10 @@ class Drawn(Source):
         if affine is None:
             out[:] = law.rvs(size=out.shape, random_state=generator)
             return
-        if out.dtype == np.float32:  # odd integers in (-2²³, 2²³), two from each 64 random bits
+        if out.dtype == np.float32:  # two from each 64 random bits, and never on a bound
             bits = generator.bit_generator.random_raw(out.size // 2).view(np.int32)
-            bits >>= 8
-            bits |= 1
-            np.multiply(bits.reshape(out.shape), affine[1] * 2.0**-24, out=out, dtype=np.float32)
+            step = affine[1] * 2.0**-32 * (1 - 2.0**-22)
+            np.multiply(bits.reshape(out.shape), step, out=out, dtype=np.float32)
             affine = (affine[0] + affine[1] / 2, 1.0)
         elif law.dist.name == "uniform":
             generator.random(out=out)
@@ -153,7 +152,7 @@ SOURCES = {kind.sampler: kind for kind in (Drawn, Sobol, LatinHypercube)}
 
 
 def _dtype(law: Any, dimension: int) -> type:
-    """The many uniforms of a field are drawn with 23 bits, which halves the cost of a pass."""
+    """The many uniforms of a field are drawn in single precision, which halves the cost of a pass."""
     affine = _location_and_scale(law)
     coarse = affine and law.dist.name == "uniform" and dimension >= 64
     return (
