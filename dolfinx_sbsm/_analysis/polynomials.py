@@ -62,7 +62,8 @@ def _scale(node: Node) -> Split:
 
 
 def _visit(node: Node, parts: list[Split]) -> Split:
-    if _is_scale(node):
+    multiple = node.op == "multiply" and any(a.op == "number" for a in node.args)
+    if _is_scale(node) and not multiple:
         return _scale(node)
     if node.op == "symbol":
         return Split({Monomial(ONE, (node.value,)): ONE})

@@ -51,7 +51,7 @@ class LinearSolver:
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes: Any = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
-        self.ksp = self.snes.getKSP()
+        self.ksp: Any = self.snes.getKSP()
         self.x, self.b = self.matrix.createVecs()
 
     def __enter__(self) -> Self:

@@ -152,7 +152,7 @@ SOURCES = {kind.sampler: kind for kind in (Drawn, Sobol, LatinHypercube)}
 
 
 def _dtype(law: Any, dimension: int) -> type:
-    """The many uniforms of a field are drawn in single precision, which halves the cost of a pass."""
+    """A field's many uniforms are drawn in single precision, which halves the cost of a pass."""
     affine = _location_and_scale(law)
     coarse = affine and law.dist.name == "uniform" and dimension >= 64
     return (
