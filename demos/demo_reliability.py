@@ -40,11 +40,10 @@ common.say(indices)
 
 full = sbsm.monte_carlo(problem, [chip], args.reference, seed=0)[:, 0]
 figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-plot.pdf(values, axes[0], reference=full).axvline(LIMIT, color="C3")
+plot.pdf(values, axes[0], reference=full).axvline(LIMIT, ymax=0.8, color="C3")
 axes[0].set(xlabel="T at the chip (°C)", yscale="log", ylim=(1e-5, 0.3))
-axes[0].set_title(f"How likely: {failure.value:.2%} ({failure.low:.2%} to {failure.high:.2%})")
-plot.field(solution.exceedance(LIMIT), axes[1], cmap="Reds").set_title(
-    f"Where: P(T > {LIMIT:g} °C)"
-)
+axes[0].set_title(f"How likely: {failure.value:.3%} ({failure.low:.3%} to {failure.high:.3%})")
+risk = solution.exceedance(LIMIT)
+plot.field(risk, axes[1], cmap="Reds").set_title(f"Where: P(T > {LIMIT:g} °C)")
 plot.sobol(indices, axes[2]).set_title("Why: Sobol indices")
 common.save(figure, args.output, "reliability")

@@ -42,7 +42,7 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
         if points:
             ax.semilogy(*zip(*points, strict=True), style, markersize=4, label=label)
     if solution.error_estimate > 0:
-        ax.semilogy(solution.rank, solution.error_estimate, "k*", markersize=11, label="result")
+        ax.semilogy(solution.rank, solution.error_estimate, "k*", markersize=11, label="modes kept")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set_xlabel("rank")
     ax.legend()
@@ -57,6 +57,8 @@ def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None
             f"pdf takes one number per sample, and got shape {values.shape}. Pick a column."
         )
     values = values[np.isfinite(values)]
+    if not len(values):
+        raise ValueError("pdf got no finite value. See solution.unsolved_samples.")
     if reference is not None:
         reference = np.ravel(reference)
         ax.hist(
@@ -67,12 +69,13 @@ def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None
             label=f"{len(reference):,} full solves",
         )
     if np.ptp(values) <= 1e-12 * np.abs(values).max():
-        ax.axvline(values[0], label=label)
+        label = label or f"constant: {values[0]:.4g}"
+        ax.vlines(values[0], 0, 1, label=label)
+        ax.set_yticks([])
     else:
         low, first, third, high = np.quantile(values, [1e-4, 0.25, 0.75, 1 - 1e-4])
-        width = (
-            0.9 * min(values.std(), (third - first) / 1.34 or np.inf) * len(values) ** -0.2
-        )  # Silverman
+        spread = min(values.std(), (third - first) / 1.34 or np.inf)
+        width = 0.9 * spread * len(values) ** -0.2  # Silverman's rule
         counts, edges = np.histogram(values, 512, (low - 3 * width, high + 3 * width))
         step = edges[1] - edges[0]
         density = scipy.ndimage.gaussian_filter1d(counts / (len(values) * step), width / step)
@@ -82,6 +85,8 @@ def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None
             label=label or (None if reference is None else f"{len(values):,} samples"),
         )
     ax.xaxis.set_major_locator(MaxNLocator(5))
+    if ax.get_xscale() == "linear":
+        ax.ticklabel_format(axis="x", scilimits=(-3, 4))
     ax.set_ylabel("density")
     if label or reference is not None:
         ax.legend(fontsize="small")
@@ -210,5 +215,6 @@ def sobol(indices: SobolIndices, ax: Any = None) -> Any:
     bars(indices.total, indices.total_interval, 0.2, "total")
     ax.set_xticks(places, [one.name for one in indices.total])
     ax.set_ylabel("share of the variance")
-    ax.legend(fontsize="small")
+    ax.margins(y=0.15)  # room for the legend
+    ax.legend(fontsize="small", loc="upper right", ncols=2)
     return ax
