@@ -8,7 +8,7 @@ demo:
 
 test:
 	@sh .ci/environment test
-	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks" -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks" -n 2 --dist worksteal
 	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m ranks
 
 lint:

@@ -13,6 +13,11 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "launches: starts processes, so it cannot run under mpiexec")
 
 
+def pytest_collection_finish():
+    gc.collect()
+    gc.freeze()  # the collection after each test then skips all that was imported
+
+
 def pytest_runtest_setup(item):
     if COMM.size > 1 and item.get_closest_marker("launches"):
         pytest.skip("starts processes of its own")

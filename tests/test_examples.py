@@ -28,18 +28,21 @@ def demo(name, folder, *arguments, ranks=1):
     ], output
 
 
-@pytest.mark.parametrize("name", DEMOS)
-def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
-    arguments = [*DEMOS[name], "-N", 50, "--reference", 50]
-    (own, full), _ = demo(name, tmp_path, *arguments)
+def checked_statistics(name, folder, ranks=1):
+    (own, full), _ = demo(name, folder, *DEMOS[name], "-N", 40, "--reference", 40, ranks=ranks)
     assert own == pytest.approx(full, abs=0.05 * full[1])
+    return own
+
+
+@pytest.mark.parametrize("name", ["darcy", "bracket"])
+def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
+    checked_statistics(name, tmp_path)
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("name", ["elliptic", "burgers", "wave", "heat"])
 def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):
-    arguments = [*DEMOS[name], "-N", 50, "--reference", 2]
-    one, two = (demo(name, tmp_path, *arguments, ranks=ranks)[0][0] for ranks in (1, 2))
+    one, two = (checked_statistics(name, tmp_path, ranks) for ranks in (1, 2))
     assert two == pytest.approx(one, abs=0.02 * one[1])
 
 

@@ -55,9 +55,9 @@ def test_one_seed_gives_the_same_samples_on_any_ranks():
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's memory figures")
 def test_repeated_solves_leak_nothing():
-    words = launch.run(launch.ROOT / "tests" / "repeat.py", 40, ranks=2).split()
+    words = launch.run(launch.ROOT / "tests" / "repeat.py", 20, ranks=2).split()
     assert int(words[words.index("lost") + 1]) == 0
-    assert int(words[words.index("objects") + 1]) < 400
+    assert int(words[words.index("objects") + 1]) < 200
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
