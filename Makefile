@@ -1,6 +1,6 @@
 PYTHON = .venv/bin/python
 
-.PHONY: demo test lint benchmark paper
+.PHONY: demo test test-long lint benchmark paper
 
 demo:
 	@sh .ci/environment demos
@@ -8,8 +8,14 @@ demo:
 
 test:
 	@sh .ci/environment test
-	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks" -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks and not long" -n 2 --dist worksteal
 	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m ranks
+
+test-long:
+	@sh .ci/environment test
+	$(PYTHON) -m pytest -s -m long
+	SBSM_EXAMPLES=120 $(PYTHON) -m pytest -s tests/test_generated.py
+	SBSM_REPEATS=3000 $(PYTHON) -m pytest -s tests/test_mpi.py -k leak
 
 lint:
 	@sh .ci/environment test,lint

@@ -9,6 +9,7 @@ COMM = MPI.COMM_WORLD
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "ranks: needs every core, so `make test` runs it last")
+    config.addinivalue_line("markers", "long: left to `make test-long`")
     config.addinivalue_line("markers", "parallel: test_mpi.py also runs it under mpiexec")
     config.addinivalue_line("markers", "launches: starts processes, so it cannot run under mpiexec")
 

@@ -1,6 +1,7 @@
-"""Build and solve many problems in one process: `mpiexec -n 2 python tests/repeat.py 3000`."""
+"""Build and solve many problems in one process, and print what has grown."""
 
 import gc
+import json
 import os
 import sys
 
@@ -51,11 +52,5 @@ if __name__ == "__main__":
     gc.collect()
     after = free_communicators(), len(gc.get_objects()), resident_mib()
     if COMM.rank == 0:
-        print(
-            "lost",
-            before[0] - after[0],
-            "objects",
-            after[1] - before[1],
-            "MiB",
-            after[2] - before[2],
-        )
+        lost, objects, mib = before[0] - after[0], after[1] - before[1], after[2] - before[2]
+        print(json.dumps({"communicators": lost, "objects": objects, "MiB": mib}))

@@ -55,9 +55,15 @@ def test_one_seed_gives_the_same_samples_on_any_ranks():
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's memory figures")
 def test_repeated_solves_leak_nothing():
-    words = launch.run(launch.ROOT / "tests" / "repeat.py", 20, ranks=2).split()
-    assert int(words[words.index("lost") + 1]) == 0
-    assert int(words[words.index("objects") + 1]) < 200
+    count = int(os.environ.get("SBSM_REPEATS", 20))
+    process = launch.start(launch.ROOT / "tests" / "repeat.py", count, ranks=2)
+    output = launch.finish(process, timeout=300 + count)
+    print(output)
+    assert process.returncode == 0
+    growth = json.loads(output.splitlines()[-1])
+    assert growth["communicators"] == 0
+    assert growth["objects"] < 200
+    assert growth["MiB"] < 30
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

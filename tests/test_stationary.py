@@ -88,13 +88,15 @@ def test_greedy_satisfies_the_published_equations():
 
 
 GENERAL = [
-    "robin", "cubic", "nonlinear_diffusion", "advection", "interior_penalty", "elasticity",
-    "neo_hookean", "stokes", "navier_stokes", "mixed_darcy", "helmholtz", "darcy_with_random_head",
+    "robin", "nonlinear_diffusion", "advection", "interior_penalty", "elasticity", "neo_hookean",
+    "stokes", "navier_stokes", "darcy",
 ]  # fmt: skip
+IN_SERIAL = ["cubic", "mixed_darcy", "helmholtz", "darcy_with_random_head"]
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", [*GENERAL, "darcy"])
+@pytest.mark.parametrize(
+    "name", [*(pytest.param(name, marks=pytest.mark.parallel) for name in GENERAL), *IN_SERIAL]
+)
 def test_a_general_form_meets_rtol(name):
     case, rtol = getattr(cases, name)(), 0.05 if name == "darcy" else 0.02
     solution = sbsm.Solver(case.problem, rtol).solve(200)

@@ -153,7 +153,9 @@ def exact_wave_std(problem, times=100):
 
 
 @pytest.mark.launches  # the dense reference is serial
-@pytest.mark.parametrize(("modes", "published"), [(10, 13.906), (1000, 26.74)])
+@pytest.mark.parametrize(
+    ("modes", "published"), [(10, 13.906), pytest.param(1000, 26.74, marks=pytest.mark.long)]
+)
 def test_the_papers_wave_problem(modes, published):
     problem = demo_wave.make_problem(modes)
     solution = sbsm.Solver(problem, 0.01).solve(100_000)
