@@ -76,6 +76,7 @@ def measure(
     # The forms do not depend on the mesh, so a tiny one compiles them.
     tiny = arguments | {"modes": 4} | ({"cells": 4} if "cells" in arguments else {})
     figures = {"compile": timed(lambda: product(build(**tiny), 100, rtol=rtol))[0]}
+    figures["idle memory"] = peak_memory()
     figures["inputs"], setup = timed(lambda: build(**arguments))
     figures["dofs"] = setup.u.function_space.dofmap.index_map.size_global
     runs = []
@@ -87,6 +88,7 @@ def measure(
     figures["estimate"] = solution.error_estimate
 
     (xi,) = solution.samples(np.arange(checks)).values()
+    setup.plain()  # compiles its forms
     figures["one solve"], solve = timed(setup.plain)
     figures["one solve"] += timed(lambda: solve(xi[0]))[0]
     seconds, truth = timed(lambda: [solve(sample) for sample in xi])

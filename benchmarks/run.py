@@ -140,6 +140,8 @@ def large() -> Iterator[Line]:
     two = case("The same on 2 ranks", "elliptic", 0.05, ranks=2, **options)
     yield "speed-up over 1 rank", one["time"] / two["time"], "≥", 1.6
     yield "memory per rank / that of 1 rank", two["memory"] / one["memory"], "≤", 0.65
+    used = [f["memory"] - f["idle memory"] for f in (one, two)]
+    yield "the same, less what the imports take", used[1] / used[0], "", 0
 
 
 def solid() -> Iterator[Line]:

@@ -152,10 +152,7 @@ def final_pass(
     if count <= CENSUS:
         validation = None
     risk_of = Risk(lam[:4096])
-    risk = np.where(trusted, risk_of(lam), -1)
-    most = min(int(trusted.sum()), _MOST_EXTREMES if validation else count)
-    ranked = np.argpartition(-risk, most - 1)[:most]
-    ranked = ranked[np.argsort(-risk[ranked], kind="stable")]
+    ranked, risk = _riskiest(risk_of, lam, trusted, _MOST_EXTREMES if validation else count)
     size = len(ranked) if validation is None else 4 if run.costly else 8
 
     audited, truth = np.empty(0, dtype=int), run.space.zeros(0)
@@ -177,9 +174,7 @@ def final_pass(
             report = compare(run, approximation, truth, lam[audited], own, covariance, 0)
             break
         others = run.coefficients(approximation.systems, validation.batch)[0]
-        ordinary = (
-            risk_of(others) < risk[ranked[:size]].min(initial=np.inf) if risk.max() > 0 else True
-        )
+        ordinary = risk_of(others) < risk[:size].min() if risk.any() else True
         report = compare(
             run,
             approximation,
@@ -199,6 +194,18 @@ def final_pass(
         new, size = ranked[size : 2 * size], 2 * size
     lam[faults.unsolved] = np.nan
     return Outcome(table, faults, report, audited)
+
+
+def _riskiest(risk_of: Risk, lam: Array, trusted: Array, most: int) -> tuple[Array, Array]:
+    """The trusted samples of the highest risk, and that risk, descending. Nothing of length N."""
+    indices, risk = np.empty(0, dtype=int), np.empty(0)
+    for span in spans(len(lam), 2**14):
+        values = risk_of(lam[span])
+        new = np.flatnonzero(trusted[span] & (values > (risk[-1] if len(risk) == most else -1)))
+        indices, risk = np.append(indices, span.start + new), np.append(risk, values[new])
+        order = np.argsort(-risk, kind="stable")[:most]
+        indices, risk = indices[order], risk[order]
+    return indices, risk
 
 
 def projection(run: Run, approximation: Approximation, x: Array, weights: Array) -> Array:

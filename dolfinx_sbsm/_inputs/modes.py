@@ -23,6 +23,10 @@ class Modes(ABC):
     def rows(self, dofs: Array | slice) -> Array:
         """Φ[dofs]."""
 
+    def rough_rows(self, dofs: Array) -> Array:
+        """Φ[dofs], in single precision if that is cheaper."""
+        return self.rows(dofs)
+
     def combine(self, xi: Array) -> Array:
         """Φ ξᵀ: (n, M) -> (dofs, n), in double precision."""
         values = np.empty((self.shape[0], len(xi)))
@@ -70,9 +74,19 @@ class ProductModes(Modes):
         self.shape = (len(nodes[0]), len(scale))
 
     def rows(self, dofs: Array | slice) -> Array:
-        rows = self._factors[0][self._nodes[0][dofs]]
-        for factor, nodes in zip(self._factors[1:], self._nodes[1:], strict=True):
-            rows *= factor[nodes[dofs]]
+        return self._product(dofs, np.float64)
+
+    def rough_rows(self, dofs: Array) -> Array:
+        return self._product(dofs, np.float32)
+
+    def _product(self, dofs: Array | slice, dtype: type) -> Array:
+        first, *others = (nodes[dofs] for nodes in self._nodes)
+        rows: Array = np.empty((len(first), self.shape[1]), dtype)
+        for span in spans(len(rows), max(1, 2**15 // self.shape[1])):  # stays in cache
+            block = self._factors[0][first[span]]
+            for factor, nodes in zip(self._factors[1:], others, strict=True):
+                block *= factor[nodes[span]]
+            rows[span] = block
         return rows
 
     def combine(self, xi: Array) -> Array:

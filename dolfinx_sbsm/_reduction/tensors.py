@@ -14,7 +14,7 @@ from .._samples.graph import Node, Symbol
 from .._samples.terms import Feature
 from .tiles import Domain, Tile
 
-_BLOCK_ENTRIES = 2**21
+_BLOCK_ENTRIES = 2**20
 
 
 @dataclass(eq=False)
@@ -105,7 +105,7 @@ def _by_input(
         modes = np.tile(tile.table(last)[0], (len(terms), 1))
         left, right, to_nodes = left.transpose(1, 2, 0), right.transpose(1, 0, 2), None
     else:  # constant in time: sum over the rows, then go back from points to nodes
-        modes = tile.field_modes(last.number)
+        modes = tile.field_modes(last.number, rough=dtype == np.float32)
         left, to_nodes = left.transpose(0, 2, 1), tile.chunk.operator(last).T
     scale = 1.0
     if dtype == np.float32:  # the factors may be out of its range, though their product is not

@@ -64,13 +64,16 @@ class Tile:
         self._trials, self._tests = trials, tests
         self._tables: dict[Symbol, Array] = {}
         self._weighted: dict[Symbol, Array] = {}
-        self._modes: dict[int, Array] = {}
+        self._modes: dict[tuple[int, bool], Array] = {}
 
-    def field_modes(self, number: int) -> Array:
-        """A field's modes at this tile's nodes: (nodes, M)."""
-        if number not in self._modes:
-            self._modes[number] = self._forms.inputs[number]._modes.rows(self.chunk.nodes(number))
-        return self._modes[number]
+    def field_modes(self, number: int, rough: bool = False) -> Array:
+        """A field's modes at this tile's nodes: (nodes, M). Rough ones may be single precision."""
+        if (number, rough) not in self._modes:
+            modes, nodes = self._forms.inputs[number]._modes, self.chunk.nodes(number)
+            self._modes[number, rough] = (
+                modes.rough_rows(nodes) if rough else modes.rows(nodes).astype(float, copy=False)
+            )
+        return self._modes[number, rough]
 
     def table(self, s: Symbol) -> Array:
         """A symbol's values (points, rows), or those of its modes (points, rows, modes)."""
@@ -105,10 +108,7 @@ class Tile:
                 case "variable":
                     return batch[s.number][:, 0]
                 case "field":
-                    modes = self._modes[s.number] = self.field_modes(s.number).astype(
-                        float, copy=False
-                    )
-                    at_nodes = modes @ batch[s.number].T
+                    at_nodes = self.field_modes(s.number) @ batch[s.number].T
                     return (self.chunk.operator(s) @ at_nodes)[:, None]
             table, weights = self.table(s), lam if s.kind == "u" else batch[s.number]
             return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
