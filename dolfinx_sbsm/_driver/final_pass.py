@@ -21,7 +21,9 @@ from .validation import Report, Risk, Validation, compare
 CENSUS = 32
 """Up to this many samples are all solved in full."""
 _MOST_RESCUED = 64
-_MOST_EXTREMES = 128
+_MOST_EXTREMES = 4096
+_TELLING = 0.03
+"""Extreme samples matter if they hold this share of the squared error, beyond the usual."""
 _MOST_CONFIRMED = 2048
 
 
@@ -152,11 +154,13 @@ def final_pass(
     if count <= CENSUS:
         validation = None
     risk_of = Risk(lam[:4096])
-    ranked, risk = _riskiest(risk_of, lam, trusted, _MOST_EXTREMES if validation else count)
+    reach = int(np.clip(count // 16, 128, _MOST_EXTREMES)) if validation else count
+    ranked, risk = _riskiest(risk_of, lam, trusted, reach)
     size = len(ranked) if validation is None else 4 if run.costly else 8
 
     audited, truth = np.empty(0, dtype=int), run.space.zeros(0)
-    new = np.concatenate([rescue, ranked[:size]])
+    new, stands_for = np.concatenate([rescue, ranked[:size]]), np.empty(0)
+    each, starts, generator = 1.0, [0], np.random.default_rng(len(run.history))
     while True:
         solutions = run.states(approximation, lam[new])
         found = run.solve_in_full(source.take(new), solutions, weights)
@@ -168,8 +172,10 @@ def final_pass(
             np.concatenate([audited, new[found]]),
             np.concatenate([truth, solutions[:, :, found]], axis=2),
         )
-        covariance = mean_and_covariance(blocks_of(lam, trusted), approximation.size)[1]
-        own = np.full(len(audited), 1 / max(1, trusted.sum()))
+        stands_for = np.append(stands_for, np.full(found.sum(), each))
+        if len(starts) == 1 or not found.all():
+            covariance = mean_and_covariance(blocks_of(lam, trusted), approximation.size)[1]
+        own = stands_for / max(1, trusted.sum())
         if validation is None:
             report = compare(run, approximation, truth, lam[audited], own, covariance, 0)
             break
@@ -184,14 +190,16 @@ def final_pass(
             covariance,
             len(others),
         )
-        # While the last samples checked still matter, the next ones may too.
-        if (
-            size >= len(ranked)
-            or report.shares[-max(1, len(new) // 2) :].sum()
-            < 0.1 * max(report.error, run.rtol) ** 2
-        ):
+        # While the last two strata of risk still matter, the next, twice as wide, may too.
+        recent = slice(starts[-2:][0], None)
+        share = report.shares[len(others) :][recent].sum() / max(report.error, run.rtol) ** 2
+        if size >= len(ranked) or share < _TELLING + 4 * own[recent].sum():
             break
-        new, size = ranked[size : 2 * size], 2 * size
+        stratum, size = ranked[size : 2 * size], 2 * size
+        taken = min(len(stratum), 12 if run.costly else 32)
+        each = len(stratum) / taken
+        new = stratum[((np.arange(taken) + generator.random()) * each).astype(int)]
+        starts.append(len(audited))
     lam[faults.unsolved] = np.nan
     return Outcome(table, faults, report, audited)
 

@@ -38,7 +38,7 @@ class Subspace:
     def __init__(self, run: Run, max_rank: int, checkpoint: Callable[[Approximation, float], None]):
         self._run, self._basis, self._checkpoint = run, Basis(run), checkpoint
         self._max_rank, self._limit = max_rank, max_rank - run.leads(1.0)
-        self._energy = 0.0
+        self._energy, self._drop = 0.0, True
 
     def solve(self, start: tuple[Array, Array] | None) -> Result:
         """Run to the end, perhaps from earlier modes (sized by their λ) and their fluctuation."""
@@ -75,7 +75,8 @@ class Subspace:
                         return self._census(approximation, trimmed.error)
                     obstacle = obstacle or (_EXTREMES if passes == _MOST_PASSES else None)
                     if outcome.report.error <= run.rtol or obstacle:
-                        return Result(approximation, outcome, trimmed.error, obstacle)
+                        held_out = max(trimmed.error, outcome.report.error)
+                        return Result(approximation, outcome, held_out, obstacle)
                     report, spent = outcome.report, outcome.audited
                     basis.extremes = join([basis.extremes, run.source.take(spent)])
                     del outcome
@@ -109,8 +110,11 @@ class Subspace:
         candidates = [(basis.mode_step(count, alternate=not leap), count)]
         if not leap:
             candidates.append((report.errors(), max(8, count // 2)))
-        basis.extend(candidates, error, max(0.02 * run.rtol, 1e-4 * error))
-        return basis.size > 1.1 * size
+        basis.extend(candidates, error, max(0.02 * run.rtol, 1e-4 * error), self._drop)
+        grew = basis.size > 1.1 * size
+        # Under a high contrast, λ depends on steep modes that are negligible in L2.
+        self._drop &= grew
+        return grew
 
     def _record(self, error: float, shown: bool = True) -> None:
         run, approximation = self._run, self._basis.approximation

@@ -147,26 +147,36 @@ class Cubature:
         count = len(self.outputs)
         jacobian: Any = 0.0
         for i, (slope, uses) in enumerate(zip(values[count:], self.slopes.values(), strict=True)):
-            pairs = self._pairs(uses) if self._cached_pairs is None else self._cached_pairs[i]
-            term = (slope.astype(pairs.dtype) @ pairs).reshape(len(lam), -1, lam.shape[1])
-            jacobian = term if i == 0 else np.add(jacobian, term, out=jacobian)
+            for span in self._blocks:
+                cached = self._cached_pairs
+                pairs = self._pairs(uses, span) if cached is None else cached[i]
+                term = slope[:, span].astype(pairs.dtype) @ pairs
+                term = term.reshape(len(lam), -1, lam.shape[1])
+                jacobian = np.add(jacobian, term, out=jacobian) if i or span.start else term
         return self._integral(values[:count]), jacobian
 
     def _integral(self, values: list[Array]) -> Array:
         return sum((f @ w for f, w in zip(values, self.tests, strict=True)), -self.shift)
 
-    def _pairs(self, uses: list[tuple[int, Symbol]]) -> Array:
+    def _pairs(self, uses: list[tuple[int, Symbol]], span: slice) -> Array:
         dtype: Any = np.float32 if self.single else np.float64
-        tests = np.stack([self.tests[c] for c, _ in uses], axis=2).astype(dtype)
-        trials = np.stack([self.tables[s] for _, s in uses], axis=1).astype(dtype)
-        return (tests @ trials).reshape(self.size, -1)
+        tests = np.stack([self.tests[c][span] for c, _ in uses], axis=2).astype(dtype)
+        trials = np.stack([self.tables[s][span] for _, s in uses], axis=1).astype(dtype)
+        return (tests @ trials).reshape(len(tests), -1)
 
     @cached_property
     def _cached_pairs(self) -> list[Array] | None:
         equations = len(self.shift)
         if len(self.slopes) * self.size * equations * (equations + 1) > _CACHED_ENTRIES:
             return None
-        return [self._pairs(uses) for uses in self.slopes.values()]
+        return [self._pairs(uses, slice(None)) for uses in self.slopes.values()]
+
+    @cached_property
+    def _blocks(self) -> list[slice]:
+        """The points, in blocks whose products of modes take little memory."""
+        if self._cached_pairs is not None:
+            return [slice(0, self.size)]
+        return list(spans(self.size, max(128, _CACHED_ENTRIES // 8 // len(self.shift) ** 2)))
 
     def rotated(self, tests: Array, trials: Array) -> Cubature:
         """The term in other test and trial functions, given as combinations of its own."""
