@@ -46,6 +46,13 @@ def darcy(n=24, modes=300):
     return Case(u, lambda u, *_: (ufl.exp(g) * laplace(u, v) - v) * dx, [clamped(V)])
 
 
+def high_contrast():
+    _, V = square(14)
+    g = sbsm.KarhunenLoeveField(V, covariance.Matern(0.5, 2.5), 15)
+    u, v = unknown(V)
+    return Case(u, lambda u, *_: (ufl.exp(2 * g) * laplace(u, v) - v) * dx, [clamped(V)])
+
+
 def darcy_with_random_head():
     domain, V = square(12)
     g, head = smooth_field(domain, 12, distribution=None), sbsm.RandomVariable(domain)

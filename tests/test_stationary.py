@@ -107,6 +107,15 @@ def test_a_general_form_meets_rtol(name):
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
 
 
+def test_heavy_tails_are_measured_over_all_samples():
+    case = cases.high_contrast()
+    solution = sbsm.Solver(case.problem, 0.05).solve(5000)
+    error = case.true_error(solution, 5000)
+    assert solution.converged
+    assert error <= 1.25 * 0.05
+    assert solution.error_estimate == pytest.approx(error, rel=0.25)
+
+
 @pytest.mark.parametrize(
     "name", [pytest.param("robin", marks=pytest.mark.parallel), "navier_stokes"]
 )
