@@ -57,6 +57,23 @@ def test_samples_follow_their_distributions(sampler):
     assert np.abs(correlations).max() < 0.08
 
 
+def test_single_precision_normals_have_normal_tails_and_are_independent():
+    source = Drawn([scipy.stats.norm(0.5, 2)], [201], 50_000, 0)
+    (xi,) = source.compact_rows(slice(0, 50_000))
+    assert xi.dtype == np.float32
+    assert np.array_equal(source.rows(slice(300, 777))[0], xi[300:777])
+    xi = (xi - 0.5) / 2
+    assert scipy.stats.kstest(xi[:2000].ravel(), "norm").pvalue > 1e-3
+    for level in (1, 2, 3, 4):
+        expected = xi.size * scipy.stats.norm.sf(level)
+        for side in (xi, -xi):
+            assert abs(np.count_nonzero(side > level) - expected) < 4 * np.sqrt(expected)
+    # Two values share each radius. At no lag may their squares show it.
+    squares = xi.ravel()[: 2**21].astype(float) ** 2 - 1
+    lagged = np.fft.irfft(np.abs(np.fft.rfft(squares)) ** 2)
+    assert np.abs(lagged[1:]).max() < 6 * lagged[0] / np.sqrt(len(squares))
+
+
 def test_seeds_and_streams_differ():
     source = Drawn(LAWS, DIMENSIONS, 1, 0)
     others = [Drawn(LAWS, DIMENSIONS, 1, 1), source.independent(1, 1)]

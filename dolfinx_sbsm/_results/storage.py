@@ -125,9 +125,11 @@ def _source(description: Any, count: int, forms: Forms | None) -> Source | None:
         [one.dimension for one in forms.inputs],
     )
     source = SOURCES[description["sampler"]](laws, dimensions, count, description["seed"])
-    # NumPy and SciPy do not promise the same draws in every release.
-    same = np.allclose(
-        np.hstack(source.rows(slice(0, 1))), np.hstack(description["first"]), rtol=1e-9, atol=0
+    # NumPy and SciPy do not promise the same draws in every release. The last digit of a
+    # single-precision draw may also depend on the processor.
+    same = all(
+        np.allclose(new, old, rtol=1e-9, atol=1e-6 * np.abs(old).max() * (new.dtype == np.float32))
+        for new, old in zip(source.compact_rows(slice(0, 1)), description["first"], strict=True)
     )
     return source if same else None
 

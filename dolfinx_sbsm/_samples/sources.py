@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 
-from .arrays import Array, Batch, select
+from .arrays import Array, Batch, select, spans
 
 BLOCK = 256
 """Rows that share a generator. Changing it changes every seed's samples."""
@@ -93,7 +93,9 @@ class Drawn(Source):
         if affine is None:
             out[:] = law.rvs(size=out.shape, random_state=generator)
             return
-        if out.dtype == np.float32:  # two from each 64 random bits, and never on a bound
+        if out.dtype == np.float32 and law.dist.name == "norm":
+            _box_muller(generator, out.reshape(-1))
+        elif out.dtype == np.float32:  # two from each 64 random bits, and never on a bound
             bits = generator.bit_generator.random_raw(out.size // 2).view(np.int32)
             step = affine[1] * 2.0**-32 * (1 - 2.0**-22)
             np.multiply(bits.reshape(out.shape), step, out=out, dtype=np.float32)
@@ -151,15 +153,27 @@ class LatinHypercube(Drawn):
 SOURCES = {kind.sampler: kind for kind in (Drawn, Sobol, LatinHypercube)}
 
 
+def _box_muller(generator: np.random.Generator, out: Array) -> None:
+    """Standard normals up to ±6.5. In single precision, twice as fast as NumPy's own."""
+    for span in spans(len(out), 2**15):  # stays in cache
+        first, second = out[span].reshape(2, -1)
+        bits = generator.bit_generator.random_raw(len(first)).view(np.int32).reshape(2, -1)
+        radius = np.abs(np.multiply(bits[0] | 1, 2.0**-31, dtype=np.float32))  # in (0, 1]
+        np.log(radius, out=radius)
+        radius *= -2
+        np.sqrt(radius, out=radius)
+        np.multiply(bits[1], np.pi * 2.0**-31, out=second, dtype=np.float32)
+        np.cos(second, out=first)
+        np.sin(second, out=second)
+        first *= radius
+        second *= radius
+
+
 def _dtype(law: Any, dimension: int) -> type:
-    """A field's many uniforms are drawn in single precision, which halves the cost of a pass."""
+    """A field's many ξ are drawn in single precision, which halves the cost of a pass."""
     affine = _location_and_scale(law)
-    coarse = affine and law.dist.name == "uniform" and dimension >= 64
-    return (
-        np.float32
-        if affine and coarse and abs(affine[0]) <= affine[1] and 1e-9 < affine[1] < 1e9
-        else np.float64
-    )
+    coarse = affine and dimension >= 64 and abs(affine[0]) <= affine[1] and 1e-9 < affine[1] < 1e9
+    return np.float32 if coarse else np.float64
 
 
 def _location_and_scale(law: Any) -> tuple[float, float] | None:
