@@ -30,6 +30,7 @@ class Basis:
         self.weights, self.energies = np.ones(run.space.field_count), np.empty(0)
         self.means, self._scaled = np.empty(0), False
         self._tests = self.approximation.modes
+        self._pending: Array | None = None  # the rotation that the tests still lack
         model = run.model
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
         self._galerkin = len(model.rows) == 1 and model.symmetric and run.full.solver.definite
@@ -50,7 +51,7 @@ class Basis:
         if self.size:
             modes = self.approximation.modes
             self.approximation = Approximation(self._space, self._space.zeros(0), [])
-            self._tests = self.approximation.modes
+            self._tests, self._pending = self.approximation.modes, None
             norms = np.sqrt(weights @ self._space.squares(modes))
             self.extend([(modes / norms, modes.shape[2])], 1.0, least=0.0)
 
@@ -150,12 +151,13 @@ class Basis:
     def _build(self, modes: Array, states: tuple[Batch, Array] | None, accuracy: float) -> None:
         projector, reference = self._run.projector, self._run.reference
         if self._galerkin:
-            self._tests = projector.galerkin_tests(modes)
+            self._tests, self._pending = projector.galerkin_tests(modes), None
             slopes = reference.slopes(self._tests, modes)
             spectrum = np.linalg.eigvalsh(slopes + slopes.T)
             if spectrum[0] * spectrum[-1] <= 0:
                 self._galerkin, self._tests = False, self._space.zeros(0)
         if not self._galerkin:
+            self._rotate_tests()
             new = projector.adjoint_tests(modes[:, :, self._tests.shape[2] :].copy(), self.weights)
             self._tests = np.concatenate([self._tests, new], axis=2)
             exact = self._run.full.solver.direct  # wᵀ A d = dᵀ M d
@@ -195,7 +197,14 @@ class Basis:
         del modes
         if len(self.weights) == 1:  # known, and dear to work out
             self.approximation.grams = np.eye(self.size)[None] / self.weights
-        self._tests = self.approximation.modes if shared else times(self._tests, change)
+        if shared:
+            self._tests = self.approximation.modes
+        else:  # after the last block they are seldom needed
+            self._pending = change
+
+    def _rotate_tests(self) -> None:
+        if self._pending is not None:
+            self._tests, self._pending = times(self._tests, self._pending), None
 
     def leading(self, size: int) -> list[System]:
         """The systems for the first modes alone."""
@@ -205,6 +214,7 @@ class Basis:
 
     def refitted(self, size: int, states: tuple[Batch, Array]) -> System:
         """The system for the first modes, with cubature rules fitted to true states."""
+        self._rotate_tests()
         modes, tests = self.approximation.modes[:, :, :size].copy(), self._tests[:, :, :size].copy()
         slopes = self._run.reference.slopes(tests, modes)
         return self._run.projector.system(modes, tests, slopes, states, 0.15 * self._run.rtol)

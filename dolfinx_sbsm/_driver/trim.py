@@ -45,6 +45,7 @@ def trim(
     kept = Approximation(
         run.space, whole.modes if size == whole.size else whole.modes[:, :, :size].copy(), systems
     )
+    kept.grams = whole.grams[:, :size, :size]
     # Shortcuts pay only for many samples, and are not checked on the extreme ones.
     if not systems or run.source.count <= 4 * run.pools.SIZE or len(basis.extremes[0]):
         return kept, report

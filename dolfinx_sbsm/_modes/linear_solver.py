@@ -14,9 +14,11 @@ from .._errors import SolverError
 from .._parallel import anywhere, total
 from .._samples.arrays import Array, spans
 from . import petsc_defaults
+from .factors import Factors
 from .model import Model
 
 _FALLBACK_DOFS = (2_000_000, 200_000)  # per rank, in 2D and in 3D
+_KEPT_BLOCK = 2**16
 _SINGULAR = (
     "The operator may be singular: check for a missing Dirichlet condition, a pressure that is "
     "not pinned, or a coefficient that vanishes."
@@ -53,6 +55,9 @@ class LinearSolver:
         self.snes.setOptionsPrefix(self._prefix)
         self.ksp: Any = self.snes.getKSP()
         self.x, self.b = self.matrix.createVecs()
+        self._active: Any = self.ksp
+        self._factors = Factors()
+        self._blocks: list[tuple[Array, Any]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -60,15 +65,21 @@ class LinearSolver:
     def __exit__(self, *_: object) -> None:
         for owned in (self.ksp, self.snes, self.matrix, self.x, self.b):
             owned.destroy()
+        self._factors.destroy()
+        self._free_blocks()
         database: Any = PETSc.Options()
         for name, value in self._previous.items():
             database.delValue(name)
             if value is not None:
                 database.setValue(name, value or None)
 
-    def load(self, key: Hashable, assemble: Callable[[Any], None]) -> None:
-        """Assemble the matrix, unless `key` (not None) says that it is there already."""
-        if key is not None and key == self._key:
+    def load(self, key: Hashable, assemble: Callable[[Any], None], keep: bool = False) -> None:
+        """Assemble the matrix, unless `key` (not None) says that it is there already.
+
+        With `keep`, it is one of many that are loaded in turn, again and again.
+        """
+        self._active = self._factors.get(key) or self.ksp
+        if self._active is not self.ksp or (key is not None and key == self._key):
             return
         self._key = None
         self.matrix.zeroEntries()
@@ -77,6 +88,9 @@ class LinearSolver:
         self._key = key
         if not self.configured:
             self._configure()
+        if keep and self.direct:
+            self._factors.keep(key, self.ksp, self.matrix)
+            self._active = self._factors.get(key) or self.ksp
 
     def _configure(self) -> None:
         comm = self._model.comm
@@ -145,12 +159,10 @@ class LinearSolver:
         if self._own_multigrid and accuracy:
             self.ksp.setTolerances(rtol=accuracy)
         width = max(16, 2**22 // self._space.global_size) if self.direct else 1
+        transposed = transposed and not self._model.symmetric
         try:
             for span in spans(loads.shape[1], width):
-                block = np.array(loads[:owned, span], order="F")
-                block[fixed[:owned]] = 0
-                self._solve_block(block, transposed and not self._model.symmetric)
-                result[:owned, span] = block
+                self._solve_block(loads[:owned, span], result[:owned, span], transposed)
         except SolverError:
             self.recover()
             if not self.fall_back():
@@ -162,27 +174,40 @@ class LinearSolver:
         result[fixed] = 0
         return self._space.halo.share(result)
 
-    def _dense(self, block: Any) -> Any:
-        sizes = ((len(block), self._space.global_size), (None, block.shape[1]))
-        return PETSc.Mat().createDense(sizes, array=block, comm=self._model.comm)
+    def _dense_blocks(self, width: int) -> list[tuple[Array, Any]]:
+        """Arrays for loads and results, each with the PETSc matrix that wraps it."""
+        if not self._blocks or self._blocks[0][0].shape[1] != width:
+            self._free_blocks()
+            owned, comm = self._space.owned, self._model.comm
+            sizes = ((owned, self._space.global_size), (None, width))
+            arrays: Any = [np.zeros((owned, width), order="F") for _ in range(2)]
+            self._blocks = [(a, PETSc.Mat().createDense(sizes, array=a, comm=comm)) for a in arrays]
+        return self._blocks
 
-    def _solve_block(self, block: Array, transposed: bool) -> None:
+    def _free_blocks(self) -> None:
+        while self._blocks:
+            self._blocks.pop()[1].destroy()
+
+    def _solve_block(self, loads: Array, out: Array, transposed: bool) -> None:
+        ksp, fixed = self._active, self._model.forms.fixed[: len(loads)]
         try:
-            if block.shape[1] == 1:
-                self.b.array_w[:] = block[:, 0]
-                (self.ksp.solveTranspose if transposed else self.ksp.solve)(self.b, self.x)
-                block[:, 0] = self.x.array_r
+            if loads.shape[1] == 1:
+                self.b.array_w[:] = np.where(fixed, 0.0, loads[:, 0])
+                (ksp.solveTranspose if transposed else ksp.solve)(self.b, self.x)
+                out[:, 0] = self.x.array_r
             else:
-                loads, result = self._dense(block.copy("F")), self._dense(block)
-                try:
-                    (self.ksp.matSolveTranspose if transposed else self.ksp.matSolve)(loads, result)
-                finally:
-                    loads.destroy()
-                    result.destroy()
+                (given, b), (found, x) = self._dense_blocks(loads.shape[1])
+                given[:] = loads
+                given[fixed] = 0
+                (ksp.matSolveTranspose if transposed else ksp.matSolve)(b, x)
+                out[:] = found
+                # Small blocks take longer to make than to solve.
+                if self._space.global_size * loads.shape[1] > _KEPT_BLOCK:
+                    self._free_blocks()
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed in a linear solve. {_SINGULAR}\n{error}") from None
-        code = self.ksp.getConvergedReason()
-        if anywhere(self._model.comm, code < 0 or not np.isfinite(block.sum())):
+        code = ksp.getConvergedReason()
+        if anywhere(self._model.comm, code < 0 or not np.isfinite(out.sum())):
             cause = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else "NaN or infinity"
             raise SolverError(
                 f"A linear solve diverged ({cause}). {_SINGULAR} If it is not, check the data for "

@@ -33,6 +33,8 @@ class Reference:
         self.state = full.solve(self._equation)[:, :, None]
         self._stages = dict(stages(self.model.rows, self.state[:, :, 0]))
         self._matrices: dict[int, list[Any]] = {}
+        # Two matrices, as for the first step and the rest, are cheap to swap.
+        self._many = len({self._equation.key(j) for j in self._stages}) > 2
         self._free = ~self.model.forms.fixed[:, None]
         self._accuracy = float(np.clip(0.2 * rtol, 1e-4, 1e-2))
         self._polish()
@@ -93,9 +95,8 @@ class Reference:
         return self.space.halo.gather(result)
 
     def _factorize(self, j: int) -> None:
-        self.solver.load(
-            self._equation.key(j), partial(self._equation.jacobian, j, self._stages[j])
-        )
+        assemble = partial(self._equation.jacobian, j, self._stages[j])
+        self.solver.load(self._equation.key(j), assemble, keep=self._many)
 
     def _tolerance(self, rough: bool) -> float:
         """For an iterative solver. A rough solve only has to point the right way."""
