@@ -1,10 +1,11 @@
 """Plain records (dataclasses of arrays) as HDF5 groups, with no pickle."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 
 from .._driver.final_pass import Faults
@@ -15,6 +16,9 @@ from .._samples.system import System
 from .._samples.terms import Cubature, Feature, Polynomial
 from .expansion import Facts
 from .fingerprint import Fingerprint
+
+if TYPE_CHECKING:
+    import h5py
 
 # The names and fields of these classes are part of the file format.
 _RECORDS: dict[str, Any] = {

@@ -9,7 +9,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import h5py
 import numpy as np
 
 from .._modes.forms import Forms
@@ -24,6 +23,12 @@ from .layout import Layout, gathered, orientations
 
 FORMAT, VERSION = "dolfinx_sbsm", 1
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def _file(path: Path, mode: str) -> Any:
+    import h5py  # 13 MiB on every rank, which a run that saves nothing need not hold
+
+    return h5py.File(path, mode)
 
 
 def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
@@ -56,7 +61,7 @@ def _replacing(comm: MPI.Comm, path: Path) -> Iterator[Any]:
 
     try:
         with together(comm):
-            file = h5py.File(draft, "w") if comm.rank == 0 else None
+            file = _file(draft, "w") if comm.rank == 0 else None
         yield file
         on_root(comm, commit)
     finally:
@@ -135,7 +140,7 @@ def _source(description: Any, count: int, forms: Forms | None) -> Source | None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path) -> Iterator[Any]:
     foreign = ValueError(
         f"{path} is not a dolfinx_sbsm solution file. Pass a file that Solution.save wrote."
     )
@@ -143,7 +148,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
         if not _SIGNATURE.startswith(raw.read(len(_SIGNATURE))):
             raise foreign
     try:
-        with h5py.File(path, "r") as file:
+        with _file(path, "r") as file:
             if str(file.attrs.get("format")) != FORMAT:
                 raise foreign
             if file.attrs["version"] > VERSION:
