@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import measure
 import problems
 
-import measure
 from petsc4py import PETSc
 
 from dolfinx_sbsm import _parallel
