@@ -151,6 +151,7 @@ class Chunk:
         self._operators: dict[tuple[Any, ...], Any] = {}
         self._data: dict[tuple[int, int], Array] = {}
         self._nodes: dict[int, Array] = {}
+        self._constant: dict[tuple[int, int], bool] = {}
 
     def _evaluate(self, expression: fem.Expression, side: int) -> Array:
         values = expression.eval(self._points.mesh, self._sides[side])
@@ -215,6 +216,13 @@ class Chunk:
             self._operators[key] = self._tabulate(*key)
         return self._operators[key][s.component]
 
+    def repeats(self, s: Symbol) -> int:
+        """How many points in a row share a value of u or its test function, as for grad of P1."""
+        if s == UNIT_TEST or self._points.targets is not None:
+            return 1
+        self.operator(s)
+        return len(self._points.reference) if self._constant[s.gradients, s.side] else 1
+
     def _tabulate(self, owner: int, gradients: int, side: int, test: bool) -> list[Any]:
         forms = self._points.forms
         if test:
@@ -231,6 +239,8 @@ class Chunk:
         dofs, width = self._cell_dofs(owner, side), forms.space.size
         if owner >= 0:
             dofs, width = np.searchsorted(self.nodes(owner), dofs), len(self.nodes(owner))
+        else:
+            self._constant[gradients, side] = bool((values == values[:, :1]).all())
         dofs = np.repeat(dofs, values.shape[1], axis=0)
         values = values.reshape(self.size, *values.shape[2:])
         used = values.any(axis=0)  # a component of a vector involves few of a cell's dofs

@@ -52,6 +52,10 @@ def _side_by_side(arrays: Sequence[Array | None]) -> Array:
     return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.hstack(arrays)  # type: ignore[arg-type]
 
 
+def _combined(table: Array, weights: Array) -> Array:
+    return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
+
+
 class Tile:
     """A chunk of points at a block of rows. Arrays broadcast to (points, rows, ...)."""
 
@@ -64,6 +68,7 @@ class Tile:
         self._trials, self._tests = trials, tests
         self._tables: dict[Symbol, Array] = {}
         self._weighted: dict[Symbol, Array] = {}
+        self._thinned: dict[Symbol, Array] = {}
         self._modes: dict[tuple[int, bool], Array] = {}
 
     def field_modes(self, number: int, rough: bool = False) -> Array:
@@ -94,6 +99,12 @@ class Tile:
         vectors = self._trials[s.number] if s.kind == "u" else self._tests
         return (self.chunk.operator(s) @ vectors).reshape(*self.shape, -1)
 
+    def _distinct(self, s: Symbol) -> Array:
+        """`table(s)` of u or a test function, without the points that repeat a value."""
+        if s not in self._thinned:
+            self._thinned[s] = np.ascontiguousarray(self.table(s)[:: self.chunk.repeats(s)])
+        return self._thinned[s]
+
     def coefficient(self, node: Node) -> Array:
         """A deterministic node times the quadrature weights: (points, rows)."""
         return np.broadcast_to(graph.evaluate([node], self.table)[0] * self.weights, self.shape)
@@ -110,16 +121,22 @@ class Tile:
                 case "field":
                     at_nodes = self.field_modes(s.number) @ batch[s.number].T
                     return (self.chunk.operator(s) @ at_nodes)[:, None]
-            table, weights = self.table(s), lam if s.kind == "u" else batch[s.number]
-            return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
+                case "u":
+                    combined, step = _combined(self._distinct(s), lam), self.chunk.repeats(s)
+                    return combined if step == 1 else np.repeat(combined, step, axis=0)
+            return _combined(self.table(s), batch[s.number])
 
         return [np.broadcast_to(f, (*self.shape, len(lam))) for f in graph.evaluate(nodes, value)]
 
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""
-        if test not in self._weighted:
-            self._weighted[test] = self.table(test) * self.weights[:, :, None]
-        table = self._weighted[test]
+        if (step := self.chunk.repeats(test)) > 1:
+            table, weights = self._distinct(test), self.weights.reshape(-1, 1, step)
+            values = (weights @ values.reshape(len(table), step, -1)).reshape(-1, *values.shape[1:])
+        else:
+            if test not in self._weighted:
+                self._weighted[test] = self.table(test) * self.weights[:, :, None]
+            table = self._weighted[test]
         return values.reshape(-1, values.shape[2]).T @ table.reshape(-1, table.shape[2])
 
     def extract(self, s: Symbol, flat: Array) -> Array:
