@@ -58,6 +58,11 @@ class Subspace:
         while not run.pools.exhausted:
             validation = Validation(run, basis.approximation, basis.weights)
             report = validation.measure(run.rtol)
+            # Where only its uncertainty fails a measurement, solves cost less than another block.
+            while report.error <= AIM * run.rtol < run.rtol < report.bound:
+                if not validation.sharpen(report):
+                    break
+                report = validation.report()
             self._record(report.error)
             self._checkpoint(basis.approximation, report.error)
             # A round without progress counts double if the basis did not grow either.
