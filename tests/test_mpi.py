@@ -23,7 +23,8 @@ if cases.COMM.rank == 0:
     print(json.dumps([xi.tolist(), values.tolist()]))
 """
 INTERRUPTED = """
-import os, sys, cases, dolfinx_sbsm as sbsm
+import os, signal, sys, cases, dolfinx_sbsm as sbsm
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job would ignore it
 problem = cases.elliptic(modes=5000, n=6).problem
 if cases.COMM.rank == 0:
     open(sys.argv[1] + ".pid", "w").write(str(os.getpid()))
