@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [group ...]
 
-Every case runs in a process of its own, on one core per rank. All groups take about 25 minutes.
+Every case runs in a process of its own, on one core per rank. All groups take 15 to 25 minutes.
 """
 
 import json
