@@ -59,9 +59,11 @@ class Subspace:
             validation = Validation(run, basis.approximation, basis.weights)
             report = validation.measure(run.rtol)
             # Where only its uncertainty fails a measurement, solves cost less than another block.
-            while report.error <= AIM * run.rtol < run.rtol < report.bound:
-                if not validation.sharpen(report):
-                    break
+            while (
+                report.error <= AIM * run.rtol
+                and report.bound > run.rtol
+                and validation.sharpen(report)
+            ):
                 report = validation.report()
             self._record(report.error)
             self._checkpoint(basis.approximation, report.error)
