@@ -14,14 +14,15 @@ test:
 test-long:
 	@sh .ci/environment test
 	$(PYTHON) -m pytest -s -m long
-	SBSM_EXAMPLES=120 $(PYTHON) -m pytest -s tests/test_generated.py
-	SBSM_REPEATS=3000 $(PYTHON) -m pytest -s tests/test_mpi.py -k leak
+	SBSM_EXAMPLES=120 $(PYTHON) -m pytest -s tests/whole/test_generated.py
+	SBSM_REPEATS=3000 $(PYTHON) -m pytest -s tests/whole/test_mpi.py -k leak
 
 lint:
 	@sh .ci/environment test,lint
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	.venv/bin/lint-imports --no-cache
 
 benchmark:
 	@sh .ci/environment benchmarks

@@ -5,13 +5,13 @@ from . import _stack  # noqa: F401  (first, to explain a missing or unsupported 
 # isort: split
 from . import covariance
 from ._analysis.time_derivative import Dt
+from ._common.errors import AccuracyWarning, SolverError
+from ._discrete.data import dirichletbc
 from ._driver.solver import Solver
-from ._errors import AccuracyWarning, SolverError
 from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVariable
 from ._inputs.karhunen_loeve import KarhunenLoeveField
-from ._modes.data import dirichletbc
-from ._problem import StochasticProblem
-from ._results.monte_carlo import monte_carlo
+from ._modes.problem import StochasticProblem
+from ._outputs.monte_carlo import monte_carlo
 from ._results.solution import Solution, load
 
 __version__ = "0.1.0"

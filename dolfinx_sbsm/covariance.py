@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from scipy.spatial.distance import cdist
 
-from ._checks import positive_number
+from ._common.checks import positive_number
 from ._samples.arrays import Array
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]

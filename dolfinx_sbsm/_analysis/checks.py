@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
+from .._common.parallel import anywhere
 from .._inputs.inputs import RandomInput
-from .._parallel import anywhere
 from .time_derivative import Marker
 
 

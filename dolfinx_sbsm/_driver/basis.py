@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._modes.space import times
-from .._resources import require_memory
+from .._common.resources import require_memory
+from .._discrete.space import times
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.system import System
 from .run import Approximation, Run

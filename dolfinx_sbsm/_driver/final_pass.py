@@ -1,21 +1,14 @@
 """The one pass over all N samples, and full solves at the most extreme of them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-
-from mpi4py import MPI
 
 import numpy as np
 
-from .._errors import warn
-from .._reduction.coefficients import SignCheck
-from .._resources import require_memory
+from .._accuracy.faults import Faults, require_room, solve_samples
 from .._samples.arrays import Array, Batch, spans
 from .._samples.moments import blocks_of, mean_and_covariance
-from .._samples.sources import Source
 from .._samples.system import solve_chain
 from .run import Approximation, Run
-from .sweep import sweep
 from .validation import Report, Risk, Validation, compare
 
 CENSUS = 32
@@ -24,77 +17,6 @@ _MOST_RESCUED = 64
 _MOST_EXTREMES = 4096
 _TELLING = 0.03
 """Extreme samples matter if they hold this share of the squared error, beyond the usual."""
-_MOST_CONFIRMED = 2048
-
-
-@dataclass
-class Faults:
-    """The indices of the samples whose results cannot be trusted.
-
-    Attributes:
-        unsolved: No λ was found.
-        negative: A leading coefficient changes sign.
-        more: Further samples came near to that, and were not checked at every point.
-    """
-
-    unsolved: Array
-    negative: Array
-    more: bool = False
-
-    def __bool__(self) -> bool:
-        return bool(len(self.unsolved) or len(self.negative))
-
-    def announce(self, count: int) -> None:
-        """Warn of each kind of fault."""
-        if len(self.negative):
-            warn(
-                f"A leading coefficient of F turns negative in {'at least ' * self.more}"
-                f"{len(self.negative)} of {count} samples (solution.ill_posed_samples), so their "
-                "results mean nothing. Keep it positive: use ufl.exp(g), or a bounded distribution."
-            )
-        if len(self.unsolved):
-            warn(
-                f"The equations did not converge for {len(self.unsolved)} of {count} samples "
-                "(solution.unsolved_samples); their coefficients are NaN. The problem may have no "
-                "solution there. Narrow the distributions, or lower rtol."
-            )
-
-
-def solve_samples(
-    comm: MPI.Comm,
-    source: Source,
-    solve: Callable[[Batch, slice], tuple[Array, Array]],
-    signs: SignCheck,
-    lam: Array,
-    start: int = 0,
-    report: Callable[[int], None] | None = None,
-) -> Faults:
-    """Fill λ for the samples from `start` on, and find those at fault. Collective."""
-    solved, margin = np.empty(len(lam), dtype=bool), np.empty(len(lam), dtype=np.float32)
-    sweep(
-        comm,
-        source,
-        lambda batch, rows: (*solve(batch, rows), signs.screen(batch)),
-        [lam, solved, margin],
-        start,
-        report,
-    )
-    near = np.flatnonzero(np.isfinite(margin) & (margin > 0))
-    closest = np.sort(near[np.argsort(margin[near])[:_MOST_CONFIRMED]])
-    for span in spans(len(closest), 512):
-        margin[closest[span][signs.confirm(source.take(start + closest[span]))]] = 0
-    more = len(near) > len(closest) and bool((margin[closest] <= 0).any())
-    return Faults(start + np.flatnonzero(~solved), start + np.flatnonzero(margin <= 0), more)
-
-
-def require_room(comm: MPI.Comm, count: int, rank: int) -> None:
-    """Refuse coefficients that would not fit in memory."""
-    require_memory(
-        comm,
-        count * (8.0 * rank + 24),
-        f"The coefficients of {count:,} samples at rank {rank}",
-        "Solve with fewer samples, then call solution.predict(num_samples=...), which streams.",
-    )
 
 
 @dataclass

@@ -6,20 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import SolverError
-from .._modes.marching import march
-from .._modes.model import Realizations
+from .._accuracy.faults import require_room
+from .._common.errors import SolverError
+from .._common.parallel import anywhere, poll, total
+from .._common.resources import memory_limit
+from .._discrete.marching import march
+from .._discrete.model import Realizations
 from .._modes.projected import ModeEquation, ProjectedTerm, has_moments, projected_terms
-from .._parallel import anywhere, poll, total
-from .._resources import memory_limit
+from .._reduction.sweep import chunk_size, sweep
 from .._samples.arrays import Array, Batch, spans
 from .._samples.sources import Drawn, Given, Source
 from .._samples.system import System
 from .basis import state_count
-from .final_pass import final_pass, require_room
+from .final_pass import final_pass
 from .run import Approximation, Run
 from .subspace import Result
-from .sweep import chunk_size, sweep
 from .validation import Validation
 
 _AVERAGED = 128

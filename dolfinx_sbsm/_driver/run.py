@@ -5,19 +5,20 @@ from functools import cached_property
 
 import numpy as np
 
-from .._errors import SolverError
-from .._modes.full import FullSolver
-from .._modes.reference import Reference
-from .._modes.space import Space, times
-from .._reduction.coefficients import SignCheck
+from .._common.errors import SolverError
+from .._common.progress import Progress, Step
+from .._common.resources import require_memory
+from .._discrete.full import FullSolver
+from .._discrete.space import Space, times
+from .._inputs.sampling import support, typical
+from .._modes.pools import Pools
 from .._reduction.projector import Projector
-from .._resources import require_memory
+from .._reduction.reference import Reference
+from .._reduction.signs import SignCheck
+from .._reduction.sweep import sweep
 from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Given, Source
 from .._samples.system import System, solve_chain
-from .progress import Progress, Step
-from .sampling import Pools, support, typical
-from .sweep import sweep
 
 _WORKING_VECTORS = 128
 _SWEEPS = 10

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import positive_number, whole_number
-from .._errors import warn
-from .._modes.full import full_solver
-from .._parallel import together
-from .._problem import StochasticProblem, check_problem
+from .._accuracy.faults import Faults, require_room
+from .._common.checks import positive_number, whole_number
+from .._common.errors import warn
+from .._common.parallel import together
+from .._common.progress import Progress
+from .._discrete.full import full_solver
+from .._inputs.sampling import make_source
+from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
 from .._results.ensemble import Ensemble
 from .._results.expansion import Expansion, Facts
@@ -19,11 +22,8 @@ from .._results.solution import Solution, load
 from .._samples.arrays import Array, select
 from .._samples.sources import Drawn, Given, Source
 from .._samples.surrogate import Envelope, Surrogate
-from .final_pass import Faults, require_room
 from .greedy import Greedy
-from .progress import Progress
 from .run import Approximation, Run
-from .sampling import make_source
 from .subspace import Result, Subspace
 
 _DEFAULT_RTOL = 1e-2
@@ -48,7 +48,7 @@ class Solver:
 
     def __init__(
         self,
-        problem: StochasticProblem,
+        problem: Statement,
         rtol: float | None = None,
         method: str = "subspace",
         max_rank: int | None = None,
@@ -59,7 +59,7 @@ class Solver:
         eps_local: float | None = None,
     ) -> None:
         self._problem = check_problem(problem)
-        self._comm = problem._forms.space.comm
+        self._comm = problem.comm
         with together(self._comm):
             if method not in ("subspace", "greedy"):
                 raise ValueError(f"method must be 'subspace' or 'greedy', not {method!r}.")
@@ -107,7 +107,7 @@ class Solver:
             storage.check_writable(comm, checkpoint)
         earlier = None if start is None else self._earlier_modes(start)
         progress = Progress(comm, self._progress)
-        with full_solver(problem._forms, *self._petsc) as full:
+        with full_solver(freeze(problem), *self._petsc) as full:
             run = Run(full, source, self._rtol, progress)
 
             def save(approximation: Approximation, error: float) -> None:
@@ -142,7 +142,7 @@ class Solver:
         """The modes of a solution, each as large as its λ, and the fluctuation of each field."""
         if not isinstance(start, Solution):
             start = load(start, self._comm, self._problem)
-        space, expansion = self._problem._forms.space, start._expansion
+        space, expansion = freeze(self._problem).space, start._expansion
         if expansion.V != space.V or len(expansion.modes) != len(space.time_weights):
             raise ValueError(
                 "start is a solution on another space or other times. Pass one of this problem, "
@@ -218,5 +218,5 @@ class Solver:
             Fingerprint.of(run.model, modes, select(pilot, slice(1)), table),
         )
         return Solution(
-            expansion, facts, Ensemble(run.comm, source, table, faults), self._problem, self._petsc
+            expansion, facts, Ensemble(run.comm, source, table, faults), run.model, self._petsc
         )

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from .._parallel import on_root
+from .._common.parallel import on_root
 from .._samples import tuning
 from .._samples.arrays import select
 from .._samples.system import System

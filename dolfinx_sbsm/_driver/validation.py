@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import SolverError
-from .._modes.space import times
+from .._common.errors import SolverError
+from .._discrete.space import times
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.moments import blocks_of, mean_and_covariance
 from .run import Approximation, Run

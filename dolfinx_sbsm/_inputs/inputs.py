@@ -9,8 +9,8 @@ import numpy as np
 import scipy.stats
 from dolfinx import fem
 
-from .._checks import positive_number, whole_number
-from .._parallel import together
+from .._common.checks import positive_number, whole_number
+from .._common.parallel import together
 from .._samples.arrays import Array
 from .modes import DenseModes, Modes
 

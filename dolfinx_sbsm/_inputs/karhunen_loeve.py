@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import positive_number, whole_number
-from .._resources import blas_threads, cores
+from .._common.checks import positive_number, whole_number
+from .._common.resources import blas_threads, cores
 from .._samples.arrays import Array
 from ..covariance import Exponential
 from . import nystrom, separable

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._resources import require_memory
+from .._common.resources import require_memory
 from .._samples.arrays import Array, spans
 
 DOUBLE_ENTRIES = 2**26

@@ -10,8 +10,8 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from .._modes.space import local_matrix
-from .._parallel import total
+from .._common.parallel import total
+from .._common.spaces import local_matrix
 from .._samples.arrays import Array
 
 

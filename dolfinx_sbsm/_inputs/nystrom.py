@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 
-from .._parallel import on_root, together, total
-from .._resources import require_memory
+from .._common.parallel import on_root, together, total
+from .._common.resources import require_memory
 from .._samples.arrays import Array, spans
 from ..covariance import _Kernel
 from .modes import DenseModes, Modes

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._parallel import anywhere
+from .._common.parallel import anywhere
 from .._samples.arrays import Array, spans
 from .modes import DOUBLE_ENTRIES, DenseModes, Modes, ProductModes
 from .nodes import Nodes

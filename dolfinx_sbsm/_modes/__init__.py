@@ -1,5 +1,1 @@
-"""The deterministic side: UFL forms assembled by DOLFINx and solved by PETSc.
-
-A space-time vector has shape (rows, local dofs, columns), ghosts included and up to date. A
-stationary problem has one row.
-"""
+"""The projected UFL forms for the modes d_k, and the basis that they make."""

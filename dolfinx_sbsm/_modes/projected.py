@@ -13,13 +13,13 @@ import ufl
 from dolfinx import fem
 
 from .._analysis.scalars import slot, to_ufl
+from .._discrete.marching import Stage
+from .._discrete.model import Model, Realizations
+from .._discrete.schemes import stages
 from .._samples import graph
 from .._samples.arrays import Array, Batch, row_products
 from .._samples.graph import Symbol
 from .._samples.terms import Feature
-from .marching import Stage
-from .model import Model, Realizations
-from .schemes import stages
 
 _MOST_ASSEMBLIES = 4096
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._parallel import on_root, poll, total
+from .._common.parallel import on_root, poll, total
 from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.graph import Node, Symbol

@@ -1,19 +1,13 @@
 """Sort the terms of a form into exact tensors and remainders, each on its points."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._analysis.integrals import Integrand
-from .._analysis.scalars import Scalarizer
-from .._modes.data import Interpolant
-from .._modes.forms import Forms, constrained
-from .._modes.space import cell_dofs
-from .._parallel import poll, total
+from .._common.parallel import poll, total
+from .._discrete.forms import Forms
 from .._samples import graph
 from .._samples.arrays import Array
 from .._samples.graph import Symbol
@@ -80,7 +74,7 @@ def _degree_in_space(forms: Forms, monomials: Sequence[Any]) -> int | None:
     return max(sum(map(degree, (test, *monomial.factors))) for test, monomial, _ in monomials)
 
 
-def _symbols(integrand: Integrand) -> list[Symbol]:
+def symbols_in(integrand: Integrand) -> list[Symbol]:
     return [*integrand.outputs, *graph.symbols_of(integrand.outputs.values())]
 
 
@@ -96,61 +90,11 @@ def integral_part(
         sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
         key = rule[0].tobytes()
         if key not in domains:
-            points = Points(forms, sides, rule, _symbols(integrand), integrand.data)
+            points = Points(forms, sides, rule, symbols_in(integrand), integrand.data)
             domains[key] = Domain(points, rows, row is not None)
         return domains[key]
 
     return Part(forms, integrand, domain, affine=row is not None)
-
-
-def data_parts(forms: Forms) -> Iterator[Part]:
-    """The term -data of each random Dirichlet or initial value."""
-    rows = list(enumerate(forms.rows))
-    levels = [j for j, row in rows if row.kind == "stage" and row.level is not None]
-    jobs = [(bc, levels, forms.conditions[i + 1 :]) for i, bc in enumerate(forms.conditions)]
-    jobs += [(forms.starts[row.kind], [j], []) for j, row in rows if row.kind in forms.starts]
-    for source, where, later in jobs:
-        if isinstance(source, Interpolant) and source.random:
-            mine = np.zeros(forms.space.size, dtype=bool)
-            mine[source.dofs[source.dofs < forms.space.owned]] = True
-            for bc in later:
-                mine[constrained(bc)] = False
-            for space, value in source.fields():
-                part = _interpolation_part(forms, space, value, mine, where)
-                if part is not None:
-                    yield part
-
-
-def _interpolation_part(
-    forms: Forms, space: Any, value: Any, mine: Array, rows: list[int]
-) -> Part | None:
-    scalarizer = Scalarizer(forms.roles)
-    value = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(value)))
-    nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
-    if not any(node.kinds & graph.INPUT_KINDS for node in nodes):
-        return None
-    reference, dofs = space.element.interpolation_points, cell_dofs(space)
-    if not space.element.interpolation_ident or dofs.shape[1] != len(reference) * len(nodes):
-        raise NotImplementedError(
-            f"The random value {str(value)[:200]} is given in a space whose dofs are not point "
-            "values. Impose it weakly, as a term of F."
-        )
-    # Interpolation gives a dof the value from the last cell that holds it.
-    flat = dofs.ravel()
-    last = np.full(forms.space.size, -1)
-    last[flat] = np.arange(len(flat))
-    targets = np.where(mine[flat] & (last[flat] == np.arange(len(flat))), flat, -1)
-    targets = targets.reshape(len(dofs), len(reference), len(nodes))
-    cells = np.flatnonzero((targets >= 0).any(axis=(1, 2))).astype(np.int32)
-    outputs = {
-        Symbol("test", component=c): -node for c, node in enumerate(nodes) if node is not graph.ZERO
-    }
-    integrand = Integrand(outputs, scalarizer.data)
-    points = Points(
-        forms, [cells], (reference, None), _symbols(integrand), integrand.data, targets[cells]
-    )
-    domain = Domain(points, rows, level=True)
-    return Part(forms, integrand, lambda _: domain, affine=False)
 
 
 def project_groups(

@@ -15,9 +15,9 @@ from dolfinx import mesh as dmesh
 
 from .._analysis.integrals import UNIT_TEST
 from .._analysis.scalars import components, differentiated
-from .._modes.forms import Forms
-from .._modes.space import cell_dofs
-from .._parallel import total
+from .._common.parallel import total
+from .._common.spaces import cell_dofs
+from .._discrete.forms import Forms
 from .._samples.arrays import Array, spans
 from .._samples.graph import Symbol
 

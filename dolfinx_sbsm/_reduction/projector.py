@@ -6,14 +6,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .._modes.reference import Reference
-from .._modes.schemes import stages
-from .._resources import require_memory
+from .._common.resources import require_memory
+from .._discrete.schemes import stages
 from .._samples.arrays import Array, Batch, join
 from .._samples.system import System
 from .._samples.terms import Polynomial
 from .cubature import JACOBIAN_ERROR
-from .parts import data_parts, integral_part, project_groups
+from .parts import integral_part, project_groups
+from .prescribed import data_parts
+from .reference import Reference
 
 
 class Projector:

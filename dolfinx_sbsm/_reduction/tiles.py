@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._modes.schemes import stages
+from .._discrete.schemes import stages
 from .._samples import graph
 from .._samples.arrays import Array, Batch
 from .._samples.graph import Node, Symbol

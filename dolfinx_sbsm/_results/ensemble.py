@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._driver.final_pass import Faults, require_room, solve_samples
-from .._errors import warn
-from .._parallel import deferred_interrupts, poll, total
-from .._reduction.coefficients import SignCheck
-from .._resources import require_memory
+from .._accuracy.faults import Faults, require_room, solve_samples
+from .._common.errors import warn
+from .._common.parallel import deferred_interrupts, poll, total
+from .._common.resources import require_memory
+from .._reduction.signs import SignCheck
 from .._samples.arrays import Array, Batch, spans
 from .._samples.moments import mean_and_covariance
 from .._samples.sources import BLOCK, Drawn, Source

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, io
 
-from .._modes.space import fields_of
+from .._common.spaces import fields_of
 from .._samples.arrays import Array
 from .expansion import Expansion
 from .storage import check_writable

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .._checks import whole_number
-from .._errors import warn
+from .._common.checks import whole_number
+from .._common.errors import warn
+from .._outputs.probe import Probe
+from .._outputs.times import is_history, row_at, rows_at
 from .._samples.arrays import Array, spans
 from .ensemble import Ensemble
-from .expansion import Expansion, is_history, row_at, rows_at
-from .outputs import Probe
+from .expansion import Expansion
 
 
 class FieldQueries:

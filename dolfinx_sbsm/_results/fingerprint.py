@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._modes.model import Model
-from .._modes.space import times
+from .._discrete.model import Model
+from .._discrete.space import times
 from .._samples.arrays import Array, Batch
 
 

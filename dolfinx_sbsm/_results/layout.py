@@ -12,8 +12,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .._modes.space import cell_dofs, fields_of
-from .._parallel import anywhere
+from .._common.parallel import anywhere
+from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
 
 

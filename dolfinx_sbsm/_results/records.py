@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._driver.final_pass import Faults
-from .._driver.progress import Step
+from .._accuracy.faults import Faults
+from .._common.progress import Step
 from .._samples import graph
 from .._samples.surrogate import Envelope, Surrogate
 from .._samples.system import System

@@ -13,23 +13,24 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
-from .._checks import positive_number, whole_number
-from .._driver.progress import Step
-from .._driver.sampling import make_source, support
-from .._errors import SolverError, warn
-from .._modes.model import Model
-from .._problem import StochasticProblem, check_problem
-from .._reduction.coefficients import SignCheck
-from .._resources import require_memory
+from .._common.checks import positive_number, whole_number
+from .._common.errors import SolverError, warn
+from .._common.progress import Step
+from .._common.resources import require_memory
+from .._discrete.model import Model
+from .._inputs.sampling import make_source, support
+from .._outputs.monte_carlo import solve_outputs
+from .._outputs.times import is_history, rows_at
+from .._problem.statement import Statement, check_problem, freeze
+from .._reduction.signs import SignCheck
 from .._samples import statistics
 from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Drawn, Given, Source
 from .._samples.statistics import Estimate
 from . import export, sensitivity, storage
 from .ensemble import Ensemble, Prediction
-from .expansion import Expansion, Facts, is_history, rows_at
+from .expansion import Expansion, Facts
 from .fields import FieldQueries
-from .monte_carlo import solve_outputs
 from .outputs import Functional
 from .sensitivity import SobolIndices
 
@@ -46,11 +47,11 @@ class Solution(FieldQueries):
         expansion: Expansion,
         facts: Facts,
         ensemble: Ensemble,
-        problem: StochasticProblem | None,
+        model: Model | None,
         petsc: tuple[Any, Any],
     ) -> None:
         self._expansion, self._facts, self._ensemble = expansion, facts, ensemble
-        self._given_problem, self._petsc = problem, petsc
+        self._given_model, self._petsc = model, petsc
 
     @property
     def converged(self) -> bool:
@@ -78,14 +79,14 @@ class Solution(FieldQueries):
         return self._ensemble.faults.negative.copy()
 
     @property
-    def _problem(self) -> StochasticProblem:
-        if self._given_problem is None:
+    def _model(self) -> Model:
+        if self._given_model is None:
             raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
-        return self._given_problem
+        return self._given_model
 
     def samples(self, indices: Any = None) -> dict[Any, Array]:
         """The ξ of some samples, or of all, as `solve` takes them: {input: (n, dimension)}."""
-        inputs, source = self._problem.inputs, self._ensemble.samples()
+        inputs, source = self._model.forms.inputs, self._ensemble.samples()
         if indices is None:
             size = 8.0 * source.count * sum(source.dimensions)
             require_memory(self._ensemble.comm, size, "All samples", "Pass the indices of some.")
@@ -112,7 +113,7 @@ class Solution(FieldQueries):
             solved = np.isfinite(lam).all(axis=1)
             return select(self._ensemble.samples().rows(span), solved), lam[solved]
 
-        forms, expansion = self._problem._forms, self._expansion
+        forms, expansion = self._model.forms, self._expansion
         parts = [
             Functional(
                 forms,
@@ -138,16 +139,14 @@ class Solution(FieldQueries):
 
     def _in_full(self, output: Any, time: Any, indices: Array) -> Array:
         """The output by full solves at some of the samples."""
-        if not self._expansion.fingerprint.matches(
-            Model(self._problem._forms), self._expansion.modes
-        ):
+        if not self._expansion.fingerprint.matches(self._model, self._expansion.modes):
             raise ValueError(
                 "A Function or Constant of the problem has changed since the solve, so full solves "
                 "would be of another problem. Restore it, or solve again."
             )
         source = Given(self._ensemble.samples().take(indices))
         rows = rows_at(self._expansion.levels, time)
-        values = solve_outputs(self._problem._forms, [output], source, rows, self._petsc, None)
+        values = solve_outputs(self._model, [output], source, rows, self._petsc, None)
         if not np.isfinite(values).all():
             raise SolverError(
                 "A full solve did not converge, so there is no correction. Pass full_solves=0."
@@ -245,7 +244,7 @@ class Solution(FieldQueries):
         comm, own = self._ensemble.comm, self._ensemble.source
         if seed is None:
             seed = own.seed + 1 if isinstance(own, Drawn) else 1
-        source = make_source(comm, self._problem.inputs, num_samples, seed, sampler, samples)
+        source = make_source(comm, self._model.forms.inputs, num_samples, seed, sampler, samples)
         surrogate = self._expansion.surrogate
         if np.isnan(surrogate.error):
             warn(
@@ -261,13 +260,13 @@ class Solution(FieldQueries):
         good = surrogate.error <= facts.rtol or (facts.method == "greedy" and surrogate.error >= 0)
         facts = replace(facts, error_estimate=surrogate.error, converged=facts.converged and good)
         return Solution(
-            self._expansion, facts, self._predictor(source)(source), self._problem, self._petsc
+            self._expansion, facts, self._predictor(source)(source), self._model, self._petsc
         )
 
     def _predictor(self, like: Source) -> Callable[[Source], Ensemble]:
-        surrogate, forms = self._expansion.surrogate, self._problem._forms
+        surrogate, forms = self._expansion.surrogate, self._model.forms
         signs = SignCheck(
-            Model(forms),
+            self._model,
             surrogate.reference,
             like.rows(slice(0, min(16, like.count))),
             support(like),
@@ -289,7 +288,7 @@ class Solution(FieldQueries):
         It evaluates the surrogate at (inputs + 2) × `num_samples` new, independent samples.
         """
         confidence = positive_number("confidence", confidence, below=1)
-        inputs = self._problem.inputs
+        inputs = self._model.forms.inputs
         if not self._expansion.surrogate.drawn:
             raise ValueError(
                 "Sobol indices need independent inputs, and your own samples may be correlated. "
@@ -374,7 +373,7 @@ def _scalar(values: Array, component: int | None) -> Array:
 def load(
     path: str | os.PathLike[str],
     comm: MPI.Comm = MPI.COMM_WORLD,
-    problem: StochasticProblem | None = None,
+    problem: Statement | None = None,
 ) -> Solution:
     """Read a solution that `Solution.save` wrote, on any number of ranks. Collective.
 
@@ -384,5 +383,5 @@ def load(
         problem: The problem that it solves; another is refused. Without it the mesh comes from
             the file, and field and point queries work. With it, everything does.
     """
-    forms = None if problem is None else check_problem(problem)._forms
-    return Solution(*storage.load(path, comm, forms), problem, (None, None))
+    model = None if problem is None else freeze(check_problem(problem))
+    return Solution(*storage.load(path, comm, model), model, (None, None))

@@ -11,10 +11,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._modes.forms import Forms
-from .._modes.model import Model
-from .._parallel import Halo, deferred_interrupts, on_root, together
-from .._resources import require_memory
+from .._common.parallel import Halo, deferred_interrupts, on_root, together
+from .._common.resources import require_memory
+from .._discrete.forms import Forms
+from .._discrete.model import Model
 from .._samples.sources import SOURCES, Drawn, Given, Source
 from . import records
 from .ensemble import Ensemble
@@ -164,10 +164,10 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def load(
-    path: str | os.PathLike[str], comm: MPI.Comm, forms: Forms | None
+    path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None
 ) -> tuple[Expansion, Facts, Ensemble]:
     """Read on every rank, one mode at a time. Collective."""
-    path = Path(path)
+    path, forms = Path(path), model and model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
@@ -200,7 +200,7 @@ def load(
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in modes:
         halo.share(row)
-    if forms is not None and not fingerprint.matches(Model(forms), modes):
+    if model is not None and not fingerprint.matches(model, modes):
         raise _different(path, "its form, its data or its random inputs differ")
     ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
     ensemble.outside, ensemble.recipe = outcome["outside"], samples

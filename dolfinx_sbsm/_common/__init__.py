@@ -1,0 +1,1 @@
+"""Errors, MPI helpers and limits, which every layer may use."""

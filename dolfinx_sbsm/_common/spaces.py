@@ -1,0 +1,33 @@
+"""The dofs, fields and local matrices of DOLFINx spaces."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from .parallel import Array
+
+
+def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
+    """This rank's part of a bilinear form, on its own and ghost dofs, with nothing summed."""
+    dofmap = form.function_spaces[0].dofmaps[0]
+    size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+    matrix = fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
+    return matrix[:size, :size].copy()
+
+
+def cell_dofs(V: Any) -> Array:
+    """The unrolled dofs of each cell: (cells, dofs per cell)."""
+    dofs, size = V.dofmap.list, V.dofmap.bs
+    if size == 1:
+        return dofs
+    unrolled = dofs[:, :, None] * size + np.arange(size, dtype=dofs.dtype)
+    return unrolled.reshape(len(dofs), dofs.shape[1] * size)
+
+
+def fields_of(V: Any) -> list[Any]:
+    """The subspaces of a mixed space that are not mixed themselves; else the space alone."""
+    if not V.ufl_element().is_mixed:
+        return [V]
+    return [field for i in range(V.num_sub_spaces) for field in fields_of(V.sub(i))]

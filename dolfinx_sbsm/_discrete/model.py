@@ -1,0 +1,174 @@
+"""The discrete problem R(U; ξ) = 0 over space and time, for one solve."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import cpp, fem
+from dolfinx.fem import petsc
+
+from .._analysis.integrals import integrand_of
+from .._common.parallel import poll, together
+from .._samples import graph
+from .._samples.arrays import Array, Batch
+from .data import Interpolant
+from .forms import Forms
+from .schemes import stages
+from .tally import Tally
+
+
+class Model:
+    """F on free dofs, and U - data on Dirichlet dofs and initial rows. Collective.
+
+    Attributes:
+        integrands: Each integral of F with its pointwise integrand.
+        linear: F is affine in u.
+        random_operator: The Jacobian holds a random input.
+        steady_operator: The Jacobian does not change from row to row.
+    """
+
+    def __init__(self, forms: Forms) -> None:
+        self.forms, self.space, self.rows = forms, forms.space, forms.rows
+        self.comm, self.tally = self.space.comm, Tally()
+        self._unknowns = [function.x.array for function in forms.unknowns]
+        with together(self.comm):
+            found = [(i, integrand_of(i.integrand(), forms.roles)) for i in forms.form.integrals()]
+        self.integrands = [(i, integrand) for i, integrand in found if integrand.outputs]
+        kinds = _kinds(node for _, i in self.integrands for node in i.slopes.values())
+        self.linear = "u" not in kinds
+        self.random_operator = bool(kinds & graph.INPUT_KINDS)
+        self.steady_operator = len(self.rows) == 1 or not kinds & {"u", "time", "process"}
+        kinds = _kinds(node for _, i in self.integrands for node in i.outputs.values())
+        self.random_form = bool(kinds & graph.INPUT_KINDS)
+        self._varying = [
+            c for c in forms.conditions if isinstance(c, Interpolant) and (c.random or c.timed)
+        ]
+        self.random_boundary = any(c.random for c in self._varying)
+        self.random_data = self.random_boundary or any(s.random for s in forms.starts.values())
+
+    @cached_property
+    def symmetric(self) -> bool:
+        """Whether every Jacobian of F is symmetric."""
+        return all(integrand.symmetric() for _, integrand in self.integrands)
+
+    def matrix_key(self, label: Hashable, j: int) -> Hashable:
+        """Equal for the rows of a linear(ised) equation that share their matrix."""
+        return label, tuple(self.rows[j].stage[:, 3].tolist()), None if self.steady_operator else j
+
+    def prescribed(self, j: int) -> Array:
+        """Which dofs of row j are given by data."""
+        return (
+            self.forms.fixed
+            if self.rows[j].kind == "stage"
+            else np.ones(self.space.size, dtype=bool)
+        )
+
+    def data(self, j: int, samples: "Realizations") -> Array:
+        """The prescribed values of row j, and zero elsewhere: (dofs, n)."""
+        row, forms = self.rows[j], self.forms
+        if row.kind != "stage":
+            sources = [forms.starts[row.kind]] if row.kind in forms.starts else []
+            random = any(source.random for source in sources)
+        elif row.level is None:  # u does not depend on the first acceleration's boundary values
+            sources, random = [], False
+        elif not self._varying:
+            return np.broadcast_to(self._steady_boundary, (self.space.size, samples.count))
+        else:
+            sources, random = forms.conditions, self.random_boundary
+        columns = []
+        for c in range(samples.count if random else 1):
+            samples.load(c, j, level=True)
+            columns.append(self._interpolated(sources))
+        values = self.space.halo.share(np.stack(columns, axis=1))
+        return np.broadcast_to(values, (self.space.size, samples.count))
+
+    def _interpolated(self, sources: Sequence[Any]) -> Array:
+        values = np.zeros(self.space.size)
+        for source in sources:
+            source.set(values)
+        return values
+
+    @cached_property
+    def _steady_boundary(self) -> Array:
+        return self.space.halo.share(self._interpolated(self.forms.conditions))[:, None]
+
+    def load_state(self, stage: Sequence[Array | None]) -> None:
+        """Put u and its time derivatives into the stand-ins."""
+        for target, values in zip(self._unknowns, stage, strict=False):
+            target[:] = 0.0 if values is None else values
+
+    def assemble_residual(self, out: Array) -> Array:
+        """Add this rank's part of F, at what the stand-ins hold."""
+        # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
+        form = self.forms.residual._cpp_object
+        self.tally.vectors += 1
+        cpp.fem.assemble_vector(
+            out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
+        )
+        return out
+
+    def assemble_jacobian(self, matrix: Any, weights: Array) -> None:
+        """Add Σ weights[o] dF / d(the o-th time derivative), at what the stand-ins hold."""
+        self.forms.weights.value = weights[: len(self.forms.unknowns)]
+        self.add_to_matrix(matrix, self.forms.jacobian)
+
+    def add_to_matrix(self, matrix: Any, form: fem.Form) -> None:
+        """Add a bilinear form, with the identity on Dirichlet dofs."""
+        petsc.assemble_matrix(matrix, form, bcs=self.forms.elimination)
+        # After the diagonal is inserted, PETSc drops further additions unless it is flushed.
+        matrix.assemble(matrix.AssemblyType.FLUSH)
+
+    def residual(self, x: Array, batch: Batch, rows: bool = True) -> Array:
+        """R(x[:, :, n]; sample n) for each n. With `rows` false, only where data is given."""
+        samples = Realizations(self.forms, batch)
+        result = np.zeros_like(x)
+        for j, stage in stages(self.rows, x) if rows else ():
+            poll(self.comm)
+            columns = [None if z is None else np.ascontiguousarray(z.T) for z in stage]
+            assembled = np.zeros((samples.count, self.space.size))
+            for c, out in enumerate(assembled):
+                samples.load(c, j)
+                self.load_state([None if z is None else z[c] for z in columns])
+                self.assemble_residual(out)
+            result[j] = assembled.T
+            self.space.halo.gather(result[j])
+        for j in range(len(self.rows)):
+            given = self.prescribed(j)
+            result[j, given] = x[j, given] - self.data(j, samples)[given]
+        return result
+
+
+def _kinds(nodes: Iterable[graph.Node]) -> frozenset[str]:
+    return frozenset[str]().union(*(node.kinds for node in nodes))
+
+
+class Realizations:
+    """A batch of samples, ready to be loaded into the stand-ins one at a time."""
+
+    def __init__(self, forms: Forms, batch: Batch) -> None:
+        self.count, self._forms = len(batch[0]), forms
+        self._fields, self._scalars = [], []
+        for i, (one, xi) in enumerate(zip(forms.inputs, batch, strict=True)):
+            stand_in = forms.stand_ins[one]
+            if one._kind == "field":
+                self._fields.append(
+                    (stand_in.x.array, np.ascontiguousarray(one._modes.combine(xi).T))
+                )
+            else:
+                shape = (2, len(forms.rows), self.count)
+                values = (
+                    forms.tables[i] @ xi.T
+                    if i in forms.tables
+                    else np.broadcast_to(xi[:, 0], shape)
+                )
+                self._scalars.append((stand_in.value, values))
+        self._time = forms.time.value
+
+    def load(self, column: int, row: int, level: bool = False) -> None:
+        """Load one sample, at the row's time in F or, with `level`, at its time point."""
+        self._time[...] = self._forms.moments[int(level), row]
+        for target, values in self._fields:
+            target[:] = values[column]
+        for target, values in self._scalars:
+            target[...] = values[int(level), row, column]

@@ -1,0 +1,127 @@
+"""The L2 inner product over space and time, field by field."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem
+
+from .._common.parallel import Halo, total
+from .._common.spaces import cell_dofs, fields_of, local_matrix
+from .._samples.arrays import Array, spans
+
+
+class Space:
+    """Space-time vectors on V. Every method is collective.
+
+    Attributes:
+        size: The local dofs, ghosts included.
+        owned: Those that are not ghosts; they come first.
+        time_weights: One per row.
+    """
+
+    def __init__(self, V: Any, time_weights: Array) -> None:
+        self.V, self.comm, self.time_weights = V, V.mesh.comm, time_weights
+        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.owned = index_map.size_local * block
+        self.size = self.owned + index_map.num_ghosts * block
+        self.global_size = index_map.size_global * block
+        self.halo = Halo(self.comm, index_map, block)
+        self.field_count = len(fields_of(V))
+        field = np.zeros(self.size)
+        for f, subspace in enumerate(fields_of(V)[1:], start=1):
+            field[cell_dofs(subspace)] = f
+        self.field = self.halo.share(field).astype(int)
+
+    @property
+    def entries(self) -> int:
+        """The length of a space-time vector on an average rank; the same on all."""
+        return len(self.time_weights) * -(-self.global_size // self.comm.size)
+
+    @cached_property
+    def mass(self) -> scipy.sparse.csr_matrix:
+        """This rank's cells' part of the mass matrix."""
+        V = self.V
+        return local_matrix(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
+
+    def zeros(self, columns: int) -> Array:
+        """Zero vectors."""
+        return np.zeros((len(self.time_weights), self.size, columns))
+
+    def batches(self, columns: int) -> Iterator[slice]:
+        """Columns in groups that are cheap to hold."""
+        return spans(columns, max(8, 2**22 // (len(self.time_weights) * self.global_size)))
+
+    def finite(self, x: Array) -> Array:
+        """Which vectors hold no NaN and nothing that would overflow a norm."""
+        with np.errstate(all="ignore"):
+            return np.isfinite(total(self.comm, np.einsum("jic,jic->c", x, x)))
+
+    def weighted(self, x: Array, weights: Array) -> Array:
+        """M x, with field f weighted by weights[f], so that `dot(y, M x)` is an inner product."""
+        result = np.empty_like(x)
+        for j, tau in enumerate(self.time_weights):
+            result[j] = self.halo.gather(self.mass @ x[j])
+            result[j] *= tau * (weights[0] if len(weights) == 1 else weights[self.field, None])
+        return result
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """xᵀ y."""
+        if self.owned == self.size:
+            return total(self.comm, _flat(x).T @ _flat(y))
+        owned = self.owned
+        return total(self.comm, sum(a[:owned].T @ b[:owned] for a, b in zip(x, y, strict=True)))
+
+    def inner(self, x: Array, y: Array, weights: Array) -> Array:
+        """xᵀ M y."""
+        return self.dot(x, self.weighted(y, weights))
+
+    def grams(self, x: Array) -> Array:
+        """xᵀ M x for each field: (fields, columns, columns)."""
+        return np.array([self.inner(x, x, unit) for unit in np.eye(self.field_count)])
+
+    def squares(self, x: Array) -> Array:
+        """The squared norm of each field of each vector: (fields, columns)."""
+        result = np.zeros((self.field_count, x.shape[2]))
+        member = (self.field == np.arange(self.field_count)[:, None]) * 1.0
+        for j in np.flatnonzero(self.time_weights):
+            product = self.mass @ x[j]
+            product *= x[j]
+            result += self.time_weights[j] * (member @ product)
+        return np.maximum(total(self.comm, result), 0)
+
+    def complement(
+        self, basis: Array, x: Array, weights: Array, least: float, most: int
+    ) -> tuple[Array, Array]:
+        """The leading orthonormal directions of what an orthonormal basis leaves of x.
+
+        Returns:
+            At most `most` directions, and their singular values, which are above `least`.
+        """
+        size = np.sqrt(np.sum(weights @ self.squares(x)))
+        x = self._less(basis, x, weights)
+        values, vectors = self.comm.bcast(np.linalg.eigh(self.inner(x, x, weights)))
+        values, vectors = np.sqrt(np.maximum(values[::-1][:most], 0)), vectors[:, ::-1][:, :most]
+        kept = values > max(least, 1e-6 * values.max(initial=0), 1e-10 * size)
+        x, values = times(x, vectors[:, kept] / values[kept]), values[kept]
+        if len(values) and values[-1] < max(1e-3 * values[0], 1e-4 * size):
+            # Rounding has spoilt the weakest directions; a second pass mends them.
+            x = self._less(basis, x, weights)
+            factor = self.comm.bcast(np.linalg.cholesky(self.inner(x, x, weights)))
+            x = times(x, np.linalg.inv(factor).T)
+        return x, values
+
+    def _less(self, basis: Array, x: Array, weights: Array) -> Array:
+        return x - times(basis, self.inner(basis, x, weights)) if basis.shape[2] else x
+
+
+def _flat(x: Array) -> Array:
+    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def times(x: Array, matrix: Array) -> Array:
+    """Combine the columns of space-time vectors, as one matrix product."""
+    return (_flat(x) @ matrix).reshape(*x.shape[:2], matrix.shape[1])

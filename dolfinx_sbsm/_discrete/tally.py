@@ -1,0 +1,18 @@
+"""Counts of the work that DOLFINx and PETSc have done."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Tally:
+    """Operations on one row each. Costs are forecast from these, and never from the clock.
+
+    Attributes:
+        vectors: Assemblies of the residual.
+        matrices: Assemblies of a Jacobian, each with its factorisation.
+        solves: Right-hand sides solved for.
+    """
+
+    vectors: int = 0
+    matrices: int = 0
+    solves: int = 0

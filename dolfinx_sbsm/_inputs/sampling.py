@@ -1,0 +1,113 @@
+"""From the arguments `num_samples`, `seed`, `sampler` and `samples` to a source of samples."""
+
+import zlib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.stats
+
+from .._common.checks import whole_number
+from .._common.parallel import together
+from .._common.resources import require_memory
+from .._samples.arrays import Array, Batch
+from .._samples.sources import SOURCES, Drawn, Given, Source
+
+DEFAULT_SAMPLES = 100_000
+PILOT_SAMPLES = 1024
+"""The size of the pools that a solve trains and measures on."""
+
+
+def make_source(
+    comm: MPI.Comm, inputs: Sequence[Any], num_samples: Any, seed: Any, sampler: str, samples: Any
+) -> Source:
+    """Check the arguments, and that every rank has the same. Collective."""
+    size = 32.0 * PILOT_SAMPLES * sum(one.dimension for one in inputs)
+    require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
+    if seed is None:
+        seed = comm.bcast(int(np.random.default_rng().integers(2**62)))
+    with together(comm):
+        if sampler not in SOURCES:
+            raise ValueError(f"sampler must be one of {tuple(SOURCES)}, not {sampler!r}.")
+        seed = whole_number("seed", seed, least=0)
+        count = DEFAULT_SAMPLES if num_samples is None else whole_number("num_samples", num_samples)
+        batch = None if samples is None else _checked_samples(inputs, samples)
+        if batch is not None and (sampler != "random" or num_samples not in (None, len(batch[0]))):
+            raise ValueError("Pass either samples, or num_samples and a sampler, but not both.")
+    if batch is not None:
+        if (
+            comm.size > 1
+            and len(set(comm.allgather(tuple(zlib.crc32(xi.data) for xi in batch)))) > 1
+        ):
+            raise ValueError(
+                "The samples differ between ranks. Every rank must pass the same arrays: seed "
+                "your generator, or use comm.bcast."
+            )
+        return Given(batch)
+    if len(set(comm.allgather((count, seed, sampler)))) > 1:
+        raise ValueError("num_samples, seed or sampler differ between ranks. Pass the same on all.")
+    laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
+    if sampler == "lhs":
+        size = 32.0 * count * sum(dimensions)
+        require_memory(comm, size, "This Latin hypercube", "Use sampler='sobol', which streams.")
+    if sampler == "sobol" and sum(dimensions) > scipy.stats.qmc.Sobol.MAXDIM:
+        raise ValueError(
+            f"sampler='sobol' serves up to {scipy.stats.qmc.Sobol.MAXDIM} dimensions, and the "
+            f"inputs have {sum(dimensions)}. Use sampler='random'."
+        )
+    return SOURCES[sampler](laws, dimensions, count, seed)
+
+
+def _checked_samples(inputs: Sequence[Any], samples: Any) -> Batch:
+    if not isinstance(samples, Mapping):
+        raise TypeError("samples must be a dict {input: array of shape (N, input.dimension)}.")
+    given = {id(key): value for key, value in samples.items()}
+    batch = []
+    for one in inputs:
+        if id(one) not in given:
+            raise ValueError(
+                f"samples is missing the input {one.name}. Give an array of shape "
+                f"(N, {one.dimension}) for it, and one for each of problem.inputs."
+            )
+        if np.iscomplexobj(given[id(one)]):
+            raise TypeError(f"The samples of {one.name} are complex. They must be real.")
+        xi = np.array(given.pop(id(one)), dtype=float, order="C")
+        if xi.ndim == 1 and one.dimension == 1:
+            xi = xi[:, None]
+        if xi.ndim != 2 or xi.shape[1] != one.dimension or not len(xi):
+            raise ValueError(
+                f"The samples of {one.name} have shape {xi.shape}. They must have shape "
+                f"(N, {one.dimension}), one row per sample."
+            )
+        bad = np.flatnonzero(~np.isfinite(xi).all(axis=1))
+        if len(bad):
+            raise ValueError(
+                f"The samples of {one.name} hold NaN or infinity in {len(bad)} rows, the first "
+                f"being row {bad[0]}. Drop or fill those rows."
+            )
+        batch.append(xi)
+    if given:
+        raise ValueError("samples has a key that is not one of problem.inputs. Leave it out.")
+    if len({len(xi) for xi in batch}) > 1:
+        raise ValueError(
+            f"The samples have different numbers of rows: {[len(xi) for xi in batch]}. Give every "
+            "input the same N."
+        )
+    return batch
+
+
+def support(source: Source) -> list[tuple[Array, Array]]:
+    """Bounds on each input's ξ."""
+    if isinstance(source, Drawn):
+        return [law.support() for law in source.laws]
+    return [(xi.min(axis=0), xi.max(axis=0)) for xi in source.rows(slice(0, source.count))]
+
+
+def typical(source: Source) -> Batch:
+    """The mean input, or the median where there is no mean: a batch of one."""
+    if not isinstance(source, Drawn):
+        return [xi.mean(axis=0, keepdims=True) for xi in source.rows(slice(0, source.count))]
+    means = (np.where(np.isfinite(law.mean()), law.mean(), law.median()) for law in source.laws)
+    return [np.full((1, d), mean) for d, mean in zip(source.dimensions, means, strict=True)]

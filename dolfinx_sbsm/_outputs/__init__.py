@@ -1,0 +1,1 @@
+"""What an output is, and its value on a full state."""

@@ -1,0 +1,162 @@
+"""The problem linearised about the solution at the mean input: the operator A."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from .._common.parallel import anywhere
+from .._discrete.full import FullSolver
+from .._discrete.schemes import combine, stages
+from .._samples.arrays import Array, Batch
+
+_CACHED_NONZEROS = 2**25
+_REFINEMENTS = 8
+
+
+class Reference:
+    """One interface to stationary and transient problems alike. Collective.
+
+    A includes the rows of the data: it is the identity on Dirichlet dofs and initial rows.
+
+    Attributes:
+        sample: The reference input, a batch of one.
+        state: Its solution d_0, of shape (rows, dofs, 1).
+        defect: R(d_0), which is rounding and solver tolerance.
+        noise: For each field, the size of error that a solve cannot tell from zero.
+    """
+
+    def __init__(self, full: FullSolver, sample: Batch, rtol: float) -> None:
+        self.full, self.model, self.solver = full, full.model, full.solver
+        self.space, self.sample = self.model.space, sample
+        self._equation = full.equation(sample)
+        self.state = full.solve(self._equation)[:, :, None]
+        self._stages = dict(stages(self.model.rows, self.state[:, :, 0]))
+        self._matrices: dict[int, list[Any]] = {}
+        # Two matrices, as for the first step and the rest, are cheap to swap.
+        self._many = len({self._equation.key(j) for j in self._stages}) > 2
+        self._free = ~self.model.forms.fixed[:, None]
+        self._accuracy = float(np.clip(0.2 * rtol, 1e-4, 1e-2))
+        self._polish()
+
+    def _polish(self) -> None:
+        """Refine d_0 down to rounding, so that a loose tolerance is not taken for noise."""
+        before = np.inf
+        for _ in range(_REFINEMENTS):
+            self.defect = self.model.residual(self.state, self.sample)
+            correction = self.solve(self.defect)
+            step, size = np.sqrt(
+                self.space.squares(np.concatenate([correction, self.state], axis=2))
+            ).T
+            floor = 1e-15 if self.model.linear and self.solver.direct else 1e-12
+            self.noise = np.maximum(step, floor * size)
+            if np.all(step <= 1e-10 * size) or np.all(step >= 0.5 * before):
+                return
+            self.state, before = self.state - correction, step
+        self.defect = self.model.residual(self.state, self.sample)
+
+    def residual(self, x: Array, batch: Batch) -> Array:
+        """R(x[:, :, n]; sample n) for each n."""
+        model = self.model
+        if len(model.rows) == 1 or not model.linear or model.random_form:
+            return model.residual(x, batch)
+        # Only the data is random, so matrices do the work of one assembly per sample and step.
+        result = model.residual(x, batch, rows=False)
+        for j, stage in stages(model.rows, x):
+            result[j] += (self._push(j, stage, x.shape[2]) + self._load[j]) * self._free
+        return result
+
+    @cached_property
+    def _load(self) -> Array:
+        return self.model.residual(self.space.zeros(1), self.sample)
+
+    def _jacobians(self, j: int) -> list[Any]:
+        key = 0 if self.model.steady_operator else j
+        if key in self._matrices:
+            return self._matrices[key]
+        units = np.eye(3)[: len(self.model.forms.unknowns)]
+        matrices = [self._equation.local_jacobian(j, self._stages[j], unit) for unit in units]
+        # Assembly is collective, so every rank must make the same choice.
+        size = len(self._matrices) * sum(matrix.nnz for matrix in matrices)
+        if not anywhere(self.model.comm, size > _CACHED_NONZEROS):
+            self._matrices[key] = matrices
+        for matrix in matrices:
+            matrix.eliminate_zeros()
+        return matrices
+
+    def _push(self, j: int, stage: list[Array | None], columns: int) -> Array:
+        """Σ_o J_o stage[o]."""
+        result = np.zeros((self.space.size, columns))
+        if all(z is None for z in stage):
+            return result
+        for matrix, z in zip(self._jacobians(j), stage, strict=False):
+            if z is not None and matrix.nnz:
+                result += matrix @ z
+        return self.space.halo.gather(result)
+
+    def _factorize(self, j: int) -> None:
+        assemble = partial(self._equation.jacobian, j, self._stages[j])
+        self.solver.load(self._equation.key(j), assemble, keep=self._many)
+
+    def _tolerance(self, rough: bool) -> float:
+        """For an iterative solver. A rough solve only has to point the right way."""
+        return (0.1 if rough else self._accuracy) / len(self.model.rows)
+
+    def apply(self, x: Array) -> Array:
+        """A x."""
+        result = x.copy()
+        for j, stage in stages(self.model.rows, x):
+            np.copyto(result[j], self._push(j, stage, x.shape[2]), where=self._free)
+        return result
+
+    def slopes(self, tests: Array, modes: Array) -> Array:
+        """testsᵀ A modes."""
+        columns = self.space.batches(modes.shape[2])
+        return np.hstack(
+            [self.space.dot(tests, self.apply(modes[:, :, span].copy())) for span in columns]
+        )
+
+    def units(self, fluctuation: Array) -> Array:
+        """For each field, the size that errors are relative to: its fluctuation, if it has one."""
+        return np.where(fluctuation > 300 * self.noise, fluctuation, 1e6 * self.noise)
+
+    def solve(self, loads: Array, rough: bool = False) -> Array:
+        """A⁻¹ loads: a forward sweep."""
+        x, accuracy = np.empty_like(loads), self._tolerance(rough)
+        state: list[Array | None] = [None] * 3
+        for j, row in enumerate(self.model.rows):
+            if row.kind != "stage":
+                x[j] = loads[j]
+            else:
+                fixed = self.model.forms.fixed
+                given = (
+                    loads[j] * ~self._free
+                    if anywhere(self.model.comm, loads[j, fixed].any())
+                    else None
+                )
+                known = combine(row.stage, [*state, given])
+                load = loads[j] - self._push(j, known, loads.shape[2])
+                self._factorize(j)
+                x[j] = self.solver.solve(load, accuracy=accuracy)
+                x[j, fixed] = loads[j, fixed]
+            state = combine(row.carry, [*state, x[j]])
+        return x
+
+    def solve_transposed(self, loads: Array, rough: bool = False) -> Array:
+        """A⁻ᵀ loads: a backward sweep."""
+        w, accuracy = np.empty_like(loads), self._tolerance(rough)
+        state: list[Array | None] = [None] * 3
+        for j, row in reversed(list(enumerate(self.model.rows))):
+            *state, later = combine(row.carry.T, state)
+            w[j] = loads[j] if later is None else loads[j] - later
+            if row.kind != "stage":
+                continue
+            self._factorize(j)
+            free = self.solver.solve(w[j], transposed=True, accuracy=accuracy)
+            pulled: list[Array | None] = [None] * 3
+            for o, matrix in enumerate(self._jacobians(j)):
+                pulled[o] = self.space.halo.gather(matrix.T @ free)
+            *earlier, own = combine(row.stage.T, pulled)
+            w[j] = np.where(self._free, free, w[j] if own is None else w[j] - own)
+            state = combine(np.hstack([np.eye(3)] * 2), [*state, *earlier])
+        return w

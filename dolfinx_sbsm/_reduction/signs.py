@@ -1,0 +1,194 @@
+"""Find the samples for which a leading coefficient, such as a conductivity, changes sign."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+
+from .._analysis.integrals import Integrand
+from .._common.parallel import anywhere, total
+from .._discrete.model import Model
+from .._samples import graph
+from .._samples.arrays import Array, Batch, select, spans
+from .._samples.graph import Node, Symbol
+from .._samples.intervals import UNBOUNDED, Interval, bounds
+from .._samples.terms import input_values
+from .points import Points, entities_of, quadrature_rule
+from .tiles import Domain, extract_tables
+
+_SCREEN_POINTS = 2048
+_NEAR = 0.3
+"""Below this share of the reference at a screened point, a sample is checked at every point."""
+
+
+@dataclass
+class _Coefficient:
+    node: Node
+    domain: Domain
+    sign: float
+    tables: dict[Symbol, Array]
+    reference: Array
+    whole: bool
+
+
+class SignCheck:
+    """Watches the coefficients of the highest derivatives in F. Collective to make.
+
+    Interval bounds settle most problems, or most batches, without visiting the mesh. Otherwise
+    a sample is screened at the riskiest points, and `confirm` visits all of them.
+    """
+
+    def __init__(
+        self, model: Model, reference: Batch, pilot: Batch, support: list[tuple[Array, Array]]
+    ) -> None:
+        self._forms = forms = model.forms
+        self._none = np.zeros((len(forms.rows), forms.space.size, 0))
+        self._reference = reference
+        self._peaks = {i: np.abs(table).max(axis=(0, 1)) for i, table in forms.tables.items()}
+        self._coefficients: list[_Coefficient] = []
+        for integral, integrand, node in _leading_coefficients(model):
+            for s in graph.symbols_of([node], "field"):
+                field = forms.inputs[s.number]
+                overshoot = 1 if _degree(field) <= 1 else 4  # between the nodes
+                self._peaks[s.number] = overshoot * total(
+                    model.comm, field._modes.peaks.copy(), MPI.MAX
+                )
+            if not self._definite(node, support):
+                self._watch(integral, integrand, node, pilot)
+
+    def _definite(self, node: Node, ranges: list[tuple[Array, Array]]) -> bool:
+        def interval(s: Symbol) -> Interval:
+            if s.kind not in graph.INPUT_KINDS or s.gradients:
+                return UNBOUNDED
+            low, high = ranges[s.number]
+            if s.kind == "variable":
+                return float(np.min(low)), float(np.max(high))
+            reach = float(np.sum(np.maximum(-low, high) * self._peaks[s.number]))
+            return -reach, reach
+
+        with np.errstate(invalid="ignore"):
+            low, high = bounds(node, interval)
+        return low > 0 or high < 0
+
+    def _watch(self, integral: Any, integrand: Integrand, node: Node, pilot: Batch) -> None:
+        forms, mesh = self._forms, self._forms.space.V.mesh
+        symbols = graph.symbols_of([node])
+        fields = [forms.inputs[s.number] for s in symbols if s.kind == "field"]
+        points = quadrature_rule(integral, mesh)[0]
+        if "data" not in node.kinds and not any(
+            f.ufl_element().has_custom_quadrature for f in fields
+        ):
+            degree = max(map(_degree, fields), default=0)
+            points = basix.create_lattice(
+                mesh.basix_cell(), degree, basix.LatticeType.equispaced, True
+            )
+        rows = [j for j, row in enumerate(forms.rows) if row.kind == "stage"]
+        where = Points(forms, entities_of(integral, mesh), (points, None), symbols, integrand.data)
+        domain = Domain(where, rows if node.kinds & {"time", "process"} else rows[:1], level=False)
+        probes = [np.vstack([one, xi[:15]]) for one, xi in zip(self._reference, pilot, strict=True)]
+
+        risks, marks, sizes, balance = [np.empty(0)], [np.empty(0)], [], 0.0
+        for tile in self._tiles(domain):
+            values = tile.values([node], probes, np.empty((len(probes[0]), 0)))[0].reshape(
+                -1, len(probes[0])
+            )
+            with np.errstate(all="ignore"):
+                change = values[:, 1:] / values[:, :1] - 1
+            risks.append(np.nan_to_num(np.sqrt(np.mean(change**2, axis=1)), nan=-1, posinf=-1))
+            marks.append(np.nan_to_num(change @ np.cos(np.arange(change.shape[1]))).round(11))
+            sizes.append(len(values))
+            balance += np.sign(np.nan_to_num(values[:, 0])).sum()
+        risk = np.concatenate(risks)
+        distinct = np.unique(np.concatenate(marks), return_index=True)[1]  # cells share their nodes
+        distinct = np.sort(distinct[risk[distinct] >= 0])
+        most = max(64, _SCREEN_POINTS // mesh.comm.size)
+        whole = not anywhere(mesh.comm, len(distinct) > most)
+        if len(distinct) > most:
+            riskiest = distinct[np.argsort(-risk[distinct])[: most // 8]]
+            distinct = np.union1d(riskiest, distinct[:: 1 + 2 * len(distinct) // most])
+        if not anywhere(mesh.comm, len(distinct)):
+            return
+        ends = np.cumsum(sizes, dtype=int)
+        chosen = [
+            distinct[(distinct >= end - size) & (distinct < end)] - (end - size)
+            for size, end in zip(sizes, ends, strict=True)
+        ]
+        tables = extract_tables(domain, self._none, self._none, 32, chosen, symbols)[0]
+        sign = 1.0 if total(mesh.comm, balance) >= 0 else -1.0
+        reference = np.abs(_at_points(node, tables, self._reference))
+        for s in graph.symbols_of([node], "field"):
+            if 1e-15 < np.abs(tables[s]).max() < 1e15:
+                tables[s] = tables[s].astype(np.float32)
+        self._coefficients.append(_Coefficient(node, domain, sign, tables, reference, whole))
+
+    def _tiles(self, domain: Domain) -> Any:
+        return domain.tiles(self._none, self._none, 32)
+
+    def screen(self, batch: Batch) -> Array:
+        """Each sample's lowest screened coefficient over the reference's, or inf if it is safe.
+
+        Not collective. At zero or below, the sample is certainly affected.
+        """
+        margin = np.full(len(batch[0]), np.inf)
+        ranges = [(xi.min(axis=0), xi.max(axis=0)) for xi in batch] if self._coefficients else []
+        for c in self._coefficients:
+            if not self._definite(c.node, ranges):
+                lowest = np.min(c.sign * _at_points(c.node, c.tables, batch) / c.reference, axis=1)
+                margin = np.fmin(
+                    margin, np.where(lowest <= (0 if c.whole else _NEAR), lowest, np.inf)
+                )
+        return margin
+
+    def confirm(self, batch: Batch) -> Array:
+        """Which samples are affected, judged at every point. Collective."""
+        count = len(batch[0])
+        affected = np.zeros(count)
+        for c in self._coefficients:
+            for tile in () if c.whole else self._tiles(c.domain):
+                present = tile.values([c.node], self._reference, np.empty((1, 0)))[0] != 0
+                for span in spans(count, 64):
+                    (values,) = tile.values(
+                        [c.node], select(batch, span), np.empty((count, 0))[span]
+                    )
+                    affected[span] += np.any((c.sign * values <= 0) & present, axis=(0, 1))
+        return total(self._forms.space.comm, affected) > 0
+
+
+def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
+    single = {s.number for s, table in tables.items() if table.dtype == np.float32}
+    batch = [xi.astype(np.float32, copy=False) if i in single else xi for i, xi in enumerate(batch)]
+    inputs = input_values([node], tables, batch)
+    values = tables | {s: value.astype(float, copy=False) for s, value in inputs.items()}
+    return graph.evaluate([node], values.__getitem__)[0]
+
+
+def _degree(field: Any) -> int:
+    element = field.ufl_element()
+    return 0 if element.has_custom_quadrature else int(element.embedded_subdegree or 0)
+
+
+def _leading_coefficients(model: Model) -> list[tuple[Any, Integrand, Node]]:
+    """The random diagonal entries of the Jacobian's highest-order blocks, at u = 0."""
+    diagonal = [
+        (integral, integrand, s, node)
+        for integral, integrand in model.integrands
+        if integral.integral_type() == "cell"
+        for (test, s), node in integrand.slopes.items()
+        if test[2:] == s[2:]
+    ]
+    in_time = len(model.forms.unknowns) - 1
+    # Without any diffusion term, a mixed form carries its conductivity with no derivative.
+    in_space = max((s.gradients for _, _, s, _ in diagonal), default=0)
+    found = {}
+    for integral, integrand, s, node in diagonal:
+        spatial = (
+            s.number == 0 and s.gradients == in_space and (in_space or model.space.field_count > 1)
+        )
+        if spatial or (in_time and s.number == in_time):
+            node = graph.substitute(node, dict.fromkeys(graph.symbols_of([node], "u"), graph.ZERO))
+            if node.kinds & graph.INPUT_KINDS:
+                found[id(integral), node] = (integral, integrand, node)
+    return list(found.values())
