@@ -58,8 +58,8 @@ class SampleEquation:
 class FullSolver:
     """Solves sample after sample with one compiled form and one matrix. Collective."""
 
-    def __init__(self, model: Model, solver: LinearSolver) -> None:
-        self.model, self.solver = model, solver
+    def __init__(self, model: Model, solver: LinearSolver, centre: Batch | None) -> None:
+        self.model, self.solver, self._centre = model, solver, centre
         self.guess = model.space.halo.share(model.forms.u.x.array.copy())
         self._first = True
 
@@ -88,13 +88,19 @@ class FullSolver:
 
 @contextmanager
 def full_solver(
-    model: Model, options: Mapping[str, Any] | None, prefix: str | None
+    model: Model,
+    options: Mapping[str, Any] | None,
+    prefix: str | None,
+    centre: Batch | None = None,
 ) -> Iterator[FullSolver]:
-    """A `FullSolver` with threads and Ctrl-C in hand. Collective."""
+    """A `FullSolver` with threads and Ctrl-C in hand. Collective.
+
+    `centre` is the mean input, a batch of one. None takes that of the inputs' distributions.
+    """
     comm = model.comm
     with (
         deferred_interrupts(comm),
         blas_threads(cores(comm)),
         LinearSolver(model, options, prefix) as solver,
     ):
-        yield FullSolver(model, solver)
+        yield FullSolver(model, solver, centre)
