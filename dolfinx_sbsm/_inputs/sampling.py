@@ -48,7 +48,7 @@ def make_source(
         return Given(batch)
     if len(set(comm.allgather((count, seed, sampler)))) > 1:
         raise ValueError("num_samples, seed or sampler differ between ranks. Pass the same on all.")
-    laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
+    dimensions = [one.dimension for one in inputs]
     if sampler == "lhs":
         size = 32.0 * count * sum(dimensions)
         require_memory(comm, size, "This Latin hypercube", "Use sampler='sobol', which streams.")
@@ -57,6 +57,12 @@ def make_source(
             f"sampler='sobol' serves up to {scipy.stats.qmc.Sobol.MAXDIM} dimensions, and the "
             f"inputs have {sum(dimensions)}. Use sampler='random'."
         )
+    return draw(inputs, sampler, count, seed)
+
+
+def draw(inputs: Sequence[Any], sampler: str, count: int, seed: int) -> Drawn:
+    """Samples of the inputs' distributions, from arguments that are known to be good."""
+    laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
     return SOURCES[sampler](laws, dimensions, count, seed)
 
 

@@ -1,82 +1,145 @@
 """Files for ParaView, through DOLFINx's own writers."""
 
 import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from dolfinx import fem, io
+from dolfinx.mesh import Mesh
 
+from .._common.parallel import on_root
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
 from .expansion import Expansion
-from .storage import check_writable
+from .storage import check_writable, holds_solution
 
 _MOST_FUNCTIONS = 500
 """Each Function holds two MPI communicators, of which MPICH has 2048."""
+
+type Frame = Iterable[tuple[str, fem.Function]]
+"""The named Functions of one time point."""
+
+
+def write_functions(
+    path: str | os.PathLike[str], V: fem.FunctionSpace, frames: Iterable[tuple[float, Frame]]
+) -> None:
+    """Write Functions to a .pvd or .xdmf file. Collective.
+
+    Args:
+        path: The file.
+        V: The file's nodes are chosen to show this space. The Functions are on its mesh.
+        frames: Each time with its Functions. A Function is copied before the next is asked for,
+            so a generator may refill one. Field i of a mixed one is named `<name>_field_i`.
+    """
+    nodes = _Nodes(Path(path), V)
+    written: dict[str, fem.Function] = {}
+    with _writer(Path(path), V.mesh) as file:
+        for time, frame in frames:
+            functions = []
+            for label, function in frame:
+                for suffix, field in _fields(function):
+                    name = label.replace("/", "_") + suffix  # HDF5 reads a slash as a group
+                    if name not in written:
+                        written[name] = fem.Function(nodes.space(field), name=name)
+                    functions.append(_interpolate(written[name], field))
+            for item in [functions] if isinstance(file, io.VTKFile) else functions:
+                file.write_function(item, time)
 
 
 def write(
     path: str | os.PathLike[str], expansion: Expansion, moments: tuple[Array, Array], count: int
 ) -> None:
     """Write the mean, the std and `count` modes at each time point. Collective."""
-    path, mesh, fields = Path(path), expansion.V.mesh, fields_of(expansion.V)
-    if path.suffix not in (".pvd", ".xdmf"):
+    V, (mean, covariance) = expansion.V, moments
+    nodes, source = _Nodes(Path(path), V), fem.Function(V)
+    parts = [(suffix, f, fem.Function(nodes.space(f))) for suffix, f in _fields(source)]
+    if V.mesh.comm.size > 1 and count * len(parts) > _MOST_FUNCTIONS:
         raise ValueError(
-            f"export writes .pvd or .xdmf files. Give {path.name} one of those endings."
+            f"A parallel export holds up to {_MOST_FUNCTIONS // len(parts)} modes. Pass num_modes."
         )
-    if mesh.comm.size > 1 and count * len(fields) > _MOST_FUNCTIONS:
-        raise ValueError(
-            f"A parallel export holds up to {_MOST_FUNCTIONS // len(fields)} modes. Pass num_modes."
-        )
-    check_writable(mesh.comm, path)
-    degree = max(1, *(field.ufl_element().embedded_superdegree for field in fields))
-    continuous = all(
-        f.element.interpolation_ident and not f.ufl_element().discontinuous for f in fields
-    )
-    if path.suffix == ".xdmf":  # it holds values at the mesh's own nodes only
-        degree, continuous = mesh.ufl_domain().ufl_coordinate_element().degree, True
-    source = fem.Function(expansion.V)
     names = ["mean", "std", *(f"mode_{k}" for k in range(count))]
-    groups = []
-    for i, field in enumerate(fields):
-        space = fem.functionspace(
-            mesh, ("Lagrange" if continuous else "DG", degree, tuple(field.value_shape))
-        )
-        suffix = f"_field_{i}" if len(fields) > 1 else ""
-        groups.append(
-            (
-                fem.Function(field, source.x),
-                [fem.Function(space, name=name + suffix) for name in names],
+
+    def frame(modes: Array) -> Iterator[tuple[str, fem.Function]]:
+        for suffix, field, work in parts:
+            # The statistics are taken at the written nodes: a std does not interpolate.
+            nodal = np.empty((len(work.x.array), modes.shape[1]))
+            for k in range(modes.shape[1]):
+                source.x.array[:] = modes[:, k]
+                nodal[:, k] = _interpolate(work, field).x.array
+            std = np.sqrt(np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0))
+            for name, values in zip(names, [nodal @ mean, std, *nodal.T], strict=False):
+                work.x.array[:] = values
+                yield name + suffix, work
+
+    rows = zip(expansion.levels, expansion.modes, strict=True)
+    write_functions(path, V, ((time, frame(modes)) for time, modes in rows if time is not None))
+
+
+class _Nodes:
+    """The Lagrange spaces in which a file of this kind shows V."""
+
+    def __init__(self, path: Path, V: fem.FunctionSpace) -> None:
+        if path.suffix not in (".pvd", ".xdmf"):
+            raise ValueError(
+                f"export writes .pvd or .xdmf files. Give {path.name} one of those endings."
             )
+        fields = fields_of(V)
+        degree = max(1, *(field.ufl_element().embedded_superdegree for field in fields))
+        continuous = all(
+            f.element.interpolation_ident and not f.ufl_element().discontinuous for f in fields
         )
+        if path.suffix == ".xdmf":  # it holds values at the mesh's own nodes only
+            degree, continuous = V.mesh.ufl_domain().ufl_coordinate_element().degree, True
+        self._mesh, self._element = V.mesh, ("Lagrange" if continuous else "DG", degree)
+        self._spaces: dict[tuple[int, ...], fem.FunctionSpace] = {}
 
-    writer: Any = io.VTKFile if path.suffix == ".pvd" else io.XDMFFile
-    with writer(mesh.comm, path, "w") as file:
-        if path.suffix == ".xdmf":
+    def space(self, field: fem.Function) -> fem.FunctionSpace:
+        """The space for a Function of one field. Collective."""
+        shape = tuple(field.ufl_shape)
+        if shape not in self._spaces:
+            self._spaces[shape] = fem.functionspace(self._mesh, (*self._element, shape))
+        return self._spaces[shape]
+
+
+def _fields(function: fem.Function) -> list[tuple[str, fem.Function]]:
+    """A view of each field, with the ending of its name."""
+    fields = fields_of(function.function_space)
+    if len(fields) == 1:
+        return [("", function)]
+    return [(f"_field_{i}", fem.Function(field, function.x)) for i, field in enumerate(fields)]
+
+
+def _interpolate(target: fem.Function, field: fem.Function) -> fem.Function:
+    if field.ufl_element().is_symmetric:  # DOLFINx interpolates it only into its like
+        points = target.function_space.element.interpolation_points
+        target.interpolate(fem.Expression(field, points, target.function_space.mesh.comm))
+    else:
+        target.interpolate(field)
+    target.x.scatter_forward()
+    return target
+
+
+@contextmanager
+def _writer(path: Path, mesh: Mesh) -> Iterator[io.VTKFile | io.XDMFFile]:
+    """A writer whose index file ends up at the path, and whose data files overwrite no other's."""
+
+    def safe_name() -> Path:
+        if holds_solution(path):
+            raise FileExistsError(f"{path} is a saved solution. Export to another name.")
+        # DOLFINx cuts the names of .pvd pieces at a dot, and a colon ends a name inside an .xdmf.
+        unsafe = r"\." if path.suffix == ".pvd" else ":"
+        stem = re.sub(unsafe, lambda found: f"-{ord(found[0]):x}-", path.stem)
+        while path.suffix == ".xdmf" and holds_solution(path.with_name(f"{stem}.h5")):
+            stem += "-xdmf"
+        return path.with_name(stem + path.suffix)
+
+    check_writable(mesh.comm, path)
+    name = on_root(mesh.comm, safe_name)
+    with (io.VTKFile if path.suffix == ".pvd" else io.XDMFFile)(mesh.comm, name, "w") as file:
+        if isinstance(file, io.XDMFFile):
             file.write_mesh(mesh)
-        for modes, time in zip(expansion.modes, expansion.levels, strict=True):
-            if time is None:
-                continue
-            for field, functions in groups:
-                _fill(functions, field, modes, moments)
-            every = [function for _, functions in groups for function in functions]
-            for item in [every] if path.suffix == ".pvd" else every:
-                file.write_function(item, time)
-
-
-def _fill(
-    functions: list[fem.Function], field: fem.Function, modes: Array, moments: tuple[Array, Array]
-) -> None:
-    """Take the statistics at the written nodes: a std does not interpolate."""
-    work = functions[0]
-    nodal = np.empty((len(work.x.array), modes.shape[1]))
-    for k in range(modes.shape[1]):
-        field.x.array[:] = modes[:, k]
-        work.interpolate(field)
-        work.x.scatter_forward()
-        nodal[:, k] = work.x.array
-    mean, covariance = moments
-    std = np.sqrt(np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0))
-    for function, values in zip(functions, [nodal @ mean, std, *nodal.T], strict=False):
-        function.x.array[:] = values
+        yield file
+    on_root(mesh.comm, lambda: name.replace(path))

@@ -1,19 +1,179 @@
-"""Tell whether a problem is the one that a solution solves, on any partition."""
+"""Tell whether a problem is the one that a solution solves, in any units and on any partition."""
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from .._common.cells import bounding_box, cell_nodes, owned_cells
+from .._common.parallel import total
+from .._common.spaces import cell_dofs
 from .._discrete.model import Model
 from .._discrete.space import times
+from .._inputs.sketch import same_sketch, sketch, spanning
+from .._samples import graph
 from .._samples.arrays import Array, Batch
+from .._samples.graph import Node, Symbol
+
+_SAME = 1e-7
+"""Another partition moves the numbers by less than this share."""
+_TESTS = 8
+"""The residual is tested with this many modes, to keep the fingerprint small."""
+_OFF = 0.75
+"""This multiple of a solution has a residual well above rounding, and is still a sane state."""
+_RIPPLE = 0.05
+"""It varies by this share in space, as any multiple of a solution may solve F = 0."""
+_LEAST_DATA = 1e-4
+"""Boundary values are judged on no finer a scale than this share of u: they may be rounding."""
+_COMPARISONS = ("less", "less_equal", "equal")
 
 
 @dataclass
 class Fingerprint:
-    """The problem's residual at one sample and one state, and a sketch of its inputs.
+    """What a problem gives at a few samples and one state.
+
+    Attributes:
+        samples: Those samples.
+        state: The coefficients of that state.
+        inputs: A sketch of the distributions.
+        residuals: Moments of each part of the residual: (parts, samples, moments).
+        scales: The size on which each is judged: (parts, samples, moments).
+        switches: What the branches of F hold, which no sample may reach.
+    """
+
+    samples: Batch
+    state: Array
+    inputs: list[Array]
+    residuals: Array
+    scales: Array
+    switches: Array
+
+    @classmethod
+    def of(cls, model: Model, modes: Array, sample: Batch, coefficients: Array) -> Fingerprint:
+        """The fingerprint near a sample and its coefficients (the first row). Collective."""
+        inputs = model.forms.inputs
+        samples, state = spanning(inputs, sample), _OFF * np.nan_to_num(coefficients[0])
+        residuals, scales = _residuals(model, modes, samples, state)
+        return cls(samples, state, sketch(inputs), residuals, scales, _switches(model))
+
+    def matches(self, model: Model, modes: Array) -> bool:
+        """Whether the model gives the same fingerprint. Collective."""
+        if not same_sketch(self.inputs, sketch(model.forms.inputs)):
+            return False
+        residuals, switches = (
+            _residuals(model, modes, self.samples, self.state)[0],
+            _switches(model),
+        )
+        return (
+            (residuals.shape, switches.shape) == (self.residuals.shape, self.switches.shape)
+            and bool((np.abs(residuals - self.residuals) <= _SAME * self.scales).all())
+            and np.allclose(switches, self.switches, rtol=_SAME, atol=0, equal_nan=True)
+        )
+
+
+def _ripple(mesh: Mesh) -> Array:
+    """A smooth function of position with no symmetry, in (-1, 1), on each owned cell."""
+    low, high = bounding_box(mesh)
+    x = cell_nodes(mesh, np.s_[: owned_cells(mesh)]).mean(axis=1) - low
+    x /= np.maximum(high - low, 1e-3 * (high - low).max())
+    return np.sin(0.4 + x @ np.array([2.3, 1.7, 1.3])[: len(low)])
+
+
+def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
+    """Moments of the residual and their scales, for each field and each kind of equation."""
+    space, V = model.space, model.space.V
+    # A mean over cells is one factor for all dofs of an edge or face, whatever its orientation.
+    dofs = cell_dofs(V)[: owned_cells(V.mesh)]
+    sums = [
+        np.bincount(dofs.ravel(), np.repeat(values, dofs.shape[1]), space.size)
+        for values in (_ripple(V.mesh), np.ones(len(dofs)))
+    ]
+    ripple, count = space.halo.gather(np.column_stack(sums).astype(float)).T
+    x = times(modes, state[:, None]) * (1 + _RIPPLE * ripple / np.maximum(count, 1))[:, None]
+    with np.errstate(all="ignore"):
+        residual = model.residual(np.repeat(x, len(samples[0]), axis=2), samples)
+    residual[~(np.abs(residual) < 1e100)] = 0  # a far sample may overflow
+    tests = np.concatenate([x, modes[:, :, :_TESTS]], axis=2)
+    given = np.array([model.prescribed(j) for j in range(len(model.rows))])
+    kinds = np.array([row.kind for row in model.rows])
+
+    def mass(z: Array) -> Array:
+        columns = z.transpose(1, 0, 2).reshape(space.size, z.shape[0] * z.shape[2])
+        product = space.halo.gather(space.mass @ columns)
+        return product.reshape(space.size, z.shape[0], z.shape[2]).transpose(1, 0, 2)
+
+    def norms(z: Array, dual: Array) -> Array:
+        squares = np.einsum("jic,jic->c", z[:, : space.owned], dual[:, : space.owned])
+        return np.sqrt(np.abs(total(space.comm, squares)))
+
+    moments, scales = [], []
+    for f in range(space.field_count):
+        here = space.field == f
+        free = residual * (here & ~given)[:, :, None]
+        tested = space.dot(free, tests)
+        # The norm of forces depends on the orientation of edges and faces, if the dofs do.
+        size = norms(free, free) * (not V.element.needs_dof_transformations)
+        moments.append(np.column_stack([tested, size]))
+        scale = np.linalg.norm(tested, axis=1, keepdims=True)
+        scales.append(np.column_stack([scale * np.ones_like(tested), size]))
+        for kind in dict.fromkeys(kinds):
+            rows = kinds == kind
+            data, own = residual[rows] * (here & given[rows])[:, :, None], tests[rows]
+            own *= here[:, None]
+            dual, sizes = mass(data), norms(own, mass(own))
+            size = norms(data, dual)
+            moments.append(np.column_stack([space.dot(dual, own), size]))
+            scales.append(np.outer(size + _LEAST_DATA * sizes[0], [*sizes, 1.0]))
+    return np.array(moments), np.array(scales)
+
+
+def _switches(model: Model) -> Array:
+    """The operands of each switch, its effect on F, and the data near it, at made-up values."""
+    on = graph.symbol(Symbol("switch"))
+    found: list[Node] = []
+
+    def blended(node: Node, args: list[Node]) -> Node:
+        if node.op in (*_COMPARISONS, "minimum", "maximum", "where") and node.kinds - {"data"}:
+            found.extend(args)
+            if node.op in _COMPARISONS:
+                return on
+            share = args[0] if node.op == "where" else on if node.op == "minimum" else on * on
+            return share * args[-2] + (graph.ONE - share) * args[-1]
+        return graph.apply(node.op, *args) if args else node
+
+    def value(s: Symbol) -> float:
+        name = (s.kind, s.number * (s.kind != "data"), s.gradients, s.component, s.side)
+        return 0.2 + 0.6 * zlib.crc32(repr(tuple(map(str, name))).encode()) / 2**32
+
+    numbers: list[float] = []
+    for _, integrand in model.integrands:
+        found.clear()
+        roots = graph.fold(list(integrand.outputs.values()), blended)
+        if found:
+            numbers += graph.evaluate(found + graph.derivatives(roots, on.value), value)
+            for datum in integrand.data:
+                numbers += _moments(datum) if isinstance(datum, fem.Function) else []
+    return np.sort(np.array(numbers, dtype=float))
+
+
+def _moments(function: fem.Function) -> list[float]:
+    """Sums of a Function's positive and negative dofs, weighted by position. Collective."""
+    V = function.function_space
+    if V.element.needs_dof_transformations:
+        return []
+    values = function.x.array[cell_dofs(V)[: owned_cells(V.mesh)]]
+    size, weights = np.abs(values), 2 + _ripple(V.mesh)
+    sums = [weights @ part.sum(axis=1) for part in (size, 2 * size + values)]
+    return total(V.mesh.comm, np.array(sums)).tolist()
+
+
+@dataclass
+class FirstFingerprint:
+    """All that a file of version 1 holds: the whole residual at one sample and one state.
 
     Attributes:
         sample: A batch of one.
@@ -29,42 +189,21 @@ class Fingerprint:
     residual: Array
     size: float
 
-    @classmethod
-    def of(cls, model: Model, modes: Array, sample: Batch, coefficients: Array) -> Fingerprint:
-        """Take a fingerprint away from any solution, where the residual is well above rounding."""
-        return cls._at(model, modes, sample, 0.75 * np.nan_to_num(coefficients[0]))
-
-    @classmethod
-    def _at(cls, model: Model, modes: Array, sample: Batch, state: Array) -> Fingerprint:
-        space = model.space
-        residual = np.nan_to_num(model.residual(times(modes, state[:, None]), sample))
-        size = (
-            0.0
-            if space.V.element.needs_dof_transformations
-            else np.sqrt(space.dot(residual, residual).item())
-        )
-        tested = space.dot(modes[:, :, :8].copy(), residual)[:, 0]
-        return cls([xi.copy() for xi in sample], state, describe_inputs(model), tested, float(size))
-
     def matches(self, model: Model, modes: Array) -> bool:
         """Whether the model gives the same fingerprint. Collective."""
-        inputs = describe_inputs(model)
-        if inputs.shape != self.inputs.shape or not np.allclose(
-            inputs, self.inputs, rtol=1e-9, atol=0
-        ):
-            return False
-        other = self._at(model, modes, self.sample, self.state)
-        return bool(
-            np.linalg.norm(other.residual - self.residual) <= 1e-7 * np.linalg.norm(self.residual)
-            and abs(other.size - self.size) <= 1e-7 * self.size
+        inputs = np.array(
+            [
+                [one.dimension, *(np.mean(one.distribution.ppf(q)) for q in (0.11, 0.43, 0.97))]
+                for one in model.forms.inputs
+            ]
         )
-
-
-def describe_inputs(model: Model) -> Array:
-    """Per input, its dimension and three quantiles."""
-    return np.array(
-        [
-            [one.dimension, *(np.mean(one.distribution.ppf(q)) for q in (0.11, 0.43, 0.97))]
-            for one in model.forms.inputs
-        ]
-    )
+        if inputs.shape != self.inputs.shape or not np.allclose(inputs, self.inputs, 1e-9, 0):
+            return False
+        space = model.space
+        residual = np.nan_to_num(model.residual(times(modes, self.state[:, None]), self.sample))
+        size = np.sqrt(space.dot(residual, residual).item()) if self.size else 0.0
+        tested = space.dot(modes[:, :, : len(self.residual)].copy(), residual)[:, 0]
+        return bool(
+            np.linalg.norm(tested - self.residual) <= _SAME * np.linalg.norm(self.residual)
+            and abs(size - self.size) <= _SAME * self.size
+        )

@@ -8,25 +8,36 @@ from mpi4py import MPI
 import basix
 import basix.ufl
 import numpy as np
+import scipy.spatial
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from dolfinx.common import IndexMap
 
+from .._common.cells import cell_keys, cell_nodes, coordinates, owned_cells
 from .._common.parallel import anywhere
 from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
 
+_SAME_POINT = 1e-10
+"""Nodes this near, as a share of the mesh's size, differ by rounding alone."""
 
-def describe_element(element: Any) -> dict[str, Any]:
+
+def describe_element(element: ufl.AbstractFiniteElement) -> dict[str, Any]:
     """What `make_element` needs, in plain values and arrays."""
     if element.is_mixed:
         return {"mixed": [describe_element(sub) for sub in element.sub_elements]}
     if element.sub_elements:
-        shape = tuple(element._block_shape)
+        symmetric = element.is_symmetric  # its reference value has only the distinct entries
+        shape = (
+            element.pullback.physical_value_shape(element, None)
+            if symmetric
+            else element.reference_value_shape
+        )
         return {
             "block": describe_element(element.sub_elements[0]),
-            "shape": shape,
-            "symmetry": bool(element.is_symmetric),
+            "shape": tuple(shape),
+            "symmetry": bool(symmetric),
         }
     e = element.basix_element
     plain = {"cell": e.cell_type.name, "discontinuous": e.discontinuous}
@@ -50,7 +61,7 @@ def describe_element(element: Any) -> dict[str, Any]:
     }
 
 
-def make_element(d: dict[str, Any]) -> Any:
+def make_element(d: dict[str, Any]) -> ufl.AbstractFiniteElement:
     """The inverse of `describe_element`."""
     if "mixed" in d:
         return basix.ufl.mixed_element([make_element(sub) for sub in d["mixed"]])
@@ -85,7 +96,7 @@ def gathered(comm: MPI.Comm, owned: Array) -> Array:
     return np.concatenate(parts) if parts else owned[:0]
 
 
-def orientations(V: Any) -> Array:
+def orientations(V: fem.FunctionSpace) -> Array:
     """Each local cell's orientation bits, or zeros if no dof depends on them. Collective."""
     topology = V.mesh.topology
     if not V.element.needs_dof_transformations:
@@ -96,7 +107,7 @@ def orientations(V: Any) -> Array:
 
 @dataclass
 class Layout:
-    """A mesh and a space, with cells in the order in which the mesh was made.
+    """A mesh and a space, with cells in the order of `cell_keys`.
 
     Attributes:
         x: The geometry nodes (nodes, gdim).
@@ -113,13 +124,13 @@ class Layout:
     element: dict[str, Any]
 
     @classmethod
-    def of(cls, V: Any) -> "Layout":
+    def of(cls, V: fem.FunctionSpace) -> "Layout":
         """The layout of V, whole on rank 0. Collective."""
         mesh, comm = V.mesh, V.mesh.comm
-        owned = mesh.topology.index_map(mesh.topology.dim).size_local
-        order = np.argsort(gathered(comm, mesh.topology.original_cell_index[:owned]), kind="stable")
+        owned = owned_cells(mesh)
+        order = np.lexsort(gathered(comm, cell_keys(mesh, np.arange(owned))).T[::-1])
 
-        def numbered(index_map: Any, local: Array, block: int) -> Array:
+        def numbered(index_map: IndexMap, local: Array, block: int) -> Array:
             blocks = index_map.local_to_global((local[:owned] // block).ravel().astype(np.int32))
             return gathered(
                 comm, blocks.reshape(local[:owned].shape) * block + local[:owned] % block
@@ -127,7 +138,7 @@ class Layout:
 
         nodes = mesh.geometry.index_map()
         return cls(
-            gathered(comm, mesh.geometry.x[: nodes.size_local, : mesh.geometry.dim]),
+            gathered(comm, coordinates(mesh)[: nodes.size_local]),
             numbered(nodes, mesh.geometry.dofmaps[0], 1),
             numbered(V.dofmap.index_map, cell_dofs(V), V.dofmap.index_map_bs),
             gathered(comm, orientations(V)[:owned])[order],
@@ -135,49 +146,97 @@ class Layout:
             describe_element(V.ufl_element()),
         )
 
-    def make_space(self, comm: MPI.Comm) -> Any:
+    def make_space(self, comm: MPI.Comm) -> fem.FunctionSpace:
         """Build the mesh and the space. Collective."""
         mine = slice(None if comm.rank == 0 else 0)
         domain = ufl.Mesh(make_element(self.coordinate_element))
         mesh = dmesh.create_mesh(comm, self.cells[mine], domain, np.ascontiguousarray(self.x[mine]))
         return fem.functionspace(mesh, make_element(self.element))
 
-    def cells_of(self, V: Any) -> Array | None:
-        """The stored index of each local cell, or None if V is another space. Collective."""
-        mesh = V.mesh
-        original = np.asarray(mesh.topology.original_cell_index)
-        owned = mesh.topology.index_map(mesh.topology.dim).size_local
-        cells = np.searchsorted(
-            np.sort(np.concatenate(mesh.comm.allgather(original[:owned]))), original
-        )
-        corners = mesh.geometry.x[mesh.geometry.dofmaps[0]][:, :, : mesh.geometry.dim]
-        same = (
-            mesh.topology.index_map(mesh.topology.dim).size_global == len(self.cells)
-            and V.ufl_element() == make_element(self.element)
-            and corners.shape[1:] == (self.cells.shape[1], self.x.shape[1])
-            and np.allclose(corners, self.x[self.cells[cells]], rtol=0, atol=1e-10 * np.ptp(self.x))
-        )
-        return None if anywhere(mesh.comm, not same) else cells
+    def match(self, V: fem.FunctionSpace) -> "Match | None":
+        """Find V's cells among the stored ones, or None if V is another space. Collective."""
+        mesh, nodes = V.mesh, cell_nodes(V.mesh)
+        if (
+            mesh.topology.index_map(mesh.topology.dim).size_global != len(self.cells)
+            or V.ufl_element() != make_element(self.element)
+            or nodes.shape[1:] != (self.cells.shape[1], self.x.shape[1])
+        ):
+            return None
+        stored = self.x[self.cells]
+        cells = scipy.spatial.KDTree(stored.mean(axis=1)).query(nodes.mean(axis=1))[1]
+        stored = stored[cells]
+        tolerance = _SAME_POINT * np.ptp(self.x, axis=0).max() + 4 * np.spacing(abs(self.x).max())
+        order, apart = np.empty(nodes.shape[:2], dtype=int), False
+        for k in range(nodes.shape[1]):
+            distances = np.abs(stored - nodes[:, k, None]).max(axis=2)
+            order[:, k] = distances.argmin(axis=1)
+            apart |= bool((distances.min(axis=1) > tolerance).any())
+        if anywhere(mesh.comm, apart):
+            return None
+        vertices = order[:, : mesh.ufl_cell().num_vertices]
+        return Match(V, self.dofs[cells], self.permutations[cells], vertices)
 
-    def localize(self, V: Any, cells: Array, own: Array, stored: Array) -> Array:
-        """Stored vectors (rows, all dofs) as this rank's, whose cells are oriented as `own`."""
-        index_map = V.dofmap.index_map
-        values = np.zeros(
-            (len(stored), (index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
-        )
-        dofs, fields = cell_dofs(V), fields_of(V)
-        ends = np.cumsum([field.element.space_dimension for field in fields])
-        oriented = [
-            (field, slice(end - field.element.space_dimension, end))
-            for field, end in zip(fields, ends, strict=True)
-            if field.element.needs_dof_transformations
+
+class Match:
+    """Turns stored vectors into those of a space on the same cells. Making one is collective.
+
+    Args:
+        V: The space.
+        dofs: The stored dofs of each local cell.
+        permutations: Their stored orientation bits.
+        vertices: For each vertex of each local cell, its place in the stored cell.
+    """
+
+    def __init__(
+        self, V: fem.FunctionSpace, dofs: Array, permutations: Array, vertices: Array
+    ) -> None:
+        self._V, self._dofs, self._stored, self._own = V, dofs, permutations, orientations(V)
+        self._fields = fields_of(V)
+        turned = np.flatnonzero((vertices != np.arange(vertices.shape[1])).any(axis=1))
+        orders, which = np.unique(vertices[turned], axis=0, return_inverse=True)
+        self._turns = [
+            (turned[which == i], [_turn(field.ufl_element(), order) for field in self._fields])
+            for i, order in enumerate(orders)
         ]
+
+    def __call__(self, stored: Array) -> Array:
+        """(rows, all dofs) -> (rows, local dofs)."""
+        dofmap = self._V.dofmap
+        size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        values, dofs = np.zeros((len(stored), size)), cell_dofs(self._V)
+        ends = np.cumsum([field.element.space_dimension for field in self._fields])
         for out, vector in zip(values, stored, strict=True):
-            by_cell = vector[self.dofs[cells]]
-            for field, columns in oriented if len(cells) else ():  # through the reference cell
-                part, block = by_cell[:, columns].ravel(), field.ufl_element().block_size
-                field.element.Tt_apply(part, self.permutations[cells], block)
-                field.element.Tt_inv_apply(part, own, block)
-                by_cell[:, columns] = part.reshape(len(cells), -1)
-            out[dofs] = by_cell
+            for f, part in enumerate(np.split(vector[self._dofs], ends[:-1], axis=1)):
+                out[dofs[:, ends[f] - part.shape[1] : ends[f]]] = self._carried(f, part.copy())
         return values
+
+    def _carried(self, f: int, by_cell: Array) -> Array:
+        """One field's dofs, from the stored cells to the local ones through the reference cell."""
+        element, block = self._fields[f].element, self._fields[f].ufl_element().block_size
+        oriented = element.needs_dof_transformations and len(by_cell)
+        if oriented:
+            element.Tt_apply(by_cell.reshape(-1), self._stored, block)
+        for cells, matrices in self._turns:
+            blocks = by_cell[cells].reshape(len(cells), -1, block)
+            by_cell[cells] = (matrices[f] @ blocks).reshape(len(cells), -1)
+        if oriented:
+            element.Tt_inv_apply(by_cell.reshape(-1), self._own, block)
+        return by_cell
+
+
+def _turn(element: ufl.AbstractFiniteElement, order: Array) -> Array:
+    """The matrix from a cell's reference dofs to those with its vertices taken in this order."""
+    e = (element.sub_elements[0] if element.sub_elements else element).basix_element
+    corners = basix.geometry(e.cell_type)
+    affine = np.linalg.lstsq(np.column_stack([corners, np.ones(len(order))]), corners[order])[0]
+    jacobian = affine[:-1].T[None].copy()
+    values = e.tabulate(0, e.points @ affine[:-1] + affine[-1])[0]  # (points, dofs, components)
+    pulled = e.pull_back(
+        values.reshape(1, -1, e.value_size),
+        jacobian,
+        np.linalg.det(jacobian),
+        np.linalg.inv(jacobian),
+    )
+    return e.interpolation_matrix @ pulled.reshape(values.shape).transpose(2, 0, 1).reshape(
+        -1, e.dim
+    )

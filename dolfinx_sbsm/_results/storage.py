@@ -1,11 +1,14 @@
 """The solution file. docs/file-format.md describes it."""
 
+from __future__ import annotations
+
 import os
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -15,20 +18,32 @@ from .._common.parallel import Halo, deferred_interrupts, on_root, together
 from .._common.resources import require_memory
 from .._discrete.forms import Forms
 from .._discrete.model import Model
-from .._samples.sources import SOURCES, Drawn, Given, Source
+from .._inputs.sampling import draw
+from .._samples.arrays import Array
+from .._samples.sources import Drawn, Given, Source
 from . import records
 from .ensemble import Ensemble
 from .expansion import Expansion, Facts
-from .layout import Layout, gathered, orientations
+from .layout import Layout, gathered
+from .schema import FORMAT, RECORDS, VERSION
 
-FORMAT, VERSION = "dolfinx_sbsm", 1
+if TYPE_CHECKING:
+    import h5py
+
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def _file(path: Path, mode: str) -> Any:
+def _file(path: Path, mode: str) -> h5py.File:
     import h5py  # 13 MiB on every rank, which a run that saves nothing need not hold
 
     return h5py.File(path, mode)
+
+
+def holds_solution(path: Path) -> bool:
+    """Whether `Solution.save` wrote this file."""
+    with suppress(OSError), _file(path, "r") as file:
+        return str(file.attrs.get("format")) == FORMAT
+    return False
 
 
 def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
@@ -42,15 +57,36 @@ def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
             raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
         if not os.access(target.parent, os.W_OK):
             raise PermissionError(f"The folder {target.parent} is not writable. Choose another.")
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError(f"{target} is read-only. Choose another name.")
+        index = target.with_suffix(".xdmf")
+        if (
+            target.suffix == ".h5"
+            and target.exists()
+            and index.is_file()
+            and f">{target.name}:".encode() in index.read_bytes()
+            and not holds_solution(target)
+        ):
+            raise FileExistsError(f"{target} holds the data of {index.name}. Choose another name.")
 
     on_root(comm, check)
 
 
 @contextmanager
-def _replacing(comm: MPI.Comm, path: Path) -> Iterator[Any]:
+def _replacing(comm: MPI.Comm, path: Path) -> Iterator[h5py.File]:
     """A new file on rank 0, which takes the path's place only once it is whole and on disk."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
     file = None
+
+    def begin() -> h5py.File:
+        draft.touch()
+        if path.exists():  # before any data: a private file must never be readable
+            old = path.stat()
+            for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+                with suppress(PermissionError):
+                    os.chown(draft, *owner)
+            draft.chmod(stat.S_IMODE(old.st_mode))
+        return _file(draft, "w")
 
     def commit() -> None:
         assert file is not None
@@ -61,12 +97,13 @@ def _replacing(comm: MPI.Comm, path: Path) -> Iterator[Any]:
 
     try:
         with together(comm):
-            file = _file(draft, "w") if comm.rank == 0 else None
+            file = begin() if comm.rank == 0 else None
         yield file
         on_root(comm, commit)
     finally:
-        if file is not None:
+        if comm.rank == 0:
             draft.unlink(missing_ok=True)
+        if file is not None:
             file.close()
 
 
@@ -94,13 +131,13 @@ def save(
         file.create_dataset(
             "coefficients", (ensemble.count, rank), float, chunks=chunks, fletcher32=True
         )
-        records.write(file, "layout", vars(layout))
+        records.write(file, "layout", RECORDS["Layout"].take_apart(layout))
         records.write(file, "levels", expansion.levels)
         records.write(file, "surrogate", expansion.surrogate)
         records.write(file, "fingerprint", expansion.fingerprint)
         records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
 
-    def put(name: str, where: Any, values: Any) -> None:
+    def put(name: str, where: int | slice, values: Array) -> None:
         on_root(comm, lambda: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
 
     with deferred_interrupts(comm), _replacing(comm, Path(path).resolve()) as file:
@@ -120,16 +157,12 @@ def _describe(source: Source) -> dict[str, Any]:
     return {"given": source.rows(slice(0, source.count))}
 
 
-def _source(description: Any, count: int, forms: Forms | None) -> Source | None:
+def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Source | None:
     if "given" in description:
         return Given(description["given"])
     if forms is None:
         return None
-    laws, dimensions = (
-        [one.distribution for one in forms.inputs],
-        [one.dimension for one in forms.inputs],
-    )
-    source = SOURCES[description["sampler"]](laws, dimensions, count, description["seed"])
+    source = draw(forms.inputs, description["sampler"], count, description["seed"])
     # NumPy and SciPy do not promise the same draws in every release. The last digit of a
     # single-precision draw may also depend on the processor.
     same = all(
@@ -140,7 +173,7 @@ def _source(description: Any, count: int, forms: Forms | None) -> Source | None:
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[h5py.File]:
     foreign = ValueError(
         f"{path} is not a dolfinx_sbsm solution file. Pass a file that Solution.save wrote."
     )
@@ -167,7 +200,7 @@ def load(
     path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None
 ) -> tuple[Expansion, Facts, Ensemble]:
     """Read on every rank, one mode at a time. Collective."""
-    path, forms = Path(path), model and model.forms
+    path, forms = Path(path), None if model is None else model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
@@ -184,18 +217,15 @@ def load(
         f"The solution in {path}",
         "Load it on a larger machine.",
     )
-    layout = Layout(**layout)
+    layout = RECORDS["Layout"].build(layout)
     V = layout.make_space(comm) if forms is None else forms.space.V
-    cells = layout.cells_of(V)
-    if cells is None:
+    localize = layout.match(V)
+    if localize is None:
         raise _different(path, "its mesh or its space differs")
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise _different(path, "its time points or its scheme differ")
-    own = orientations(V)
     with together(comm), _opened(path) as file:
-        modes = np.stack(
-            [layout.localize(V, cells, own, file["modes"][k]) for k in range(rank)], axis=2
-        )
+        modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in modes:

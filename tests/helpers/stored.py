@@ -1,13 +1,15 @@
-"""The problem of the format-1 fixture, and a script that writes or reads files on any ranks."""
+"""The problems of the fixtures, and a script that writes or reads files on any ranks."""
 
 import sys
 from pathlib import Path
 
 import cases
-from plain import COMM, Case, clamped, laplace, square
+from plain import COMM, Case, boundary_dofs, clamped, laplace, side, square
 
+import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 
@@ -28,20 +30,67 @@ def stored_case(degree=1):
     )
 
 
+def transient_case():
+    """Second order in time, with a process, and random data. A fixture depends on it."""
+    domain, V = square(3)
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)
+    k = sbsm.RandomVariable(domain, cases.UNIFORM)
+    W = sbsm.BrownianMotion(domain, 0.5, 3)
+    u, v = cases.unknown(V)
+    return Case(
+        u,
+        lambda u, _, a: (a * v + (1 + 0.2 * k) * laplace(u, v) - W * v) * ufl.dx,
+        [],
+        [(t * k, boundary_dofs(V, side(0, 0)), V)],
+        {"times": np.linspace(0, 0.5, 5), "t": t, "initial": x[0] * x[1]},
+    )
+
+
+def mixed_case(domain=None):
+    """Dofs that depend on the orientation of edges, and a KL field. A fixture depends on it."""
+    domain = domain or square(3)[0]
+    elements = [basix.ufl.element("RT", "triangle", 2), basix.ufl.element("DG", "triangle", 1)]
+    W = fem.functionspace(domain, basix.ufl.mixed_element(elements))
+    k = ufl.exp(0.5 * cases.smooth_field(domain, 3))
+    tau, q = ufl.TestFunctions(W)
+
+    def form(w, *_):
+        flux, p = ufl.split(w)
+        return (ufl.inner(flux, tau) / k - p * ufl.div(tau) - q * ufl.div(flux) + q) * ufl.dx
+
+    return Case(fem.Function(W), form)
+
+
+FIXTURES = {
+    "transient": transient_case,
+    "mixed": mixed_case,
+    "greedy": stored_case,
+    "checkpoint": stored_case,
+}
+"""`data/format_1_<name>.h5` is a solution of each, and the .npz beside it what it gave then."""
+
+
+def refined(domain):
+    domain.topology.create_entities(1)
+    return mesh.refine(domain)[0]
+
+
 if __name__ == "__main__":
-    makers = [lambda: stored_case(3), cases.mixed_darcy]
+    makers = [lambda: stored_case(3), cases.mixed_darcy, lambda: mixed_case(refined(square(3)[0]))]
     for i, make in enumerate(makers):
         path, problem = Path(sys.argv[2]) / f"{i}.h5", make().problem
+        # Refinement numbers the cells by partition, and on a facet the number picks the side.
+        points = POINTS[:2] if i == 2 else POINTS
         if sys.argv[1] == "write":
             solution = sbsm.Solver(problem, 0.5).solve(40)
             solution.save(path)
-            values = solution.at(POINTS)
+            values = solution.at(points)
             if COMM.rank == 0:
                 np.save(path.with_suffix(".npy"), values)
             continue
         loaded = sbsm.load(path, COMM, problem)
         for solution in (sbsm.load(path, COMM), loaded, loaded.predict(40, seed=0)):
             np.testing.assert_allclose(
-                solution.at(POINTS), np.load(path.with_suffix(".npy")), rtol=0, atol=1e-12
+                solution.at(points), np.load(path.with_suffix(".npy")), rtol=0, atol=1e-12
             )
     print(f"{sys.argv[1]} {len(makers)} files")

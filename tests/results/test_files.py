@@ -1,22 +1,29 @@
 """Saved solutions, exports and plots."""
 
+import dataclasses
 import signal
+import stat
 import time
 import xml.etree.ElementTree as ElementTree
 
 import cases
 import launch
-from plain import COMM, largest
-from stored import FIXTURE, POINTS, stored_case
+from plain import COMM, boundary_dofs, clamped, laplace, largest, square
+from stored import FIXTURE, FIXTURES, POINTS, stored_case
 
+import basix.ufl
 import h5py
 import matplotlib
 import meshio
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._results import export, schema
+from dolfinx_sbsm._results.layout import Layout, gathered
 
 matplotlib.use("Agg")
 
@@ -28,6 +35,36 @@ def test_a_file_of_format_1_still_opens():
     assert solution.converged
     assert len(solution.history) > 1
     assert solution.predict(len(expected), seed=0).at(POINTS) == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", FIXTURES)
+def test_files_of_the_first_release_load_whole(name, folder):
+    path, problem = FIXTURE.with_name(f"format_1_{name}.h5"), FIXTURES[name]().problem
+    then, moment = np.load(path.with_suffix(".npz")), "all" if name == "transient" else None
+    sbsm.load(path, COMM).save(folder / "again.h5")
+    for file in (path, folder / "again.h5"):
+        for solution in (sbsm.load(file, COMM), sbsm.load(file, COMM, problem)):
+            assert solution.at(POINTS, moment) == pytest.approx(then["at"], abs=1e-12)
+            facts = solution.rank, solution.converged, solution.error_estimate
+            assert [*facts, len(solution.history)] == then["facts"].tolist()
+        predicted = solution.predict(20, seed=7).at(POINTS, moment)
+        assert predicted == pytest.approx(then["predicted"], abs=1e-9)
+
+
+def test_a_solve_goes_on_from_a_checkpoint_of_the_first_release():
+    case, path = stored_case(), FIXTURE.with_name("format_1_checkpoint.h5")
+    solution = sbsm.Solver(case.problem, 1e-3).solve(300, start=path)
+    assert solution.converged
+    assert case.true_error(solution, 30) < 1.5e-3
+    with pytest.raises(ValueError, match="different problem"):
+        sbsm.load(path, COMM, sbsm.StochasticProblem(2 * case.form(case.u), case.u, case.bcs))
+
+
+def test_the_schema_holds_every_field_of_its_classes():
+    for record in schema.RECORDS.values():
+        kind = record.kind
+        names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
+        assert sorted(record.fields.values()) == sorted(names)
 
 
 @pytest.mark.parallel
@@ -54,7 +91,7 @@ def test_round_trip(name, folder):
 @pytest.mark.parametrize(("writers", "readers"), [(1, 3), (3, 1)])
 def test_files_move_between_numbers_of_ranks(writers, readers, tmp_path):
     launch.run(launch.ROOT / "tests" / "helpers" / "stored.py", "write", tmp_path, ranks=writers)
-    assert "read 2 files" in launch.run(
+    assert "read 3 files" in launch.run(
         launch.ROOT / "tests" / "helpers" / "stored.py", "read", tmp_path, ranks=readers
     )
 
@@ -80,6 +117,96 @@ def test_a_different_problem_is_refused(folder):
 
 
 @pytest.mark.parallel
+def test_a_difference_is_seen_in_any_units_and_any_branch(folder):
+    domain, V = square(4)
+    (u, v), x = cases.unknown(V), ufl.SpatialCoordinate(domain)
+
+    def problem(contrast=1.0, leak=1.0, chance=1e-4, limit=9.0, jump=2.0, surge=1.0, place=1.0):
+        numbers = (contrast, leak, limit, jump, surge)
+        contrast, leak, limit, jump, surge = (fem.Constant(domain, n) for n in numbers)
+        g, broken = sbsm.RandomVariable(domain), scipy.stats.bernoulli(chance)
+        spot = fem.Function(V)
+        spot.interpolate(lambda x: 1e-7 * np.abs(x[0] - place))
+        k = 1e-12 * ufl.conditional(x[0] < 0.5, contrast, ufl.exp(0.3 * g))
+        load = 1e-7 * leak * sbsm.RandomVariable(domain, broken)
+        load += jump * ufl.conditional(g > limit, spot, 0)
+        head = 1e5 * (1 - x[0]) * ufl.conditional(g > 5, surge, 1)
+        bc = sbsm.dirichletbc(head, boundary_dofs(V), V)
+        return sbsm.StochasticProblem((k * laplace(u, v) - load * v) * ufl.dx, u, [bc])
+
+    sbsm.Solver(problem(), 0.1).solve(40).save(folder / "a.h5")
+    sbsm.load(folder / "a.h5", COMM, problem())
+    others = {"contrast": 1.001, "leak": 1.01, "chance": 1.1e-4, "limit": 9.1, "jump": 2.1}
+    for name, value in (others | {"surge": 1.01, "place": 0.0}).items():
+        with pytest.raises(ValueError, match="different problem"):
+            sbsm.load(folder / "a.h5", COMM, problem(**{name: value}))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("cell", "family", "degree", "shape"),
+    [
+        ("triangle", "Lagrange", 3, (2,)),
+        ("triangle", "RT", 2, None),
+        ("tetrahedron", "N1curl", 2, None),
+        ("quadrilateral", "DG", 2, None),
+    ],
+)
+def test_vectors_move_to_a_mesh_that_is_numbered_otherwise(cell, family, degree, shape):
+    dim, kind = 3 if cell == "tetrahedron" else 2, mesh.CellType[cell]
+    make = mesh.create_unit_cube if dim == 3 else mesh.create_unit_square
+    element = basix.ufl.element(family, cell, degree, shape=shape)
+
+    def interpolant(domain):
+        f = fem.Function(fem.functionspace(domain, element))
+        f.interpolate(lambda x: x[:dim] * x[0] + x[1] if f.ufl_shape else x[0] ** 2 + 3 * x[1])
+        return f
+
+    f = interpolant(make(COMM, *[2] * dim, cell_type=kind))
+    layout = COMM.bcast(Layout.of(f.function_space))
+    dofmap = f.function_space.dofmap
+    stored = COMM.bcast(gathered(COMM, f.x.array[: dofmap.index_map.size_local * dofmap.bs]))
+    generator = np.random.default_rng(0)
+    cells = generator.permutation(layout.cells)
+    if cell == "quadrilateral":
+        cells[::2] = cells[::2, [1, 3, 0, 2]]
+    else:
+        cells = generator.permuted(cells, axis=1)
+    g = interpolant(dataclasses.replace(layout, cells=cells).make_space(COMM).mesh)
+    assert layout.match(g.function_space)(stored[None])[0] == pytest.approx(g.x.array, abs=1e-12)
+    g.function_space.mesh.geometry.x[:] *= 1 + 1e-8
+    assert layout.match(g.function_space) is None
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["cells", "facets"])
+def test_a_solution_on_a_submesh_is_saved_and_loaded(kind, folder):
+    parent, dim = square(4)[0], 2 if kind == "cells" else 1
+    part = mesh.locate_entities(parent, dim, lambda x: (x[0] < 0.51) & (x[1] < dim - 0.99))
+    V = fem.functionspace(mesh.create_submesh(parent, dim, part)[0], ("Lagrange", 1))
+    (u, v), g = cases.unknown(V), sbsm.RandomVariable(V.mesh)
+    ends = clamped(V, lambda x: np.isclose(abs(x[0] - 0.25), 0.25))
+    problem = sbsm.StochasticProblem((laplace(u, v) - g * v) * ufl.dx, u, [ends])
+    solution = sbsm.Solver(problem).solve(40)
+    solution.save(folder / "a.h5")
+    values = solution.at([0.25, 0.0])
+    assert values == pytest.approx(solution.samples()[g][:, 0] / 32, rel=0.1 * (dim - 1) + 1e-9)
+    for given in (None, problem):
+        assert sbsm.load(folder / "a.h5", COMM, given).at([0.25, 0.0]) == pytest.approx(values)
+
+
+def test_saving_again_keeps_the_files_mode(folder):
+    solution, path = sbsm.load(FIXTURE, COMM), folder / "a.h5"
+    (folder / "plain").touch()
+    solution.save(path)
+    assert path.stat().st_mode == (folder / "plain").stat().st_mode
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        solution.save(path)
+        assert stat.S_IMODE(path.stat().st_mode) == mode
+
+
+@pytest.mark.parallel
 def test_each_kind_of_bad_file_has_its_own_error(folder):
     if COMM.rank == 0:
         whole = FIXTURE.read_bytes()
@@ -87,7 +214,7 @@ def test_each_kind_of_bad_file_has_its_own_error(folder):
         (folder / "text.h5").write_text("x, y\n1, 2\n")
         (folder / "newer.h5").write_bytes(whole)
         with h5py.File(folder / "newer.h5", "r+") as file:
-            file.attrs["version"] = 2
+            file.attrs["version"] = 99
             offset = file["modes"].id.get_chunk_info(0).byte_offset + 100
         (folder / "flipped.h5").write_bytes(whole[:offset] + b"corrupt!" + whole[offset + 8 :])
         with h5py.File(folder / "other.h5", "w") as file:
@@ -98,7 +225,7 @@ def test_each_kind_of_bad_file_has_its_own_error(folder):
         ("flipped", OSError, "damaged"),
         ("text", ValueError, "not a dolfinx_sbsm solution"),
         ("other", ValueError, "not a dolfinx_sbsm solution"),
-        ("newer", ValueError, "version 2, which is newer.*Upgrade"),
+        ("newer", ValueError, "version 99, which is newer.*Upgrade"),
         ("absent", FileNotFoundError, "absent"),
     ]:
         with pytest.raises(kind, match=message):
@@ -157,6 +284,40 @@ def test_export_as_xdmf(folder):
     assert std.ravel() == pytest.approx(solution.at(points).std(axis=0), abs=1e-9)
     with pytest.raises(ValueError, match=r"\.pvd or \.xdmf"):
         solution.export(folder / "u.png")
+
+
+@pytest.mark.parallel
+def test_no_name_of_an_export_loses_data(folder):
+    solution = sbsm.load(FIXTURE.with_name("format_1_transient.h5"), COMM)
+    names, pieces = ["run_0.5.pvd", "run_0.7.pvd", "run_0.pvd"], set()
+    for name in names:
+        solution.export(folder / name)
+        pieces |= {step.get("file") for step in ElementTree.parse(folder / name).iter("DataSet")}
+    assert sum((folder / piece).exists() for piece in pieces) == 3 * len(solution.times)
+
+    solution.save(folder / "a.h5")
+    solution.export(folder / "a.xdmf")
+    assert sbsm.load(folder / "a.h5", COMM).rank == solution.rank
+    data, where = list(ElementTree.parse(folder / "a.xdmf").iter("DataItem"))[-1].text.split(":")
+    with h5py.File(folder / data) as file:
+        assert file[where].shape == (16, 1)
+    solution.export(folder / "b.xdmf")
+    with pytest.raises(FileExistsError, match=r"data of b\.xdmf"):
+        solution.save(folder / "b.h5")
+    solution.save(folder / "c.pvd")
+    with pytest.raises(FileExistsError, match="saved solution"):
+        solution.export(folder / "c.pvd")
+
+
+def test_a_symmetric_tensor_is_exported_in_full(folder):
+    element = basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3, 3), symmetry=True)
+    V = fem.functionspace(mesh.create_unit_cube(COMM, 1, 1, 1), element)
+    stress, matrix = fem.Function(V), [[1.0, 2, 3], [2, 4, 5], [3, 5, 6]]
+    stress.x.array[:] = np.tile([1, 2, 4, 3, 5, 6], 8)
+    for ending in ("pvd", "xdmf"):
+        export.write_functions(folder / f"s.{ending}", V, [(0.0, [("stress", stress)])])
+    with h5py.File(folder / "s.h5") as file:
+        assert file["Function/stress/0"][...] == pytest.approx(np.tile(np.ravel(matrix), (8, 1)))
 
 
 @pytest.mark.parallel

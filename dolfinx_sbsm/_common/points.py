@@ -1,0 +1,140 @@
+"""Find the cells that hold points, on meshes of any size and position."""
+
+from typing import NamedTuple
+
+import basix
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import geometry
+from dolfinx.mesh import Mesh
+
+from .cells import bounding_box, cell_keys, coordinates, owned_cells
+from .parallel import Array, together
+
+_ON_CELL = 1e-9
+"""A point this near to a cell, as a share of the mesh's size, is on it."""
+_ON_CURVE = 0.02
+"""A curved cell follows the true boundary only to about this share of its size."""
+_BULGE = 0.25
+"""A curved cell reaches beyond its nodes by less than this share of its size."""
+_NEWTON_STEPS = 12
+"""Enough to invert the map of any cell that is fit to compute on."""
+
+
+class Located(NamedTuple):
+    """Points in a mesh.
+
+    Attributes:
+        x: Their coordinates, padded: (n, 3).
+        several: Whether they were given as an array of points, and not as one point.
+        cells: The local cell of each on the one rank that owns it, and -1 on the others.
+        reference: Their coordinates in the reference cell, the same on every rank: (n, tdim).
+    """
+
+    x: Array
+    several: bool
+    cells: Array
+    reference: Array
+
+
+def locate(mesh: Mesh, points: npt.ArrayLike) -> Located:
+    """Find points. One on a facet gets the same cell whatever the partition. Collective."""
+    comm, gdim = mesh.comm, coordinates(mesh).shape[1]
+    with together(comm):
+        x, several = as_points(points, gdim)
+    low, high = bounding_box(mesh)
+    tolerance = _ON_CELL * (high - low).max() + 4 * np.spacing(np.abs([low, high]).max())
+    which, cells, reference, miss = _candidates(mesh, x, tolerance)
+    mine = np.column_stack([which, miss, cell_keys(mesh, cells), cells, reference])
+    parts = comm.allgather(mine)
+    ranks = np.repeat(np.arange(comm.size), [len(part) for part in parts])
+    table, tdim = np.concatenate(parts), reference.shape[1]
+    order = np.lexsort(table[:, : -tdim - 1].T[::-1])
+    found, first = np.unique(table[order, 0], return_index=True)
+    if len(found) < len(x):
+        outside = x[np.setdiff1d(np.arange(len(x)), found)[0]]
+        point = tuple(outside[: 3 if outside[gdim:].any() else gdim].tolist())
+        raise ValueError(
+            f"The point {point} is outside the mesh. "
+            "Choose a point inside it; a curved boundary is meshed as a polygon."
+        )
+    best = order[first]
+    cells = np.where(ranks[best] == comm.rank, table[best, -tdim - 1], -1).astype(np.int32)
+    return Located(x, several, cells, table[best, -tdim:])
+
+
+def _candidates(mesh: Mesh, x: Array, tolerance: float) -> tuple[Array, Array, Array, Array]:
+    """Each (point, owned cell that holds it, reference coordinates, distance beyond rounding)."""
+    tdim, owned = mesh.topology.dim, np.arange(owned_cells(mesh), dtype=np.int32)
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+    curved, dofmap = element.degree > 1, mesh.geometry.dofmaps[0]
+    which = cells = np.empty(0, dtype=int)
+    if len(owned):
+        padding = tolerance
+        if curved:
+            padding += _BULGE * np.ptp(mesh.geometry.x[dofmap], axis=1).max()
+        tree = geometry.bb_tree(mesh, tdim, padding=padding, entities=owned)
+        near = geometry.compute_collisions_points(tree, x)
+        which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array.copy()
+    if not len(cells):
+        return which, cells, np.empty((0, tdim)), np.empty(0)
+    nodes = mesh.geometry.x[dofmap[cells]] - x[which, None]
+    reference, distance = _pull_back(element, nodes)
+    held = distance <= tolerance + curved * _ON_CURVE * np.ptp(nodes, axis=1).max(axis=1)
+    return which[held], cells[held], reference[held], (distance * (distance > tolerance))[held]
+
+
+def _pull_back(element: basix.finite_element.FiniteElement, nodes: Array) -> tuple[Array, Array]:
+    """A reference point in each cell that maps to the origin or near it, and how near."""
+    cell = element.cell_type
+    corners = basix.geometry(cell)
+    X = np.tile(corners.mean(axis=0), (len(nodes), 1))
+    for _ in range(_NEWTON_STEPS):
+        mapped = np.einsum("dnk,nkg->ngd", element.tabulate(1, X)[..., 0], nodes)
+        step = (np.linalg.pinv(mapped[:, :, 1:]) @ mapped[:, :, :1])[:, :, 0]
+        X = np.clip(X - step, -0.5, 1.5)  # a cell's map may fold far outside it
+        if np.abs(step).max() < _ON_CELL:
+            break
+    X = X.clip(0, 1)
+    if cell == basix.CellType.pyramid:
+        X[:, :2] = np.minimum(X[:, :2], 1 - X[:, 2:])
+    elif cell not in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
+        simplex = X[:, :2] if cell == basix.CellType.prism else X
+        simplex /= np.maximum(simplex.sum(axis=1, keepdims=True), 1)
+    mapped = np.einsum("nk,nkg->ng", element.tabulate(0, X)[0, :, :, 0], nodes)
+    return X, np.linalg.norm(mapped, axis=1)
+
+
+def as_points(points: npt.ArrayLike, dimension: int) -> tuple[Array, bool]:
+    """(n, 3) coordinates, and whether several points were asked for."""
+    if _holds_ufl(points):  # NumPy would index a UFL expression without end
+        raise TypeError(
+            "Expected the coordinates of a point, and got a UFL expression. For an expression's "
+            "value at a point use Point(expression, x), and for its integral a functional."
+        )
+    try:
+        x = np.array(points, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"Expected a point or an array of points, not {points!r}.") from None
+    if dimension == 1 and x.ndim == 1 and len(x) > 1 and not (len(x) == 3 and not x[1:].any()):
+        x = x[:, None]
+    several, x = x.ndim == 2, np.atleast_2d(x)
+    if (
+        x.ndim > 2
+        or not x.size
+        or x.shape[1] not in (dimension, 3)
+        or not np.isfinite(x).all()
+        or np.ma.is_masked(points)
+    ):
+        raise ValueError(
+            f"A point on this mesh is {dimension} finite coordinates, and several points are an "
+            f"array of shape (n, {dimension}). Got {points!r}."
+        )
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), several
+
+
+def _holds_ufl(value: object) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_ufl, value))
+    return isinstance(value, ufl.core.expr.Expr | ufl.Form)

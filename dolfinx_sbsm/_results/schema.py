@@ -1,0 +1,139 @@
+"""Every record and field that a solution file may hold. docs/file-format.md describes them.
+
+The names on the left are the format, and never change. Those on the right are the classes'.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._accuracy.faults import Faults
+from .._common.progress import Step
+from .._samples.graph import Symbol
+from .._samples.surrogate import Envelope, Surrogate
+from .._samples.system import System
+from .._samples.terms import Cubature, Feature, Polynomial
+from .expansion import Facts
+from .fingerprint import Fingerprint, FirstFingerprint
+from .layout import Layout
+
+FORMAT, VERSION = "dolfinx_sbsm", 2
+
+
+@dataclass(frozen=True)
+class Record:
+    """How one class is stored.
+
+    Attributes:
+        kind: The class, which is built from its attributes as keywords.
+        fields: {name in the file: attribute}.
+        defaults: {name in the file: value}, for the fields that older files lack.
+    """
+
+    kind: type
+    fields: Mapping[str, str]
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+
+    def take_apart(self, value: object) -> dict[str, Any]:
+        """The fields of an instance, by their names in the file."""
+        return {name: getattr(value, attribute) for name, attribute in self.fields.items()}
+
+    def build(self, stored: Mapping[str, Any]) -> Any:
+        """The inverse of `take_apart`."""
+        stored = {**self.defaults, **stored}
+        return self.kind(**{attribute: stored[name] for name, attribute in self.fields.items()})
+
+
+def _record(kind: type, /, **fields: str | tuple[str, Any]) -> Record:
+    """Each field is `name="attribute"`, or `name=("attribute", its value in older files)`."""
+    return Record(
+        kind,
+        {name: how if isinstance(how, str) else how[0] for name, how in fields.items()},
+        {name: how[1] for name, how in fields.items() if not isinstance(how, str)},
+    )
+
+
+RECORDS = {
+    "Cubature": _record(
+        Cubature, outputs="outputs", tests="tests", tables="tables", shift="shift", single="single"
+    ),
+    "Envelope": _record(
+        Envelope, centre="centre", spread="spread", decorrelation="decorrelation", limits="limits"
+    ),
+    "Facts": _record(
+        Facts,
+        method="method",
+        rtol="rtol",
+        converged="converged",
+        error_estimate="error_estimate",
+        history="history",
+    ),
+    "Faults": _record(Faults, unsolved="unsolved", negative="negative", more="more"),
+    "Feature": _record(Feature, scalar="scalar", inputs="inputs"),
+    "Fingerprint": _record(
+        FirstFingerprint,
+        sample="sample",
+        state="state",
+        inputs="inputs",
+        residual="residual",
+        size="size",
+    ),
+    "Layout": _record(
+        Layout,
+        x="x",
+        cells="cells",
+        dofs="dofs",
+        permutations="permutations",
+        coordinate_element="coordinate_element",
+        element="element",
+    ),
+    "Polynomial": _record(
+        Polynomial, features="features", tensor="tensor", centre="centre", mixing="mixing"
+    ),
+    "Sketch": _record(
+        Fingerprint,
+        samples="samples",
+        state="state",
+        inputs="inputs",
+        residuals="residuals",
+        scales="scales",
+        switches="switches",
+    ),
+    "Step": _record(
+        Step,
+        rank="rank",
+        eps_global="eps_global",
+        error_estimate="error_estimate",
+        iterations="iterations",
+        seconds="seconds",
+    ),
+    "Surrogate": _record(
+        Surrogate,
+        systems="systems",
+        leading="leading",
+        scales="scales",
+        reference="reference",
+        envelope="envelope",
+        drawn="drawn",
+        error="error",
+    ),
+    # A graph lists a symbol's fields in this order, so a new one goes last.
+    "Symbol": _record(
+        Symbol,
+        kind="kind",
+        number="number",
+        gradients="gradients",
+        component="component",
+        side="side",
+    ),
+    "System": _record(
+        System,
+        constant="constant",
+        matrix="matrix",
+        polynomials="polynomials",
+        cubatures="cubatures",
+        reference="reference",
+        offset="offset",
+        tolerance="tolerance",
+    ),
+}
