@@ -12,6 +12,8 @@ from dolfinx.io import gmsh as gmshio
 matplotlib.use("Agg")
 COMM = MPI.COMM_WORLD
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
+GROUPS = {"square": ["boundary"], "disc": ["boundary"], "bracket": ["wall", "tip"]}
+"""The physical groups of facets that the demos look up in each mesh."""
 
 
 def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
@@ -35,7 +37,7 @@ def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
     return parser.parse_args()
 
 
-def read_mesh(name: str, dimension: int, size: float | None = None) -> Any:
+def read_mesh(name: str, dimension: int, size: float | None = None) -> gmshio.MeshData:
     """The stored mesh of meshes/, or a new one from its .geo source, with its physical groups."""
     try:
         import gmsh
@@ -47,15 +49,33 @@ def read_mesh(name: str, dimension: int, size: float | None = None) -> Any:
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Verbosity", 2)
-        if COMM.rank == 0 and size is None:
-            gmsh.merge(str(MESHES / f"{name}.msh"))
-        elif COMM.rank == 0:
-            gmsh.parser.setNumber("size", [size])
-            gmsh.merge(str(MESHES / f"{name}.geo"))
-            gmsh.model.mesh.generate(dimension)
+        path = MESHES / f"{name}.{'msh' if size is None else 'geo'}"
+        fault = None
+        if COMM.rank == 0:
+            try:
+                if size is not None:
+                    gmsh.parser.setNumber("size", [size])
+                gmsh.merge(str(path.resolve(strict=True)))
+                if size is not None:
+                    gmsh.model.mesh.generate(dimension)
+                fault = _missing_groups(gmsh.model, dimension, GROUPS.get(name, []))
+            except Exception as error:  # gmsh raises no narrower kind
+                fault = f"cannot be read: {error}"
+        if fault := COMM.bcast(fault):
+            raise SystemExit(f"{path} {fault}")
         return gmshio.model_to_mesh(gmsh.model, COMM, 0, gdim=dimension)
     finally:
         gmsh.finalize()
+
+
+def _missing_groups(model: Any, dimension: int, names: list[str]) -> str | None:
+    kinds = ["Point", "Curve", "Surface", "Volume"]
+    facets = [model.getPhysicalName(*group) for group in model.getPhysicalGroups(dimension - 1)]
+    lines = [f'Physical {kinds[dimension - 1]}("{n}")' for n in names if n not in facets]
+    if not model.getPhysicalGroups(dimension):
+        lines.insert(0, f'Physical {kinds[dimension]}("domain")')
+    mend = f"Add {' and '.join(lines)} to its .geo file, and mesh it again."
+    return f"lacks physical groups that this demo needs. {mend}" if lines else None
 
 
 def say(*items: object) -> None:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import basix
 import numpy as np
 import numpy.typing as npt
-import ufl
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
 
 from .cells import bounding_box, cell_keys, coordinates, owned_cells
+from .checks import holds_ufl, real_array
 from .parallel import Array, together
 
 _ON_CELL = 1e-9
@@ -108,33 +108,21 @@ def _pull_back(element: basix.finite_element.FiniteElement, nodes: Array) -> tup
 
 def as_points(points: npt.ArrayLike, dimension: int) -> tuple[Array, bool]:
     """(n, 3) coordinates, and whether several points were asked for."""
-    if _holds_ufl(points):  # NumPy would index a UFL expression without end
+    if holds_ufl(points):
         raise TypeError(
             "Expected the coordinates of a point, and got a UFL expression. For an expression's "
             "value at a point use Point(expression, x), and for its integral a functional."
         )
     try:
-        x = np.array(points, dtype=float)
+        x = real_array("points", points)
     except (TypeError, ValueError):
         raise TypeError(f"Expected a point or an array of points, not {points!r}.") from None
     if dimension == 1 and x.ndim == 1 and len(x) > 1 and not (len(x) == 3 and not x[1:].any()):
         x = x[:, None]
     several, x = x.ndim == 2, np.atleast_2d(x)
-    if (
-        x.ndim > 2
-        or not x.size
-        or x.shape[1] not in (dimension, 3)
-        or not np.isfinite(x).all()
-        or np.ma.is_masked(points)
-    ):
+    if x.ndim > 2 or not x.size or x.shape[1] not in (dimension, 3) or not np.isfinite(x).all():
         raise ValueError(
             f"A point on this mesh is {dimension} finite coordinates, and several points are an "
             f"array of shape (n, {dimension}). Got {points!r}."
         )
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1]))), several
-
-
-def _holds_ufl(value: object) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_holds_ufl, value))
-    return isinstance(value, ufl.core.expr.Expr | ufl.Form)

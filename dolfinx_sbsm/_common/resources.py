@@ -4,14 +4,15 @@ import functools
 import os
 import resource
 from contextlib import AbstractContextManager
-from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
 import threadpoolctl
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from . import cgroups
+
+_USABLE = 0.8
+"""This share of the memory leaves room for Python, the libraries and temporaries."""
 
 
 def _ranks_here(comm: MPI.Comm) -> int:
@@ -22,7 +23,7 @@ def _ranks_here(comm: MPI.Comm) -> int:
 
 def cores(comm: MPI.Comm) -> int:
     """This rank's share of the cores, or fewer if OMP_NUM_THREADS says so. Collective."""
-    machine = os.cpu_count() or 1
+    machine = int(min(os.cpu_count() or 1, cgroups.limits().cores))
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else machine
     wanted = os.environ.get("OMP_NUM_THREADS", "")
     share = min(allowed, machine // _ranks_here(comm), int(wanted) if wanted.isdigit() else machine)
@@ -30,11 +31,11 @@ def cores(comm: MPI.Comm) -> int:
 
 
 @functools.cache
-def _libraries() -> Any:
+def _libraries() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
-def blas_threads(count: int) -> AbstractContextManager[Any]:
+def blas_threads(count: int) -> AbstractContextManager[object]:
     """Limit BLAS to `count` threads, never raising a limit that is already lower."""
     current = [library["num_threads"] for library in _libraries().info()]
     return _libraries().limit(limits=min(count, max(current, default=1)))
@@ -42,14 +43,11 @@ def blas_threads(count: int) -> AbstractContextManager[Any]:
 
 def memory_limit(comm: MPI.Comm) -> float:
     """The bytes that a rank may use: 80% of the smallest share of a machine. Collective."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.exists() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    limit = min(limits) / _ranks_here(comm)
+    machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limit = min(machine, cgroups.limits().memory) / _ranks_here(comm)
     if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
         limit = min(limit, address_space)
-    return 0.8 * comm.allreduce(limit, MPI.MIN)
+    return _USABLE * comm.allreduce(limit, MPI.MIN)
 
 
 def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
@@ -58,5 +56,5 @@ def require_memory(comm: MPI.Comm, size: float, what: str, mend: str) -> None:
     if size > limit:
         raise MemoryError(
             f"{what} would take {size / 2**30:.1f} GiB of memory on one rank, and the limit is "
-            f"{limit / 2**30:.1f} GiB (80% of its share of the machine). {mend}"
+            f"{limit / 2**30:.1f} GiB (80% of its share of the machine or container). {mend}"
         )

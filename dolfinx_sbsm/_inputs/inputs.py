@@ -1,17 +1,22 @@
 """The random inputs that users put in their forms."""
 
 import itertools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dolfinx
 import numpy as np
+import numpy.typing as npt
 import scipy.stats
-from dolfinx import fem
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
 
-from .._common.checks import positive_number, whole_number
+from .._common.checks import positive_number, real_array, whole_number
 from .._common.parallel import together
 from .._samples.arrays import Array
+from .._samples.laws import Law, Modern
+from .frozen import Watch
 from .modes import DenseModes, Modes
 
 _serial_numbers = itertools.count()
@@ -35,34 +40,55 @@ class RandomInput:
     """
 
     _kind: str
+    _mean: fem.Function | None = None
+    """What the input adds to its Σ ξ_j φ_j. A problem puts `stand-in + _mean` in its place."""
+    _watch: Watch
+    _held: Any
 
-    def _describe(self, mesh: Any, dimension: int, distribution: Any, name: str | None) -> None:
+    @property
+    def _cpp_object(self) -> Any:
+        if hasattr(self, "_watch"):
+            self._watch.handed_to(sys._getframe(1), self)
+        return self._held
+
+    @_cpp_object.setter
+    def _cpp_object(self, held: Any) -> None:
+        self._held = held
+
+    def _describe(
+        self, mesh: Mesh, dimension: int, distribution: Law, name: str | None, values: Array
+    ) -> None:
         self._mesh, self._serial = mesh, next(_serial_numbers)
         self.dimension = dimension
-        self.distribution = _checked_distribution(distribution, dimension)
+        self.distribution = checked_distribution(distribution, dimension)
         self.name = name or type(self).__name__
+        self._watch = Watch(mesh, self.name, values)
 
-    def _checked(self, xi: Any) -> Array:
-        values = np.asarray(xi, dtype=float)
+    def _checked(self, xi: npt.ArrayLike) -> Array:
+        values = real_array(f"The ξ of {self.name}", xi)
         if values.size != self.dimension or not np.isfinite(values).all():
             raise ValueError(
                 f"{self.name} takes {self.dimension} finite numbers for one realisation, and got "
-                f"an array of shape {values.shape}."
+                f"an array of shape {values.shape}, or a gap in it."
             )
+        self._watch.stop()
         return values.reshape(1, -1)
 
 
-def _checked_distribution(law: Any, dimension: int) -> Any:
+def checked_distribution(law: Law, dimension: int) -> Law:
+    """The user's distribution, with the methods of a frozen one."""
     if law is None:
         return scipy.stats.norm()
     family = getattr(law, "dist", law)
-    if not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete) or (
+    if Modern.fits(law):
+        law = law if isinstance(law, Modern) else Modern(law)
+    elif not isinstance(family, scipy.stats.rv_continuous | scipy.stats.rv_discrete) or (
         family is law and (law.numargs or law.name in ("norm", "uniform"))
     ):
         raise TypeError(
             "distribution must be a frozen, univariate scipy.stats distribution, such as "
-            f"scipy.stats.uniform(-0.5, 1), not {law!r}. For correlated inputs, pass your own "
-            "samples to solve()."
+            f"scipy.stats.uniform(-0.5, 1), not {law!r}. For correlated inputs, give the problem "
+            "correlation=, or pass your own samples to solve()."
         )
     with np.errstate(all="ignore"):
         median = np.asarray(law.ppf(0.5))
@@ -76,12 +102,23 @@ def _checked_distribution(law: Any, dimension: int) -> Any:
 
 # FFCx finds a terminal's kind through its first base class.
 class _RandomScalar(fem.Constant, RandomInput):
-    def __init__(self, mesh: Any, dimension: int, distribution: Any, name: str | None) -> None:
-        if not isinstance(mesh, dolfinx.mesh.Mesh):
+    def __init__(self, mesh: Mesh, dimension: int, distribution: Law, name: str | None) -> None:
+        if not isinstance(mesh, Mesh):
             raise TypeError(f"The first argument must be a dolfinx mesh, not {mesh!r}.")
         fem.Constant.__init__(self, mesh, 0.0)
         self._cpp_object = _RandomConstant(np.zeros(()))
-        self._describe(mesh, dimension, distribution, name)
+        self._describe(mesh, dimension, distribution, name, self._held.value)
+
+    @property
+    def value(self) -> Array:
+        """What `assign` loaded."""
+        self._watch.read(copied=True)
+        return self._held.value
+
+    @value.setter
+    def value(self, value: npt.ArrayLike) -> None:
+        self._watch.stop()
+        np.copyto(self._held.value, value)
 
     def __str__(self) -> str:
         return self.name
@@ -92,16 +129,16 @@ class RandomVariable(_RandomScalar):
 
     Args:
         mesh: The mesh of the problem.
-        distribution: A frozen `scipy.stats` distribution; standard normal when left out.
+        distribution: A `scipy.stats` distribution; standard normal when left out.
         name: A label.
     """
 
     _kind = "variable"
 
-    def __init__(self, mesh: Any, distribution: Any = None, *, name: str | None = None) -> None:
+    def __init__(self, mesh: Mesh, distribution: Law = None, *, name: str | None = None) -> None:
         super().__init__(mesh, 1, distribution, name)
 
-    def assign(self, xi: Any) -> None:
+    def assign(self, xi: npt.ArrayLike) -> None:
         """Load one realisation, for an ordinary DOLFINx solve."""
         self.value = self._checked(xi)[0, 0]
 
@@ -120,9 +157,9 @@ class RandomProcess(_RandomScalar):
 
     def __init__(
         self,
-        mesh: Any,
+        mesh: Mesh,
         modes: Sequence[Callable[[float], float]],
-        distribution: Any = None,
+        distribution: Law = None,
         *,
         name: str | None = None,
     ) -> None:
@@ -133,12 +170,13 @@ class RandomProcess(_RandomScalar):
 
     def _table(self, times: Array) -> Array:
         """g_j(t), of shape (len(times), dimension)."""
-        table = np.array([[g(t) for g in self._functions] for t in times.tolist()], dtype=float)
+        rows = [[g(t) for g in self._functions] for t in times.tolist()]
+        table = real_array(f"The modes of {self.name}", rows)
         if table.size != len(times) * self.dimension or not np.isfinite(table).all():
             raise ValueError(f"Each mode of {self.name} must give one finite number at each time.")
         return table.reshape(len(times), self.dimension)
 
-    def assign(self, xi: Any, time: float = 0.0) -> None:
+    def assign(self, xi: npt.ArrayLike, time: float = 0.0) -> None:
         """Load one realisation at one time, for an ordinary DOLFINx solve."""
         self.value = self._checked(xi)[0] @ self._table(np.array([float(time)]))[0]
 
@@ -153,7 +191,9 @@ class BrownianMotion(RandomProcess):
         name: A label.
     """
 
-    def __init__(self, mesh: Any, t_end: float, num_modes: int, *, name: str | None = None) -> None:
+    def __init__(
+        self, mesh: Mesh, t_end: float, num_modes: int, *, name: str | None = None
+    ) -> None:
         _RandomScalar.__init__(self, mesh, whole_number("num_modes", num_modes), None, name)
         self._end = positive_number("t_end", t_end)
 
@@ -180,7 +220,12 @@ class RandomField(fem.Function, RandomInput):
     _kind = "field"
 
     def __init__(
-        self, Q: Any, modes: Sequence[Any], distribution: Any = None, *, name: str | None = None
+        self,
+        Q: fem.FunctionSpace,
+        modes: Sequence[Callable[[Array], Array] | fem.Function | fem.Expression],
+        distribution: Law = None,
+        *,
+        name: str | None = None,
     ) -> None:
         check_space(Q)
         if callable(modes) or not (modes := list(modes)):
@@ -198,29 +243,48 @@ class RandomField(fem.Function, RandomInput):
                     raise TypeError(
                         f"Mode {j} must be a callable of x or a deterministic Function."
                     )
-                work.interpolate(mode)
+                work.interpolate(_unmasked(mode))
                 if not np.isfinite(work.x.array).all():
-                    raise ValueError(f"Mode {j} is NaN or infinite at some points of the mesh.")
+                    raise ValueError(
+                        f"Mode {j} is NaN, infinite or masked at some points of the mesh."
+                    )
                 stored.values[:, j] = work.x.array
         self._set_up(Q, stored, distribution, name)
 
-    def _set_up(self, Q: Any, modes: Modes, distribution: Any, name: str | None) -> None:
+    def _set_up(
+        self, Q: fem.FunctionSpace, modes: Modes, distribution: Law, name: str | None
+    ) -> None:
         fem.Function.__init__(self, Q)
         self._cpp_object = _RandomFunction(Q._cpp_object, self.x._cpp_object)
         self._modes = modes
-        self._describe(Q.mesh, modes.shape[1], distribution, name)
+        self._describe(Q.mesh, modes.shape[1], distribution, name, self._x.array)
 
-    def assign(self, xi: Any) -> None:
+    @property
+    def x(self) -> la.Vector:
+        """The dofs that `assign` loaded."""
+        if hasattr(self, "_watch"):
+            self._watch.read(copied=False)
+        return self._x
+
+    def assign(self, xi: npt.ArrayLike) -> None:
         """Load one realisation, for an ordinary DOLFINx solve."""
         self.x.array[:] = self._modes.combine(self._checked(xi))[:, 0]
+        if self._mean is not None:
+            self.x.array[:] += self._mean.x.array
 
 
-def check_space(Q: Any) -> None:
+def _unmasked[Mode](mode: Mode) -> Mode | Callable[[Array], Array]:
+    if isinstance(mode, fem.Function) or not callable(mode):
+        return mode
+    return lambda x: real_array("A mode's values", mode(x))
+
+
+def check_space(Q: object) -> None:
     """Refuse what is not a function space."""
     if not isinstance(Q, fem.FunctionSpace):
         raise TypeError(f"The first argument must be a dolfinx function space, not {Q!r}.")
 
 
-def is_random(cpp_object: Any) -> bool:
+def is_random(cpp_object: object) -> bool:
     """Whether a C++ Function or Constant belongs to an input. A `fem.dirichletbc` keeps no more."""
     return isinstance(cpp_object, _RandomConstant | _RandomFunction)

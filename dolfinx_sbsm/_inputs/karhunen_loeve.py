@@ -1,16 +1,18 @@
 """Random fields given by their covariance."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
 
 from .._common.checks import positive_number, whole_number
+from .._common.parallel import together
 from .._common.resources import blas_threads, cores
-from .._samples.arrays import Array
+from .._samples.laws import Law, is_standard_normal
 from ..covariance import Exponential
-from . import nystrom, separable
-from .inputs import RandomField, check_space
+from . import nystrom, resolution, separable
+from .inputs import RandomField, check_space, checked_distribution
+from .kernels import CovModel, Kernel, as_kernel, lengths_of
+from .kriging import Kriging, Observations
 from .nodes import Nodes
 
 
@@ -19,13 +21,16 @@ class KarhunenLoeveField(RandomField):
 
     Args:
         Q: A scalar Lagrange or DG space that holds the φ_j.
-        covariance: A kernel of `dolfinx_sbsm.covariance`, or a callable that maps points
-            x (n, gdim) and y (m, gdim) to an (n, m) matrix.
+        covariance: A kernel of `dolfinx_sbsm.covariance`, a GSTools model, or a callable that maps
+            points x (n, gdim) and y (m, gdim) to an (n, m) matrix.
         num_modes: The number of terms.
         variance_fraction: Instead of `num_modes`, keep the fewest terms that hold this share
             of the variance.
         distribution: That of each ξ_j; standard normal when left out. The field has the given
             covariance times this distribution's variance.
+        observations: (points, values) to condition a Gaussian field on. The field is then the
+            conditional mean plus the expansion of the conditional covariance.
+        noise: The standard deviation of the error in the values: one number, or one for each.
         name: A label.
 
     Attributes:
@@ -35,33 +40,69 @@ class KarhunenLoeveField(RandomField):
 
     def __init__(
         self,
-        Q: Any,
-        covariance: Callable[[Array, Array], Array],
+        Q: fem.FunctionSpace,
+        covariance: Kernel | CovModel,
         num_modes: int | None = None,
         variance_fraction: float | None = None,
-        distribution: Any = None,
+        distribution: Law = None,
         *,
+        observations: Observations | None = None,
+        noise: npt.ArrayLike = 0.0,
         name: str | None = None,
     ) -> None:
         check_space(Q)
-        if not callable(covariance) or isinstance(covariance, type):
-            raise TypeError(
-                "covariance must be a kernel, such as covariance.Exponential(0.5), or a callable "
-                "(x, y) -> matrix."
-            )
         if (num_modes is None) == (variance_fraction is None):
             raise ValueError("Give exactly one of num_modes and variance_fraction.")
         if num_modes is not None:
             num_modes = whole_number("num_modes", num_modes)
         else:
             variance_fraction = positive_number("variance_fraction", variance_fraction, below=1)
+        if observations is None and np.any(noise):
+            raise ValueError("noise is the error of observations. Give them too, or leave it out.")
+        if observations is not None and not is_standard_normal(
+            checked_distribution(distribution, num_modes or 1)
+        ):
+            raise ValueError(
+                "observations need a Gaussian field with standard normal ξ. Leave distribution "
+                "out, and observe the field before it is transformed, as log k for k = exp(g)."
+            )
         nodes = Nodes(Q)
+        kernel = as_kernel(covariance, len(nodes.low))
+        size = num_modes, variance_fraction
         with blas_threads(cores(nodes.comm)):
-            if isinstance(covariance, Exponential) and covariance.separable and nodes.fill_box():
-                lengths = covariance._lengths(nodes.x.shape[1])
-                expansion = separable.expand(nodes, lengths, num_modes, variance_fraction)
+            kriging = None if observations is None else Kriging(nodes, kernel, observations, noise)
+            product = isinstance(kernel, Exponential) and kernel.separable
+            if product and not kriging and nodes.fill_box():  # right at the dofs at any length
+                resolved = True
+                expansion = separable.expand(nodes, lengths_of(kernel, len(nodes.low)), *size)
             else:
-                expansion = nystrom.expand(nodes, covariance, num_modes, variance_fraction)
-        self.eigenvalues, modes, variance = expansion
+                expansion = nystrom.expand(nodes, kernel, *size, kriging)
+                resolved = resolution.check_spacing(nodes, kernel)
+            self.eigenvalues, modes, variance = expansion
+            if resolved:
+                resolution.check_aliasing(nodes, modes, self.eigenvalues)
         self.variance_fraction = float(np.sum(self.eigenvalues) / variance)
         self._set_up(Q, modes, distribution, name)
+        if kriging:
+            self._mean = fem.Function(Q, name=f"mean of {self.name}")
+            with together(nodes.comm):
+                self._mean.x.array[:] = kriging.mean(nodes.x)
+
+    def mode(self, k: int) -> fem.Function:
+        """φ_k, counted from zero. The modes are orthonormal in L2. Collective."""
+        if whole_number("k", k, least=0) >= self.dimension:
+            raise IndexError(
+                f"There is no mode {k}: they are numbered from 0 to {self.dimension - 1}."
+            )
+        mode, k = fem.Function(self.function_space, name=f"mode_{k}"), int(k)
+        if self.eigenvalues[k] > 0:
+            unit = np.eye(1, self.dimension, k) / np.sqrt(self.eigenvalues[k])
+            mode.x.array[:] = self._modes.combine(unit)[:, 0]
+        return mode
+
+    def mean(self) -> fem.Function:
+        """The field at ξ = 0: the conditional mean, or zero with no observations. Collective."""
+        mean = fem.Function(self.function_space, name="mean")
+        if self._mean is not None:
+            mean.x.array[:] = self._mean.x.array
+        return mean

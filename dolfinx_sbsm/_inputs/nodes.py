@@ -1,15 +1,13 @@
 """The geometry of a scalar space's dofs, as the KL expansions need it."""
 
 from functools import cached_property
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from .._common.cells import bounding_box
 from .._common.parallel import total
 from .._common.spaces import local_matrix
 from .._samples.arrays import Array
@@ -18,7 +16,7 @@ from .._samples.arrays import Array
 class Nodes:
     """The points of a space's dofs on this rank, ghosts included. Collective."""
 
-    def __init__(self, Q: Any) -> None:
+    def __init__(self, Q: fem.FunctionSpace) -> None:
         element = Q.ufl_element()
         if Q.value_shape or element.is_mixed or not Q.element.interpolation_ident:
             raise ValueError(
@@ -27,11 +25,8 @@ class Nodes:
             )
         self.space, self.comm = Q, Q.mesh.comm
         self.count = Q.dofmap.index_map.size_global
-        dimension = Q.mesh.geometry.dim
-        self.x = Q.tabulate_dof_coordinates()[:, :dimension]
-        vertices = Q.mesh.geometry.x[:, :dimension]
-        self.low = total(self.comm, vertices.min(axis=0, initial=np.inf), MPI.MIN)
-        self.high = total(self.comm, vertices.max(axis=0, initial=-np.inf), MPI.MAX)
+        self.low, self.high = bounding_box(Q.mesh)
+        self.x = Q.tabulate_dof_coordinates()[:, : len(self.low)]
 
     @cached_property
     def mass(self) -> scipy.sparse.csr_matrix:
@@ -51,4 +46,4 @@ class Nodes:
         mesh = self.space.mesh
         volume = total(self.comm, self.weights.sum())
         box = np.prod(self.high - self.low)
-        return bool(mesh.topology.dim == mesh.geometry.dim and abs(volume - box) < 1e-9 * box)
+        return bool(mesh.topology.dim == len(self.low) and abs(volume - box) < 1e-9 * box)

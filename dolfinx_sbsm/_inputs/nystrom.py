@@ -4,29 +4,31 @@ The kernel's eigenvectors on a few thousand landmarks, extended to every dof, gi
 kernel C ≈ E Eᵀ. Its Galerkin eigenproblem, C M φ = μ φ, is then that of the small matrix Eᵀ M E.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.linalg
 
+from .._common.errors import warn
 from .._common.parallel import on_root, together, total
 from .._common.resources import require_memory
 from .._samples.arrays import Array, spans
-from ..covariance import _Kernel
+from .kernels import Kernel, evaluate, lengths_of
+from .kriging import Kriging
 from .modes import DenseModes, Modes
 from .nodes import Nodes
-
-type Kernel = Callable[[Array, Array], Array]
 
 _LANDMARKS = 3000
 _LANDMARKS_PER_MODE = 12
 _MOST_LANDMARKS = 12000
 _TIE = 1e-7
 """Eigenvalues closer than this, relatively, are one repeated eigenvalue."""
+_LEAST_SEEN = 0.85
+"""If the dofs hold less than this share of the landmarks' variance, it sags between landmarks."""
+_LEAST_LEFT = 1e-11
+"""If observations leave less than this share of the variance, what is left is rounding."""
 
 
 def expand(
-    nodes: Nodes, kernel: Kernel, count: int | None, fraction: float | None
+    nodes: Nodes, kernel: Kernel, count: int | None, fraction: float | None, kriging: Kriging | None
 ) -> tuple[Array, Modes, float]:
     """The eigenvalues, the modes √μ φ and the total variance. Collective."""
     comm = nodes.comm
@@ -46,8 +48,10 @@ def expand(
             f"num_modes is {count}, and the space has only {len(points)} distinct points. Use "
             "fewer modes, a finer mesh or a higher degree."
         )
-    extension, variance = on_root(
-        comm, lambda: _coarse_modes(kernel, points, weights, count, fraction, nodes.count)
+    with together(comm):
+        known = kriging.explained(points) if kriging else np.empty((len(points), 0))
+    extension, coarse, variance = on_root(
+        comm, lambda: _coarse_modes(kernel, points, weights, known, count, fraction, nodes.count)
     )
     require_memory(
         comm,
@@ -56,11 +60,14 @@ def expand(
         "Use fewer modes, a coarser space for the field, or more machines.",
     )
     factor = np.empty((len(nodes.x), extension.shape[1]))
+    known = known.T @ extension
     with together(comm):
         for span in spans(len(nodes.x), 512):
             x = nodes.x[span]
-            blocks = [_evaluate(kernel, x[rows], points) for rows in spans(len(x), 16)]  # in cache
+            blocks = [evaluate(kernel, x[rows], points) for rows in spans(len(x), 16)]  # in cache
             factor[span] = np.vstack(blocks) @ extension
+            if kriging:
+                factor[span] -= kriging.explained(x) @ known
 
     gram = np.zeros((factor.shape[1],) * 2)
     moments = np.zeros((factor.shape[1], 16))
@@ -85,23 +92,21 @@ def expand(
     modes = DenseModes(comm, len(nodes.x), nodes.count, count)
     for span in spans(len(nodes.x), 4096):
         modes.values[span] = factor[span] @ rotation[:, :count]
-    return eigenvalues[:count], modes, variance
-
-
-def _evaluate(kernel: Kernel, x: Array, y: Array) -> Array:
-    matrix = np.asarray(kernel(x, y), dtype=float)
-    if matrix.shape != (len(x), len(y)) or not np.isfinite(matrix.sum()):
-        raise ValueError(
-            f"The covariance must map points of shapes {x.shape} and {y.shape} to a finite matrix "
-            f"of shape {(len(x), len(y))}. It gave shape {matrix.shape}, or NaN or infinite values."
+    seen = float(total(comm, np.einsum("i,ij,ij->", nodes.weights, modes.values, modes.values)))
+    if len(points) < nodes.count and seen < _LEAST_SEEN * coarse[:count].sum():
+        warn(
+            f"The correlation length is too short for the {len(points)} landmarks that the modes "
+            "are built on, so the field's variance has peaks and gaps, and variance_fraction does "
+            f"not hold. More modes bring more landmarks, up to {_MOST_LANDMARKS}. On a box, "
+            "Exponential(length, separable=True) needs none."
         )
-    return matrix
+    return eigenvalues[:count], modes, variance
 
 
 def _landmarks(nodes: Nodes, kernel: Kernel, most: int) -> tuple[Array, Array]:
     """The centroids and weights of the dofs in each box of a grid, whatever the partition."""
     dimension = nodes.x.shape[1]
-    lengths = kernel._lengths(dimension) if isinstance(kernel, _Kernel) else np.ones(dimension)
+    lengths = lengths_of(kernel, dimension)
     scaled = (nodes.x - nodes.low) / lengths
     extent = np.max((nodes.high - nodes.low) / lengths)
 
@@ -134,13 +139,17 @@ def _coarse_modes(
     kernel: Kernel,
     points: Array,
     weights: Array,
+    known: Array,
     count: int | None,
     fraction: float | None,
     dofs: int,
-) -> tuple[Array, float]:
-    """A with E = C(x, landmarks) A, and the total variance."""
+) -> tuple[Array, Array, float]:
+    """A with E = C(x, landmarks) A, the landmarks' own eigenvalues, and the total variance.
+
+    C is the kernel less known knownᵀ, the part that observations explain.
+    """
     root = np.sqrt(weights)
-    matrix = _evaluate(kernel, points, points) * root * root[:, None]
+    matrix = evaluate(kernel, points, points) * root * root[:, None]
     variance, size = float(np.trace(matrix)), len(points)
     try:
         if np.abs(matrix - matrix.T).max() > 1e-8 * np.abs(matrix).max():
@@ -152,6 +161,15 @@ def _coarse_modes(
             "zero), so no random field has it. Check its formula, or use a kernel of "
             "dolfinx_sbsm.covariance."
         ) from None
+    known = known * root[:, None]
+    explained = float(np.sum(known**2))
+    if explained:
+        matrix -= known @ known.T
+        if (variance := variance - explained) < _LEAST_LEFT * explained:
+            raise ValueError(
+                "The observations fix the field at every dof, so nothing of it is random. Give "
+                "their noise, or interpolate them into a Function."
+            )
     # Spare vectors let the mesh's own mass matrix correct the landmarks' weights.
     spare = 2.0 if dofs <= 20 * size else 1.25
     kept = size if count is None or size <= 1000 else min(size, int(spare * count) + 24)
@@ -165,9 +183,9 @@ def _coarse_modes(
     while kept < len(values) and values[kept] > values[kept - 1] * (1 - _TIE):
         kept += 1
     values, vectors = values[:kept], vectors[:, :kept]
-    resolved = values > 1e-14 * values[0]
+    resolved = values > 1e-14 * max(values[0], explained)
     scale = np.where(resolved, 1 / np.sqrt(np.where(resolved, values, 1)), 0)
-    return vectors * root[:, None] * scale, variance
+    return vectors * root[:, None] * scale, values, variance
 
 
 def _canonical(gram: Array, moments: Array) -> tuple[Array, Array]:

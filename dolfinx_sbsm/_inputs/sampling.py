@@ -2,18 +2,29 @@
 
 import zlib
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import scipy.stats
 
-from .._common.checks import whole_number
+from .._common.checks import real_array, whole_number
 from .._common.parallel import together
 from .._common.resources import require_memory
 from .._samples.arrays import Array, Batch
 from .._samples.sources import SOURCES, Drawn, Given, Source
+from .correlation import copula_of
+from .inputs import RandomInput
+
+type Seed = (
+    int
+    | np.random.Generator
+    | np.random.BitGenerator
+    | np.random.SeedSequence
+    | np.random.RandomState
+)
+type Samples = Mapping[RandomInput, npt.ArrayLike]
 
 DEFAULT_SAMPLES = 100_000
 PILOT_SAMPLES = 1024
@@ -21,13 +32,17 @@ PILOT_SAMPLES = 1024
 
 
 def make_source(
-    comm: MPI.Comm, inputs: Sequence[Any], num_samples: Any, seed: Any, sampler: str, samples: Any
+    comm: MPI.Comm,
+    inputs: Sequence[RandomInput],
+    num_samples: int | None,
+    seed: Seed | None,
+    sampler: str,
+    samples: Samples | None,
 ) -> Source:
     """Check the arguments, and that every rank has the same. Collective."""
     size = 32.0 * PILOT_SAMPLES * sum(one.dimension for one in inputs)
     require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
-    if seed is None:
-        seed = comm.bcast(int(np.random.default_rng().integers(2**62)))
+    seed = _as_number(comm, seed)
     with together(comm):
         if sampler not in SOURCES:
             raise ValueError(f"sampler must be one of {tuple(SOURCES)}, not {sampler!r}.")
@@ -48,6 +63,9 @@ def make_source(
         return Given(batch)
     if len(set(comm.allgather((count, seed, sampler)))) > 1:
         raise ValueError("num_samples, seed or sampler differ between ranks. Pass the same on all.")
+    copula = copula_of(inputs)
+    if len(set(comm.allgather(copula and (copula.members, copula.factor.round(12).tobytes())))) > 1:
+        raise ValueError("correlation differs between ranks. Pass the same on all.")
     dimensions = [one.dimension for one in inputs]
     if sampler == "lhs":
         size = 32.0 * count * sum(dimensions)
@@ -60,13 +78,24 @@ def make_source(
     return draw(inputs, sampler, count, seed)
 
 
-def draw(inputs: Sequence[Any], sampler: str, count: int, seed: int) -> Drawn:
+def draw(inputs: Sequence[RandomInput], sampler: str, count: int, seed: int) -> Drawn:
     """Samples of the inputs' distributions, from arguments that are known to be good."""
     laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
-    return SOURCES[sampler](laws, dimensions, count, seed)
+    return SOURCES[sampler](laws, dimensions, count, seed, copula=copula_of(inputs))
 
 
-def _checked_samples(inputs: Sequence[Any], samples: Any) -> Batch:
+def _as_number(comm: MPI.Comm, seed: Seed | None) -> int:
+    """One number from a generator, which moves on as it does in SciPy. Rank 0's holds for all."""
+    if isinstance(seed, np.random.RandomState):
+        return comm.bcast(int(seed.randint(2**62, dtype=np.int64)))
+    if isinstance(
+        seed, np.random.Generator | np.random.BitGenerator | np.random.SeedSequence | None
+    ):
+        return comm.bcast(int(np.random.default_rng(seed).integers(2**62)))
+    return seed
+
+
+def _checked_samples(inputs: Sequence[RandomInput], samples: Samples) -> Batch:
     if not isinstance(samples, Mapping):
         raise TypeError("samples must be a dict {input: array of shape (N, input.dimension)}.")
     given = {id(key): value for key, value in samples.items()}
@@ -77,9 +106,7 @@ def _checked_samples(inputs: Sequence[Any], samples: Any) -> Batch:
                 f"samples is missing the input {one.name}. Give an array of shape "
                 f"(N, {one.dimension}) for it, and one for each of problem.inputs."
             )
-        if np.iscomplexobj(given[id(one)]):
-            raise TypeError(f"The samples of {one.name} are complex. They must be real.")
-        xi = np.array(given.pop(id(one)), dtype=float, order="C")
+        xi = np.array(real_array(f"The samples of {one.name}", given.pop(id(one))), order="C")
         if xi.ndim == 1 and one.dimension == 1:
             xi = xi[:, None]
         if xi.ndim != 2 or xi.shape[1] != one.dimension or not len(xi):
@@ -91,7 +118,7 @@ def _checked_samples(inputs: Sequence[Any], samples: Any) -> Batch:
         if len(bad):
             raise ValueError(
                 f"The samples of {one.name} hold NaN or infinity in {len(bad)} rows, the first "
-                f"being row {bad[0]}. Drop or fill those rows."
+                f"being row {bad[0]}. Masked values and NA count as NaN. Drop or fill those rows."
             )
         batch.append(xi)
     if given:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.special
-import scipy.stats
 
 from .._samples.arrays import Array, Batch
+from .._samples.laws import is_discrete
+from .correlation import copula_of
 from .inputs import RandomInput
 
 _LEVELS = np.array([1.1e-6, 1.3e-3, 0.1103, 0.4307, 0.7109, 0.9701, 1 - 1.3e-3, 1 - 1.1e-6])
@@ -18,16 +19,18 @@ _SAME = 1e-7
 
 
 def sketch(inputs: Sequence[RandomInput]) -> list[Array]:
-    """Arrays that `same_sketch` compares: each input's dimension, quantiles and steps."""
+    """What `same_sketch` compares: each input's dimension, quantiles and steps; the copula."""
     arrays = [np.array([one.dimension for one in inputs], dtype=float)]
     for one in inputs:
         quantiles = one.distribution.ppf(_LEVELS[:, None])
         weights = np.linspace(1, 2, quantiles.shape[1])  # each ξ may have its own parameters
         arrays.append(np.average(quantiles, 1, weights))
-        if _is_discrete(one):
+        if is_discrete(one.distribution):
             # Just above each value, which a shift may have rounded.
             above = quantiles + 4 * np.spacing(np.abs(quantiles).max())
             arrays.append(np.average(one.distribution.cdf(above), 1, weights))
+    if copula := copula_of(inputs):
+        arrays += [np.array(copula.members, dtype=float), copula.factor.ravel() + 2]  # off zero
     return arrays
 
 
@@ -43,14 +46,10 @@ def spanning(inputs: Sequence[RandomInput], sample: Batch) -> Batch:
     """Three samples: this one with each discrete ξ between its values, a low and a high one."""
     batch = []
     for i, (one, xi) in enumerate(zip(inputs, sample, strict=True)):
-        discrete = _is_discrete(one)
+        discrete = is_discrete(one.distribution)
         reach = _FAR if discrete else _FAR / np.sqrt(one.dimension)  # a field sums its ξ
         low, high = (one.distribution.ppf(scipy.special.ndtr(z)) for z in (-reach, reach))
         share = 0.5 + 0.3 * np.sin(1.0 + i + np.arange(one.dimension))
         rows = np.broadcast_arrays(low + share * (high - low) if discrete else xi[0], low, high)
         batch.append(np.where(np.isfinite(rows), rows, xi[0]))
     return batch
-
-
-def _is_discrete(one: RandomInput) -> bool:
-    return isinstance(getattr(one.distribution, "dist", one.distribution), scipy.stats.rv_discrete)

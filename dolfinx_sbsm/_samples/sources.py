@@ -3,12 +3,14 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+import scipy.special
 import scipy.stats
 
 from .arrays import Array, Batch, select, spans
+from .laws import Copula, Law, from_normal, is_discrete, location_and_scale, split_shift
 
 BLOCK = 256
 """Rows that share a generator. Changing it changes every seed's samples."""
@@ -32,13 +34,13 @@ class Source(ABC):
 
     def take(self, indices: Array) -> Batch:
         """The samples with the given indices."""
-        blocks = indices // BLOCK
         batch = [np.empty((len(indices), d)) for d in self.dimensions]
-        for block in np.unique(blocks).tolist():
-            here = blocks == block
-            rows = self.rows(slice(block * BLOCK, block * BLOCK + indices[here].max() % BLOCK + 1))
-            for out, xi in zip(batch, rows, strict=True):
-                out[here] = xi[indices[here] % BLOCK]
+        order = np.argsort(indices, kind="stable")
+        blocks = indices[order] // BLOCK
+        for here in np.split(order, np.flatnonzero(np.diff(blocks)) + 1) if len(order) else ():
+            first, last = int(indices[here[0]]), int(indices[here[-1]])
+            for out, xi in zip(batch, self.rows(slice(first, last + 1)), strict=True):
+                out[here] = xi[indices[here] - first]
         return batch
 
 
@@ -58,21 +60,59 @@ class Given(Source):
 
 
 class Drawn(Source):
-    """Independent pseudo-random samples. Sample n depends on the seed and the stream alone."""
+    """Pseudo-random samples. Sample n depends on the seed and the stream alone.
+
+    Attributes:
+        discrete: Which inputs have separate values.
+        correlated: Whether a copula joins some inputs.
+    """
 
     sampler = "random"
 
     def __init__(
-        self, laws: Sequence[Any], dimensions: Sequence[int], count: int, seed: int, stream: int = 0
+        self,
+        laws: Sequence[Law],
+        dimensions: Sequence[int],
+        count: int,
+        seed: int,
+        stream: int = 0,
+        copula: Copula | None = None,
     ) -> None:
-        self.laws, self.dimensions = list(laws), tuple(dimensions)
+        self.laws, self.dimensions, self.copula = list(laws), tuple(dimensions), copula
         self.count, self.seed, self.stream = count, seed, stream
-        self._affine = [_location_and_scale(law) for law in laws]
+        self.discrete, self.correlated = list(map(is_discrete, laws)), copula is not None
+        self._joined = copula.members if copula else ()
+        self._affine = list(map(location_and_scale, laws))
+        self._unshifted = list(map(split_shift, laws))
         self._dtypes = list(map(_dtype, laws, dimensions))
 
     def independent(self, stream: int, count: int) -> "Drawn":
-        """Other samples of the same distributions."""
-        return Drawn(self.laws, self.dimensions, count, self.seed, stream)
+        """Other samples of the same distributions and correlations."""
+        return Drawn(self.laws, self.dimensions, count, self.seed, stream, self.copula)
+
+    def from_normal(self, z: Array) -> Batch:
+        """The samples at independent standard normal coordinates: (n, sum of the dimensions).
+
+        It holds far into both tails. An input that is correlated also depends on the coordinates
+        of the earlier inputs that are.
+        """
+        return self._join(
+            [
+                column if i in self._joined else from_normal(law, column)
+                for i, (law, column) in enumerate(zip(self.laws, self._split(z), strict=True))
+            ]
+        )
+
+    def _split(self, points: Array) -> Batch:
+        return np.split(points, np.cumsum(self.dimensions)[:-1], axis=1)
+
+    def _join(self, batch: Batch) -> Batch:
+        """Turn the independent standard normals of the copula's members into their samples."""
+        if self.copula:
+            z = self.copula.mixed(np.hstack([batch[i] for i in self._joined]))
+            for k, i in enumerate(self._joined):
+                batch[i] = from_normal(self.laws[i], z[:, k : k + 1])
+        return batch
 
     def rows(self, span: slice) -> Batch:
         return [xi.astype(float, copy=False) for xi in self.compact_rows(span)]
@@ -84,14 +124,18 @@ class Drawn(Source):
         for i, xi in enumerate(batch):
             for block in range(first, last):
                 self._fill(xi[(block - first) * BLOCK :][:BLOCK], i, block)
-        return select(batch, slice(span.start - first * BLOCK, span.stop - first * BLOCK))
+        own = slice(span.start - first * BLOCK, span.stop - first * BLOCK)
+        return self._join(select(batch, own))
 
     def _fill(self, out: Array, i: int, block: int) -> None:
         key = np.random.SeedSequence(self.seed, spawn_key=(self.stream, i, block))
         generator = np.random.Generator(np.random.SFC64(key))
-        law, affine = self.laws[i], self._affine[i]
+        (law, shift), affine = self._unshifted[i], self._affine[i]
+        if i in self._joined:
+            generator.standard_normal(out=out)
+            return
         if affine is None:
-            out[:] = law.rvs(size=out.shape, random_state=generator)
+            out[:] = law.rvs(size=out.shape, random_state=generator) + shift
             return
         if out.dtype == np.float32 and law.dist.name == "norm":
             _box_muller(generator, out.reshape(-1))
@@ -110,9 +154,13 @@ class Drawn(Source):
             out += affine[0]
 
     def _from_unit_cube(self, points: Array) -> Batch:
-        points = points.clip(2.0**-53, 1 - 2.0**-53)
-        columns = np.split(points, np.cumsum(self.dimensions)[:-1], axis=1)
-        return [law.ppf(p) for law, p in zip(self.laws, columns, strict=True)]
+        columns = self._split(points.clip(2.0**-53, 1 - 2.0**-53))
+        return self._join(
+            [
+                scipy.special.ndtri(p) if i in self._joined else law.ppf(p)
+                for i, (law, p) in enumerate(zip(self.laws, columns, strict=True))
+            ]
+        )
 
 
 class Sobol(Drawn):
@@ -121,9 +169,9 @@ class Sobol(Drawn):
     sampler = "sobol"
     threaded = False
 
-    def __init__(self, laws: Sequence[Any], dimensions: Sequence[int], count: int, seed: int):
-        super().__init__(laws, dimensions, count, seed)
-        self._engine = scipy.stats.qmc.Sobol(sum(dimensions), seed=np.random.default_rng(seed))
+    @cached_property
+    def _engine(self) -> scipy.stats.qmc.Sobol:
+        return scipy.stats.qmc.Sobol(sum(self.dimensions), seed=np.random.default_rng(self.seed))
 
     def compact_rows(self, span: slice) -> Batch:
         with warnings.catch_warnings():
@@ -141,10 +189,11 @@ class LatinHypercube(Drawn):
 
     sampler = "lhs"
 
-    def __init__(self, laws: Sequence[Any], dimensions: Sequence[int], count: int, seed: int):
-        super().__init__(laws, dimensions, count, seed)
-        engine = scipy.stats.qmc.LatinHypercube(sum(dimensions), seed=np.random.default_rng(seed))
-        self._points = engine.random(count)
+    @cached_property
+    def _points(self) -> Array:
+        generator = np.random.default_rng(self.seed)
+        engine = scipy.stats.qmc.LatinHypercube(sum(self.dimensions), seed=generator)
+        return engine.random(self.count)
 
     def compact_rows(self, span: slice) -> Batch:
         return self._from_unit_cube(self._points[span])
@@ -169,18 +218,8 @@ def _box_muller(generator: np.random.Generator, out: Array) -> None:
         second *= radius
 
 
-def _dtype(law: Any, dimension: int) -> type:
+def _dtype(law: Law, dimension: int) -> type:
     """A field's many ξ are drawn in single precision, which halves the cost of a pass."""
-    affine = _location_and_scale(law)
+    affine = location_and_scale(law)
     coarse = affine and dimension >= 64 and abs(affine[0]) <= affine[1] and 1e-9 < affine[1] < 1e9
     return np.float32 if coarse else np.float64
-
-
-def _location_and_scale(law: Any) -> tuple[float, float] | None:
-    """For the two distributions that NumPy draws far faster than `rvs` does."""
-    name = getattr(getattr(law, "dist", None), "name", None)
-    if name not in ("uniform", "norm"):
-        return None
-    given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds
-    location, scale = given.get("loc", 0.0), given.get("scale", 1.0)
-    return None if np.ndim(location) or np.ndim(scale) else (float(location), float(scale))

@@ -1,0 +1,107 @@
+"""One view of SciPy's two kinds of distribution, and what sampling needs from them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import scipy.special
+import scipy.stats
+
+from .arrays import Array
+
+type Law = Any
+"""A frozen `scipy.stats` distribution or a `Modern`. SciPy has no public type for the first."""
+
+_LEAST_TAIL = 2.0**-53
+"""The smallest tail for which 1 - p differs from 1."""
+
+
+class Modern:
+    """One of SciPy's newer distributions, such as `Normal()`, with the methods of a frozen one."""
+
+    def __init__(self, law: Any) -> None:
+        self.law, self.ppf, self.isf, self.sf = law, law.icdf, law.iccdf, law.ccdf
+        self.std, self.var = law.standard_deviation, law.variance
+
+    @staticmethod
+    def fits(law: object) -> bool:
+        """Whether this is such a distribution."""
+        return not isinstance(law, type) and all(hasattr(law, n) for n in ("icdf", "sample"))
+
+    def rvs(self, size: tuple[int, int], random_state: np.random.Generator) -> Array:
+        """Samples of shape (n, dimension)."""
+        each = np.size(self.law.support()[0]) > 1  # one set of parameters for each ξ
+        return np.reshape(self.law.sample(size[0] if each else size, rng=random_state), size)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "law":  # a copy is asked for methods before it has any state
+            raise AttributeError(name)
+        return getattr(self.law, name)
+
+    def __repr__(self) -> str:
+        return repr(self.law)
+
+
+def is_discrete(law: Law) -> bool:
+    """Whether the distribution has separate values."""
+    if isinstance(law, Modern):
+        return any(kind.__name__ == "DiscreteDistribution" for kind in type(law.law).__mro__)
+    return isinstance(getattr(law, "dist", law), scipy.stats.rv_discrete)
+
+
+def is_standard_normal(law: Law) -> bool:
+    """Whether the distribution is N(0, 1), in whatever form it was given."""
+    z = np.array([[-3.0], [-1.0], [0.5], [2.0]])
+    return bool(np.allclose(law.ppf(scipy.special.ndtr(z)), z, rtol=1e-9, atol=0))
+
+
+def location_and_scale(law: Law) -> tuple[float, float] | None:
+    """For the two distributions that NumPy draws far faster than `rvs` does."""
+    if type(getattr(law, "dist", None)) not in (type(scipy.stats.uniform), type(scipy.stats.norm)):
+        return None
+    given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds
+    location, scale = given.get("loc", 0.0), given.get("scale", 1.0)
+    return None if np.ndim(location) or np.ndim(scale) else (float(location), float(scale))
+
+
+def split_shift(law: Law) -> tuple[Law, npt.ArrayLike]:
+    """A discrete distribution without its `loc`, and that `loc`, which `rvs` would round away."""
+    if not isinstance(getattr(law, "dist", None), scipy.stats.rv_discrete):
+        return law, 0.0
+    shapes, keywords = law.dist.numargs, dict(law.kwds)
+    shift = law.args[shapes] if len(law.args) > shapes else keywords.pop("loc", 0.0)
+    return (law.dist(*law.args[:shapes], **keywords), shift) if np.any(shift) else (law, 0.0)
+
+
+def from_normal(law: Law, z: Array) -> Array:
+    """The values with the same probability below them as the standard normal z (n, dimension)."""
+    if (affine := location_and_scale(law)) and law.dist.name == "norm":
+        return affine[0] + affine[1] * z
+
+    def quantiles(least: float) -> Array:
+        tail = np.maximum(scipy.special.ndtr(-np.abs(z)), least)
+        with np.errstate(all="ignore"):
+            return np.where(z < 0, law.ppf(tail), law.isf(tail))
+
+    values = quantiles(np.finfo(float).tiny)
+    if not np.isfinite(values).all():  # SciPy takes some upper quantiles from 1 - p
+        values = np.where(np.isfinite(values), values, quantiles(_LEAST_TAIL))
+    return values
+
+
+@dataclass(frozen=True)
+class Copula:
+    """A Gaussian copula over some scalar inputs.
+
+    Attributes:
+        members: Their places among the inputs, ascending.
+        factor: The lower Cholesky factor of their correlations.
+    """
+
+    members: tuple[int, ...]
+    factor: Array
+
+    def mixed(self, z: Array) -> Array:
+        """Correlated standard normals from independent ones: (n, members)."""
+        return np.einsum("ik,nk->ni", self.factor, z)  # BLAS would round by the batch's size
