@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Expr
 
 from .._samples import graph
 from .._samples.graph import Node, Symbol
@@ -19,17 +22,19 @@ from .scalars import Scalarizer
 UNIT_TEST = Symbol("unit")
 """Stands in for the test function of a functional."""
 
+_JUMPS = ("less", "less_equal", "equal", "sign")
+
+type Signature = tuple[tuple[str, int], ...]
+
 
 def pin_quadrature(form: ufl.Form) -> ufl.Form:
     """The form, lowered, with the quadrature degrees that FFCx would choose written into it.
 
-    Its Jacobian and its projections then use the same points as the form itself.
+    Its Jacobian and its projections then use the same points as the form itself. The integrals
+    of each kind must share their subdomain data, as `measures.with_regions` leaves them.
     """
     (domain,) = form.ufl_domains()
-    tags = {
-        kind: next((tag for tag in given if tag is not None), None)
-        for kind, given in form.subdomain_data()[domain].items()
-    }
+    regions = {i.integral_type(): i.subdomain_data() for i in form.integrals()}
     grouped = group_form_integrals(preprocess_form(form, False), (domain,), False)
     integrals = []
     for integral in grouped.integrals():
@@ -37,20 +42,20 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
         if metadata.get("quadrature_degree", -1) < 0:
             degree = estimate_total_polynomial_degree(integral.integrand())
             metadata["quadrature_degree"] = int(np.max(degree))
-        kind = integral.integral_type()
-        for tag in integral.subdomain_id():
-            if tag != "otherwise" and tags[kind] is None:
-                raise ValueError(
-                    f"The form integrates over subdomain {tag}, and its measure has no tags. Make "
-                    "it with ufl.Measure(..., subdomain_data=tags)."
-                )
-            where = "everywhere" if tag == "otherwise" else tag
-            integrals.append(
-                integral.reconstruct(
-                    subdomain_id=where, metadata=metadata, subdomain_data=tags[kind]
-                )
+        integrals += [
+            integral.reconstruct(
+                subdomain_id="everywhere" if tag == "otherwise" else tag,
+                metadata=metadata,
+                subdomain_data=regions[integral.integral_type()],
             )
+            for tag in integral.subdomain_id()
+        ]
     return ufl.Form(integrals)
+
+
+def lowered(expression: Expr) -> Expr:
+    """An expression in index notation, with derivatives on its terminals alone."""
+    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(expression)))
 
 
 @dataclass(eq=False)
@@ -62,7 +67,7 @@ class Integrand:
     """
 
     outputs: dict[Symbol, Node]
-    data: list[Any]
+    data: list[Expr]
 
     @cached_property
     def splits(self) -> dict[Symbol, Split]:
@@ -75,39 +80,22 @@ class Integrand:
         tests = list(self.outputs)
         return {(tests[c], s): node for c, s, node in graph.partials(list(self.outputs.values()))}
 
-    def groups(self) -> dict[tuple[Node, tuple[Any, ...]], list[tuple[Symbol, Monomial, Node]]]:
+    def groups(self) -> dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]]:
         """The (test, monomial, coefficient) that share a random scalar and a signature."""
-        groups: dict[tuple[Node, tuple[Any, ...]], list[tuple[Symbol, Monomial, Node]]] = {}
+        groups: dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]] = {}
         for test, parts in self.splits.items():
             for monomial, coefficient in parts.terms.items():
                 key = (monomial.scalar, monomial.signature)
                 groups.setdefault(key, []).append((test, monomial, coefficient))
         return groups
 
-    def symmetric(self) -> bool:
-        """Whether the Jacobian is symmetric at every point, tried at random values."""
-        generator = np.random.default_rng(0)
-
-        def visit(node: Node, args: list[Any]) -> Any:
-            if node.op in ("less", "less_equal", "equal"):  # take every branch
-                return generator.integers(0, 2, 64) * 1.0
-            if node.op == "symbol":
-                return generator.uniform(0.05, 0.3, 64)
-            return graph.FUNCTIONS[node.op](*args) if args else node.value
-
-        with np.errstate(all="ignore"):
-            values = dict(
-                zip(self.slopes, graph.fold(list(self.slopes.values()), visit), strict=True)
-            )
-        for (test, s), value in values.items():
-            mirror = (s._replace(kind="test", number=0), test._replace(kind="u", number=s.number))
-            other = values.get(mirror, 0.0)
-            if not np.all(np.abs(value - other) <= 1e-9 * np.max(np.abs(value))):
-                return False
-        return True
+    def switches(self) -> frozenset[str]:
+        """The kinds of symbol on which a jump in the integrand depends."""
+        jumps = (n for n in graph.ordered(self.outputs.values()) if n.op in _JUMPS)
+        return frozenset[str]().union(*(node.kinds for node in jumps))
 
 
-def integrand_of(expression: Any, roles: Mapping[Any, tuple[str, int]]) -> Integrand:
+def integrand_of(expression: Expr, roles: Mapping[Expr, tuple[str, int]]) -> Integrand:
     """The integrand of a lowered 0-form or 1-form."""
     scalarizer = Scalarizer(roles)
     root = scalarizer(expression)

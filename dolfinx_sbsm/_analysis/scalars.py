@@ -1,18 +1,18 @@
 """Translate between UFL expressions and scalar graphs."""
 
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import ufl
 import ufl.classes as uc
 from dolfinx import fem
+from ufl.classes import Expr
 
 from .._samples import graph
 from .._samples.graph import Node, Symbol
 
-_OPERATIONS: dict[Any, str] = {
+_OPERATIONS: dict[type, str] = {
     uc.Sum: "add", uc.Product: "multiply", uc.Division: "divide", uc.Power: "power",
     uc.Abs: "abs", uc.Sqrt: "sqrt", uc.Exp: "exp", uc.Ln: "log", uc.Erf: "erf",
     uc.Sin: "sin", uc.Cos: "cos", uc.Tan: "tan", uc.Sinh: "sinh", uc.Cosh: "cosh", uc.Tanh: "tanh",
@@ -22,13 +22,13 @@ _OPERATIONS: dict[Any, str] = {
     uc.LT: "less", uc.LE: "less_equal", uc.EQ: "equal",
     uc.AndCondition: "multiply", uc.OrCondition: "maximum",
 }  # fmt: skip
-_CONDITIONS: dict[Any, Callable[..., Node]] = {
+_CONDITIONS: dict[type, Callable[..., Node]] = {
     uc.GT: lambda a, b: graph.apply("less", b, a),
     uc.GE: lambda a, b: graph.apply("less_equal", b, a),
     uc.NE: lambda a, b: graph.ONE - graph.apply("equal", a, b),
     uc.NotCondition: lambda a: graph.ONE - a,
 }
-_TO_UFL: dict[str, Callable[..., Any]] = {
+_TO_UFL: dict[str, Callable[..., Expr]] = {
     **{op: kind for kind, op in _OPERATIONS.items()},
     "add": operator.add,
     "multiply": operator.mul,
@@ -51,13 +51,13 @@ class Scalarizer:
         data: The UFL expression behind each "data" symbol's number.
     """
 
-    def __init__(self, roles: Mapping[Any, tuple[str, int]]) -> None:
+    def __init__(self, roles: Mapping[Expr, tuple[str, int]]) -> None:
         self._roles = roles
-        self.data: list[Any] = []
-        self._done: dict[tuple[Any, ...], tuple[Any, Node]] = {}
+        self.data: list[Expr] = []
+        self._done: dict[tuple[object, ...], tuple[Expr, Node]] = {}
 
     def __call__(
-        self, e: Any, at: tuple[int, ...] = (), indices: Mapping[int, int] = {}, side: int = 0
+        self, e: Expr, at: tuple[int, ...] = (), indices: Mapping[int, int] = {}, side: int = 0
     ) -> Node:
         """The component `at` of e, with its free indices bound."""
         free = () if isinstance(e, uc.Condition) else e.ufl_free_indices
@@ -67,7 +67,7 @@ class Scalarizer:
         return self._done[key][1]
 
     def _translate(
-        self, e: Any, at: tuple[int, ...], indices: Mapping[int, int], side: int
+        self, e: Expr, at: tuple[int, ...], indices: Mapping[int, int], side: int
     ) -> Node:
         operands = e.ufl_operands
         if e._ufl_is_terminal_ or isinstance(e, uc.Grad):
@@ -110,7 +110,7 @@ class Scalarizer:
             else graph.apply(_OPERATIONS[kind], *args)
         )
 
-    def _leaf(self, e: Any, at: tuple[int, ...], side: int) -> Node:
+    def _leaf(self, e: Expr, at: tuple[int, ...], side: int) -> Node:
         terminal, gradients = e, 0
         while isinstance(terminal, uc.Grad):
             terminal, gradients = terminal.ufl_operands[0], gradients + 1
@@ -120,7 +120,9 @@ class Scalarizer:
         if terminal in self._roles:
             kind, number = self._roles[terminal]
             return graph.symbol(
-                Symbol(kind, number, gradients, component, side * (kind in ("u", "field")))
+                Symbol(
+                    kind, number, gradients, component, side * (kind in ("u", "field", "history"))
+                )
             )
         if isinstance(e, fem.Constant):
             return graph.number(e.value[at])
@@ -134,28 +136,36 @@ class Scalarizer:
         return graph.symbol(Symbol("data", number, 0, component, side))
 
 
-def differentiated(function: Any, gradients: int) -> Any:
+def differentiated(function: Expr, gradients: int) -> Expr:
     """grad(... grad(function))."""
     for _ in range(gradients):
         function = ufl.grad(function)
     return function
 
 
-def components(e: Any) -> list[Any]:
+def components(e: Expr) -> list[Expr]:
     """The scalar components of an expression, in flat order."""
     return [e[at] if at else e for at in np.ndindex(e.ufl_shape)]
 
 
-def slot(function: Any, s: Symbol, restricted: bool) -> Any:
+def shaped(flat: Sequence[Expr], shape: tuple[int, ...]) -> Expr:
+    """The inverse of `components`."""
+    if not shape:
+        return flat[0]
+    size = len(flat) // shape[0]
+    return ufl.as_tensor([shaped(flat[i : i + size], shape[1:]) for i in range(0, len(flat), size)])
+
+
+def slot(function: Expr, s: Symbol, restricted: bool) -> Expr:
     """The UFL scalar that a symbol picks out of a function."""
     e = components(differentiated(function, s.gradients))[s.component]
     return e("+-"[s.side]) if restricted else e
 
 
-def to_ufl(root: Node, leaves: Callable[[Symbol], Any]) -> Any:
+def to_ufl(root: Node, leaves: Callable[[Symbol], Expr]) -> Expr:
     """The UFL expression of a graph."""
 
-    def visit(node: Node, args: list[Any]) -> Any:
+    def visit(node: Node, args: list[Expr]) -> Expr:
         if args:
             return ufl.as_ufl(_TO_UFL[node.op](*args))
         return leaves(node.value) if node.op == "symbol" else ufl.as_ufl(node.value)

@@ -1,10 +1,9 @@
 """The dofs, fields and local matrices of DOLFINx spaces."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .parallel import Array
 
@@ -17,7 +16,7 @@ def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
     return matrix[:size, :size].copy()
 
 
-def cell_dofs(V: Any) -> Array:
+def cell_dofs(V: fem.FunctionSpace) -> Array:
     """The unrolled dofs of each cell: (cells, dofs per cell)."""
     dofs, size = V.dofmap.list, V.dofmap.bs
     if size == 1:
@@ -26,8 +25,19 @@ def cell_dofs(V: Any) -> Array:
     return unrolled.reshape(len(dofs), dofs.shape[1] * size)
 
 
-def fields_of(V: Any) -> list[Any]:
+def fields_of(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     """The subspaces of a mixed space that are not mixed themselves; else the space alone."""
     if not V.ufl_element().is_mixed:
         return [V]
     return [field for i in range(V.num_sub_spaces) for field in fields_of(V.sub(i))]
+
+
+def local_size(V: fem.FunctionSpace) -> int:
+    """The unrolled dofs on this rank, ghosts included."""
+    index_map = V.dofmap.index_map
+    return int((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
+
+
+def dimension_of(mesh: Mesh) -> int:
+    """The coordinates that forms see. After `uniform_refine`, `geometry.dim` is always 3."""
+    return int(mesh.ufl_domain().geometric_dimension)

@@ -1,30 +1,54 @@
 """Dirichlet and initial values, which may be random and may vary in time."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from ufl.classes import Expr
 
 from .._analysis.checks import terminals
-from .._analysis.scalars import components
+from .._analysis.scalars import components, shaped
+from .._common.parallel import together
 from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
+
+type Value = Expr | npt.ArrayLike | Callable[[Array], Array]
+"""What a user may give as a Dirichlet or initial value."""
 
 
 @dataclass(eq=False)
 class Prescription:
     """A UFL expression that some dofs of a space, or of a subspace, must interpolate."""
 
-    value: Any
+    value: Expr
     dofs: Array
-    space: Any
+    space: fem.FunctionSpace
 
 
-def dirichletbc(value: Any, dofs: Any, V: Any = None) -> Any:
+type Condition = Prescription | fem.DirichletBC
+
+
+class Called(fem.Function):
+    """The interpolant of a callable, which each solve calls afresh. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace, source: Callable[[Array], Array]) -> None:
+        super().__init__(V)
+        self._source = source
+        self.x.array[:] = self.now().x.array
+
+    def now(self) -> fem.Function:
+        """What the callable gives now. Collective."""
+        function = self.copy()
+        with together(self.function_space.mesh.comm):
+            function.interpolate(self._source)
+        return function
+
+
+def dirichletbc(value: Value, dofs: npt.ArrayLike, V: fem.FunctionSpace = None) -> Prescription:
     """A Dirichlet condition whose value may hold random inputs and the time `t`.
 
     Args:
@@ -39,7 +63,7 @@ def dirichletbc(value: Any, dofs: Any, V: Any = None) -> Any:
     V = getattr(value, "function_space", None) if V is None else V
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError("dirichletbc(value, dofs, V) needs V, the space or subspace it constrains.")
-    indices = np.asarray(dofs, dtype=np.int32)
+    indices = np.array(dofs, dtype=np.int32)
     if indices.ndim == 2:
         indices = indices[0]
     else:
@@ -47,28 +71,41 @@ def dirichletbc(value: Any, dofs: Any, V: Any = None) -> Any:
     return Prescription(as_expression(value, V, "The Dirichlet value"), indices, V)
 
 
-def as_expression(value: Any, V: Any, what: str) -> Any:
+def as_expression(value: Value, V: fem.FunctionSpace, what: str) -> Expr:
     """A number, array, callable or UFL expression, as a UFL expression of V's shape."""
-    if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
-        value = ufl.as_tensor(value)
-    elif callable(value) and not isinstance(value, ufl.core.expr.Expr):
-        function = fem.Function(V.collapse()[0] if len(V.component()) else V)
-        function.interpolate(value)
-        value = function
-    elif not isinstance(value, ufl.core.expr.Expr):
-        value = fem.Constant(V.mesh, np.asarray(value, dtype=float))
-    if value.ufl_shape != tuple(V.value_shape):
+    if isinstance(value, Expr):
+        expression = value
+    elif isinstance(value, list | tuple) and any(isinstance(v, Expr) for v in value):
+        expression = ufl.as_tensor(value)
+    elif callable(value):
+        expression = Called(V.collapse()[0] if len(V.component()) else V, value)
+    else:
+        expression = fem.Constant(V.mesh, np.asarray(value, dtype=float))
+    if expression.ufl_shape != tuple(V.value_shape):
         raise ValueError(
-            f"{what} has shape {value.ufl_shape}, and its space has values of shape "
+            f"{what} has shape {expression.ufl_shape}, and its space has values of shape "
             f"{tuple(V.value_shape)}. Build it with ufl.as_vector, or name a subspace."
         )
-    if ufl.algorithms.extract_arguments(value):
+    if ufl.algorithms.extract_arguments(expression):
         raise ValueError(f"{what} holds a test or trial function. It must be known data.")
-    return value
+    return expression
+
+
+@dataclass(eq=False)
+class Values:
+    """What a `fem.DirichletBC` held when the solve started."""
+
+    dofs: Array
+    values: Array
+    random = timed = False
+
+    def set(self, x: Array) -> None:
+        """Write the values, as `fem.DirichletBC.set` does."""
+        x[self.dofs] = self.values
 
 
 class Interpolant:
-    """A prescription, compiled against the stand-ins for its inputs.
+    """A prescription in the stand-ins, compiled. `work` is scratch on the whole of its space.
 
     Attributes:
         random: Whether it holds a random input.
@@ -76,14 +113,9 @@ class Interpolant:
     """
 
     def __init__(
-        self,
-        given: Prescription,
-        work: fem.Function,
-        stand_ins: Mapping[Any, Any],
-        roles: Mapping[Any, tuple[str, int]],
+        self, given: Prescription, work: fem.Function, roles: Mapping[Expr, tuple[str, int]]
     ) -> None:
-        self.dofs, self.space, self._work = given.dofs, given.space, work
-        self.value = ufl.replace(given.value, stand_ins)
+        self.value, self.dofs, self.space, self._work = given.value, given.dofs, given.space, work
         kinds = {roles[t][0] for t in terminals(self.value) if t in roles}
         self.random, self.timed = bool(kinds - {"time"}), bool(kinds & {"time", "process"})
         self._parts = []
@@ -98,31 +130,20 @@ class Interpolant:
                     space.mesh,
                     np.reshape([float(c(())) for c in components(value)], value.ufl_shape),
                 )
-            cells = np.flatnonzero(np.isin(cell_dofs(space), self.dofs).any(axis=1)).astype(
-                np.int32
-            )
+            cells = np.flatnonzero(np.isin(cell_dofs(space), self.dofs).any(axis=1))
             expression = fem.Expression(value, space.element.interpolation_points, space.mesh.comm)
-            self._parts.append((fem.Function(space, work.x), expression, cells))
+            self._parts.append((fem.Function(space, work.x), expression, cells.astype(np.int32)))
 
-    def fields(self) -> Iterator[tuple[Any, Any]]:
+    def fields(self) -> Iterator[tuple[fem.FunctionSpace, Expr]]:
         """Each field of the space, with its part of the value."""
         flat = components(self.value)
         for space in fields_of(self.space):
             shape = tuple(space.value_shape)
             part, flat = flat[: math.prod(shape)], flat[math.prod(shape) :]
-            yield space, ufl.as_tensor(_nested(part, shape)) if shape else part[0]
+            yield space, shaped(part, shape)
 
     def set(self, x: Array) -> None:
         """Write the values for what the stand-ins hold now, as `fem.DirichletBC.set` does."""
         for function, expression, cells in self._parts:
             function.interpolate(expression, cells)
         x[self.dofs] = (self._work if self._parts else self.value).x.array[self.dofs]
-
-
-def _nested(flat: list[Any], shape: tuple[int, ...]) -> list[Any]:
-    size = len(flat) // shape[0]
-    return (
-        flat
-        if len(shape) == 1
-        else [_nested(flat[i : i + size], shape[1:]) for i in range(0, len(flat), size)]
-    )

@@ -1,11 +1,29 @@
-"""Factorisations kept for an operator that changes from time step to time step."""
+"""Factorisations: the signs of their pivots, and copies for an operator that changes in time."""
 
 from collections.abc import Hashable
-from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 _NONZEROS = 2**22
+"""The kept factors hold about this many numbers at most."""
+
+
+def negative_pivots(pc: PETSc.PC, work: PETSc.Vec) -> tuple[int | None, bool]:
+    """How many pivots of a factorisation are negative, and whether more than its parity holds."""
+    package, factor = pc.getFactorSolverType(), pc.getFactorMatrix()
+    try:
+        if pc.getType() == "cholesky" and package in ("petsc", "mumps"):
+            return factor.getMumpsInfog(12) if package == "mumps" else factor.getInertia()[0], True
+        if package == "mumps":  # the determinant's mantissa, or zero if it was not asked for
+            mantissa = factor.getMumpsRinfog(12)
+            return int(mantissa < 0) if mantissa else None, False
+        if package == "petsc":  # it does not pivot, so U's diagonal is that of L D Lᵀ
+            factor.getDiagonal(work)
+            return int(np.count_nonzero(work.array_r < 0)), True
+        return None, False
+    finally:
+        factor.destroy()
 
 
 class Factors:
@@ -15,14 +33,14 @@ class Factors:
     """
 
     def __init__(self) -> None:
-        self._kept: dict[Hashable, Any] = {}
+        self._kept: dict[Hashable, PETSc.KSP] = {}
         self._nonzeros = 0.0
 
-    def get(self, key: Hashable) -> Any:
+    def get(self, key: Hashable) -> PETSc.KSP | None:
         """The KSP that was kept under this key, or None."""
         return self._kept.get(key)
 
-    def keep(self, key: Hashable, ksp: Any, matrix: Any) -> None:
+    def keep(self, key: Hashable, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
         """Factorise a copy of the matrix as `ksp` would, if that kind is kept and there is room."""
         pc = ksp.getPC()
         native = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "petsc"

@@ -1,34 +1,44 @@
-"""The user's problem, compiled once against private stand-ins for u, t and the inputs."""
+"""A snapshot of the user's problem, compiled against private stand-ins for all that it holds."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.classes import Expr
 
 from .._analysis import checks
-from .._analysis.integrals import pin_quadrature
+from .._analysis.integrals import Integrand, integrand_of, pin_quadrature
+from .._analysis.measures import with_regions
 from .._analysis.time_derivative import replace_dt
-from .._common.parallel import together
+from .._common.errors import warn
+from .._common.parallel import anywhere, together
+from .._common.spaces import fields_of
 from .._samples.arrays import Array
-from .data import Interpolant, Prescription
-from .schemes import Row, time_weights
+from .data import Condition, Interpolant, Prescription, Values
+from .history import History
+from .nullspace import NullSpace
+from .schemes import time_weights
+from .snapshot import Posed, Snapshot, copy_of, is_data
 from .space import Space
 
 
 class Forms:
-    """What stays the same from one solve to the next. Collective.
+    """A problem with its data as they were at one moment. No later edit reaches it. Collective.
 
     Attributes:
         states: The stand-ins for u, Dt(u) and Dt(u, 2).
         unknowns: As many of them as F holds.
-        stand_ins: The stand-in for u, t and each input.
+        stand_ins: The stand-in for u or each of its blocks, t, each input and history variable.
         roles: The (kind, number) of each stand-in.
         form: F in the stand-ins, with its quadrature pinned.
+        integrands: Each integral of F with its pointwise integrand.
+        guess: The dofs that u held.
+        blocks: The blocks of u, or None if it is one Function.
         moments: Each row's `time` and `level`: (2, rows).
         fixed: Which local dofs are Dirichlet dofs.
         conditions: The Dirichlet conditions. Where they overlap, the last one holds.
@@ -36,96 +46,159 @@ class Forms:
         tables: For each process, its modes at each row's `time` and `level`: (2, rows, M).
     """
 
-    def __init__(
-        self,
-        form: ufl.Form,
-        u: fem.Function,
-        rates: list[fem.Function],
-        order: int,
-        inputs: Sequence[Any],
-        t: Any,
-        rows: list[Row],
-        conditions: list[Any],
-        starts: dict[str, Prescription],
-    ) -> None:
-        V, mesh = u.function_space, u.function_space.mesh
-        self.u, self.inputs, self.rows = u, inputs, rows
-        self.space = Space(V, time_weights(rows))
-        self.states = [fem.Function(V, name="u"), *rates]
-        self.unknowns = self.states[: order + 1]
-        self.time = fem.Constant(mesh, 0.0)
-        self.stand_ins: dict[Any, Any] = {u: self.unknowns[0]} | (
-            {} if t is None else {t: self.time}
-        )
-        self.roles: dict[Any, tuple[str, int]] = {f: ("u", o) for o, f in enumerate(self.states)}
-        self.roles[self.time] = ("time", 0)
-        for i, one in enumerate(inputs):
-            field = one._kind == "field"
-            stand_in = (
-                fem.Function(one.function_space, name=one.name)
-                if field
-                else fem.Constant(mesh, 0.0)
-            )
-            self.stand_ins[one], self.roles[stand_in] = stand_in, (one._kind, i)
+    def __init__(self, posed: Posed, snapshot: Snapshot) -> None:
+        self._posed, self.snapshot = posed, snapshot
+        unknown, copies = posed.unknown, snapshot.copies
+        V = unknown.V
+        self.inputs, self.rows = posed.inputs, posed.rows
+        self.moments, self.tables = snapshot.moments, snapshot.tables
+        self.blocks = unknown.blocks if unknown.listed else None
+        self.space = Space(V, time_weights(self.rows))
+        self.guess = self.space.halo.share(unknown.vector([copies[f] for f in unknown.functions]))
+        self._make_stand_ins()
 
-        self.form = pin_quadrature(ufl.replace(form, self.stand_ins))
+        self.form = self._pinned(posed.form, self._mapping)
         try:
             check_form_arity(self.form, (ufl.TestFunction(V),))
         except ArityMismatch as error:
             raise ValueError(
                 f"Each term of F must be linear in the test function: {error}"
             ) from None
-        self.weights = fem.Constant(mesh, np.zeros(len(self.unknowns)))
+        self.weights = fem.Constant(V.mesh, np.zeros(len(self.unknowns)))
+        with together(self.space.comm):
+            found = [(i, integrand_of(i.integrand(), self.roles)) for i in self.form.integrals()]
+        self.integrands: list[tuple[ufl.Integral, Integrand]] = [p for p in found if p[1].outputs]
+        self.history = History(
+            [self.stand_ins[f] for f in posed.history],
+            [copies[f] for f in posed.history],
+            [self._replaced(update, self._mapping) for update in posed.history.values()],
+            self.roles,
+        )
+        self._compile_data()
+        self.nullspace = NullSpace(self.space, snapshot.nullspace, self.fixed)
 
-        work = fem.Function(V)
-        data_stand_ins = {k: v for k, v in self.stand_ins.items() if k is not u}
-
-        def compiled(given: Any) -> Any:
-            return (
-                Interpolant(given, work, data_stand_ins, self.roles)
-                if isinstance(given, Prescription)
-                else given
+    def _make_stand_ins(self) -> None:
+        posed, V = self._posed, self.space.V
+        self.states = [fem.Function(V, name=name) for name in ("u", "Dt(u)", "Dt(u, 2)")]
+        self.unknowns = self.states[: posed.order + 1]
+        self.time = fem.Constant(V.mesh, 0.0)
+        self.roles: dict[Expr, tuple[str, int]] = {f: ("u", o) for o, f in enumerate(self.states)}
+        self.roles[self.time] = ("time", 0)
+        values, *rates = (
+            dict(zip(blocks, posed.unknown.split(state), strict=True))
+            for blocks, state in zip(posed.unknown.orders, self.states, strict=True)
+        )
+        self.stand_ins: dict[Expr, Expr] = values | (
+            {} if posed.t is None else {posed.t: self.time}
+        )
+        for i, one in enumerate(self.inputs):
+            stand_in = (
+                fem.Function(one.function_space, name=one.name)
+                if one._kind == "field"
+                else fem.Constant(V.mesh, 0.0)
             )
+            self.stand_ins[one], self.roles[stand_in] = stand_in, (one._kind, i)
+        for k, f in enumerate(posed.history):
+            self.stand_ins[f] = stand_in = f.copy()
+            self.roles[stand_in] = ("history", k)
+        self._mapping = self.snapshot.copies | self.stand_ins | rates[0] | rates[1]
 
-        self.conditions = [compiled(bc) for bc in conditions]
-        self.starts = {kind: compiled(given) for kind, given in starts.items()}
-        marks = np.zeros(self.space.size)
-        for bc in self.conditions:
-            marks[constrained(bc)] = 1
-        self.fixed = self.space.halo.gather(marks) > 0
+    def _compile_data(self) -> None:
+        V, copies = self.space.V, self.snapshot.copies
+        work, every = fem.Function(V), np.arange(self.space.size)
+        # In an initial value, u is what the user's Function held.
+        mapping = self._mapping | {f: copies[f] for f in self._posed.unknown.functions}
+
+        def compiled(given: Prescription) -> Interpolant:
+            value = self._replaced(given.value, mapping)
+            return Interpolant(replace(given, value=value), work, self.roles)
+
+        self.conditions: list[Interpolant | Values] = [
+            bc if isinstance(bc, Values) else compiled(bc) for _, bc in self.snapshot.conditions
+        ]
+        self.starts = {
+            kind: compiled(Prescription(value, every, V))
+            for kind, value in self._posed.starts.items()
+        }
+        self.fixed = self._marked([bc.dofs for bc in self.conditions])
         dofs = np.flatnonzero(self.fixed).astype(np.int32)
         self.elimination = [fem.dirichletbc(work, [dofs, dofs], V)]
 
-        moments = np.array(
-            [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
-        )
-        with together(mesh.comm):
-            self.tables = {
-                i: one._table(moments.ravel()).reshape(2, len(rows), -1)
-                for i, one in enumerate(inputs)
-                if one._kind == "process"
-            }
-        self.moments = moments
+    def _marked(self, lists: list[Array]) -> Array:
+        marks = np.zeros(self.space.size)
+        for dofs in lists:
+            marks[dofs] = 1
+        return self.space.halo.gather(marks) > 0
 
-    def adopt(self, expression: Any, what: str) -> Any:
-        """A user's 0-form or expression in the stand-ins, with `Dt` expanded. Collective."""
-        inputs = checks.random_inputs([expression])
-        for one in inputs:
+    def held_by(self, bc: Condition) -> Array:
+        """Which local dofs one of the user's Dirichlet conditions holds. Collective."""
+        found = [frozen.dofs for given, frozen in self.snapshot.conditions if given is bc]
+        if not found:
+            raise ValueError("This Dirichlet condition is not one of the problem's bcs.")
+        return self._marked(found)
+
+    def _replaced(self, expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
+        # A block becomes part of a Function, with respect to which UFL cannot differentiate.
+        return ufl.replace(expand_derivatives(expression) if self.blocks else expression, mapping)
+
+    def _pinned(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
+        form = with_regions(form, self.space.V.mesh, self.snapshot.tags)
+        integrals = [
+            i.reconstruct(self._replaced(i.integrand(), mapping)) for i in form.integrals()
+        ]
+        return pin_quadrature(ufl.Form(integrals))
+
+    def adopt(self, output: Expr | ufl.Form, what: str) -> Expr | ufl.Form:
+        """A user's 0-form or expression in the stand-ins, with `Dt` expanded. Collective.
+
+        Data that the problem holds has the value of the snapshot. Other data is copied now.
+        """
+        posed, mesh = self._posed, self.space.V.mesh
+        self.space.require_unmoved()
+        for one in checks.random_inputs([output]):
             if one not in self.stand_ins:
                 raise ValueError(
                     f"{what} holds the random input {one.name}, which is not in the problem, "
                     "so it has no samples. Use only problem.inputs."
                 )
-        checks.check_terminals(expression, self.u, inputs, what)
-        timed = [k for k, f in self.stand_ins.items() if self.roles[f][0] in ("time", "process")]
+        checks.check_terminals(output, [*posed.unknown.functions, *posed.history], what)
+        held = checks.terminals(output)
+        new = [t for t in held if is_data(t) and t not in self._mapping and t not in self.roles]
+        self._warn_of_another_u(held, new, what)
+        mapping = self._mapping | {t: copy_of(t, mesh) for t in new}
+        timed = [posed.t, *posed.history, *(one for one in self.inputs if one._kind == "process")]
 
-        def adopted(e: Any) -> Any:
-            return ufl.replace(replace_dt(e, self.u, self.states[1:], timed), self.stand_ins)
+        def expanded(e: Expr) -> Expr:
+            e = replace_dt(e, posed.unknown.orders, timed)
+            if checks.holds(e, *(f for fs in posed.unknown.orders[posed.order + 1 :] for f in fs)):
+                raise ValueError(
+                    f"{what} holds a time derivative of u that F does not, so it is not known. "
+                    "Take differences of u between time points instead."
+                )
+            return e
 
-        if not isinstance(expression, ufl.Form):
-            return adopted(expression)
-        integrals = [i.reconstruct(adopted(i.integrand())) for i in expression.integrals()]
-        return pin_quadrature(ufl.Form(integrals))
+        if not isinstance(output, ufl.Form):
+            return self._replaced(expanded(output), mapping)
+        integrals = [i.reconstruct(expanded(i.integrand())) for i in output.integrals()]
+        return self._pinned(ufl.Form(integrals), mapping)
+
+    def _warn_of_another_u(self, held: list[Expr], new: list[Expr], what: str) -> None:
+        """An output that lacks u, and holds a Function like it, was probably meant to hold u."""
+        posed = self._posed
+        own = {*posed.unknown.functions, *posed.history, *self.states}
+        if own.intersection(held):
+            return
+        spaces = [self.space.V, *fields_of(self.space.V), *(f.function_space for f in own)]
+        elements = [V.ufl_element() for V in spaces]
+        random = any(t in self.stand_ins and t is not posed.t for t in held)
+        for f in new:
+            alike = isinstance(f, fem.Function) and f.ufl_element() in elements
+            if alike and not (random and anywhere(self.space.comm, f.x.array.any())):
+                warn(
+                    f"{what} does not hold the problem's u. It holds another Function of such a "
+                    f"space, {f.name}, which is the same for every sample. Write it in the "
+                    "Function that was passed to StochasticProblem."
+                )
 
     @cached_property
     def residual(self) -> fem.Form:
@@ -141,9 +214,9 @@ class Forms:
             for o, f in enumerate(self.unknowns)
             for integral in expand_derivatives(ufl.derivative(self.form, f, trial)).integrals()
         ]
+        if not integrals:
+            raise ValueError(
+                "The derivative of F with respect to u is zero, so F does not determine u. Check "
+                "that u appears outside the conditions of F's conditionals."
+            )
         return fem.form(ufl.Form(integrals))
-
-
-def constrained(bc: Any) -> Array:
-    """The unrolled local dofs of a condition of either kind."""
-    return bc.dofs if isinstance(bc, Interpolant) else bc.dof_indices()[0]

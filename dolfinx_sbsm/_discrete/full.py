@@ -1,27 +1,45 @@
 """Full solves: the user's own problem at one sample."""
 
+import copy
 from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, suppress
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
 
-from .._common.parallel import deferred_interrupts
+from .._common.errors import SolverError, warn
+from .._common.parallel import anywhere, deferred_interrupts
 from .._common.resources import blas_threads, cores
 from .._common.spaces import local_matrix
+from .._inputs.sampling import typical
 from .._samples.arrays import Array, Batch, select
+from .._samples.sources import Drawn, Source
+from .compatibility import count_incompatible, refusal, unbalanced
 from .linear_solver import LinearSolver
-from .marching import Stage, march
+from .marching import Start, follow, march
 from .model import Model, Realizations
+from .newton import RowEquation, Stage, newton
 from .stability import check_step, is_explicit
+
+_TAILS = (1e-3, 1 - 1e-3)
+"""The quantiles of a variable at which a stable state is sought, if the mean's is unstable."""
 
 
 class SampleEquation:
-    """R(U; ξ) = 0 for a batch of one sample. Samples with equal labels share a linear operator."""
+    """R(U; ξ) = 0 for a batch of one sample. Samples with equal labels share a linear operator.
+
+    Attributes:
+        origin: The inputs that the first row's guess solves, or None if it is a mere guess.
+    """
 
     def __init__(self, model: Model, sample: Batch, label: Hashable) -> None:
         self.model, self.label = model, label
         self.sample = Realizations(model.forms, sample)
+        self.origin: Realizations | None = None
+        self._share = 1.0
+        self._memories = {0: model.forms.history.start()}
 
     def data(self, j: int) -> Array:
         return self.model.data(j, self.sample)[:, 0]
@@ -29,19 +47,35 @@ class SampleEquation:
     def key(self, j: int) -> Hashable:
         return self.model.matrix_key(self.label, j)
 
+    def part_way(self, share: float) -> "SampleEquation":
+        equation = copy.copy(self)
+        equation._share = share
+        return equation
+
     def load(self, j: int, stage: Stage) -> None:
-        self.sample.load(0, j)
+        """Fill the stand-ins for row j. The history is that of the last solve, before the row."""
+        if self._share == 1:
+            self.sample.load(0, j)
+        else:
+            (self.sample if j else self.origin or self.sample).load(0, max(j - 1, 0), level=True)
+            self.sample.blend(0, j, self._share)
         self.model.load_state(stage)
+        if self.model.has_history:
+            self.model.forms.history.load(self._memories.get(j, self._memories[0]))
+
+    def finish(self, j: int, stage: Stage, x: Array) -> None:
+        self.load(j, stage)
+        self._memories[j + 1] = self.model.update_history(j, stage, x, self.sample, 0)
 
     def residual(self, j: int, stage: Stage) -> Array:
         self.load(j, stage)
         return self.model.assemble_residual(np.zeros(self.model.space.size))
 
-    def jacobian(self, j: int, stage: Stage, matrix: Any) -> None:
+    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
         self.load(j, stage)
         self.model.assemble_jacobian(matrix, self.model.rows[j].stage[:, 3])
 
-    def local_jacobian(self, j: int, stage: Stage, weights: Array) -> Any:
+    def local_jacobian(self, j: int, stage: Stage, weights: Array) -> scipy.sparse.csr_matrix:
         """This rank's part of `Forms.jacobian` with these weights, Dirichlet dofs included."""
         self.load(j, stage)
         forms = self.model.forms
@@ -49,18 +83,21 @@ class SampleEquation:
         return local_matrix(forms.jacobian)
 
     def lift(self, j: int, stage: Stage, change: Array) -> Array | None:
-        if len(self.model.rows) > 1:  # a time step moves the boundary little
+        if not self.model.steady_state:  # a time step moves the boundary little
             return None
         matrix = self.local_jacobian(j, stage, self.model.rows[j].stage[:, 3])
         return self.model.space.halo.gather(matrix @ change)
 
 
 class FullSolver:
-    """Solves sample after sample with one compiled form and one matrix. Collective."""
+    """Solves sample after sample with one compiled form and one matrix. Collective.
+
+    Where F is nonlinear and holds no `Dt`, each sample starts from the solution at the mean
+    input, and stays on its branch.
+    """
 
     def __init__(self, model: Model, solver: LinearSolver, centre: Batch | None) -> None:
-        self.model, self.solver, self._centre = model, solver, centre
-        self.guess = model.space.halo.share(model.forms.u.x.array.copy())
+        self.model, self.solver, self._given_centre = model, solver, centre
         self._first = True
 
     def equation(self, sample: Batch) -> SampleEquation:
@@ -75,21 +112,100 @@ class FullSolver:
             equations = (self.equation(select(batch, slice(n, n + 1))) for n in range(count))
             check_step(self.model, self.solver, equations)
 
+    def check_loads(self, source: Source) -> None:
+        """Refuse loads that the null space does not allow, and say in how many samples."""
+        model = self.model
+        if model.forms.nullspace.count:
+            count, seen = count_incompatible(model, source)
+            if count:
+                # A wrong null space makes any load seem so, and its matrix says that.
+                equation, last = self.equation(self._centre), len(model.rows) - 1
+                row = RowEquation.after(model, self.solver, equation, last, [None] * 3)
+                row.load_jacobian(model.forms.guess)
+                first = "the first " * (seen < source.count)
+                raise refusal(f"{count} of {first}{seen} samples")
+
     def solve(self, equation: SampleEquation, guess: Array | None = None) -> Array:
-        """The solution, of shape (rows, dofs)."""
-        if is_explicit(self.model) and (self._first or equation.label != "shared"):
-            check_step(self.model, self.solver, [equation])
-        x = march(self.model, self.solver, equation, self.guess if guess is None else guess)
+        """The solution, of shape (rows, dofs).
+
+        A `guess`, (dofs,) or (rows, dofs), may be on another branch, which nothing could tell.
+        It is therefore tried only if the way from the mean input fails.
+        """
+        model = self.model
+        if is_explicit(model) and (self._first or equation.label != "shared"):
+            check_step(model, self.solver, [equation])
+        anchored = model.steady_state and not model.linear and self._anchor
+        equation.origin, start = anchored or (None, Start(model.forms.guess))
+        try:
+            x = march(model, self.solver, equation, start)
+        except SolverError:
+            if model.linear or len(model.rows) > 1:
+                raise
+            guesses = [] if guess is None else [np.ravel(guess)]
+            rescued = self._rescue(equation, guesses + [model.forms.guess] * bool(anchored), start)
+            if rescued is None:
+                raise
+            x = rescued
         if self._first:
             self.solver.check_regular()
         self._first = False
+        if model.forms.nullspace.count and unbalanced(model, equation.sample, 0):
+            raise refusal("a sample")
         return x
+
+    def _row(self, equation: SampleEquation) -> RowEquation:
+        return RowEquation.after(self.model, self.solver, equation, 0, [None] * 3)
+
+    def _rescue(self, equation: SampleEquation, guesses: list[Array], like: Start) -> Array | None:
+        """A solution from one of the guesses, if it is as stable as the mean input's."""
+        for guess in guesses:
+            attempt = newton(self._row(equation), guess, None, search=True)
+            if not attempt.failure and like.inertia in (None, attempt.inertia):
+                return self.model.forms.nullspace.orthogonal(attempt.x)[None]
+        return None
+
+    @cached_property
+    def _centre(self) -> Batch:
+        inputs = self.model.forms.inputs
+        laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
+        return self._given_centre or typical(Drawn(laws, dimensions, 1, 0))
+
+    def _from_guess(self, sample: Batch) -> tuple[Realizations, Start] | None:
+        equation = self.equation(sample)
+        with suppress(SolverError):
+            return equation.sample, follow(self._row(equation), Start(self.model.forms.guess))
+        return None
+
+    @cached_property
+    def _anchor(self) -> tuple[Realizations, Start] | None:
+        """The inputs that every sample starts from, and their first row's solution."""
+        model, anchor = self.model, self._from_guess(self._centre)
+        unstable = anchor and anchor[1].inertia and model.symmetric and self.solver.definite
+        if not unstable or anywhere(model.comm, model.forms.guess.any()):
+            return anchor
+        # From zero, Newton's method finds the straight state of a column that has buckled.
+        for sample in self._tails():
+            other = self._from_guess(sample)
+            if other and other[1].inertia == 0:
+                return other
+        warn(
+            "From u = 0, Newton's method finds an unstable solution at the mean input, and the "
+            "samples follow it. For another one, such as a buckled state, put a guess of it in u "
+            "or use load steps. Any guess that is not zero ends this warning."
+        )
+        return anchor
+
+    def _tails(self) -> Iterator[Batch]:
+        for i, one in enumerate(self.model.forms.inputs):
+            for q in _TAILS if one._kind == "variable" else ():
+                far = np.reshape(one.distribution.ppf(q), (1, 1)).astype(float)
+                yield [far if k == i else xi for k, xi in enumerate(self._centre)]
 
 
 @contextmanager
 def full_solver(
     model: Model,
-    options: Mapping[str, Any] | None,
+    options: Mapping[str, object] | None,
     prefix: str | None,
     centre: Batch | None = None,
 ) -> Iterator[FullSolver]:
@@ -98,6 +214,7 @@ def full_solver(
     `centre` is the mean input, a batch of one. None takes that of the inputs' distributions.
     """
     comm = model.comm
+    model.space.require_unmoved()
     with (
         deferred_interrupts(comm),
         blas_threads(cores(comm)),

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from mpi4py import MPI
 
@@ -14,19 +14,26 @@ from .._common.errors import SolverError
 from .._common.parallel import anywhere, total
 from .._samples.arrays import Array, spans
 from . import petsc_defaults
-from .factors import Factors
+from .factors import Factors, negative_pivots
 from .model import Model
+from .settling import Gauge
 
-_FALLBACK_DOFS = (2_000_000, 200_000)  # per rank, in 2D and in 3D
+_FALLBACK_DOFS = (2_000_000, 200_000)
+"""Per rank, in 2D and in 3D: up to here a factorisation may replace a multigrid that failed."""
 _KEPT_BLOCK = 2**16
-_SINGULAR = (
+"""Smaller blocks of loads take longer to make than to solve, so they are kept."""
+_NULL = 1e-8
+"""A null vector may leave this share of a row's terms, by rounding and quadrature."""
+_NO_DIGITS = 1e-3
+"""A refinement above this share of a solution marks a singular matrix."""
+SINGULAR = (
     "The operator may be singular: check for a missing Dirichlet condition, a pressure that is "
-    "not pinned, or a coefficient that vanishes."
+    "not pinned (see nullspace=), or a coefficient that vanishes."
 )
 _prefixes = itertools.count()
 
 
-def reason_name(reasons: Any, code: int) -> str:
+def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for a convergence code."""
     return next((name for name in dir(reasons) if getattr(reasons, name) == code), str(code))
 
@@ -37,55 +44,81 @@ class LinearSolver:
     Use it in a `with` block, which frees the PETSc objects and restores the options database.
 
     Attributes:
+        held: The local dofs that a solve leaves at zero: Dirichlet dofs, and the null space's.
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
         diagonal: That diagonal's mean.
         direct: Whether solves are by factorisation.
+        searching: Whether Newton's method last succeeded with its line search, or without.
     """
 
-    def __init__(self, model: Model, options: Mapping[str, Any] | None, prefix: str | None) -> None:
-        self._model, self._space = model, model.space
-        self._options = {name.lstrip("-"): value for name, value in (options or {}).items()}
+    def __init__(
+        self, model: Model, options: Mapping[str, object] | None, prefix: str | None
+    ) -> None:
+        self._model, self._space, self._nullspace = model, model.space, model.forms.nullspace
+        self._options = petsc_defaults.given(options, model)
         self._prefix = prefix or f"sbsm{next(_prefixes)}_"
         self._previous: dict[str, str | None] = {}
         self._key: Hashable = None
-        self.configured = self.direct = self._own_multigrid = False
-        self.definite, self.diagonal = False, 0.0
+        self.configured = self.direct = self._own_multigrid = self._gauged = False
+        self.definite, self.diagonal, self._free_count = False, 0.0, 0
+        self.searching = True
+        self.held = model.forms.fixed | self._nullspace.pinned
         self.matrix = petsc.create_matrix(model.forms.jacobian)
-        self.snes: Any = PETSc.SNES().create(model.comm)
+        self.snes = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
-        self.ksp: Any = self.snes.getKSP()
-        self.x, self.b = self.matrix.createVecs()
-        self._active: Any = self.ksp
-        self._factors = Factors()
-        self._blocks: list[tuple[Array, Any]] = []
+        self.ksp = self.snes.getKSP()
+        self._x, self._b = self.matrix.createVecs()
+        self.newton_vectors = self.matrix.createVecs()
+        self._active = self.ksp
+        self._transposed: PETSc.KSP | None = None
+        self._factors, self._gauge = Factors(), Gauge(model.space)
+        self._blocks: list[tuple[Array, PETSc.Mat]] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for owned in (self.ksp, self.snes, self.matrix, self.x, self.b):
+        for owned in (self.ksp, self.snes, self.matrix, self._x, self._b, *self.newton_vectors):
             owned.destroy()
         self._factors.destroy()
         self._free_blocks()
-        database: Any = PETSc.Options()
+        self._free_transposed()
+        database = PETSc.Options()
         for name, value in self._previous.items():
             database.delValue(name)
             if value is not None:
                 database.setValue(name, value or None)
 
-    def load(self, key: Hashable, assemble: Callable[[Any], None], keep: bool = False) -> None:
+    def is_set(self, name: str) -> bool:
+        """Whether the user has set this PETSc option."""
+        return name in self._options or PETSc.Options().hasName(self._prefix + name)
+
+    @property
+    def gauge(self) -> Gauge:
+        """The gauge of residuals, for the matrix that was last assembled."""
+        if not self._gauged:
+            self._gauge.read(self.matrix)
+            self._gauged = True
+        return self._gauge
+
+    def load(
+        self, key: Hashable, assemble: Callable[[PETSc.Mat], None], keep: bool = False
+    ) -> None:
         """Assemble the matrix, unless `key` (not None) says that it is there already.
 
         With `keep`, it is one of many that are loaded in turn, again and again.
         """
-        self._active = self._factors.get(key) or self.ksp
+        self._active = (keep and self._factors.get(key)) or self.ksp
         if self._active is not self.ksp or (key is not None and key == self._key):
             return
-        self._key = None
+        self._key, self._gauged = None, False
+        self._free_transposed()
         self._model.tally.matrices += 1
         self.matrix.zeroEntries()
         assemble(self.matrix)
         self.matrix.assemble()
+        if self._nullspace.count:
+            self._pin()
         self._key = key
         if not self.configured:
             self._configure()
@@ -93,15 +126,39 @@ class LinearSolver:
             self._factors.keep(key, self.ksp, self.matrix)
             self._active = self._factors.get(key) or self.ksp
 
+    def _pin(self) -> None:
+        """Check that the null space is the matrix's, from both sides, and then take it away."""
+        owned = self._space.owned
+        for k, vector in enumerate(self._nullspace.vectors.T):
+            self._x.array_w[:] = vector[:owned]
+            for multiply, fault in (
+                (self.matrix.mult, "is not in the null space of F's Jacobian. Leave it out"),
+                (
+                    self.matrix.multTranspose,
+                    "is in the null space of F's Jacobian, but not in that of its transpose. Fix "
+                    "u by a Dirichlet condition on one dof instead",
+                ),
+            ):
+                multiply(self._x, self._b)
+                (share,) = self.gauge.shares(self.gauge.sizes(vector)[0], self._b.array_r)
+                if _NULL < share < np.inf:
+                    raise ValueError(f"Vector {k} of nullspace {fault}.")
+        rows = np.flatnonzero(self._nullspace.pinned[:owned]) + self.matrix.getOwnershipRange()[0]
+        self.matrix.getDiagonal(self._x)
+        diagonal = self._x.array_r[self._nullspace.pinned[:owned]].sum()
+        diagonal = float(total(self._model.comm, diagonal)) / self._nullspace.count
+        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal or 1.0)
+
     def _configure(self) -> None:
         comm = self._model.comm
-        self.matrix.getDiagonal(self.x)
-        diagonal = self.x.array_r[~self._model.forms.fixed[: self._space.owned]]
+        self.matrix.getDiagonal(self._x)
+        diagonal = self._x.array_r[~self.held[: self._space.owned]]
         positive, negative, count, summed = total(
             comm, [np.sum(diagonal > 0), np.sum(diagonal < 0), len(diagonal), diagonal.sum()]
         )
         self.definite, self.diagonal = count in (positive, negative), summed / max(count, 1)
-        database: Any = PETSc.Options()
+        self._free_count = int(count)
+        database = PETSc.Options()
         method, kind = (
             self._options.get(name, database.getString(self._prefix + name, ""))
             for name in ("ksp_type", "pc_type")
@@ -114,31 +171,40 @@ class LinearSolver:
         elif not method and positive == count:
             iterative = petsc_defaults.multigrid(self._model, self.matrix)
             self._own_multigrid, defaults = bool(iterative), iterative or defaults
-        defaults = {n: v for n, v in defaults.items() if self._prefix + n not in database}
+        defaults = {n: v for n, v in defaults.items() if not database.hasName(self._prefix + n)}
         self.ksp.setTolerances(rtol=1e-10, max_it=2000)
         self.snes.setTolerances(rtol=1e-10, stol=1e-10, max_it=40)
         self._apply(defaults | self._options)
         self.configured = True
 
-    def _apply(self, options: Mapping[str, Any]) -> None:
-        database: Any = PETSc.Options()
+    def _apply(self, options: Mapping[str, object]) -> None:
+        database = PETSc.Options()
         for name, value in options.items():
             name = self._prefix + name
             self._previous.setdefault(
-                name, database.getString(name, "") if name in database else None
+                name, database.getString(name, "") if database.hasName(name) else None
             )
             database.setValue(name, value)
         try:
             self.snes.setFromOptions()
         except PETSc.Error as error:
             raise ValueError(f"PETSc refused petsc_options={self._options}:\n{error}") from None
-        self.ksp.setOperators(self.matrix)
-        self.direct = self.ksp.getType() == "preonly"
+        self._attach(self.ksp, self.matrix)
+        self._free_transposed()
+        factorises = self.ksp.getPC().getType() in ("lu", "cholesky")
+        self.direct = factorises and self.ksp.getType() == "preonly"
+
+    def _attach(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        ksp.setOperators(matrix)
+        named = ("pc_fieldsplit_detect_saddle_point", "pc_fieldsplit_block_size")
+        if ksp.getPC().getType() == "fieldsplit" and not any(map(self.is_set, named)):
+            petsc_defaults.split_fields(self._space, ksp.getPC(), matrix)
 
     def recover(self) -> None:
         """Forget a factorisation that failed, which PETSc would otherwise keep."""
         self.ksp.reset()
-        self.ksp.setOperators(self.matrix)
+        self._attach(self.ksp, self.matrix)
+        self._free_transposed()
 
     def fall_back(self) -> bool:
         """Swap the default multigrid for a factorisation, if one may fit. True if it did."""
@@ -149,40 +215,91 @@ class LinearSolver:
         self._apply(petsc_defaults.direct(self._model, definite=False))
         return True
 
+    def inertia(self) -> int | None:
+        """What tells one branch of solutions from another, in the matrix last solved with.
+
+        That is the number of eigenvalues whose sign is not the diagonal's. Without symmetry, or
+        from MUMPS's LU, it is whether that number is odd. None if the solver cannot tell.
+        """
+        if not self.direct:
+            return 0 if self.ksp.getType() == "cg" else None  # CG stops if it is indefinite
+        count, exact = negative_pivots(self.ksp.getPC(), self._x)
+        if count is not None and self.definite and self.diagonal < 0:
+            count = self._free_count + self._nullspace.count - count
+        return count if count is None or (exact and self._model.symmetric) else count % 2
+
     def solve(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         """Solve for (dofs, n) loads. Dirichlet rows are ignored, and come back zero.
 
-        The default multigrid may stop at the relative `accuracy`, for results that only steer.
+        The results are orthogonal to the null space. The default multigrid may stop at the
+        relative `accuracy`, for results that only steer.
         """
-        owned, fixed = self._space.owned, self._model.forms.fixed
+        balanced = self._nullspace.compatible(loads)
+        return self._nullspace.orthogonal(self.solve_held(balanced, transposed, accuracy))
+
+    def solve_held(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        """`solve` with the matrix itself, which is the identity on the `held` dofs."""
+        owned = self._space.owned
         result = np.empty(loads.shape)
         self._model.tally.solves += loads.shape[1]
-        tolerance = self.ksp.getTolerances()[0]
-        if self._own_multigrid and accuracy:
-            self.ksp.setTolerances(rtol=accuracy)
+        ksp, transposed = self._active, transposed and not self._model.symmetric
+        if transposed and not self.direct:  # many preconditioners have no transpose
+            ksp, transposed = self._transposed_solver(), False
+        tolerances = ksp.getTolerances() if self._own_multigrid and accuracy else None
+        if tolerances:
+            ksp.setTolerances(rtol=accuracy)
         width = max(16, 2**22 // self._space.global_size) if self.direct else 1
-        transposed = transposed and not self._model.symmetric
         try:
             for span in spans(loads.shape[1], width):
-                self._solve_block(loads[:owned, span], result[:owned, span], transposed)
-        except SolverError:
+                self._solve_block(ksp, loads[:owned, span], result[:owned, span], transposed)
+        except SolverError as error:
+            failure: SolverError | None = error.with_traceback(None)
+        else:
+            failure = None
+        if tolerances:
+            ksp.setTolerances(*tolerances)
+        if failure:
+            transposed = transposed or ksp is self._transposed
             self.recover()
             if not self.fall_back():
-                raise
-            return self.solve(loads, transposed)
-        finally:
-            if accuracy:
-                self.ksp.setTolerances(rtol=tolerance)
-        result[fixed] = 0
+                raise SolverError(*failure.args)
+            return self.solve_held(loads, transposed)
+        result[self.held] = 0
         return self._space.halo.share(result)
 
-    def _dense_blocks(self, width: int) -> list[tuple[Array, Any]]:
+    def multiply(self, x: Array) -> Array:
+        """The matrix times one vector: this rank's rows."""
+        self._x.array_w[:] = x[: self._space.owned]
+        self.matrix.mult(self._x, self._b)
+        return self._b.array_r.copy()
+
+    def _transposed_solver(self) -> PETSc.KSP:
+        if self._transposed is None:
+            self._model.tally.matrices += 1
+            matrix = self.matrix.transpose(PETSc.Mat())
+            if near := self.matrix.getNearNullSpace():
+                matrix.setNearNullSpace(near)
+                near.destroy()
+            self._transposed = ksp = PETSc.KSP().create(self._model.comm)
+            ksp.setOptionsPrefix(self._prefix)
+            ksp.setTolerances(*self.ksp.getTolerances())
+            ksp.setFromOptions()
+            self._attach(ksp, matrix)
+            matrix.destroy()  # the KSP holds it
+        return self._transposed
+
+    def _free_transposed(self) -> None:
+        if self._transposed is not None:
+            self._transposed.destroy()
+            self._transposed = None
+
+    def _dense_blocks(self, width: int) -> list[tuple[Array, PETSc.Mat]]:
         """Arrays for loads and results, each with the PETSc matrix that wraps it."""
         if not self._blocks or self._blocks[0][0].shape[1] != width:
             self._free_blocks()
             owned, comm = self._space.owned, self._model.comm
             sizes = ((owned, self._space.global_size), (None, width))
-            arrays: Any = [np.zeros((owned, width), order="F") for _ in range(2)]
+            arrays: list[Any] = [np.zeros((owned, width), order="F") for _ in range(2)]
             self._blocks = [(a, PETSc.Mat().createDense(sizes, array=a, comm=comm)) for a in arrays]
         return self._blocks
 
@@ -190,29 +307,28 @@ class LinearSolver:
         while self._blocks:
             self._blocks.pop()[1].destroy()
 
-    def _solve_block(self, loads: Array, out: Array, transposed: bool) -> None:
-        ksp, fixed = self._active, self._model.forms.fixed[: len(loads)]
+    def _solve_block(self, ksp: PETSc.KSP, loads: Array, out: Array, transposed: bool) -> None:
+        held = self.held[: len(loads)]
         try:
             if loads.shape[1] == 1:
-                self.b.array_w[:] = np.where(fixed, 0.0, loads[:, 0])
-                (ksp.solveTranspose if transposed else ksp.solve)(self.b, self.x)
-                out[:, 0] = self.x.array_r
+                self._b.array_w[:] = np.where(held, 0.0, loads[:, 0])
+                (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
+                out[:, 0] = self._x.array_r
             else:
                 (given, b), (found, x) = self._dense_blocks(loads.shape[1])
                 given[:] = loads
-                given[fixed] = 0
+                given[held] = 0
                 (ksp.matSolveTranspose if transposed else ksp.matSolve)(b, x)
                 out[:] = found
-                # Small blocks take longer to make than to solve.
                 if self._space.global_size * loads.shape[1] > _KEPT_BLOCK:
                     self._free_blocks()
         except PETSc.Error as error:
-            raise SolverError(f"PETSc failed in a linear solve. {_SINGULAR}\n{error}") from None
-        code = ksp.getConvergedReason()
-        if anywhere(self._model.comm, code < 0 or not np.isfinite(out.sum())):
+            raise SolverError(f"PETSc failed in a linear solve. {SINGULAR}\n{error}") from None
+        code = cast(int, ksp.getConvergedReason())
+        if anywhere(self._model.comm, code < 0 or not np.isfinite(out).all()):
             cause = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else "NaN or infinity"
             raise SolverError(
-                f"A linear solve diverged ({cause}). {_SINGULAR} If it is not, check the data for "
+                f"A linear solve diverged ({cause}). {SINGULAR} If it is not, check the data for "
                 "NaN, or pass other petsc_options, such as {'pc_type': 'lu'}."
             )
 
@@ -220,15 +336,12 @@ class LinearSolver:
         """Raise if the matrix is singular, which factorisations often do not flag."""
         if any("icntl_24" in name for name in self._previous):  # the user handles null pivots
             return
-        owned = self._space.owned
         load = np.random.default_rng(self._model.comm.rank).standard_normal((self._space.size, 1))
-        x = self.solve(load, accuracy=1e-5)  # an iteration diverges on a singular matrix
+        x = self.solve_held(load, accuracy=1e-5)  # an iteration diverges on a singular matrix
         if not self.direct:
             return
-        self.x.array_w[:] = x[:owned, 0]
-        self.matrix.mult(self.x, self.b)
-        load[:owned, 0] -= self.b.array_r
-        sizes = [np.abs(v).max(initial=0) for v in (x, self.solve(load))]
+        load[: self._space.owned, 0] -= self.multiply(x[:, 0])
+        sizes = [np.abs(v).max(initial=0) for v in (x, self.solve_held(load))]
         size, refinement = total(self._model.comm, sizes, MPI.MAX)
-        if refinement > 1e-3 * size:
-            raise SolverError(f"A solve has no correct digits. {_SINGULAR}")
+        if refinement > _NO_DIGITS * size:
+            raise SolverError(f"A solve has no correct digits. {SINGULAR}")

@@ -1,20 +1,22 @@
 """The discrete problem R(U; ξ) = 0 over space and time, for one solve."""
 
-from collections.abc import Hashable, Iterable, Sequence
+import copy
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from dolfinx import cpp, fem
 from dolfinx.fem import petsc
+from petsc4py import PETSc
 
-from .._analysis.integrals import integrand_of
-from .._common.parallel import poll, together
+from .._analysis.symmetry import is_symmetric
+from .._common.parallel import poll
 from .._samples import graph
 from .._samples.arrays import Array, Batch
-from .data import Interpolant
+from .data import Interpolant, Values
 from .forms import Forms
-from .schemes import stages
+from .history import Memory
+from .schemes import levels, stages
 from .tally import Tally
 
 
@@ -23,24 +25,30 @@ class Model:
 
     Attributes:
         integrands: Each integral of F with its pointwise integrand.
-        linear: F is affine in u.
-        random_operator: The Jacobian holds a random input.
+        linear: F is affine in u: no u is in its Jacobian, or in a condition, which has no slope.
+        random_operator: The Jacobian holds a random input, or a history variable.
         steady_operator: The Jacobian does not change from row to row.
+        steady_state: F holds no `Dt`: there is one row, or each is a load step.
+        has_history: There are history variables. `linear` then speaks of each row alone.
     """
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
         self.comm, self.tally = self.space.comm, Tally()
         self._unknowns = [function.x.array for function in forms.unknowns]
-        with together(self.comm):
-            found = [(i, integrand_of(i.integrand(), forms.roles)) for i in forms.form.integrals()]
-        self.integrands = [(i, integrand) for i, integrand in found if integrand.outputs]
+        self.integrands = forms.integrands
+        self.steady_state, self.has_history = (
+            len(forms.unknowns) == 1,
+            bool(forms.history.functions),
+        )
+        random = graph.INPUT_KINDS | {"history"}
         kinds = _kinds(node for _, i in self.integrands for node in i.slopes.values())
-        self.linear = "u" not in kinds
-        self.random_operator = bool(kinds & graph.INPUT_KINDS)
-        self.steady_operator = len(self.rows) == 1 or not kinds & {"u", "time", "process"}
+        self.linear = "u" not in kinds.union(*(i.switches() for _, i in self.integrands))
+        self.random_operator = bool(kinds & random)
+        moving = {"u", "time", "process", "history"}
+        self.steady_operator = len(self.rows) == 1 or not kinds & moving
         kinds = _kinds(node for _, i in self.integrands for node in i.outputs.values())
-        self.random_form = bool(kinds & graph.INPUT_KINDS)
+        self.random_form = bool(kinds & random)
         self._varying = [
             c for c in forms.conditions if isinstance(c, Interpolant) and (c.random or c.timed)
         ]
@@ -50,7 +58,7 @@ class Model:
     @cached_property
     def symmetric(self) -> bool:
         """Whether every Jacobian of F is symmetric."""
-        return all(integrand.symmetric() for _, integrand in self.integrands)
+        return all(is_symmetric(integrand) for _, integrand in self.integrands)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
         """Equal for the rows of a linear(ised) equation that share their matrix."""
@@ -68,6 +76,7 @@ class Model:
         """The prescribed values of row j, and zero elsewhere: (dofs, n)."""
         row, forms = self.rows[j], self.forms
         if row.kind != "stage":
+            sources: Sequence[Interpolant | Values]
             sources = [forms.starts[row.kind]] if row.kind in forms.starts else []
             random = any(source.random for source in sources)
         elif row.level is None:  # u does not depend on the first acceleration's boundary values
@@ -83,7 +92,7 @@ class Model:
         values = self.space.halo.share(np.stack(columns, axis=1))
         return np.broadcast_to(values, (self.space.size, samples.count))
 
-    def _interpolated(self, sources: Sequence[Any]) -> Array:
+    def _interpolated(self, sources: Sequence[Interpolant | Values]) -> Array:
         values = np.zeros(self.space.size)
         for source in sources:
             source.set(values)
@@ -108,12 +117,12 @@ class Model:
         )
         return out
 
-    def assemble_jacobian(self, matrix: Any, weights: Array) -> None:
+    def assemble_jacobian(self, matrix: PETSc.Mat, weights: Array) -> None:
         """Add Σ weights[o] dF / d(the o-th time derivative), at what the stand-ins hold."""
         self.forms.weights.value = weights[: len(self.forms.unknowns)]
         self.add_to_matrix(matrix, self.forms.jacobian)
 
-    def add_to_matrix(self, matrix: Any, form: fem.Form) -> None:
+    def add_to_matrix(self, matrix: PETSc.Mat, form: fem.Form) -> None:
         """Add a bilinear form, with the identity on Dirichlet dofs."""
         petsc.assemble_matrix(matrix, form, bcs=self.forms.elimination)
         # After the diagonal is inserted, PETSc drops further additions unless it is flushed.
@@ -122,21 +131,56 @@ class Model:
     def residual(self, x: Array, batch: Batch, rows: bool = True) -> Array:
         """R(x[:, :, n]; sample n) for each n. With `rows` false, only where data is given."""
         samples = Realizations(self.forms, batch)
-        result = np.zeros_like(x)
+        result, history = np.zeros_like(x), self.forms.history
+        memories = [history.start()] * samples.count
         for j, stage in stages(self.rows, x) if rows else ():
             poll(self.comm)
             columns = [None if z is None else np.ascontiguousarray(z.T) for z in stage]
             assembled = np.zeros((samples.count, self.space.size))
             for c, out in enumerate(assembled):
                 samples.load(c, j)
-                self.load_state([None if z is None else z[c] for z in columns])
+                own = [None if z is None else z[c] for z in columns]
+                self.load_state(own)
+                history.load(memories[c])
                 self.assemble_residual(out)
+                if self.has_history:
+                    memories[c] = self.update_history(j, own, x[j, :, c], samples, c)
             result[j] = assembled.T
             self.space.halo.gather(result[j])
         for j in range(len(self.rows)):
             given = self.prescribed(j)
             result[j, given] = x[j, given] - self.data(j, samples)[given]
         return result
+
+    def update_history(
+        self, j: int, stage: Sequence[Array | None], x: Array, samples: "Realizations", column: int
+    ) -> Memory:
+        """Take the history in the stand-ins past row j, whose solution is x. Gives its values."""
+        history = self.forms.history
+        if self.rows[j].level is None:  # the first acceleration is no step
+            return history.start()
+        samples.load(column, j, level=True)
+        self.load_state([x, *stage[1:]])
+        self.tally.vectors += 1
+        return history.update()
+
+    def replay(self, x: Array, samples: "Realizations", column: int = 0) -> Iterator[int]:
+        """Step through the time points of one sample's solution x, of shape (rows, dofs).
+
+        Each row's index is given while the stand-ins hold u, its rates (see `schemes.levels`), t,
+        the inputs, and the history as it is after that row's update.
+        """
+        self.space.require_unmoved()
+        history = self.forms.history
+        memory, steps = history.start(), stages(self.rows, x)
+        for j, state in levels(self.rows, x):
+            history.load(memory)
+            if self.has_history and self.rows[j].kind == "stage":
+                stage = next(stage for k, stage in steps if k == j)
+                memory = self.update_history(j, stage, x[j], samples, column)
+            samples.load(column, j, level=True)
+            self.load_state(state)
+            yield j
 
 
 def _kinds(nodes: Iterable[graph.Node]) -> frozenset[str]:
@@ -148,7 +192,8 @@ class Realizations:
 
     def __init__(self, forms: Forms, batch: Batch) -> None:
         self.count, self._forms = len(batch[0]), forms
-        self._fields, self._scalars = [], []
+        self._fields: list[tuple[Array, Array]] = []
+        self._scalars: list[tuple[Array, Array]] = []
         for i, (one, xi) in enumerate(zip(forms.inputs, batch, strict=True)):
             stand_in = forms.stand_ins[one]
             if one._kind == "field":
@@ -172,3 +217,19 @@ class Realizations:
             target[:] = values[column]
         for target, values in self._scalars:
             target[...] = values[int(level), row, column]
+
+    def blend(self, column: int, row: int, share: float) -> None:
+        """Move what the stand-ins hold by a share of the way to what `load` would put there."""
+        targets = [self._time, *(target for target, _ in self._fields + self._scalars)]
+        before = [target.copy() for target in targets]
+        self.load(column, row)
+        for target, old in zip(targets, before, strict=True):
+            target[...] = old + share * (target - old)
+
+    def one(self, column: int) -> "Realizations":
+        """One sample, as a batch of its own."""
+        one, span = copy.copy(self), slice(column, column + 1)
+        one.count = 1
+        one._fields = [(target, values[span]) for target, values in self._fields]
+        one._scalars = [(target, values[:, :, span]) for target, values in self._scalars]
+        return one

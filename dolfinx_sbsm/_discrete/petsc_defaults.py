@@ -1,33 +1,63 @@
 """Which PETSc solver suits a problem, where the user names none."""
 
-from typing import Any
+import re
+from collections.abc import Mapping
 
 import numpy as np
-from dolfinx import la
+from dolfinx import fem, la
 from petsc4py import PETSc
 
+from .._common.spaces import cell_dofs
 from .model import Model
+from .space import Space
 
 _NATIVE_LU_DOFS = 20_000
+"""Below this, PETSc's own LU is faster than MUMPS."""
 _MULTIGRID_DOFS = {2: 200_000, 3: 50_000}
 """Above these, multigrid takes less memory than a factorisation and gains from more ranks."""
 
 
-def direct(model: Model, definite: bool) -> dict[str, Any]:
+def given(options: Mapping[str, object] | None, model: Model) -> dict[str, object]:
+    """The user's options. A split may go by its index, or by its Function's name as in DOLFINx."""
+    named = {}
+    for name, value in (options or {}).items():
+        name = name.lstrip("-")
+        for i, block in enumerate(model.forms.blocks or ()):
+            name = re.sub(rf"^fieldsplit_{re.escape(block.name)}_({i}_)?", f"fieldsplit_{i}_", name)
+        if not name.endswith("error_if_not_converged"):  # a failure is retried, and then raised
+            named[name] = value
+    return named
+
+
+def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
+    """Name the parts of a mixed space "0", "1", ... for PCFIELDSPLIT."""
+    V, first = space.V, matrix.getOwnershipRange()[0]
+    for i in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
+        dofs = np.unique(cell_dofs(V.sub(i)))
+        rows = (first + dofs[dofs < space.owned]).astype(PETSc.IntType)
+        part = PETSc.IS().createGeneral(rows, comm=space.comm)
+        pc.setFieldSplitIS((str(i), part))
+        part.destroy()
+
+
+def direct(model: Model, definite: bool) -> dict[str, object]:
     """A factorisation. `definite` says whether the diagonal has one sign."""
+    branches = model.steady_state and not model.linear
     # PETSc's own LU does not pivot, and is much the fastest on small matrices.
-    safe = definite and (model.symmetric or len(model.rows) > 1)
+    safe = definite and (model.symmetric or not model.steady_state)
     if model.comm.size == 1 and safe and model.space.global_size < _NATIVE_LU_DOFS:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
-    return {
+    options: dict[str, object] = {
         "ksp_type": "preonly",
-        "pc_type": "cholesky" if model.symmetric and definite else "lu",
+        "pc_type": "cholesky" if model.symmetric and (definite or branches) else "lu",
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 40 if definite else 200,
     }
+    # To tell branches apart, MUMPS must count every negative pivot and give the determinant.
+    return options | ({"mat_mumps_icntl_13": 1, "mat_mumps_icntl_33": 1} if branches else {})
 
 
-def multigrid(model: Model, matrix: Any) -> dict[str, Any] | None:
+def multigrid(model: Model, matrix: PETSc.Mat) -> dict[str, object] | None:
     """A Krylov method with multigrid, for a large problem with a positive diagonal; else None."""
     space = model.space
     V, dimension = space.V, space.V.mesh.topology.dim
@@ -36,9 +66,12 @@ def multigrid(model: Model, matrix: Any) -> dict[str, Any] | None:
         return None
     if not V.element.interpolation_ident or V.ufl_element().discontinuous:
         return None
-    if dimension == 2 and not (scalar and model.symmetric and len(model.rows) == 1):
+    if dimension == 2 and not (scalar and model.symmetric and model.steady_state):
         return None
-    options: dict[str, Any] = {"ksp_type": "cg" if model.symmetric else "gmres", "ksp_max_it": 500}
+    options: dict[str, object] = {
+        "ksp_type": "cg" if model.symmetric else "gmres",
+        "ksp_max_it": 500,
+    }
     if not scalar:
         if tuple(V.value_shape) == (3,):
             _attach_rigid_motions(V, matrix)
@@ -58,7 +91,7 @@ def multigrid(model: Model, matrix: Any) -> dict[str, Any] | None:
     )
 
 
-def _attach_rigid_motions(V: Any, matrix: Any) -> None:
+def _attach_rigid_motions(V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
     x = V.tabulate_dof_coordinates()
     vectors = [la.vector(V.dofmap.index_map, bs=3) for _ in range(6)]
     for axis, unit in enumerate(np.eye(3)):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -38,16 +37,25 @@ class Row:
     step: float = 1.0
 
 
-def _row(kind: str, stage: Sequence[Array], carry: Sequence[Array], *rest: Any) -> Row:
-    stage, carry = (np.array([*m, _NONE, _NONE, _NONE][:3]) for m in (stage, carry))  # type: ignore[assignment]
-    return Row(kind, np.asarray(stage), np.asarray(carry), *rest)
+def _row(
+    kind: str,
+    stage: Sequence[Array],
+    carry: Sequence[Array],
+    time: float = 0.0,
+    level: float | None = 0.0,
+    step: float = 1.0,
+) -> Row:
+    padded = [np.array([*m, _NONE, _NONE, _NONE][:3]) for m in (stage, carry)]
+    return Row(kind, padded[0], padded[1], time, level, step)
 
 
 def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
-    """The rows of a problem."""
+    """The rows of a problem. Times without a scheme are load steps."""
     if times is None:
         return [_row("stage", [_X], [])]
     t = times.tolist()
+    if scheme is None:
+        return [_row("stage", [_X], [_X], time, time) for time in t]
     steps = np.diff(times)
     if np.ptp(steps) <= 1e-12 * max(abs(t[0]), abs(t[-1])):
         steps[:] = steps.mean()  # equal to the last bit, so that one factorisation serves
@@ -103,3 +111,19 @@ def stages(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | No
         if row.kind == "stage":
             yield j, combine(row.stage, [*state, x[j]])
         state = combine(row.carry, [*state, x[j]])
+
+
+def levels(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
+    """The index and (u, Dt(u), Dt(u, 2)) of each time point. All three are linear in x.
+
+    The rates are those that F saw at the nearest time. Under the midpoint rule, that is the
+    slope of the step that ends at the time point, or of the first step.
+    """
+    stream = stages(rows, x)
+    (k, stage), ahead = next(stream), next(stream, None)
+    for j, row in enumerate(rows):
+        if row.level is None:
+            continue
+        while ahead and (ahead[0] <= j or rows[k].time < rows[ahead[0]].time <= row.level):
+            (k, stage), ahead = ahead, next(stream, None)
+        yield j, [x[j], *stage[1:]]

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
 
-from .._common.parallel import Halo, total
+from .._common.parallel import Halo, anywhere, total
 from .._common.spaces import cell_dofs, fields_of, local_matrix
 from .._samples.arrays import Array, spans
 
@@ -23,7 +22,7 @@ class Space:
         time_weights: One per row.
     """
 
-    def __init__(self, V: Any, time_weights: Array) -> None:
+    def __init__(self, V: fem.FunctionSpace, time_weights: Array) -> None:
         self.V, self.comm, self.time_weights = V, V.mesh.comm, time_weights
         index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
         self.owned = index_map.size_local * block
@@ -35,6 +34,15 @@ class Space:
         for f, subspace in enumerate(fields_of(V)[1:], start=1):
             field[cell_dofs(subspace)] = f
         self.field = self.halo.share(field).astype(int)
+        self._nodes = V.mesh.geometry.x.copy()
+
+    def require_unmoved(self) -> None:
+        """Refuse to go on if the mesh is no longer where it was when the solve started."""
+        if anywhere(self.comm, not np.array_equal(self._nodes, self.V.mesh.geometry.x)):
+            raise ValueError(
+                "The mesh has been moved since the solve, so this would mix two domains. Restore "
+                "mesh.geometry.x, or solve again."
+            )
 
     @property
     def entries(self) -> int:

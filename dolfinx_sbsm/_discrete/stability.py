@@ -3,16 +3,26 @@
 import math
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+import scipy.sparse
 
 from .._common.parallel import total
+from .._samples.arrays import Array
 from .linear_solver import LinearSolver
 from .model import Model
+from .newton import Stage
 
 _STIFFNESS, _, _MASS = np.eye(3)
 _LANCZOS_STEPS = 40
+"""Enough for the top eigenvalue to a fraction of a percent."""
+
+
+class _Equation(Protocol):
+    def data(self, j: int) -> Array: ...
+
+    def local_jacobian(self, j: int, stage: Stage, weights: Array) -> scipy.sparse.csr_matrix: ...
 
 
 def is_explicit(model: Model) -> bool:
@@ -20,8 +30,8 @@ def is_explicit(model: Model) -> bool:
     return model.rows[-1].stage[0, 3] == 0
 
 
-def check_step(model: Model, solver: LinearSolver, equations: Iterable[Any]) -> None:
-    """Raise if a step is past the limit of one of these `SampleEquation`s. Collective."""
+def check_step(model: Model, solver: LinearSolver, equations: Iterable[_Equation]) -> None:
+    """Raise if a step is past the limit of one of these equations. Collective."""
     first, last = 2, len(model.rows) - 1
     rows = np.unique(np.linspace(first, last, 1 if model.steady_operator else 5).astype(int))
     top = max((_top_eigenvalue(model, solver, e, j) for e in equations for j in rows), default=0.0)
@@ -35,7 +45,7 @@ def check_step(model: Model, solver: LinearSolver, equations: Iterable[Any]) -> 
         )
 
 
-def _top_eigenvalue(model: Model, solver: LinearSolver, equation: Any, j: int) -> float:
+def _top_eigenvalue(model: Model, solver: LinearSolver, equation: _Equation, j: int) -> float:
     space, stage = model.space, [equation.data(0), equation.data(1), None]
     stiffness, mass = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
     solver.load(None, partial(model.assemble_jacobian, weights=_MASS))

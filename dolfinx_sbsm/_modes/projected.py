@@ -6,26 +6,31 @@ that term with one Function per factor, and the moments of the α folded into th
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+from ufl.classes import Expr
 
+from .._analysis.integrals import Integrand, Signature
+from .._analysis.polynomials import Monomial
 from .._analysis.scalars import slot, to_ufl
-from .._discrete.marching import Stage
 from .._discrete.model import Model, Realizations
+from .._discrete.newton import Stage
 from .._discrete.schemes import stages
 from .._samples import graph
 from .._samples.arrays import Array, Batch, row_products
-from .._samples.graph import Symbol
+from .._samples.graph import Node, Symbol
 from .._samples.terms import Feature
 
 _MOST_ASSEMBLIES = 4096
+"""Beyond this many for one term, an average over samples is cheaper than moments."""
 
 
 class _Named(fem.Constant):
-    def __init__(self, mesh: Any, name: str) -> None:
+    def __init__(self, mesh: Mesh, name: str) -> None:
         super().__init__(mesh, 1.0)
         self._name = name
 
@@ -37,8 +42,13 @@ class ProjectedTerm:
     """The monomials of one integral that share their factors, as a form in one stand-in each."""
 
     def __init__(
-        self, model: Model, integral: Any, data: list[Any], key: Any, monomials: list[Any]
-    ):
+        self,
+        model: Model,
+        integral: ufl.Integral,
+        data: list[Expr],
+        key: tuple[Node, Signature],
+        monomials: list[tuple[Symbol, Monomial, Node]],
+    ) -> None:
         forms, V = model.forms, model.space.V
         scalar, self.signature = key
         self.model, self.degree = model, sum(kind == "u" for kind, _ in self.signature)
@@ -51,7 +61,7 @@ class ProjectedTerm:
         moment = " ".join(["λ_k", *(f"λ_{letter}" for letter in letters), *random])
         self.sums = f"Σ_{letters} " if letters else ""
         self.weight = _Named(V.mesh, "" if self.feature.inputs else f"E[{moment}]")
-        self.factors: list[Any] = []
+        self.factors: list[Expr] = []
         for position, (kind, number) in enumerate(self.signature):
             name = f"E[{moment}]" if position == len(self.signature) - 1 else "φ"
             if kind == "u":
@@ -63,7 +73,7 @@ class ProjectedTerm:
 
         restricted = integral.integral_type() == "interior_facet"
 
-        def known(s: Symbol) -> Any:
+        def known(s: Symbol) -> Expr:
             return forms.time if s.kind == "time" else slot(data[s.number], s, restricted)
 
         integrand = ufl.zero()
@@ -128,8 +138,9 @@ class ProjectedTerm:
         """Add the term. `modes` holds (dofs, modes) per time derivative, with d_k last."""
         for _ in self._loaded(moment, list(range(len(self.signature))), j, modes):
             fem.assemble_vector(out, self._residual)
+            self.model.tally.vectors += 1
 
-    def add_jacobian(self, matrix: Any, moment: Array, j: int, modes: list[Array]) -> None:
+    def add_jacobian(self, matrix: PETSc.Mat, moment: Array, j: int, modes: list[Array]) -> None:
         """Add the term's derivative in row j of d_k."""
         for position, form in enumerate(self._jacobians):
             slope = self.model.rows[j].stage[self.signature[position][1], 3]
@@ -155,7 +166,7 @@ def has_moments(model: Model, terms: list[ProjectedTerm], modes: int) -> bool:
     )
 
 
-def _remainders(model: Model) -> list[Any]:
+def _remainders(model: Model) -> list[tuple[ufl.Integral, Integrand]]:
     return [
         (integral, integrand)
         for integral, integrand in model.integrands
@@ -166,6 +177,11 @@ def _remainders(model: Model) -> list[Any]:
 def describe(model: Model) -> str:
     """The mode equation as text: one line per term."""
     forms = model.forms
+    if model.has_history:
+        raise NotImplementedError(
+            "A problem with history variables has no mode equation: they depend on each sample's "
+            "whole path."
+        )
     lines = [term.sums + _one_line(term.shown) for term in projected_terms(model)]
     names = {role: stand_in for stand_in, role in forms.roles.items()}
     for i, one in enumerate(forms.inputs):
@@ -174,7 +190,9 @@ def describe(model: Model) -> str:
         restricted = integral.integral_type() == "interior_facet"
         known = names | {("data", i): datum for i, datum in enumerate(integrand.data)}
 
-        def leaf(s: Symbol, restricted: bool = restricted, known: Any = known) -> Any:
+        def leaf(
+            s: Symbol, restricted: bool = restricted, known: dict[tuple[str, int], Expr] = known
+        ) -> Expr:
             return slot(known[s.kind, s.number], s, restricted)
 
         test = ufl.TestFunction(model.space.V)
@@ -229,6 +247,12 @@ class ModeEquation:
     def lift(self, j: int, stage: Stage, change: Array) -> None:
         return None
 
+    def part_way(self, share: float) -> "ModeEquation":
+        return self
+
+    def finish(self, j: int, stage: Stage, x: Array) -> None:
+        raise NotImplementedError("A mode has no history. Use method='full'.")
+
     def _modes(self, j: int, stage: Stage) -> list[Array]:
         while self._row < j:
             self._row, self._earlier = next(self._stream)
@@ -257,7 +281,7 @@ class ModeEquation:
             term.add_residual(out, moment, j, modes)
         return out
 
-    def jacobian(self, j: int, stage: Stage, matrix: Any) -> None:
+    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
         modes, weights = self._modes(j, stage), self._model.rows[j].stage[:, 3]
         if self._moments is None:
             self._each_sample(

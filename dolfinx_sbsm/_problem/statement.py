@@ -1,42 +1,53 @@
 """The user's statement of the problem, checked."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from ufl.classes import Expr
+from ufl.equation import Equation
 
-from .._analysis import checks
+from .._analysis import checks, residual
 from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
-from .._common.parallel import together
-from .._common.spaces import fields_of
-from .._discrete.data import Prescription, as_expression
+from .._common.parallel import anywhere, together
+from .._common.spaces import dimension_of, fields_of
+from .._discrete.data import Called, Condition, Prescription, Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import Model
 from .._discrete.schemes import SCHEMES, make_rows
-from .._inputs.inputs import RandomInput, is_random
+from .._discrete.snapshot import Posed, Snapshot
+from .._discrete.unknown import Unknown
+from .._inputs.inputs import RandomInput
 from .._samples import graph
-from .._samples.arrays import Array
+from . import arguments
 
 
 class Statement:
     """F(u; v) = 0 for every sample of the random inputs. Collective.
 
-    Solving changes neither u, nor t, nor the inputs. Other Functions and Constants in F are
-    read when a solve starts.
+    Solving changes nothing of the user's. Functions, Constants, boundary values and callables
+    are read when a solve starts, and no later edit changes its solution.
 
     Args:
-        F: The residual form, `F == 0`, or `a == L` in a TrialFunction.
-        u: The unknown. What it holds is the first Newton guess.
+        F: The residual form, `F == 0`, or `a == L` in a TrialFunction. For blocks, that on a
+            `ufl.MixedFunctionSpace`, a list of residuals, or the pair (a, L) of nested lists.
+        u: The unknown, or a list of its blocks. What it holds is the first Newton guess.
         bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`.
-        times: The increasing time points, for an F that holds `Dt`.
+        times: The increasing time points. If F holds no `Dt` they are load steps: a stationary
+            solve at each, the first included.
         t: A `fem.Constant` that stands for time in F and in the data.
-        initial: u at the first time point; it may be random. Zero when left out.
+        initial: u at the first time point, or a list for blocks; it may be random. Zero when
+            left out.
         initial_rate: Dt(u) there, for an F that holds `Dt(u, 2)`. Zero when left out.
         scheme: "midpoint" (default) or "backward-euler" for first order in time; "newmark"
             (default) or "central" for second order.
+        nullspace: Functions that span the operator's kernel (for blocks, lists of Functions), or
+            a `PETSc.NullSpace`. u is orthogonal to them in L2.
+        history: {f: expression}. After each step every Function f takes its expression's value,
+            all at once. Each sample has its own f, which starts from what f holds.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
@@ -46,95 +57,104 @@ class Statement:
 
     def __init__(
         self,
-        F: Any,
-        u: fem.Function,
-        bcs: Sequence[Any] | None = (),
-        times: Any = None,
+        F: ufl.Form | Equation | Sequence[object],
+        u: fem.Function | Sequence[fem.Function],
+        bcs: Sequence[Condition] | None = (),
+        times: npt.ArrayLike | None = None,
         t: fem.Constant | None = None,
-        initial: Any = None,
-        initial_rate: Any = None,
+        initial: Value | None = None,
+        initial_rate: Value | None = None,
         scheme: str | None = None,
+        *,
+        nullspace: arguments.Kernel | None = None,
+        history: Mapping[fem.Function, Expr] | None = None,
     ) -> None:
-        form = checks.residual_form(F, u)
-        V = u.function_space
-        self.comm = V.mesh.comm
+        functions = residual.unknown_functions(u)
+        form, tests = residual.residual_form(F, functions)
+        unknown = Unknown(functions, isinstance(u, list | tuple))
+        self.comm = unknown.V.mesh.comm
         if t is not None and (
             not isinstance(t, fem.Constant) or isinstance(t, RandomInput) or t.ufl_shape
         ):
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
-        with together(V.mesh.comm):
-            self.times = None if times is None else _checked_times(times)
-            listed = bcs if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-            conditions = [_checked_condition(bc, V, t) for bc in listed]
-        every = np.arange(len(u.x.array))
+        with together(self.comm):
+            self.times = None if times is None else arguments.time_points(times)
+            conditions = arguments.conditions(bcs, unknown, t)
+        given = {"value": ("initial", initial), "rate": ("initial_rate", initial_rate)}
         starts = {
-            kind: Prescription(as_expression(value, V, name), every, V)
-            for kind, name, value in (
-                ("value", "initial", initial),
-                ("rate", "initial_rate", initial_rate),
-            )
+            kind: arguments.start(value, unknown, name)
+            for kind, (name, value) in given.items()
             if value is not None
         }
-        values = [p.value for p in [*conditions, *starts.values()] if isinstance(p, Prescription)]
-        self.inputs = tuple(checks.random_inputs([form, *values]))
-        for expression in [form, *values]:
-            what = "F" if expression is form else "A boundary or initial value"
-            checks.check_terminals(expression, u, list(self.inputs), what)
-        if not any(terminal is u for terminal in checks.terminals(form)):
-            raise ValueError("F does not hold u. Write the residual in the Function passed as u.")
+        updates = {} if history is None else arguments.history(history, unknown)
+        boundary = [bc.value for bc in conditions if isinstance(bc, Prescription)]
+        expressions = [form, *boundary, *starts.values(), *updates.values()]
+        self.inputs = tuple(checks.random_inputs(expressions))
+        _check_terms(form, functions, boundary, list(starts.values()), updates)
         if not self.inputs:
             raise ValueError(
                 "The problem has no random input. Put a RandomVariable, RandomField, "
                 "KarhunenLoeveField or RandomProcess in F or in the data."
             )
-        for p in conditions:
-            if isinstance(p, Prescription) and any(x is u for x in checks.terminals(p.value)):
-                raise ValueError("A Dirichlet value holds u. Impose such a condition weakly, in F.")
-        if any(isinstance(x, Marker) for value in values for x in checks.terminals(value)):
-            raise ValueError("A boundary or initial value holds Dt. Use initial_rate for Dt(u).")
 
-        rates = [fem.Function(V, name=name) for name in ("Dt(u)", "Dt(u, 2)")]
-        timed = [t, *(one for one in self.inputs if one._kind == "process")]
+        timed = [t, *updates, *(one for one in self.inputs if one._kind == "process")]
+        parts = unknown.split(ufl.TestFunction(unknown.V))
+        joined = {test: parts[i] for test, i in tests.items()}
         form = ufl.Form(
-            [i.reconstruct(replace_dt(i.integrand(), u, rates, timed)) for i in form.integrals()]
+            [
+                i.reconstruct(ufl.replace(replace_dt(i.integrand(), unknown.orders, timed), joined))
+                for i in form.integrals()
+            ]
         )
-        held = checks.terminals(form)
-        order = max(
-            (k + 1 for k, rate in enumerate(rates) if any(x is rate for x in held)), default=0
-        )
-        self.scheme = self._checked_scheme(order, scheme, t, starts)
-        self._forms = Forms(
+        updates = {f: replace_dt(e, unknown.orders, timed) for f, e in updates.items()}
+        order = _order([form], unknown)
+        if _order(list(updates.values()), unknown) > order:
+            raise ValueError(
+                "An update in history holds a time derivative of u that F does not. Keep the last "
+                "u as a history variable, and take the difference."
+            )
+        stepped = bool(updates) or any(checks.holds(e, *timed) for e in expressions)
+        self.scheme = self._checked_scheme(order, scheme, stepped or t is not None, starts)
+        if not order and self.times is not None and not stepped:
+            raise ValueError(
+                "times were given, and F holds no Dt(u). Add it, or leave times out. For load "
+                "steps, put the Constant that is passed as t in F or in a boundary value."
+            )
+        self._posed = Posed(
             form,
-            u,
-            rates,
+            unknown,
             order,
             self.inputs,
             t,
             make_rows(self.times, self.scheme),
             conditions,
             starts,
+            updates,
+            [] if nullspace is None else arguments.kernel(nullspace, unknown),
+            None,
         )
-        self._warn_of_constraints(Model(self._forms))
+        self._forms = Forms(self._posed, Snapshot(self._posed))
+        if self.times is None and residual.is_eigenproblem(F):
+            _refuse_without_data(self._forms)
+        if self.scheme == "midpoint":
+            _warn_of_constraints(self._forms)
+        _warn_of_changed_callables(self._forms)
 
     def _checked_scheme(
-        self, order: int, scheme: str | None, t: Any, starts: dict[str, Any]
+        self, order: int, scheme: str | None, timed: bool, starts: Mapping[str, Expr]
     ) -> str | None:
         if order and self.times is None:
             raise ValueError("F holds Dt, and no times were given. Pass times=, the time points.")
+        if self.times is None and (starts or scheme or timed):
+            raise ValueError(
+                "t, initial, initial_rate, scheme, history and a RandomProcess belong to "
+                "time-dependent problems. Pass times, or leave them out."
+            )
         if not order:
-            if self.times is not None:
+            if starts or scheme:
                 raise ValueError(
-                    "times were given, and F holds no Dt(u). Add it, or leave times out."
-                )
-            if (
-                starts
-                or scheme
-                or t is not None
-                or any(one._kind == "process" for one in self.inputs)
-            ):
-                raise ValueError(
-                    "t, initial, initial_rate, scheme and a RandomProcess belong to time-dependent "
-                    "problems. Add Dt(u) to F and pass times, or leave them out."
+                    "initial, initial_rate or scheme was given, and F holds no Dt(u). Add it, or "
+                    "leave them out: with load steps the first time point is solved too."
                 )
             return None
         if order == 1 and "rate" in starts:
@@ -146,55 +166,84 @@ class Statement:
             )
         return scheme or SCHEMES[order][0]
 
-    def _warn_of_constraints(self, model: Model) -> None:
-        if self.scheme != "midpoint":
-            return
-        roots = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
-        evolving = {
-            s.component // model.space.V.mesh.geometry.dim**s.gradients
-            for s in graph.symbols_of(roots, "u")
-            if s.number
-        }
-        ends = np.cumsum([np.prod(f.value_shape, dtype=int) for f in fields_of(model.space.V)])
-        if len(set(np.searchsorted(ends, sorted(evolving), side="right").tolist())) < len(ends):
-            warn(
-                "A field of u has no time derivative. Under the midpoint rule it oscillates from "
-                "step to step unless its initial value is consistent. Use scheme='backward-euler'."
+    def _frozen(self) -> Forms:
+        """The forms with the data as they are now: those of last time, if nothing was edited."""
+        snapshot = Snapshot(self._posed)
+        if not snapshot.equals(self._forms.snapshot):
+            self._forms = Forms(self._posed, snapshot)
+        return self._forms
+
+
+def _check_terms(
+    form: ufl.Form,
+    u: list[fem.Function],
+    boundary: list[Expr],
+    starts: list[Expr],
+    history: Mapping[fem.Function, Expr],
+) -> None:
+    own = [*u, *history]
+    checks.check_terminals(form, own, "F")
+    for update in history.values():
+        checks.check_terminals(update, own, "An update in history")
+    for value in boundary + starts:
+        checks.check_terminals(value, own, "A boundary or initial value")
+        if any(isinstance(x, Marker) for x in checks.terminals(value)):
+            raise ValueError("A boundary or initial value holds Dt. Use initial_rate for Dt(u).")
+        if checks.holds(value, *history):
+            raise ValueError(
+                "A boundary or initial value holds a history variable. Impose it weakly, in F."
             )
+    for i, f in enumerate(u):
+        if not checks.holds(form, f):
+            name = "u" if len(u) == 1 else f"u[{i}]"
+            raise ValueError(
+                f"F does not hold {name}. Write the residual in the Function passed as {name}."
+            )
+    if any(checks.holds(value, *u) for value in boundary):
+        raise ValueError("A Dirichlet value holds u. Impose such a condition weakly, in F.")
 
 
-def _checked_times(times: Any) -> Array:
-    points = np.array(times, dtype=float)
-    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
-        raise ValueError(
-            "times must be two or more finite time points, such as np.linspace(0, 1, 101)."
-        )
-    if (np.diff(points) <= 0).any():
-        n = int(np.argmax(np.diff(points) <= 0))
-        raise ValueError(
-            f"times must increase strictly, and times[{n + 1}] = {points[n + 1]:g} follows "
-            f"{points[n]:g}. Sort them and drop repeats, as np.unique does."
-        )
-    return points
+def _order(expressions: list[Expr | ufl.Form], unknown: Unknown) -> int:
+    """The highest time derivative of u in some expressions."""
+    orders = (o for o in (1, 2) for e in expressions if checks.holds(e, *unknown.orders[o]))
+    return max(orders, default=0)
 
 
-def _checked_condition(bc: Any, V: Any, t: Any) -> Any:
-    if not isinstance(bc, Prescription | fem.DirichletBC):
-        raise TypeError(f"bcs must hold conditions made by a dirichletbc function, not {bc!r}.")
-    space = bc.space._cpp_object if isinstance(bc, Prescription) else bc.function_space
-    if not V._cpp_object.contains(space):
+def _refuse_without_data(forms: Forms) -> None:
+    data = any(not isinstance(bc, Values) or bc.values.any() for bc in forms.conditions)
+    if not anywhere(forms.space.comm, data):
         raise ValueError(
-            "A Dirichlet condition is on another space than u. Pass the space of u, or a subspace "
-            "of it, as the third argument of dirichletbc."
+            "Both sides of `a == L` hold the TrialFunction, and no boundary value drives them, so "
+            "u would be zero. Add the load to L. For eigenvalues, use StochasticEigenproblem."
         )
-    if isinstance(bc, fem.DirichletBC) and (
-        is_random(bc.g) or (t is not None and bc.g is t._cpp_object)
-    ):
-        raise ValueError(
-            "A random input, or t, was handed to fem.dirichletbc, which would keep it fixed. Use "
-            "dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
+
+
+def _warn_of_constraints(forms: Forms) -> None:
+    V = forms.space.V
+    roots = [node for _, integrand in forms.integrands for node in integrand.outputs.values()]
+    evolving = {
+        s.component // dimension_of(V.mesh) ** s.gradients
+        for s in graph.symbols_of(roots, "u")
+        if s.number
+    }
+    ends = np.cumsum([np.prod(f.value_shape, dtype=int) for f in fields_of(V)])
+    if len(set(np.searchsorted(ends, sorted(evolving), side="right").tolist())) < len(ends):
+        warn(
+            "A field of u has no time derivative. Under the midpoint rule it oscillates from "
+            "step to step unless its initial value is consistent. Use scheme='backward-euler'."
         )
-    return bc
+
+
+def _warn_of_changed_callables(forms: Forms) -> None:
+    """Lambdas that are made in a loop all see the last value of its variable."""
+    pairs = [(f, copy) for f, copy in forms.snapshot.copies.items() if isinstance(f, Called)]
+    changed = any(not np.array_equal(f.x.array, g.x.array, equal_nan=True) for f, g in pairs)
+    if anywhere(forms.space.comm, changed):
+        warn(
+            "A callable gives other values now than when it was handed to dirichletbc, and each "
+            "solve calls it again. If it was made in a loop, bind the loop's variable: "
+            "lambda x, value=value: ..."
+        )
 
 
 def check_problem(problem: object) -> Statement:
@@ -206,4 +255,4 @@ def check_problem(problem: object) -> Statement:
 
 def freeze(problem: Statement) -> Model:
     """The problem with its data as they are now, for one solve and its solution. Collective."""
-    return Model(problem._forms)
+    return Model(problem._frozen())

@@ -4,34 +4,41 @@ import math
 import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import basix
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from dolfinx import mesh as dmesh
+from dolfinx.mesh import Mesh
+from ufl.classes import Expr
 
 from .._analysis.integrals import UNIT_TEST
+from .._analysis.measures import entities
 from .._analysis.scalars import components, differentiated
 from .._common.parallel import total
-from .._common.spaces import cell_dofs
+from .._common.spaces import cell_dofs, dimension_of
 from .._discrete.forms import Forms
 from .._samples.arrays import Array, spans
 from .._samples.graph import Symbol
 
 _CHUNK_POINTS = 8192
+"""So many points at a time keep a tile's arrays near the cache."""
 _CACHED_POINTS = 2**22
+"""Chunks keep their operators up to this many points times bases."""
 
 
-def quadrature_rule(integral: Any, mesh: Any, degree: int | None = None) -> tuple[Array, Array]:
+def quadrature_rule(
+    integral: ufl.Integral, mesh: Mesh, degree: int | None = None
+) -> tuple[Array, Array]:
     """The reference points and weights that FFCx uses, or those of a given degree."""
     for element in ufl.algorithms.extract_elements(integral):
         if element.has_custom_quadrature:
             return element.custom_quadrature()
     cell, metadata = mesh.basix_cell(), integral.metadata()
-    if integral.integral_type() != "cell":
+    if integral.integral_type() == "vertex":
+        cell = basix.CellType.point
+    elif integral.integral_type() != "cell":
         cell = basix.cell.subentity_types(cell)[-2][0]
     name = metadata.get("quadrature_rule", "default")
     if cell == basix.CellType.point:
@@ -49,30 +56,15 @@ def quadrature_rule(integral: Any, mesh: Any, degree: int | None = None) -> tupl
     return basix.make_quadrature(cell, degree, basix.quadrature.string_to_type(name), polyset)
 
 
-def entities_of(integral: Any, mesh: Any) -> list[Array]:
-    """Per side, the cells or the (cell, local facet) pairs that this rank integrates over."""
-    name, tag, topology = integral.integral_type(), integral.subdomain_id(), mesh.topology
-    if name not in ("cell", "exterior_facet", "interior_facet"):
+def entities_of(integral: ufl.Integral, mesh: Mesh) -> list[Array]:
+    """Per side, the cells or (cell, local entity) pairs that this rank integrates over."""
+    name = integral.integral_type()
+    if name not in ("cell", "exterior_facet", "interior_facet", "vertex"):
         raise NotImplementedError(
             f"The {name} integral of {str(integral.integrand())[:200]} is not supported: it is "
-            "random or nonlinear. Integrate such terms over cells or facets."
+            "random or nonlinear. Integrate such terms over cells, facets or vertices."
         )
-    kind = getattr(fem.IntegralType, name)
-    if name != "cell":
-        topology.create_connectivity(topology.dim - 1, topology.dim)
-        topology.create_connectivity(topology.dim, topology.dim - 1)
-    if tag != "everywhere":
-        found = dict(fem.forms.get_integration_domains(kind, integral.subdomain_data(), [tag]))
-        flat = found.get(tag, [])
-    else:
-        owned = np.arange(
-            topology.index_map(topology.dim - (name != "cell")).size_local, dtype=np.int32
-        )
-        if name != "cell":
-            exterior = dmesh.exterior_facet_indices(topology)
-            owned = exterior if name == "exterior_facet" else np.setdiff1d(owned, exterior)
-        flat = fem.compute_integration_domains(kind, topology, owned)
-    flat = np.asarray(flat, dtype=np.int32)
+    flat = entities(mesh, name, integral.subdomain_data(), integral.subdomain_id())
     if name == "cell":
         return [flat]
     return list(flat.reshape(-1, 1 + (name == "interior_facet"), 2).transpose(1, 0, 2))
@@ -87,8 +79,8 @@ class Points:
         rule: Reference points, and their weights. Without weights every point weighs one.
         symbols: What will be asked for.
         data: The UFL expression behind each "data" symbol.
-        targets: For interpolation instead of integration: the dof (entities, points, components)
-            that takes each component at each point, or -1.
+        targets: For interpolation instead of integration: the dofs that each component at each
+            point adds to, and its weights there. Both (entities, points, components, dofs).
     """
 
     def __init__(
@@ -97,12 +89,15 @@ class Points:
         sides: list[Array],
         rule: tuple[Array, Array | None],
         symbols: Sequence[Symbol],
-        data: Sequence[Any],
-        targets: Array | None = None,
+        data: Sequence[Expr],
+        targets: tuple[Array, Array] | None = None,
     ) -> None:
         self.forms, self.sides, self.targets = forms, sides, targets
         self.reference, self.weights = rule
         self.mesh = mesh = forms.space.V.mesh
+        forms.space.require_unmoved()
+        # DOLFINx evaluates on cells and facets only, so a vertex is picked from all of its cell's.
+        self.at_vertices = not self.reference.shape[1] and mesh.topology.dim > 1
         self.count = int(total(mesh.comm, len(sides[0]) * len(self.reference)))
         if len(sides) > 1 or sides[0].ndim > 1:
             mesh.topology.create_entity_permutations()
@@ -110,7 +105,7 @@ class Points:
         self.geometry = self._compiled([ufl.Jacobian(mesh), ufl.SpatialCoordinate(mesh)])
         self.data = {s.number: None for s in symbols if s.kind == "data"}
         self.data = {number: self._compiled([data[number]]) for number in self.data}
-        self.bases: dict[tuple[int, int], Any] = {}
+        self.bases: dict[tuple[int, int], fem.Expression] = {}
         self.dofs: dict[int, Array] = {}
         for s in symbols:
             if s.kind in ("u", "field") or (s.kind == "test" and targets is None):
@@ -128,9 +123,10 @@ class Points:
         """The input whose space a symbol lives in, or -1 for the space of u."""
         return s.number if s.kind == "field" else -1
 
-    def _compiled(self, expressions: list[Any]) -> fem.Expression:
+    def _compiled(self, expressions: list[Expr]) -> fem.Expression:
         flat = ufl.as_vector([c for e in expressions for c in components(e)])
-        return fem.Expression(flat, np.ascontiguousarray(self.reference), self.mesh.comm)
+        points = basix.cell.geometry(self.mesh.basix_cell()) if self.at_vertices else self.reference
+        return fem.Expression(flat, np.ascontiguousarray(points), self.mesh.comm)
 
     def chunks(self) -> Iterator["Chunk"]:
         """This rank's points. Not collective."""
@@ -148,12 +144,16 @@ class Chunk:
         self._span = span
         self._sides = [np.ascontiguousarray(side[span]) for side in points.sides]
         self.size = len(self._sides[0]) * len(points.reference)
-        self._operators: dict[tuple[Any, ...], Any] = {}
+        self._operators: dict[tuple[int, int, int, bool], list[scipy.sparse.csr_matrix]] = {}
         self._data: dict[tuple[int, int], Array] = {}
         self._nodes: dict[int, Array] = {}
         self._constant: dict[tuple[int, int], bool] = {}
 
     def _evaluate(self, expression: fem.Expression, side: int) -> Array:
+        if self._points.at_vertices:
+            cells, vertices = np.ascontiguousarray(self._sides[side].T)
+            values = expression.eval(self._points.mesh, cells)
+            return values[np.arange(len(cells))[:, None], vertices[:, None]]
         values = expression.eval(self._points.mesh, self._sides[side])
         if side:
             values = values[np.arange(len(values))[:, None], self._matching]
@@ -164,7 +164,7 @@ class Chunk:
         """For each point on the "+" side, its position on the "-" side."""
         mesh = self._points.mesh
         plus, minus = (
-            self._points.geometry.eval(mesh, s)[..., -mesh.geometry.dim :] for s in self._sides
+            self._points.geometry.eval(mesh, s)[..., -dimension_of(mesh) :] for s in self._sides
         )
         return np.linalg.norm(plus[:, :, None] - minus[:, None], axis=3).argmin(axis=2)
 
@@ -174,7 +174,7 @@ class Chunk:
         points, mesh = self._points, self._points.mesh
         if points.weights is None or not points.reference.shape[1]:
             return np.ones(self.size)
-        shape = (mesh.geometry.dim, mesh.topology.dim)
+        shape = (dimension_of(mesh), mesh.topology.dim)
         values = self._evaluate(points.geometry, 0)
         jacobian = values[..., : math.prod(shape)].reshape(*values.shape[:2], *shape)
         if self._sides[0].ndim > 1:
@@ -209,8 +209,9 @@ class Chunk:
         if s == UNIT_TEST:
             return scipy.sparse.csr_matrix(np.ones((self.size, 1)))
         if s.kind == "test" and points.targets is not None:
-            dofs = points.targets[self._span, :, s.component].reshape(-1, 1)
-            return _rows((dofs >= 0) * 1.0, np.maximum(dofs, 0), points.forms.space.size)
+            dofs, weights = (a[self._span, :, s.component] for a in points.targets)
+            width = points.forms.space.size
+            return _rows(weights.reshape(self.size, -1), dofs.reshape(self.size, -1), width)
         key = (points.owner(s), s.gradients, s.side, s.kind == "test")
         if key not in self._operators:
             self._operators[key] = self._tabulate(*key)
@@ -223,7 +224,9 @@ class Chunk:
         self.operator(s)
         return len(self._points.reference) if self._constant[s.gradients, s.side] else 1
 
-    def _tabulate(self, owner: int, gradients: int, side: int, test: bool) -> list[Any]:
+    def _tabulate(
+        self, owner: int, gradients: int, side: int, test: bool
+    ) -> list[scipy.sparse.csr_matrix]:
         forms = self._points.forms
         if test:
             operators = []

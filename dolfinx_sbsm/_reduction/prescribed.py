@@ -1,18 +1,16 @@
 """Random Dirichlet and initial values, as terms of the residual."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from dolfinx import fem
+from ufl.classes import Expr
 
-from .._analysis.integrals import Integrand
+from .._analysis.integrals import Integrand, lowered
 from .._analysis.scalars import Scalarizer
 from .._common.spaces import cell_dofs
 from .._discrete.data import Interpolant
-from .._discrete.forms import Forms, constrained
+from .._discrete.forms import Forms
 from .._samples import graph
 from .._samples.arrays import Array
 from .._samples.graph import Symbol
@@ -32,7 +30,7 @@ def data_parts(forms: Forms) -> Iterator[Part]:
             mine = np.zeros(forms.space.size, dtype=bool)
             mine[source.dofs[source.dofs < forms.space.owned]] = True
             for bc in later:
-                mine[constrained(bc)] = False
+                mine[bc.dofs] = False
             for space, value in source.fields():
                 part = _interpolation_part(forms, space, value, mine, where)
                 if part is not None:
@@ -40,32 +38,48 @@ def data_parts(forms: Forms) -> Iterator[Part]:
 
 
 def _interpolation_part(
-    forms: Forms, space: Any, value: Any, mine: Array, rows: list[int]
+    forms: Forms, space: fem.FunctionSpace, value: Expr, mine: Array, rows: list[int]
 ) -> Part | None:
     scalarizer = Scalarizer(forms.roles)
-    value = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(value)))
+    value = lowered(value)
     nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
     if not any(node.kinds & graph.INPUT_KINDS for node in nodes):
         return None
     reference, dofs = space.element.interpolation_points, cell_dofs(space)
-    if not space.element.interpolation_ident or dofs.shape[1] != len(reference) * len(nodes):
-        raise NotImplementedError(
-            f"The random value {str(value)[:200]} is given in a space whose dofs are not point "
-            "values. Impose it weakly, as a term of F."
-        )
     # Interpolation gives a dof the value from the last cell that holds it.
     flat = dofs.ravel()
     last = np.full(forms.space.size, -1)
     last[flat] = np.arange(len(flat))
-    targets = np.where(mine[flat] & (last[flat] == np.arange(len(flat))), flat, -1)
-    targets = targets.reshape(len(dofs), len(reference), len(nodes))
-    cells = np.flatnonzero((targets >= 0).any(axis=(1, 2))).astype(np.int32)
+    taken = (mine[flat] & (last[flat] == np.arange(len(flat)))).reshape(dofs.shape)
+    cells = np.flatnonzero(taken.any(axis=1)).astype(np.int32)
+    dofs, taken, shape = dofs[cells], taken[cells], (len(cells), len(reference), len(nodes))
+    if space.element.interpolation_ident and dofs.shape[1] == len(reference) * len(nodes):
+        targets = dofs.reshape(*shape, 1), taken.reshape(*shape, 1) * 1.0
+    else:
+        weights = _moments(forms, space, cells, shape) * taken[:, None, None]
+        targets = np.broadcast_to(dofs[:, None, None], weights.shape), weights
     outputs = {
         Symbol("test", component=c): -node for c, node in enumerate(nodes) if node is not graph.ZERO
     }
     integrand = Integrand(outputs, scalarizer.data)
     points = Points(
-        forms, [cells], (reference, None), symbols_in(integrand), integrand.data, targets[cells]
+        forms, [cells], (reference, None), symbols_in(integrand), integrand.data, targets
     )
     domain = Domain(points, rows, level=True)
     return Part(forms, integrand, lambda _: domain, affine=False)
+
+
+def _moments(forms: Forms, space: fem.FunctionSpace, cells: Array, shape: tuple[int, ...]) -> Array:
+    """What each component at each point adds to each dof: (cells, points, components, dofs).
+
+    DOLFINx is asked to interpolate each unit value in turn, so its own maps and signs hold.
+    """
+    whole = fem.Function(forms.space.V)
+    function, dofs = fem.Function(space, whole.x), cell_dofs(space)[cells]
+    weights = np.zeros((*shape, dofs.shape[1]))
+    for point, component in np.ndindex(shape[1:]) if len(cells) else ():
+        unit = np.zeros((shape[2], *shape[:2]))
+        unit[component, :, point] = 1
+        function.interpolate(lambda _, unit=unit: unit.reshape(shape[2], -1), cells)
+        weights[:, point, component] = whole.x.array[dofs]
+    return weights

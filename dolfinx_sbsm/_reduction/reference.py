@@ -1,9 +1,9 @@
 """The problem linearised about the solution at the mean input: the operator A."""
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._common.parallel import anywhere
 from .._discrete.full import FullSolver
@@ -11,13 +11,16 @@ from .._discrete.schemes import combine, stages
 from .._samples.arrays import Array, Batch
 
 _CACHED_NONZEROS = 2**25
+"""The Jacobians of the rows are kept up to this many numbers, and beyond it assembled anew."""
 _REFINEMENTS = 8
+"""The most corrections of d_0. Each gains as many digits as the linear solver gives."""
 
 
 class Reference:
     """One interface to stationary and transient problems alike. Collective.
 
-    A includes the rows of the data: it is the identity on Dirichlet dofs and initial rows.
+    A includes the rows of the data: it is the identity on Dirichlet dofs and initial rows. It
+    leaves out how history variables couple the rows. Its solves are orthogonal to the null space.
 
     Attributes:
         sample: The reference input, a batch of one.
@@ -32,7 +35,7 @@ class Reference:
         self._equation = full.equation(sample)
         self.state = full.solve(self._equation)[:, :, None]
         self._stages = dict(stages(self.model.rows, self.state[:, :, 0]))
-        self._matrices: dict[int, list[Any]] = {}
+        self._matrices: dict[int, list[scipy.sparse.csr_matrix]] = {}
         # Two matrices, as for the first step and the rest, are cheap to swap.
         self._many = len({self._equation.key(j) for j in self._stages}) > 2
         self._free = ~self.model.forms.fixed[:, None]
@@ -70,7 +73,7 @@ class Reference:
     def _load(self) -> Array:
         return self.model.residual(self.space.zeros(1), self.sample)
 
-    def _jacobians(self, j: int) -> list[Any]:
+    def _jacobians(self, j: int) -> list[scipy.sparse.csr_matrix]:
         key = 0 if self.model.steady_operator else j
         if key in self._matrices:
             return self._matrices[key]
@@ -139,6 +142,7 @@ class Reference:
                 self._factorize(j)
                 x[j] = self.solver.solve(load, accuracy=accuracy)
                 x[j, fixed] = loads[j, fixed]
+                x[j] = self.model.forms.nullspace.orthogonal(x[j])
             state = combine(row.carry, [*state, x[j]])
         return x
 
@@ -151,6 +155,7 @@ class Reference:
             w[j] = loads[j] if later is None else loads[j] - later
             if row.kind != "stage":
                 continue
+            w[j] = self.model.forms.nullspace.compatible(w[j])
             self._factorize(j)
             free = self.solver.solve(w[j], transposed=True, accuracy=accuracy)
             pulled: list[Array | None] = [None] * 3

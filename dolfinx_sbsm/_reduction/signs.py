@@ -1,14 +1,17 @@
 """Find the samples for which a leading coefficient, such as a conductivity, changes sign."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from .._analysis.integrals import Integrand
+from .._analysis.scalars import differentiated
 from .._common.parallel import anywhere, total
 from .._discrete.model import Model
 from .._samples import graph
@@ -17,9 +20,10 @@ from .._samples.graph import Node, Symbol
 from .._samples.intervals import UNBOUNDED, Interval, bounds
 from .._samples.terms import input_values
 from .points import Points, entities_of, quadrature_rule
-from .tiles import Domain, extract_tables
+from .tiles import Domain, Tile, extract_tables
 
 _SCREEN_POINTS = 2048
+"""Each sample is screened at this many points at most, which costs less than its reduced solve."""
 _NEAR = 0.3
 """Below this share of the reference at a screened point, a sample is checked at every point."""
 
@@ -73,7 +77,9 @@ class SignCheck:
             low, high = bounds(node, interval)
         return low > 0 or high < 0
 
-    def _watch(self, integral: Any, integrand: Integrand, node: Node, pilot: Batch) -> None:
+    def _watch(
+        self, integral: ufl.Integral, integrand: Integrand, node: Node, pilot: Batch
+    ) -> None:
         forms, mesh = self._forms, self._forms.space.V.mesh
         symbols = graph.symbols_of([node])
         fields = [forms.inputs[s.number] for s in symbols if s.kind == "field"]
@@ -124,7 +130,7 @@ class SignCheck:
                 tables[s] = tables[s].astype(np.float32)
         self._coefficients.append(_Coefficient(node, domain, sign, tables, reference, whole))
 
-    def _tiles(self, domain: Domain) -> Any:
+    def _tiles(self, domain: Domain) -> Iterator[Tile]:
         return domain.tiles(self._none, self._none, 32)
 
     def screen(self, batch: Batch) -> Array:
@@ -165,13 +171,22 @@ def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
     return graph.evaluate([node], values.__getitem__)[0]
 
 
-def _degree(field: Any) -> int:
+def _degree(field: fem.Function) -> int:
     element = field.ufl_element()
     return 0 if element.has_custom_quadrature else int(element.embedded_subdegree or 0)
 
 
-def _leading_coefficients(model: Model) -> list[tuple[Any, Integrand, Node]]:
-    """The random diagonal entries of the Jacobian's highest-order blocks, at u = 0."""
+def _at_start(model: Model, integrand: Integrand, node: Node) -> tuple[Integrand, Node]:
+    """A node with u at zero, and each history variable as data with its starting value."""
+    data, values = list(integrand.data), dict.fromkeys(graph.symbols_of([node], "u"), graph.ZERO)
+    for s in graph.symbols_of([node], "history"):
+        values[s] = graph.symbol(s._replace(kind="data", number=len(data), gradients=0))
+        data.append(differentiated(model.forms.history.starts[s.number], s.gradients))
+    return Integrand(integrand.outputs, data), graph.substitute(node, values)
+
+
+def _leading_coefficients(model: Model) -> list[tuple[ufl.Integral, Integrand, Node]]:
+    """The random diagonal entries of the Jacobian's highest-order blocks, at the start."""
     diagonal = [
         (integral, integrand, s, node)
         for integral, integrand in model.integrands
@@ -188,7 +203,7 @@ def _leading_coefficients(model: Model) -> list[tuple[Any, Integrand, Node]]:
             s.number == 0 and s.gradients == in_space and (in_space or model.space.field_count > 1)
         )
         if spatial or (in_time and s.number == in_time):
-            node = graph.substitute(node, dict.fromkeys(graph.symbols_of([node], "u"), graph.ZERO))
+            integrand, node = _at_start(model, integrand, node)
             if node.kinds & graph.INPUT_KINDS:
                 found[id(integral), node] = (integral, integrand, node)
     return list(found.values())

@@ -158,8 +158,8 @@ def test_constants_are_read_when_a_solve_starts():
     case.form(case.u).constants()[-1].value = 3.0
     assert sbsm.Solver(case.problem).solve(100).at(CENTRE) == pytest.approx(3 * before)
     assert first.predict(100, seed=0).at(CENTRE) == pytest.approx(before)
-    with pytest.raises(ValueError, match="has changed since the solve"):
-        first.expectation(CENTRE, full_solves=5)
+    corrected = first.expectation(CENTRE, full_solves=5)
+    assert corrected.value == pytest.approx(before.mean(), rel=1e-3)
 
 
 def test_one_negative_coefficient_in_100000_is_reported():

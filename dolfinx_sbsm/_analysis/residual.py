@@ -1,0 +1,167 @@
+"""The ways in which a user may state F, each as one residual form."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.formtransformations import compute_form_arities
+from ufl.classes import CoefficientDerivative, Expr
+from ufl.equation import Equation
+
+from .._inputs.inputs import RandomInput
+from .checks import holds
+from .rewriting import rewritten
+
+
+def unknown_functions(u: object) -> list[fem.Function]:
+    """The unknown, or its blocks, checked."""
+    functions = list(u) if isinstance(u, list | tuple) and u else [u]
+    checked: list[fem.Function] = []
+    for f in functions:
+        if not isinstance(f, fem.Function) or isinstance(f, RandomInput):
+            raise TypeError(
+                f"The unknown u must be a fem.Function, or a list of them, not a "
+                f"{type(f).__name__}. Make it with u = fem.Function(V), in place of any "
+                "ufl.TrialFunction."
+            )
+        if f.x.array.dtype != np.float64:
+            raise TypeError(f"u holds {f.x.array.dtype}. Only real float64 problems are supported.")
+        if any(f is other for other in checked):
+            raise ValueError("u lists one Function twice. Make a Function for each block.")
+        if len(f.function_space.component()):
+            raise ValueError(
+                "u comes from .sub() or .split() of another Function. Pass that Function itself."
+            )
+        checked.append(f)
+    if any(f.function_space.mesh is not checked[0].function_space.mesh for f in checked):
+        raise ValueError("The blocks of u are on different meshes. Only one mesh is supported.")
+    return checked
+
+
+def residual_form(F: object, u: Sequence[fem.Function]) -> tuple[ufl.Form, dict[ufl.Argument, int]]:
+    """F(u; v) in the Functions u, and the block of each of its test functions.
+
+    Two blocks may share a space, and so a test function. Each therefore gets one of its own.
+    """
+    tests = [ufl.Argument(f.function_space, 0, i) for i, f in enumerate(u)]
+    integrals = []
+    for form, row, column, equation in _terms(F, len(u)):
+        arguments = extract_type(form, ufl.Argument)
+        trials = [a for a in arguments if a.number() > 0]
+        if len(trials) == len(arguments) and form.integrals():
+            raise ValueError(
+                "F has no test function. Multiply each term by v = ufl.TestFunction(V)."
+            )
+        if trials:
+            _check_trials(form, u, equation)
+        mapping = {
+            a: u[_block(a, u, column)] if a.number() else tests[_block(a, u, row)]
+            for a in arguments
+        }
+        integrals += [i.reconstruct(_renamed(i.integrand(), mapping)) for i in form.integrals()]
+    return ufl.Form(integrals), {test: i for i, test in enumerate(tests)}
+
+
+def _renamed(integrand: Expr, mapping: dict[ufl.Argument, Expr]) -> Expr:
+    return rewritten(integrand, lambda e: mapping[e] if isinstance(e, ufl.Argument) else e)
+
+
+def is_eigenproblem(F: object) -> bool:
+    """Whether F is `a == m`, with both sides bilinear."""
+    sides = (F.lhs, F.rhs) if isinstance(F, Equation) else (None,)
+    return all(
+        isinstance(side, ufl.Form)
+        and all(a.part() is None for a in extract_type(side, ufl.Argument))
+        and compute_form_arities(expand_derivatives(side)) == {2}
+        for side in sides
+    )
+
+
+def _terms(F: object, count: int) -> Iterator[tuple[ufl.Form, int | None, int | None, bool]]:
+    """The forms that sum to F, each with its block row and column, and whether in an equation."""
+    if not isinstance(F, list | tuple):
+        yield from _sides(F, None)
+    elif len(F) == 2 and all(isinstance(side, list | tuple) for side in F):
+        matrix, loads = F
+        rows = [row for row in matrix if isinstance(row, list | tuple) and len(row) == count]
+        if not len(rows) == len(matrix) == len(loads) == count:
+            raise ValueError(
+                f"In the pair (a, L), a must be {count} lists of {count} forms and L a list of "
+                f"{count}, as u has {count} blocks. Write None for a block that is zero."
+            )
+        for i, (row, load) in enumerate(zip(rows, loads, strict=True)):
+            yield from ((_form(a), i, j, True) for j, a in enumerate(row) if not _is_zero(a))
+            if not _is_zero(load):
+                yield -_form(load), i, None, True
+    elif len(F) != count:
+        raise ValueError(
+            f"F lists {len(F)} forms, and u has {count} block(s). Pass one residual and one "
+            "Function for each block: StochasticProblem([F0, F1], [u0, u1])."
+        )
+    else:
+        for i, block in enumerate(F):
+            yield from _sides(block, i)
+
+
+def _sides(F: object, row: int | None) -> Iterator[tuple[ufl.Form, int | None, None, bool]]:
+    if not isinstance(F, Equation):
+        yield _form(F), row, None, False
+    else:
+        yield _form(F.lhs) if _is_zero(F.rhs) else _form(F.lhs) - _form(F.rhs), row, None, True
+
+
+def _is_zero(form: object) -> bool:
+    zero = isinstance(form, int | float) and form == 0
+    return zero or form is None or isinstance(form, ufl.ZeroBaseForm)
+
+
+def _form(F: object) -> ufl.Form:
+    if isinstance(F, ufl.Form):
+        return F
+    hint = ""
+    if isinstance(F, fem.Form | bool):
+        hint = " It seems compiled: pass the form as it was before fem.form."
+    if isinstance(F, bool):
+        hint += " Lists of blocks go in as the pair (a, L), as Python itself compares them."
+    kind = "fem.Form" if isinstance(F, fem.Form) else type(F).__name__
+    raise TypeError(
+        "F must be a UFL form (an integrand times a measure such as ufl.dx), `F == 0` or "
+        f"`a == L`, not {kind}.{hint}"
+    )
+
+
+def _check_trials(form: ufl.Form, u: Sequence[fem.Function], equation: bool) -> None:
+    derived = bool(extract_type(form, CoefficientDerivative))
+    if holds(expand_derivatives(form) if derived else form, *u):
+        raise ValueError(
+            "F holds both u and a TrialFunction, as the derivative of a nonlinear form does. Pass "
+            "the residual itself, and not its derivative."
+            if derived
+            else "F holds both u and a TrialFunction. Write u in place of the TrialFunction."
+        )
+    if not equation:
+        raise ValueError(
+            "F holds a TrialFunction in place of u. Write the residual in the Function u, or pass "
+            "the linear problem as `a == L`."
+        )
+
+
+def _block(argument: Expr, u: Sequence[fem.Function], place: int | None) -> int:
+    """The block of a test or trial function, which stands at a `place` in a list of forms."""
+    named = place if argument.part() is None else argument.part()
+    space = argument.ufl_function_space()
+    found = [i for i, f in enumerate(u) if named in (None, i) and f.function_space == space]
+    if not found or argument.number() > 1:
+        raise ValueError(
+            "F's test or trial function is not in the space of u. Use one space V for all of them "
+            "or, for blocks, list the Functions in the order of the forms and their spaces."
+        )
+    if len(found) > 1:
+        raise ValueError(
+            "Several blocks of u share a space, so a test or trial function of F may be that of "
+            "any. Take them from a ufl.MixedFunctionSpace, or pass a list of residuals in u."
+        )
+    return found[0]

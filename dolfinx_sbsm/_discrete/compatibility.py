@@ -1,0 +1,65 @@
+"""A singular operator has a solution only for loads that do no work on its null space."""
+
+import numpy as np
+
+from .._common.parallel import poll, total
+from .._samples import graph
+from .._samples.arrays import spans
+from .._samples.sources import BLOCK, Source
+from .model import Model, Realizations
+from .settling import Gauge
+
+_IMBALANCE = 1e-4
+"""The net load may be this share of the loads on all dofs, as quadrature leaves it."""
+_JITTER = 1e-6
+"""The state is stirred by this share, so that loads which cancel are not judged by rounding."""
+_COUNTED_DOFS = 2**25
+"""Samples are counted until this many dofs have been assembled, which takes some seconds."""
+_SMOOTH_SAMPLES = 32
+"""A load that is smooth in the inputs, and balanced at this many samples, is so at all."""
+
+
+def unbalanced(model: Model, samples: Realizations, column: int) -> bool:
+    """Whether Nᵀ F is not zero at some row. It does not depend on the state. Collective."""
+    forms, space = model.forms, model.space
+    vectors, gauge = forms.nullspace.vectors[: space.owned], Gauge(space)
+    noise = space.halo.share(np.random.default_rng(0).standard_normal(space.size)) * ~forms.fixed
+    forms.history.load(forms.history.start())
+    for j, row in enumerate(model.rows):
+        if row.kind == "stage" and row.level is not None:
+            x = np.where(forms.fixed, model.data(j, samples.one(column))[:, 0], forms.guess)
+            samples.load(column, j)
+            model.load_state([x + _JITTER * gauge.sizes(x)[0, space.field] * noise, None, None])
+            loads = space.halo.gather(model.assemble_residual(np.zeros(space.size)))[: space.owned]
+            net, gross = total(space.comm, [loads @ vectors, np.abs(loads) @ np.abs(vectors)])
+            if np.any(np.abs(net) > _IMBALANCE * gross):
+                return True
+    return False
+
+
+def count_incompatible(model: Model, source: Source) -> tuple[int, int]:
+    """How many samples are `unbalanced`, and how many of the first were looked at. Collective."""
+    forms = model.forms
+    most = min(
+        source.count, max(BLOCK, _COUNTED_DOFS // (len(model.rows) * model.space.global_size))
+    )
+    roots = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
+    kinks = (n for n in graph.ordered(roots) if n.op in ("where", "minimum", "maximum", "abs"))
+    smooth = not model.random_boundary and not any(n.kinds & graph.INPUT_KINDS for n in kinks)
+    count = 0
+    for span in spans(most, _SMOOTH_SAMPLES):
+        poll(model.comm)
+        samples = Realizations(forms, source.rows(span))
+        count += sum(unbalanced(model, samples, column) for column in range(samples.count))
+        if not count and (smooth or span.stop >= max(most // 8, 4 * BLOCK)):
+            return 0, span.stop
+    return count, most
+
+
+def refusal(samples: str) -> ValueError:
+    """The error for some samples, which are named in words."""
+    return ValueError(
+        f"The load is not compatible with the null space in {samples}, so there is no solution. "
+        "Sources and boundary fluxes, or forces and moments, must sum to zero in each sample: "
+        "subtract their mean, or hold the body with a Dirichlet condition."
+    )

@@ -1,0 +1,58 @@
+"""History variables: Functions that each sample updates after each step."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from dolfinx import fem
+from ufl.classes import Expr
+
+from .._samples.arrays import Array
+from .data import Interpolant, Prescription
+
+type Memory = list[Array]
+"""One sample's history at one time: the dofs of each variable."""
+
+
+class History:
+    """The history variables of a problem, of which there may be none. Collective.
+
+    Attributes:
+        functions: Their stand-ins. Number k has the role ("history", k).
+        starts: What each holds before the first step.
+        updates: What each becomes after a step, in the stand-ins.
+    """
+
+    def __init__(
+        self,
+        functions: Sequence[fem.Function],
+        starts: Sequence[fem.Function],
+        updates: Sequence[Expr],
+        roles: Mapping[Expr, tuple[str, int]],
+    ) -> None:
+        self.functions, self.starts, self.updates = functions, starts, updates
+        self._interpolants = [
+            Interpolant(
+                Prescription(update, np.arange(len(f.x.array)), f.function_space), f.copy(), roles
+            )
+            for f, update in zip(functions, updates, strict=True)
+        ]
+        self._arrays = [f.x.array for f in functions]
+
+    def start(self) -> Memory:
+        """The values before the first step."""
+        return [f.x.array for f in self.starts]
+
+    def load(self, memory: Memory) -> None:
+        """Put values into the stand-ins."""
+        for target, values in zip(self._arrays, memory, strict=True):
+            target[:] = values
+
+    def update(self) -> Memory:
+        """Update the stand-ins all at once, from what all stand-ins hold. Gives the new values."""
+        memory = [np.empty_like(array) for array in self._arrays]
+        for interpolant, values in zip(self._interpolants, memory, strict=True):
+            interpolant.set(values)
+        self.load(memory)
+        for f in self.functions:
+            f.x.scatter_forward()
+        return [array.copy() for array in self._arrays]

@@ -1,0 +1,297 @@
+"""One row of a space-time equation: a linear solve or Newton's method, with a check."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, cast
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._common.errors import SolverError
+from .._common.parallel import anywhere, total
+from .._samples.arrays import Array
+from .linear_solver import SINGULAR, LinearSolver, reason_name
+from .model import Model
+from .schemes import combine
+
+type Stage = Sequence[Array | None]
+
+_LINEAR_ERROR = 1e-6
+"""The error that a linear solve may leave, as a share of each field. It is usually far less."""
+_NEWTON_ERROR = 1e-10
+"""Likewise for Newton's method, which stops as soon as it is met."""
+_RESIDUAL = 1e-9
+"""The residual that either may leave, as a share of the terms in each row."""
+_ROUNDING = 1e-13
+"""A residual of this share is rounding."""
+_NEARLY = 1e-6
+"""Newton's method is asked whether it has reached rounding once it stalls below this share."""
+_REFINEMENTS = 8
+"""A linear solve that misses is repeated on its residual at most this often."""
+_FULL_STEPS = 15
+"""Without a line search, an iteration that takes longer than this is wandering."""
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+class Equation(Protocol):
+    """An equation for one space-time vector. `stage` is (u, Dt(u), Dt(u, 2)) at row j."""
+
+    def data(self, j: int) -> Array:
+        """The prescribed values of row j."""
+
+    def key(self, j: int) -> Hashable:
+        """Equal for linear rows with equal matrices; None if unknown."""
+
+    def residual(self, j: int, stage: Stage) -> Array:
+        """This rank's contribution, not yet summed over ghosts."""
+
+    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
+        """Add the derivative in row j's own unknown."""
+
+    def lift(self, j: int, stage: Stage, change: Array) -> Array | None:
+        """That derivative applied to a change of the Dirichlet values, if it is known."""
+
+    def part_way(self, share: float) -> "Equation":
+        """The equation with loads that far from those which a row's first guess solves."""
+
+    def finish(self, j: int, stage: Stage, x: Array) -> None:
+        """Take note that row j has the solution x."""
+
+
+@dataclass
+class RowEquation:
+    """residual(x) = shift on the free dofs, and x = data on the others. Collective.
+
+    Attributes:
+        known: What the earlier rows add to each part of the stage.
+    """
+
+    model: Model
+    solver: LinearSolver
+    equation: Equation
+    j: int
+    known: Stage
+    data: Array
+    shift: Array | None = None
+
+    @classmethod
+    def after(
+        cls, model: Model, solver: LinearSolver, equation: Equation, j: int, state: Stage
+    ) -> "RowEquation":
+        """Row j, given what the rows before it carry over."""
+        stage = model.rows[j].stage[: len(model.forms.unknowns)]
+        return cls(model, solver, equation, j, combine(stage, [*state, None]), equation.data(j))
+
+    def stage(self, x: Array) -> Stage:
+        """(u, Dt(u), Dt(u, 2)), as far as F holds them."""
+        terms = zip(self.known, self.model.rows[self.j].stage[:, 3].tolist(), strict=False)
+        return [slope * x if known is None else known + slope * x for known, slope in terms]
+
+    def residual(self, x: Array, lifted: Array | None = None) -> Array:
+        """The user's own form, assembled. Zero on the dofs that a solve holds."""
+        r = self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
+        if lifted is not None:
+            r += lifted
+        r = self.model.forms.nullspace.compatible(r)
+        r[self.solver.held] = 0
+        return r if self.shift is None else r - self.shift
+
+    def load_jacobian(self, x: Array, key: Hashable = None) -> None:
+        """Make the solver's matrix the Jacobian at x."""
+        self.solver.load(key, lambda matrix: self.equation.jacobian(self.j, self.stage(x), matrix))
+
+    def correction(self, residual: Array) -> Array:
+        """A⁻¹ residual."""
+        return self.solver.solve_held(residual[:, None])[:, 0]
+
+    def when(self) -> str:
+        """The row's time, for a message."""
+        return f" at t = {self.model.rows[self.j].time:g}" if len(self.model.rows) > 1 else ""
+
+    def at_rounding(self, start: Array, x: Array, residual: Array) -> bool:
+        """Whether x is as good as floating point allows, though its residual no longer falls."""
+        gauge, comm = self.solver.gauge, self.model.comm
+        try:
+            step = self.correction(residual)
+        except SolverError:
+            return False
+        first, last, moved = gauge.sizes(start, x, step)
+        sizes = np.maximum(first, last)
+        unsolved = residual[: self.model.space.owned] - self.solver.multiply(step)
+        share, left = gauge.shares(sizes, residual, unsolved)
+        if not left <= 0.1 * share < np.inf:  # a singular matrix makes x huge, and all else small
+            return False
+        if share <= _ROUNDING or np.all(moved <= _NEWTON_ERROR * sizes):
+            return True
+        # Where large terms of F cancel, the residual is their rounding, and ignores a small step.
+        ignored = (self.residual(x - 1e-3 * step) == residual)[: len(unsolved)]
+        weights = (gauge.scaled(residual, sizes) / share) ** 2
+        still, whole = total(comm, [weights[ignored].sum(), weights.sum()])
+        return bool(still > 0.5 * whole)
+
+
+def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
+    """The solution of a row that is affine in x. If `checked`, F is assembled at it."""
+    solver = row.solver
+    x = start = np.where(row.model.forms.fixed, row.data, start)
+    row.load_jacobian(x, row.equation.key(row.j))
+    residual = row.residual(x)
+    loose = 0.0 if solver.direct else 10 * solver.ksp.getTolerances()[0]
+    for _ in range(_REFINEMENTS):
+        step = row.correction(residual)
+        x = x - step
+        if not checked:
+            return x
+        before, residual = residual, row.residual(x)
+        progress = solver.gauge.progress(start, x, step, before, residual)
+        if progress.within(max(_LINEAR_ERROR, loose), max(_RESIDUAL, loose)):
+            return x
+        if progress.stalled:
+            if row.at_rounding(start, x, residual):
+                return x
+            break
+    if solver.fall_back():
+        return solve_linear(row, start, checked)
+    raise SolverError(
+        f"A linear solve{row.when()} does not satisfy F. {SINGULAR} If it is not, pass other "
+        "petsc_options, such as {'pc_type': 'lu'}."
+    )
+
+
+@dataclass
+class Attempt:
+    """The end of one run of Newton's method.
+
+    Attributes:
+        x: The last iterate.
+        failure: Why it is no solution, or None if it is one.
+        inertia: That of the last Jacobian; see `LinearSolver.inertia`.
+    """
+
+    x: Array
+    failure: str | None
+    inertia: int | None
+
+
+STRAYED = "it left its branch of solutions"
+
+
+def newton(row: RowEquation, start: Array, branch: int | None, search: bool) -> Attempt:
+    """Newton's method by SNES, stopped on the residual of each field.
+
+    Args:
+        row: What to solve.
+        start: The first guess.
+        branch: The inertia that the first and the last Jacobian must have, or None.
+        search: Whether to use SNES's line search, or else full steps.
+    """
+    try:
+        x = _lifted(row, start)
+    except SolverError:
+        return Attempt(start, "DIVERGED_LINEAR_SOLVE", None)
+    if not row.solver.configured:
+        row.load_jacobian(x)
+    run = _Run(row, x, branch)
+    failure = run.solve(search)
+    if failure == "DIVERGED_LINEAR_SOLVE" and row.solver.fall_back():
+        return newton(row, start, branch, search)
+    if not failure and not run.on_branch():
+        failure = STRAYED
+    return Attempt(run.x, failure, run.inertia)
+
+
+def _lifted(row: RowEquation, start: Array) -> Array:
+    """Carry the interior along with the boundary, or the first cells may turn inside out."""
+    fixed, x = row.model.forms.fixed, start
+    change = np.where(fixed, row.data - start, 0.0)
+    if anywhere(row.model.comm, change.any()):
+        lifted = row.equation.lift(row.j, row.stage(start), change)
+        if lifted is not None:
+            row.load_jacobian(start)
+            x = start - row.correction(row.residual(start, lifted))
+    return np.where(fixed, row.data, x)
+
+
+class _Run:
+    """The callbacks of one SNES solve."""
+
+    def __init__(self, row: RowEquation, start: Array, branch: int | None) -> None:
+        self._row, self._solver, self._space = row, row.solver, row.model.space
+        self._start, self._branch, self.inertia = start, branch, branch
+        self.x, self._residual = start, np.zeros(0)
+        self._most, self._verdict = 0, 0
+        self._tolerance = max(_NEWTON_ERROR, row.solver.snes.getTolerances()[0])
+
+    def on_branch(self) -> bool:
+        return self._branch is None or self.inertia in (None, self._branch)
+
+    def _iterate(self, vector: PETSc.Vec) -> Array:
+        x, owned = self._start.copy(), self._space.owned
+        np.copyto(x[:owned], vector.array_r, where=~self._solver.held[:owned])
+        return self._space.halo.share(x)
+
+    def _function(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array_w[:] = self._row.residual(self._iterate(vector))[: self._space.owned]
+
+    def _jacobian(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._row.load_jacobian(self._iterate(vector))
+        self._row.model.tally.solves += 1
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        self._verdict = self._judged(iteration, norms[2])
+        return self._verdict
+
+    def _judged(self, iteration: int, norm: float) -> int:
+        vector, values = self._solver.newton_vectors
+        earlier, before = self.x, self._residual
+        self.x, self._residual = self._iterate(vector), np.zeros(self._space.size)
+        self._residual[: self._space.owned] = values.array_r
+        if not iteration:
+            return _REASONS.CONVERGED_FNORM_ABS if norm == 0 else _REASONS.ITERATING
+        if self._row.model.steady_state:
+            self.inertia = self._solver.inertia()
+        if iteration == 1 and not self.on_branch():
+            return _REASONS.DIVERGED_LOCAL_MIN
+        progress = self._solver.gauge.progress(
+            self._start, self.x, self.x - earlier, before, self._residual
+        )
+        if progress.within(self._tolerance, max(_RESIDUAL, self._tolerance)) or (
+            progress.stalled and progress.after < _NEARLY and self._at_rounding()
+        ):
+            return _REASONS.CONVERGED_FNORM_RELATIVE
+        return _REASONS.ITERATING if iteration < self._most else _REASONS.DIVERGED_MAX_IT
+
+    def _at_rounding(self) -> bool:
+        return self._row.at_rounding(self._start, self.x, self._residual)
+
+    def solve(self, search: bool) -> str | None:
+        """Run SNES. Gives the cause of a failure."""
+        solver, snes = self._solver, self._solver.snes
+        vector, values = solver.newton_vectors
+        snes.setFunction(self._function, values)
+        snes.setJacobian(self._jacobian, solver.matrix)
+        snes.setConvergenceTest(self._test)
+        vector.array_w[:] = self._start[: self._space.owned]
+        line = snes.getLineSearch()
+        kind, self._most = line.getType(), snes.getTolerances()[3]
+        if not search:
+            line.setType("basic")
+            self._most = self._most if solver.is_set("snes_max_it") else _FULL_STEPS
+        try:
+            snes.solve(None, vector)
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, KeyboardInterrupt | ValueError):
+                raise error.__cause__ from None
+            raise SolverError(f"PETSc failed in Newton's method:\n{error}") from error
+        finally:
+            line.setType(kind)
+        if self._verdict > 0:
+            return None
+        if self._verdict == _REASONS.DIVERGED_LOCAL_MIN:
+            return STRAYED
+        code = cast(int, snes.getConvergedReason())
+        if code == _REASONS.DIVERGED_LINEAR_SOLVE:
+            solver.recover()
+        elif len(self._residual) and self._at_rounding():
+            return None
+        return reason_name(_REASONS, code) if code < 0 else "its residual is not small"

@@ -1,0 +1,101 @@
+"""Whether an iterate solves its equation, judged in a way that no choice of units can move."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._common.parallel import total
+from .._samples.arrays import Array
+from .space import Space
+
+_TINY = np.finfo(float).tiny
+
+
+@dataclass
+class Progress:
+    """What one step has done.
+
+    Attributes:
+        step: Its size over that of the iterate, in the field where that is largest.
+        before: The residual before it, as a share of the terms that make up each row.
+        after: Likewise, after it.
+    """
+
+    step: float
+    before: float
+    after: float
+
+    @property
+    def stalled(self) -> bool:
+        """Whether the residual has not even halved."""
+        return not self.after < 0.5 * self.before
+
+    def within(self, error: float, residual: float) -> bool:
+        """Whether the residual is that small, and the steps still to come sum to that little."""
+        if self.after > residual or self.stalled:
+            return self.after == 0
+        return self.step * self.after <= error * (self.before - self.after)
+
+
+class Gauge:
+    """Measures each field by its own largest dof, and each equation by its own terms. Collective.
+
+    Row i of a residual is compared with Σ_j |A_ij| X_j, where X_j is the size of dof j's field.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space, fields = space, space.field[: space.owned]
+        self._members: list[Array | slice] = [slice(space.owned)]
+        if space.field_count > 1:
+            self._members = [np.flatnonzero(fields == f) for f in range(space.field_count)]
+        self._slots: Array | None = None
+        self._sums = np.zeros((space.owned, space.field_count))
+
+    def read(self, matrix: PETSc.Mat) -> None:
+        """Take Σ_j |A_ij| over the columns of each field."""
+        space = self._space
+        starts, columns, values = matrix.getValuesCSR()
+        if self._slots is None:  # the pattern never changes
+            self._slots = np.repeat(np.arange(space.owned) * space.field_count, np.diff(starts))
+            if space.field_count > 1:
+                fields = space.comm.allgather(space.field[: space.owned].astype(np.int16))
+                self._slots += np.concatenate(fields)[columns]
+        sums = np.bincount(self._slots, np.abs(values), self._sums.size)
+        self._sums = sums.reshape(self._sums.shape)
+
+    def _largest(self, local: list[list[float]]) -> Array:
+        values = np.array(local)
+        values[np.isnan(values)] = np.inf
+        return total(self._space.comm, values, MPI.MAX)
+
+    def sizes(self, *vectors: Array) -> Array:
+        """The largest dof of each field of each vector: (vectors, fields)."""
+        return self._largest(
+            [[np.abs(x[m]).max(initial=0) for m in self._members] for x in vectors]
+        )
+
+    def scaled(self, residual: Array, sizes: Array) -> Array:
+        """This rank's rows of a residual, each over the terms that fields of these sizes make."""
+        with np.errstate(all="ignore"):
+            return np.abs(residual[: self._space.owned]) / (self._sums @ sizes + _TINY)
+
+    def shares(self, sizes: Array, *residuals: Array) -> list[float]:
+        """The largest `scaled` row of each residual."""
+        local = [self.scaled(r, sizes).max(initial=0) for r in residuals]
+        return self._largest([local])[0].tolist()
+
+    def progress(
+        self, start: Array, x: Array, step: Array, before: Array, after: Array
+    ) -> Progress:
+        """Judge a step to x from its residuals. A field is at least as large as at the `start`."""
+        first, last, moved = self.sizes(start, x, step)
+        sizes = np.maximum(first, last)
+        if not np.isfinite(sizes).all():
+            return Progress(np.inf, np.inf, np.inf)
+        with np.errstate(over="ignore"):
+            return Progress(
+                float(np.max(moved / (sizes + _TINY))), *self.shares(sizes, before, after)
+            )

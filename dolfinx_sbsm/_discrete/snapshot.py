@@ -1,0 +1,140 @@
+"""A problem as it was posed, and private copies of all that its user may edit later."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as dmesh
+from ufl.classes import Expr
+
+from .._analysis.checks import terminals
+from .._analysis.measures import Tags
+from .._common.parallel import anywhere, together
+from .._common.spaces import local_size
+from .._inputs.inputs import RandomInput
+from .._samples.arrays import Array
+from .data import Called, Condition, Prescription, Values
+from .schemes import Row
+from .unknown import Unknown
+
+
+@dataclass(frozen=True)
+class Posed:
+    """A checked problem, in the user's own Functions and Constants.
+
+    Attributes:
+        form: F, with `Dt` expanded, and with the test function of `unknown.V`.
+        order: The highest time derivative in F.
+        starts: The initial "value" and "rate", where given.
+        history: Each history variable, with what it becomes after a step.
+        nullspace: For each vector of the kernel, one Function per block.
+        deformation: The displacement of the domain, or None.
+    """
+
+    form: ufl.Form
+    unknown: Unknown
+    order: int
+    inputs: tuple[Expr, ...]
+    t: fem.Constant | None
+    rows: list[Row]
+    conditions: list[Condition]
+    starts: dict[str, Expr]
+    history: dict[fem.Function, Expr]
+    nullspace: list[list[fem.Function]]
+    deformation: Expr | None
+
+
+def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
+    """A private Function or Constant with the present value of one. Collective."""
+    if isinstance(terminal, fem.Function):
+        return terminal.now() if isinstance(terminal, Called) else terminal.copy()
+    return fem.Constant(mesh, terminal.value.copy())
+
+
+def is_data(terminal: Expr) -> bool:
+    """Whether a terminal is a Function or Constant with a value of its own."""
+    return isinstance(terminal, fem.Function | fem.Constant) and not isinstance(
+        terminal, RandomInput
+    )
+
+
+class Snapshot:
+    """The data of a problem at one moment. Collective.
+
+    Attributes:
+        copies: A copy of each Function and Constant, u and the history variables included.
+        conditions: The Dirichlet conditions on the joint space, by the user's own.
+        moments: Each row's `time` and `level`: (2, rows).
+        tables: For each process, its modes at those moments: (2, rows, M).
+        nullspace: The vectors of the kernel: (dofs, k).
+    """
+
+    def __init__(self, posed: Posed) -> None:
+        unknown, rows = posed.unknown, posed.rows
+        self._mesh = mesh = unknown.V.mesh
+        expressions = [posed.form, *posed.starts.values(), *posed.history.values()]
+        expressions += [bc.value for bc in posed.conditions if isinstance(bc, Prescription)]
+        expressions += [*unknown.functions, *posed.history]
+        expressions += [] if posed.deformation is None else [posed.deformation]
+        held = {t for e in expressions for t in terminals(e) if is_data(t) and t is not posed.t}
+        # In the order of their creation, on which a compiled form's signature depends.
+        ordered = sorted(held, key=lambda t: (isinstance(t, fem.Constant), t.count()))
+        self.copies = {t: copy_of(t, mesh) for t in ordered}
+        given = (integral.subdomain_data() for integral in posed.form.integrals())
+        tags = {id(t): t for t in given if t is not None}
+        self._tags = {key: (t, self._copied(t)) for key, t in tags.items()}
+        self.conditions = [
+            (bc, _on_block(unknown, bc, i))
+            for bc in posed.conditions
+            for i in unknown.constrained(bc)
+        ]
+        self.moments = np.array(
+            [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
+        )
+        with together(mesh.comm):
+            self.tables = {
+                i: one._table(self.moments.ravel()).reshape(2, len(rows), -1)
+                for i, one in enumerate(posed.inputs)
+                if one._kind == "process"
+            }
+        vectors = [unknown.vector(functions) for functions in posed.nullspace]
+        self.nullspace = np.reshape(vectors, (len(vectors), local_size(unknown.V))).T
+        self._nodes = mesh.geometry.x.copy()
+
+    def _copied(self, tags: Tags) -> Tags:
+        if isinstance(tags, list):
+            return [(number, np.array(listed)) for number, listed in tags]
+        return dmesh.meshtags(self._mesh, tags.dim, tags.indices.copy(), tags.values.copy())
+
+    def tags(self, tags: Tags) -> Tags:
+        """The copy of some tags if the problem holds them; else the tags themselves."""
+        return self._tags.get(id(tags), (None, tags))[1]
+
+    def _arrays(self) -> list[Array]:
+        arrays = [self._nodes, self.nullspace, *self.tables.values()]
+        arrays += [
+            t.x.array if isinstance(t, fem.Function) else t.value for t in self.copies.values()
+        ]
+        arrays += [bc.values for _, bc in self.conditions if isinstance(bc, Values)]
+        for _, tags in self._tags.values():
+            if isinstance(tags, list):
+                arrays += [np.append(*pair) for pair in tags]
+            else:
+                arrays += [tags.indices, tags.values]
+        return arrays
+
+    def equals(self, other: "Snapshot") -> bool:
+        """Whether another snapshot of the same problem holds the same numbers. Collective."""
+        mine, theirs = self._arrays(), other._arrays()
+        same = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
+        return not anywhere(self._mesh.comm, not same)
+
+
+def _on_block(unknown: Unknown, bc: Condition, i: int) -> Prescription | Values:
+    if isinstance(bc, Prescription):
+        return unknown.prescription(bc, i)
+    dofs, block = bc.dof_indices()[0], unknown.blocks[i]
+    values = np.zeros(len(block.dofs))
+    bc.set(values)
+    return Values(block.dofs[dofs], values[dofs])

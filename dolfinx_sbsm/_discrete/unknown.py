@@ -1,0 +1,87 @@
+"""The user's unknown, which may be a list of blocks, as one Function on one space."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.classes import Expr
+
+from .._analysis.scalars import components
+from .._common.spaces import cell_dofs, local_size
+from .._samples.arrays import Array
+from .data import Condition, Prescription
+
+
+class Block(NamedTuple):
+    """One block of the unknown. Of a vector x on the joint space, its values are `x[dofs]`.
+
+    Attributes:
+        space: The user's space.
+        dofs: The joint space's local dof for each of this space's, ghosts included.
+        name: That of the user's Function.
+    """
+
+    space: fem.FunctionSpace
+    dofs: Array
+    name: str
+
+
+class Unknown:
+    """Several blocks become the parts of a mixed element. Collective.
+
+    Attributes:
+        functions: The user's Functions.
+        orders: Those, then what stands for their first and second time derivatives.
+        V: The space that holds them all.
+        blocks: One for each Function.
+        listed: Whether the user gave a list.
+    """
+
+    def __init__(self, functions: list[fem.Function], listed: bool) -> None:
+        self.functions, self.listed = functions, listed
+        spaces = [f.function_space for f in functions]
+        self.orders = [functions, *([ufl.Coefficient(V) for V in spaces] for _ in range(2))]
+        self.V = spaces[0]
+        maps = [np.arange(local_size(V), dtype=np.int32) for V in spaces]
+        if len(spaces) > 1:
+            if any(V.ufl_element().is_real for V in spaces):
+                raise NotImplementedError(
+                    "A block in a real space is not supported. For a multiplier that fixes a "
+                    "mean, leave it out and pass nullspace=."
+                )
+            element = basix.ufl.mixed_element([V.ufl_element() for V in spaces])
+            self.V = fem.functionspace(self.V.mesh, element)
+            for i, (V, dofs) in enumerate(zip(spaces, maps, strict=True)):
+                dofs[cell_dofs(V)] = cell_dofs(self.V.sub(i))
+        self.blocks = list(map(Block, spaces, maps, [f.name for f in functions]))
+
+    def split(self, function: Expr) -> Sequence[Expr]:
+        """The blocks of a Function or test function on V."""
+        return ufl.split(function) if len(self.blocks) > 1 else [function]
+
+    def join(self, values: Sequence[Expr]) -> Expr:
+        """One expression for each block, as one with the shape of V's values."""
+        flat = [c for value in values for c in components(value)]
+        return ufl.as_vector(flat) if len(self.blocks) > 1 else values[0]
+
+    def vector(self, functions: Sequence[fem.Function]) -> Array:
+        """The dofs on V of one Function for each block."""
+        x = np.zeros(local_size(self.V))
+        for block, f in zip(self.blocks, functions, strict=True):
+            x[block.dofs] = f.x.array
+        return x
+
+    def constrained(self, bc: Condition) -> list[int]:
+        """The blocks that a condition applies to: as in DOLFINx, all that share its space."""
+        space = bc.space._cpp_object if isinstance(bc, Prescription) else bc.function_space
+        return [i for i, b in enumerate(self.blocks) if b.space._cpp_object.contains(space)]
+
+    def prescription(self, given: Prescription, i: int) -> Prescription:
+        """A prescription on block i, or on a subspace of it, as one on V."""
+        path = [i] * (len(self.blocks) > 1) + list(given.space.component())
+        space = reduce(lambda V, k: V.sub(k), path, self.V)
+        return Prescription(given.value, self.blocks[i].dofs[given.dofs], space)

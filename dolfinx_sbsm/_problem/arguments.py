@@ -1,0 +1,144 @@
+"""The arguments of a problem, each checked on its own."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.classes import Expr
+
+from .._discrete.data import Condition, Prescription, Value, as_expression
+from .._discrete.unknown import Unknown
+from .._inputs.inputs import RandomInput, is_random
+from .._samples.arrays import Array
+
+type Kernel = Sequence[fem.Function | Sequence[fem.Function | None]] | PETSc.NullSpace
+
+
+def time_points(times: npt.ArrayLike) -> Array:
+    """The time points as an array."""
+    points = np.array(times, dtype=float)
+    if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
+        raise ValueError(
+            "times must be two or more finite time points, such as np.linspace(0, 1, 101)."
+        )
+    if (np.diff(points) <= 0).any():
+        n = int(np.argmax(np.diff(points) <= 0))
+        raise ValueError(
+            f"times must increase strictly, and times[{n + 1}] = {points[n + 1]:g} follows "
+            f"{points[n]:g}. Sort them and drop repeats, as np.unique does."
+        )
+    return points
+
+
+def conditions(bcs: object, unknown: Unknown, t: fem.Constant | None) -> list[Condition]:
+    """The Dirichlet conditions as a list."""
+    listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
+    for bc in listed:
+        if not isinstance(bc, Prescription | fem.DirichletBC):
+            raise TypeError(f"bcs must hold conditions made by a dirichletbc function, not {bc!r}.")
+        if not unknown.constrained(bc):
+            raise ValueError(
+                "A Dirichlet condition is on another space than u. Pass the space of u, or a "
+                "subspace of it, as the third argument of dirichletbc."
+            )
+        if isinstance(bc, fem.DirichletBC) and (
+            is_random(bc.g) or (t is not None and bc.g is t._cpp_object)
+        ):
+            raise ValueError(
+                "A random input, or t, was handed to fem.dirichletbc, which would keep it fixed. "
+                "Use dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
+            )
+    return listed
+
+
+def start(value: Value | Sequence[Value | None], unknown: Unknown, name: str) -> Expr:
+    """An initial value or rate as one expression. Collective."""
+    if not unknown.listed:
+        return as_expression(value, unknown.V, name)
+    if not isinstance(value, list | tuple) or len(value) != len(unknown.blocks):
+        raise ValueError(
+            f"{name} must be a list of {len(unknown.blocks)} values, one for each block of u. "
+            "Write None for one that is zero."
+        )
+    return unknown.join(
+        [
+            as_expression(np.zeros(V.value_shape) if part is None else part, V, f"{name}[{i}]")
+            for i, (part, (V, *_)) in enumerate(zip(value, unknown.blocks, strict=True))
+        ]
+    )
+
+
+def history(given: object, unknown: Unknown) -> dict[fem.Function, Expr]:
+    """Each history variable with its update. Collective."""
+    if not isinstance(given, Mapping):
+        raise TypeError("history must be a dict {Function: its value after a step}.")
+    for f, update in given.items():
+        if (
+            not isinstance(f, fem.Function)
+            or isinstance(f, RandomInput)
+            or any(f is u for u in unknown.functions)
+            or len(f.function_space.component())
+            or f.function_space.mesh is not unknown.V.mesh
+        ):
+            raise TypeError(
+                f"The key {f} of history must be a fem.Function of its own on the mesh of u: not "
+                "u, a random input, or a part of another Function."
+            )
+        if isinstance(update, fem.Expression):
+            raise TypeError(
+                f"The update of {f} in history is compiled. Pass the UFL expression itself."
+            )
+    return {
+        f: as_expression(update, f.function_space, f"The update of {f} in history")
+        for f, update in given.items()
+    }
+
+
+def kernel(given: object, unknown: Unknown) -> list[list[fem.Function]]:
+    """The vectors of a null space, each as one Function for each block. Collective."""
+    if isinstance(given, PETSc.NullSpace):
+        arrays = [_owned(vector) for vector in given.getVecs()]
+        return [_unpacked(array, unknown) for array in arrays + [None] * given.hasConstant()]
+    vectors = []
+    for item in given if isinstance(given, list | tuple) else [given]:
+        parts = list(item) if isinstance(item, list | tuple) else [item]
+        if len(parts) != len(unknown.blocks) or not all(
+            f is None or (isinstance(f, fem.Function) and _alike(f.function_space, block.space))
+            for f, block in zip(parts, unknown.blocks, strict=True)
+        ):
+            raise TypeError(
+                "nullspace must be a PETSc.NullSpace, or a list of Functions in the space of u. "
+                "For blocks, each item is a list of one Function (or None) for each block."
+            )
+        vectors.append(
+            [
+                fem.Function(block.space) if f is None else f
+                for f, block in zip(parts, unknown.blocks, strict=True)
+            ]
+        )
+    return vectors
+
+
+def _alike(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
+    same = a.mesh is b.mesh and a.ufl_element() == b.ufl_element() and not len(a.component())
+    return same and np.array_equal(a.dofmap.list, b.dofmap.list)
+
+
+def _owned(vector: PETSc.Vec) -> Array:
+    parts = vector.getNestSubVecs() if vector.getType() == "nest" else [vector]
+    return np.concatenate([part.array_r for part in parts])
+
+
+def _unpacked(array: Array | None, unknown: Unknown) -> list[fem.Function]:
+    """A PETSc vector, which holds this rank's dofs block after block; None is all ones."""
+    functions = [fem.Function(block.space) for block in unknown.blocks]
+    sizes = [f.x.index_map.size_local * f.x.block_size for f in functions]
+    values = np.ones(sum(sizes)) if array is None else array
+    if any(unknown.V.mesh.comm.allgather(len(values) != sum(sizes))):
+        raise ValueError("The vectors of nullspace do not have the size of u.")
+    for f, part in zip(functions, np.split(values, np.cumsum(sizes)[:-1]), strict=True):
+        f.x.array[: len(part)] = part
+        f.x.scatter_forward()
+    return functions
