@@ -1,0 +1,117 @@
+"""Newton's method on a tiny problem, with DOLFINx's assembly and NumPy. It imports no more."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+class Reference:
+    """Solves a `grammar.Problem` for one sample at a time, with its own Constants and Functions."""
+
+    def __init__(self, problem):
+        self.problem, W, domain = problem, problem.W, problem.W.mesh
+        self.inputs = {name: fem.Constant(domain, 0.0) for name in problem.laws}
+        self.inputs["g"], self.modes = fem.Function(problem.Q), []
+        for mode in problem.modes:
+            self.inputs["g"].interpolate(mode)
+            self.modes.append(self.inputs["g"].x.array.copy())
+        self.new, self.old = fem.Function(W), fem.Function(W)
+        self.t, self.theta, self.pace = (fem.Constant(domain, 1.0) for _ in range(3))
+        self.memory = fem.Function(fem.functionspace(domain, ("DG", 0)))
+
+        def parts(f):
+            return ufl.split(f) if W.ufl_element().is_mixed else [f]
+
+        pairs = list(zip(parts(self.new), parts(self.old), strict=True))
+        stage = [self.theta * new + (1 - self.theta) * old for new, old in pairs]
+        rate = self.pace * (pairs[0][0] - pairs[0][1])
+        tests = parts(ufl.TestFunction(W))
+        F = sum(problem.forms(stage, rate, tests, self.t, self.memory, **self.inputs))
+        self.residual, self.jacobian = fem.form(F), fem.form(ufl.derivative(F, self.new))
+        self.matrix = fem.create_matrix(self.jacobian)
+        self.update = problem.remember and fem.Expression(
+            problem.remember(parts(self.new), self.memory, **self.inputs),
+            self.memory.function_space.element.interpolation_points,
+        )
+        mass = ufl.inner(ufl.TrialFunction(W), ufl.TestFunction(W)) * ufl.dx
+        self.mass = fem.assemble_matrix(fem.form(mass)).to_dense()
+        self.units = np.empty(len(self.mass))
+        for dofs, unit in zip(problem.dofs, problem.units, strict=True):
+            self.units[dofs] = unit
+        self.held = np.concatenate([np.empty(0, int), *(dofs for _, dofs, _ in problem.walls)])
+
+    def solve(self, sample):
+        """The solution (time points, dofs) at {name: ξ}."""
+        problem, x = self.problem, self.new.x.array
+        numbers = {name: xi[0] for name, xi in sample.items() if name != "g"}
+        for name, value in numbers.items():
+            self.inputs[name].value = value
+        self.inputs["g"].x.array[:] = sample["g"] @ self.modes
+        x[:] = self.memory.x.array[:] = self.pace.value = 0
+        times, states = [1.0] if problem.times is None else problem.times, []
+        for n, time in enumerate(times):
+            self.t.value, self.old.x.array[:] = time, x
+            if problem.scheme and n == 0:
+                states.append(x.copy())
+                continue
+            if problem.scheme:
+                step, theta = time - times[n - 1], 0.5 if problem.scheme == "midpoint" else 1.0
+                self.t.value, self.pace.value = time - (1 - theta) * step, 1 / step
+                self.theta.value = theta
+            for _, dofs, value in problem.walls:
+                x[dofs] = float(value(float(time), **numbers))
+            self._newton(x)
+            if self.update:
+                self.memory.x.array[:] = self.update.eval(
+                    problem.W.mesh, np.arange(len(self.memory.x.array))
+                ).ravel()
+            states.append(x.copy())
+        return np.array(states)
+
+    def _defect(self):
+        defect = fem.assemble_vector(self.residual).array
+        defect[self.held] = 0
+        return defect
+
+    def _newton(self, x):
+        defect = self._defect()
+        for _ in range(200):
+            self.matrix.data[:] = 0
+            A = fem.assemble_matrix(self.matrix, self.jacobian).to_dense() * self.units
+            A[self.held] = np.eye(len(A))[self.held]
+            rows = 1 / np.abs(A).max(axis=1)
+            A *= rows[:, None]
+            if self.problem.floating:  # of all the steps, the one that keeps the mean at zero
+                A += self.mass.sum(axis=0) / self.mass.sum()
+            step, start = np.linalg.solve(A, rows * defect), x.copy()
+            before = np.linalg.norm(rows * defect)
+            for length in 0.5 ** np.arange(8):
+                x[:] = start - length * self.units * step
+                defect = self._defect()
+                if np.abs(step).max() < 1e-8 or np.linalg.norm(rows * defect) < before:
+                    break
+            if np.linalg.norm(rows * defect) <= 1e-12 * np.linalg.norm(x / self.units):
+                return
+        raise AssertionError("the reference's Newton method did not converge")
+
+    def error(self, samples, states, weights):
+        """The worst field's RMS L2 error over space and time, relative to its fluctuation.
+
+        `states` is (n, time points, dofs), and sample n stands for `weights[n]` samples.
+        """
+        exact = np.array(
+            [self.solve({k: xi[n] for k, xi in samples.items()}) for n in range(len(states))]
+        )
+        times = self.problem.times
+        widths = [1.0] if times is None else np.convolve(np.diff(times), [0.5, 0.5])
+
+        def size(x, dofs):
+            x = x[:, :, dofs]
+            return np.sqrt(weights @ np.sum(x @ self.mass[np.ix_(dofs, dofs)] * x, axis=2) @ widths)
+
+        spread = exact - np.average(exact, 0, weights)
+        # A field that does not vary is held to its own size, at the accuracy of the solves.
+        return max(
+            size(states - exact, dofs) / max(size(spread, dofs), 1e-6 * size(exact, dofs))
+            for dofs in self.problem.dofs
+        )
