@@ -14,6 +14,8 @@ from .parallel import Array, together
 
 _ON_CELL = 1e-9
 """A point this near to a cell, as a share of the mesh's size, is on it."""
+_ON_FACET = 1e-8
+"""Cells tie for a point that is this near to each, as a share of the cell's own width."""
 _ON_CURVE = 0.02
 """A curved cell follows the true boundary only to about this share of its size."""
 _BULGE = 0.25
@@ -65,7 +67,7 @@ def locate(mesh: Mesh, points: npt.ArrayLike) -> Located:
 
 
 def _candidates(mesh: Mesh, x: Array, tolerance: float) -> tuple[Array, Array, Array, Array]:
-    """Each (point, owned cell that holds it, reference coordinates, distance beyond rounding)."""
+    """Each (point, owned cell that holds it, reference coordinates, how far outside those were)."""
     tdim, owned = mesh.topology.dim, np.arange(owned_cells(mesh), dtype=np.int32)
     element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
     curved, dofmap = element.degree > 1, mesh.geometry.dofmaps[0]
@@ -80,13 +82,13 @@ def _candidates(mesh: Mesh, x: Array, tolerance: float) -> tuple[Array, Array, A
     if not len(cells):
         return which, cells, np.empty((0, tdim)), np.empty(0)
     nodes = mesh.geometry.x[dofmap[cells]] - x[which, None]
-    reference, distance = _pull_back(element, nodes)
+    reference, miss, distance = _pull_back(element, nodes)
     held = distance <= tolerance + curved * _ON_CURVE * np.ptp(nodes, axis=1).max(axis=1)
-    return which[held], cells[held], reference[held], (distance * (distance > tolerance))[held]
+    return which[held], cells[held], reference[held], (miss * (miss > _ON_FACET))[held]
 
 
-def _pull_back(element: basix.finite_element.FiniteElement, nodes: Array) -> tuple[Array, Array]:
-    """A reference point in each cell that maps to the origin or near it, and how near."""
+def _pull_back(element: basix.finite_element.FiniteElement, nodes: Array) -> tuple[Array, ...]:
+    """The origin in each reference cell, how far it was moved into it, and that as a length."""
     cell = element.cell_type
     corners = basix.geometry(cell)
     X = np.tile(corners.mean(axis=0), (len(nodes), 1))
@@ -96,14 +98,14 @@ def _pull_back(element: basix.finite_element.FiniteElement, nodes: Array) -> tup
         X = np.clip(X - step, -0.5, 1.5)  # a cell's map may fold far outside it
         if np.abs(step).max() < _ON_CELL:
             break
-    X = X.clip(0, 1)
+    free, X = X, X.clip(0, 1)
     if cell == basix.CellType.pyramid:
         X[:, :2] = np.minimum(X[:, :2], 1 - X[:, 2:])
     elif cell not in (basix.CellType.quadrilateral, basix.CellType.hexahedron):
         simplex = X[:, :2] if cell == basix.CellType.prism else X
         simplex /= np.maximum(simplex.sum(axis=1, keepdims=True), 1)
     mapped = np.einsum("nk,nkg->ng", element.tabulate(0, X)[0, :, :, 0], nodes)
-    return X, np.linalg.norm(mapped, axis=1)
+    return X, np.abs(X - free).max(axis=1), np.linalg.norm(mapped, axis=1)
 
 
 def as_points(points: npt.ArrayLike, dimension: int) -> tuple[Array, bool]:

@@ -40,12 +40,14 @@ class Watch:
     Attributes:
         copied: Its value was taken as a number, or put into a Function.
         used: A problem holds it, so a look at its dofs or an Expression of it is no sign alone.
+        opened: Its dofs were handed out.
         expressions: The compiled Expressions that hold it.
     """
 
     def __init__(self, mesh: Mesh, name: str, values: Array) -> None:
         self._mesh, self._active = weakref.ref(mesh), True
-        self.name, self.values, self.copied, self.used = name, values, False, False
+        self.name, self.values = name, values
+        self.copied = self.opened = self.used = False
         self.expressions: list[fem.Expression] = []
 
     def stop(self) -> None:
@@ -54,7 +56,7 @@ class Watch:
             _pending.get(mesh, set()).discard(self)
         self._active, self.expressions = False, []
 
-    def read(self, copied: bool) -> None:
+    def read(self, copied: bool = False, opened: bool = False) -> None:
         """Note a reading, unless the package itself asked for it."""
         if not self._active:
             return
@@ -66,14 +68,15 @@ class Watch:
         if frame and _package_of(frame) != _PACKAGE and (mesh := self._mesh()):
             _pending.setdefault(mesh, set()).add(self)
             self.copied |= copied
+            self.opened |= opened
 
     def handed_to(self, caller: FrameType, one: RandomInput) -> None:
-        """Note that this frame took the input's C++ object, if it did so to evaluate it."""
+        """Note that this frame took the input's C++ object or its dofs, if it is to read them."""
         name = caller.f_code.co_qualname
         if not self._active or _package_of(caller) != "dolfinx":
             return
         if name == "Expression.__init__":
-            self.read(copied=False)
+            self.read()
             if self in _pending.get(one._mesh, ()):
                 self.expressions.append(caller.f_locals["self"])
         elif name.startswith("Function.interpolate"):
@@ -81,8 +84,10 @@ class Watch:
                 self.stop()
             else:
                 self.read(copied=True)
-        elif name in ("Function.eval", "Function.collapse"):
-            self.read(copied=False)
+        elif name in ("Function.sub", "Function.copy", "Function.collapse"):
+            self.read(copied=True)
+        elif name == "Function.eval":
+            self.read()
 
 
 def _package_of(frame: FrameType) -> str:
@@ -117,10 +122,11 @@ def warn_of_frozen_inputs(
             elif (
                 watch.copied
                 or (functions and not watch.used)
+                or (watch.opened and any(_is_uniform(f, len(watch.values)) for f in functions))
                 or any(_holds(f, e) for f in functions for e in watch.expressions)
             ):
                 names.add(watch.name)
-            watch.copied, watch.expressions = False, []
+            watch.copied, watch.opened, watch.expressions = False, False, []
     if names := set().union(*inputs[0]._mesh.comm.allgather(names)):
         warn(
             f"The random input {', '.join(sorted(names))} was read before it had a value, by "
@@ -135,6 +141,12 @@ def _functions(item: ufl.Form | ufl.core.expr.Expr | fem.DirichletBC) -> list[fe
     if isinstance(item, fem.DirichletBC):
         return [item.g] if hasattr(item.g, "x") and item.g.x.array.any() else []
     return [f for f in ufl.algorithms.extract_coefficients(item) if type(f) is fem.Function]
+
+
+def _is_uniform(function: fem.Function, size: int) -> bool:
+    """Whether a Function looks like a formula applied to this many dofs that were all zero."""
+    values = function.x.array
+    return len(values) == size > 1 and bool(values[0]) and not np.ptp(values)
 
 
 def _holds(function: fem.Function, expression: fem.Expression) -> bool:

@@ -263,7 +263,8 @@ class RandomField(fem.Function, RandomInput):
     def x(self) -> la.Vector:
         """The dofs that `assign` loaded."""
         if hasattr(self, "_watch"):
-            self._watch.read(copied=False)
+            self._watch.handed_to(sys._getframe(1), self)
+            self._watch.read(opened=True)
         return self._x
 
     def assign(self, xi: npt.ArrayLike) -> None:

@@ -59,6 +59,14 @@ def test_each_point_has_one_owner_and_its_reference_coordinates():
             assert [1 - s - t, s, t] @ corners == pytest.approx(point)
 
 
+def test_the_right_cell_is_found_in_a_film_a_nanometre_thick():
+    domain = square(10)[0]
+    domain.geometry.x[:, 1] *= 1e-9
+    points = np.random.default_rng(0).random((20, 2)) * [1, 1e-9]
+    heights = domain.geometry.x[domain.geometry.dofmaps[0][locate(domain, points).cells], 1]
+    assert np.all((heights.min(axis=1) <= points[:, 1]) & (points[:, 1] <= heights.max(axis=1)))
+
+
 def test_a_point_in_the_bulge_of_a_curved_cell_is_found():
     r = np.sqrt(0.5)
     x = np.array([[0, 0], [r, -r], [r, r], [1, 0], [r / 2, r / 2], [r / 2, -r / 2]])

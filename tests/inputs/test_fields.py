@@ -130,8 +130,8 @@ def interpolated(g, kappa):
 
 
 def copied(g, kappa):
-    kappa.x.array[:] = g.x.array
-    return 1 + kappa
+    kappa.x.array[:] = np.exp(g.x.array)
+    return kappa
 
 
 READINGS = {
@@ -142,6 +142,8 @@ READINGS = {
     "expression, and used too": lambda k, g, kappa: interpolated(g, kappa) + g,
     "interpolate": lambda k, g, kappa: kappa.interpolate(g) or 1 + kappa,
     "dofs": lambda k, g, kappa: copied(g, kappa),
+    "dofs, and used too": lambda k, g, kappa: copied(g, kappa) + g,
+    "copy, and used too": lambda k, g, kappa: 1 + g.copy() + g,
 }
 
 
