@@ -66,7 +66,7 @@ def residual_form(F: object, u: Sequence[fem.Function]) -> tuple[ufl.Form, dict[
 
 
 def _renamed(integrand: Expr, mapping: dict[ufl.Argument, Expr]) -> Expr:
-    return rewritten(integrand, lambda e: mapping[e] if isinstance(e, ufl.Argument) else e)
+    return rewritten(integrand, lambda e: mapping.get(e, e) if isinstance(e, ufl.Argument) else e)
 
 
 def is_eigenproblem(F: object) -> bool:

@@ -12,6 +12,8 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.classes import Expr
 
 from .._analysis import checks
+from .._analysis.deformation import Deformation
+from .._analysis.displacement import on_nodes
 from .._analysis.integrals import Integrand, integrand_of, pin_quadrature
 from .._analysis.measures import with_regions
 from .._analysis.time_derivative import replace_dt
@@ -35,7 +37,8 @@ class Forms:
         unknowns: As many of them as F holds.
         stand_ins: The stand-in for u or each of its blocks, t, each input and history variable.
         roles: The (kind, number) of each stand-in.
-        form: F in the stand-ins, with its quadrature pinned.
+        form: F in the stand-ins, with its quadrature pinned, and pulled back to the mesh.
+        deformation: The map from the mesh to each sample's domain, or None.
         integrands: Each integral of F with its pointwise integrand.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
@@ -56,6 +59,10 @@ class Forms:
         self.space = Space(V, time_weights(self.rows))
         self.guess = self.space.halo.share(unknown.vector([copies[f] for f in unknown.functions]))
         self._make_stand_ins()
+        self.deformation: Deformation | None = None
+        if posed.deformation is not None:
+            w = on_nodes(self._replaced(posed.deformation, self._mapping), V.mesh, self.roles)
+            self.deformation = Deformation(w, V.mesh)
 
         self.form = self._pinned(posed.form, self._mapping)
         try:
@@ -71,7 +78,7 @@ class Forms:
         self.history = History(
             [self.stand_ins[f] for f in posed.history],
             [copies[f] for f in posed.history],
-            [self._replaced(update, self._mapping) for update in posed.history.values()],
+            [self._value(e, f.function_space, self._mapping) for f, e in posed.history.items()],
             self.roles,
         )
         self._compile_data()
@@ -110,7 +117,7 @@ class Forms:
         mapping = self._mapping | {f: copies[f] for f in self._posed.unknown.functions}
 
         def compiled(given: Prescription) -> Interpolant:
-            value = self._replaced(given.value, mapping)
+            value = self._value(given.value, given.space, mapping)
             return Interpolant(replace(given, value=value), work, self.roles)
 
         self.conditions: list[Interpolant | Values] = [
@@ -141,17 +148,24 @@ class Forms:
         # A block becomes part of a Function, with respect to which UFL cannot differentiate.
         return ufl.replace(expand_derivatives(expression) if self.blocks else expression, mapping)
 
+    def _value(self, value: Expr, V: fem.FunctionSpace, mapping: Mapping[Expr, Expr]) -> Expr:
+        """What to interpolate into V."""
+        value = self._replaced(value, mapping)
+        return self.deformation.interpolated(value, V.ufl_element()) if self.deformation else value
+
     def _pinned(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
         form = with_regions(form, self.space.V.mesh, self.snapshot.tags)
         integrals = [
             i.reconstruct(self._replaced(i.integrand(), mapping)) for i in form.integrals()
         ]
-        return pin_quadrature(ufl.Form(integrals))
+        form = pin_quadrature(ufl.Form(integrals))
+        return self.deformation.form(form) if self.deformation else form
 
     def adopt(self, output: Expr | ufl.Form, what: str) -> Expr | ufl.Form:
         """A user's 0-form or expression in the stand-ins, with `Dt` expanded. Collective.
 
         Data that the problem holds has the value of the snapshot. Other data is copied now.
+        It is taken on each sample's deformed domain, and pulled back.
         """
         posed, mesh = self._posed, self.space.V.mesh
         self.space.require_unmoved()
@@ -178,7 +192,8 @@ class Forms:
             return e
 
         if not isinstance(output, ufl.Form):
-            return self._replaced(expanded(output), mapping)
+            value = self._replaced(expanded(output), mapping)
+            return self.deformation.expression(value) if self.deformation else value
         integrals = [i.reconstruct(expanded(i.integrand())) for i in output.integrals()]
         return self._pinned(ufl.Form(integrals), mapping)
 

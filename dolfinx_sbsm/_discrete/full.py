@@ -13,9 +13,9 @@ from .._common.errors import SolverError, warn
 from .._common.parallel import anywhere, deferred_interrupts
 from .._common.resources import blas_threads, cores
 from .._common.spaces import local_matrix
-from .._inputs.sampling import typical
+from .._inputs.sampling import draw, typical
 from .._samples.arrays import Array, Batch, select
-from .._samples.sources import Drawn, Source
+from .._samples.sources import Source
 from .compatibility import count_incompatible, refusal, unbalanced
 from .linear_solver import LinearSolver
 from .marching import Start, follow, march
@@ -166,9 +166,7 @@ class FullSolver:
 
     @cached_property
     def _centre(self) -> Batch:
-        inputs = self.model.forms.inputs
-        laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
-        return self._given_centre or typical(Drawn(laws, dimensions, 1, 0))
+        return self._given_centre or typical(draw(self.model.forms.inputs, "random", 1, 0))
 
     def _from_guess(self, sample: Batch) -> tuple[Realizations, Start] | None:
         equation = self.equation(sample)

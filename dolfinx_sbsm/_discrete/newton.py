@@ -24,8 +24,10 @@ _RESIDUAL = 1e-9
 """The residual that either may leave, as a share of the terms in each row."""
 _ROUNDING = 1e-13
 """A residual of this share is rounding."""
+_VANISHING = 1e-2
+"""With `_NEWTON_ERROR`, the share of its `Gauge.reach` below which a field's error is rounding."""
 _NEARLY = 1e-6
-"""Newton's method is asked whether it has reached rounding once it stalls below this share."""
+"""Newton's method is tested for rounding at each stall below this share, and at every fourth."""
 _REFINEMENTS = 8
 """A linear solve that misses is repeated on its residual at most this often."""
 _FULL_STEPS = 15
@@ -87,9 +89,12 @@ class RowEquation:
         terms = zip(self.known, self.model.rows[self.j].stage[:, 3].tolist(), strict=False)
         return [slope * x if known is None else known + slope * x for known, slope in terms]
 
+    def _assembled(self, x: Array) -> Array:
+        return self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
+
     def residual(self, x: Array, lifted: Array | None = None) -> Array:
         """The user's own form, assembled. Zero on the dofs that a solve holds."""
-        r = self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
+        r = self._assembled(x)
         if lifted is not None:
             r += lifted
         r = self.model.forms.nullspace.compatible(r)
@@ -117,15 +122,19 @@ class RowEquation:
             return False
         first, last, moved = gauge.sizes(start, x, step)
         sizes = np.maximum(first, last)
+        # A field that should vanish, as a velocity at rest does, is all rounding of the others.
+        floors = np.maximum(sizes, _VANISHING * gauge.reach(sizes))
         unsolved = residual[: self.model.space.owned] - self.solver.multiply(step)
-        share, left = gauge.shares(sizes, residual, unsolved)
+        share, left = gauge.shares(floors, residual, unsolved)
         if not left <= 0.1 * share < np.inf:  # a singular matrix makes x huge, and all else small
             return False
-        if share <= _ROUNDING or np.all(moved <= _NEWTON_ERROR * sizes):
+        (share,) = gauge.shares(sizes, residual)
+        if share <= _ROUNDING or np.all(moved <= _NEWTON_ERROR * floors):
             return True
         # Where large terms of F cancel, the residual is their rounding, and ignores a small step.
-        ignored = (self.residual(x - 1e-3 * step) == residual)[: len(unsolved)]
-        weights = (gauge.scaled(residual, sizes) / share) ** 2
+        ignored = (self._assembled(x - 1e-3 * step) == self._assembled(x))[: len(unsolved)]
+        with np.errstate(invalid="ignore"):
+            weights = (gauge.scaled(residual, sizes) / share) ** 2
         still, whole = total(comm, [weights[ignored].sum(), weights.sum()])
         return bool(still > 0.5 * whole)
 
@@ -146,10 +155,8 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
         progress = solver.gauge.progress(start, x, step, before, residual)
         if progress.within(max(_LINEAR_ERROR, loose), max(_RESIDUAL, loose)):
             return x
-        if progress.stalled:
-            if row.at_rounding(start, x, residual):
-                return x
-            break
+        if progress.stalled and row.at_rounding(start, x, residual):
+            return x
     if solver.fall_back():
         return solve_linear(row, start, checked)
     raise SolverError(
@@ -256,7 +263,9 @@ class _Run:
             self._start, self.x, self.x - earlier, before, self._residual
         )
         if progress.within(self._tolerance, max(_RESIDUAL, self._tolerance)) or (
-            progress.stalled and progress.after < _NEARLY and self._at_rounding()
+            progress.stalled
+            and (progress.after < _NEARLY or not iteration % 4)
+            and self._at_rounding()
         ):
             return _REASONS.CONVERGED_FNORM_RELATIVE
         return _REASONS.ITERATING if iteration < self._most else _REASONS.DIVERGED_MAX_IT

@@ -116,8 +116,8 @@ def stages(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | No
 def levels(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
     """The index and (u, Dt(u), Dt(u, 2)) of each time point. All three are linear in x.
 
-    The rates are those that F saw at the nearest time. Under the midpoint rule, that is the
-    slope of the step that ends at the time point, or of the first step.
+    The rates are those that F last saw, carried on by any acceleration. Under the midpoint rule
+    that is the slope of the step that ends at the time point, or of the first step.
     """
     stream = stages(rows, x)
     (k, stage), ahead = next(stream), next(stream, None)
@@ -126,4 +126,5 @@ def levels(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | No
             continue
         while ahead and (ahead[0] <= j or rows[k].time < rows[ahead[0]].time <= row.level):
             (k, stage), ahead = ahead, next(stream, None)
-        yield j, [x[j], *stage[1:]]
+        (rate,) = combine(np.array([[0, 1, row.level - rows[k].time]]), stage)
+        yield j, [x[j], rate, stage[2]]

@@ -12,6 +12,8 @@ from .._samples.arrays import Array
 from .space import Space
 
 _TINY = np.finfo(float).tiny
+_LEAST_COUPLING = 1e-2
+"""Some rows couple to another field by rounding alone. They count as this share of the most."""
 
 
 @dataclass
@@ -65,6 +67,10 @@ class Gauge:
                 self._slots += np.concatenate(fields)[columns]
         sums = np.bincount(self._slots, np.abs(values), self._sums.size)
         self._sums = sums.reshape(self._sums.shape)
+        for f, rows in enumerate(self._members if space.field_count > 1 else ()):
+            least = _LEAST_COUPLING * self._sums[rows].max(axis=0, initial=0)
+            least[f] = 0
+            self._sums[rows] = np.maximum(self._sums[rows], least)
 
     def _largest(self, local: list[list[float]]) -> Array:
         values = np.array(local)
@@ -76,6 +82,15 @@ class Gauge:
         return self._largest(
             [[np.abs(x[m]).max(initial=0) for m in self._members] for x in vectors]
         )
+
+    def reach(self, sizes: Array) -> Array:
+        """The size at which each field would matter in its own equations, if it is in them."""
+        blocks = self._largest(
+            [self._sums[m].max(axis=0, initial=0).tolist() for m in self._members]
+        )
+        own = np.diag(blocks)
+        with np.errstate(all="ignore"):
+            return np.where(own > 0, blocks @ sizes / own, sizes)
 
     def scaled(self, residual: Array, sizes: Array) -> Array:
         """This rank's rows of a residual, each over the terms that fields of these sizes make."""

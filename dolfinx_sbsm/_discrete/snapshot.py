@@ -1,5 +1,6 @@
 """A problem as it was posed, and private copies of all that its user may edit later."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,7 +36,7 @@ class Posed:
     form: ufl.Form
     unknown: Unknown
     order: int
-    inputs: tuple[Expr, ...]
+    inputs: Sequence[Expr]
     t: fem.Constant | None
     rows: list[Row]
     conditions: list[Condition]
@@ -43,6 +44,12 @@ class Posed:
     history: dict[fem.Function, Expr]
     nullspace: list[list[fem.Function]]
     deformation: Expr | None
+
+    def expressions(self) -> list[Expr | ufl.Form]:
+        """F, and every value that is given as UFL."""
+        boundary = [bc.value for bc in self.conditions if isinstance(bc, Prescription)]
+        moved = [] if self.deformation is None else [self.deformation]
+        return [self.form, *boundary, *self.starts.values(), *self.history.values(), *moved]
 
 
 def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
@@ -73,10 +80,7 @@ class Snapshot:
     def __init__(self, posed: Posed) -> None:
         unknown, rows = posed.unknown, posed.rows
         self._mesh = mesh = unknown.V.mesh
-        expressions = [posed.form, *posed.starts.values(), *posed.history.values()]
-        expressions += [bc.value for bc in posed.conditions if isinstance(bc, Prescription)]
-        expressions += [*unknown.functions, *posed.history]
-        expressions += [] if posed.deformation is None else [posed.deformation]
+        expressions = [*posed.expressions(), *unknown.functions, *posed.history]
         held = {t for e in expressions for t in terminals(e) if is_data(t) and t is not posed.t}
         # In the order of their creation, on which a compiled form's signature depends.
         ordered = sorted(held, key=lambda t: (isinstance(t, fem.Constant), t.count()))

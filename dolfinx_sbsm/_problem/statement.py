@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from ufl.equation import Equation
 
 from .._analysis import checks, residual
+from .._analysis.displacement import checked_displacement
 from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
 from .._common.parallel import anywhere, together
@@ -20,6 +21,8 @@ from .._discrete.model import Model
 from .._discrete.schemes import SCHEMES, make_rows
 from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.unknown import Unknown
+from .._inputs.correlation import Correlations, correlate
+from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
 from .._samples import graph
 from . import arguments
@@ -48,6 +51,9 @@ class Statement:
             a `PETSc.NullSpace`. u is orthogonal to them in L2.
         history: {f: expression}. After each step every Function f takes its expression's value,
             all at once. Each sample has its own f, which starts from what f holds.
+        deformation: A vector w in x and the inputs. Each sample's domain is x + w, and F, the
+            data and the outputs are written as on it. Points and fields are those of the mesh.
+        correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
@@ -68,6 +74,8 @@ class Statement:
         *,
         nullspace: arguments.Kernel | None = None,
         history: Mapping[fem.Function, Expr] | None = None,
+        deformation: Expr | None = None,
+        correlation: Correlations | None = None,
     ) -> None:
         functions = residual.unknown_functions(u)
         form, tests = residual.residual_form(F, functions)
@@ -89,7 +97,14 @@ class Statement:
         updates = {} if history is None else arguments.history(history, unknown)
         boundary = [bc.value for bc in conditions if isinstance(bc, Prescription)]
         expressions = [form, *boundary, *starts.values(), *updates.values()]
-        self.inputs = tuple(checks.random_inputs(expressions))
+        if deformation is not None:
+            deformation = checked_displacement(
+                deformation, unknown.V.mesh, [t, *functions, *updates]
+            )
+            checks.check_terminals(deformation, functions, "deformation")
+            expressions.append(deformation)
+        with together(self.comm):
+            self.inputs = correlate(checks.random_inputs(expressions), correlation)
         _check_terms(form, functions, boundary, list(starts.values()), updates)
         if not self.inputs:
             raise ValueError(
@@ -131,9 +146,9 @@ class Statement:
             starts,
             updates,
             [] if nullspace is None else arguments.kernel(nullspace, unknown),
-            None,
+            deformation,
         )
-        self._forms = Forms(self._posed, Snapshot(self._posed))
+        self._forms = Forms(self._posed, self._snapshot())
         if self.times is None and residual.is_eigenproblem(F):
             _refuse_without_data(self._forms)
         if self.scheme == "midpoint":
@@ -166,9 +181,15 @@ class Statement:
             )
         return scheme or SCHEMES[order][0]
 
+    def _snapshot(self) -> Snapshot:
+        posed = self._posed
+        plain = [bc for bc in posed.conditions if isinstance(bc, fem.DirichletBC)]
+        warn_of_frozen_inputs(self.inputs, posed.expressions() + plain, posed.unknown.functions)
+        return Snapshot(posed)
+
     def _frozen(self) -> Forms:
         """The forms with the data as they are now: those of last time, if nothing was edited."""
-        snapshot = Snapshot(self._posed)
+        snapshot = self._snapshot()
         if not snapshot.equals(self._forms.snapshot):
             self._forms = Forms(self._posed, snapshot)
         return self._forms

@@ -1,4 +1,4 @@
-"""Find the samples for which a leading coefficient, such as a conductivity, changes sign."""
+"""Find the samples for which a leading coefficient changes sign, or a cell turns inside out."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._analysis.integrals import Integrand
+from .._analysis.integrals import Integrand, integrand_of
 from .._analysis.scalars import differentiated
 from .._common.parallel import anywhere, total
 from .._discrete.model import Model
@@ -39,10 +39,11 @@ class _Coefficient:
 
 
 class SignCheck:
-    """Watches the coefficients of the highest derivatives in F. Collective to make.
+    """Watches the coefficients of the highest derivatives in F, and the cells' volumes.
 
     Interval bounds settle most problems, or most batches, without visiting the mesh. Otherwise
-    a sample is screened at the riskiest points, and `confirm` visits all of them.
+    a sample is screened at the riskiest points, and `confirm` visits all of them. Only
+    `screen` is not collective.
     """
 
     def __init__(
@@ -53,7 +54,7 @@ class SignCheck:
         self._reference = reference
         self._peaks = {i: np.abs(table).max(axis=(0, 1)) for i, table in forms.tables.items()}
         self._coefficients: list[_Coefficient] = []
-        for integral, integrand, node in _leading_coefficients(model):
+        for integral, integrand, node in _leading_coefficients(model) + _volumes(model):
             for s in graph.symbols_of([node], "field"):
                 field = forms.inputs[s.number]
                 overshoot = 1 if _degree(field) <= 1 else 4  # between the nodes
@@ -174,6 +175,20 @@ def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
 def _degree(field: fem.Function) -> int:
     element = field.ufl_element()
     return 0 if element.has_custom_quadrature else int(element.embedded_subdegree or 0)
+
+
+def _volumes(model: Model) -> list[tuple[ufl.Integral, Integrand, Node]]:
+    """Under a random deformation, the growth of each cell's volume at its nodes."""
+    forms, mesh = model.forms, model.space.V.mesh
+    if forms.deformation is None:
+        return []
+    points = mesh.ufl_domain().ufl_coordinate_element().basix_element.points
+    rule = {"quadrature_points": points, "quadrature_weights": np.ones(len(points))}
+    measure = ufl.dx(mesh, metadata={"quadrature_rule": "custom", **rule})
+    (integral,) = (forms.deformation.ratio * measure).integrals()
+    integrand = integrand_of(integral.integrand(), forms.roles)
+    nodes = integrand.outputs.values()
+    return [(integral, integrand, node) for node in nodes if node.kinds & graph.INPUT_KINDS]
 
 
 def _at_start(model: Model, integrand: Integrand, node: Node) -> tuple[Integrand, Node]:
