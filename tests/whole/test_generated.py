@@ -16,7 +16,7 @@ from reference import Reference
 
 import dolfinx_sbsm as sbsm
 
-EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 6))
+EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 10))
 
 
 def pose(p):
