@@ -28,6 +28,8 @@ _VANISHING = 1e-2
 """With `_NEWTON_ERROR`, the share of its `Gauge.reach` below which a field's error is rounding."""
 _NEARLY = 1e-6
 """Newton's method is tested for rounding at each stall below this share, and at every fourth."""
+_EARLY = 1e-6
+"""While its norm falls and is above this share of the first, a residual is not worth gauging."""
 _REFINEMENTS = 8
 """A linear solve that misses is repeated on its residual at most this often."""
 _FULL_STEPS = 15
@@ -87,7 +89,8 @@ class RowEquation:
     def stage(self, x: Array) -> Stage:
         """(u, Dt(u), Dt(u, 2)), as far as F holds them."""
         terms = zip(self.known, self.model.rows[self.j].stage[:, 3].tolist(), strict=False)
-        return [slope * x if known is None else known + slope * x for known, slope in terms]
+        scaled = ((known, x if slope == 1 else slope * x) for known, slope in terms)
+        return [own if known is None else known + own for known, own in scaled]
 
     def _assembled(self, x: Array) -> Array:
         return self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
@@ -134,7 +137,7 @@ class RowEquation:
         # Where large terms of F cancel, the residual is their rounding, and ignores a small step.
         ignored = (self._assembled(x - 1e-3 * step) == self._assembled(x))[: len(unsolved)]
         with np.errstate(invalid="ignore"):
-            weights = (gauge.scaled(residual, sizes) / share) ** 2
+            weights = (gauge.scaled(sizes, residual)[0] / share) ** 2
         still, whole = total(comm, [weights[ignored].sum(), weights.sum()])
         return bool(still > 0.5 * whole)
 
@@ -204,7 +207,18 @@ def newton(row: RowEquation, start: Array, branch: int | None, search: bool) -> 
         return newton(row, start, branch, search)
     if not failure and not run.on_branch():
         failure = STRAYED
+    if not failure and not run.iterations and branch is None and row.model.steady_state:
+        return Attempt(run.x, None, _inertia_at(row, run.x))  # as for an unloaded first step
     return Attempt(run.x, failure, run.inertia)
+
+
+def _inertia_at(row: RowEquation, x: Array) -> int | None:
+    row.load_jacobian(x)
+    try:
+        row.correction(np.zeros_like(x))
+    except SolverError:
+        return None
+    return row.solver.inertia()
 
 
 def _lifted(row: RowEquation, start: Array) -> Array:
@@ -226,15 +240,20 @@ class _Run:
         self._row, self._solver, self._space = row, row.solver, row.model.space
         self._start, self._branch, self.inertia = start, branch, branch
         self.x, self._residual = start, np.zeros(0)
-        self._most, self._verdict = 0, 0
+        self._free = ~row.solver.held[: self._space.owned]
+        self._most, self._verdict, self._norms = 0, 0, [0.0]
         self._tolerance = max(_NEWTON_ERROR, row.solver.snes.getTolerances()[0])
+
+    @property
+    def iterations(self) -> int:
+        return len(self._norms) - 1
 
     def on_branch(self) -> bool:
         return self._branch is None or self.inertia in (None, self._branch)
 
     def _iterate(self, vector: PETSc.Vec) -> Array:
-        x, owned = self._start.copy(), self._space.owned
-        np.copyto(x[:owned], vector.array_r, where=~self._solver.held[:owned])
+        x = self._start.copy()
+        np.copyto(x[: len(self._free)], vector.array_r, where=self._free)
         return self._space.halo.share(x)
 
     def _function(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -254,20 +273,24 @@ class _Run:
         self.x, self._residual = self._iterate(vector), np.zeros(self._space.size)
         self._residual[: self._space.owned] = values.array_r
         if not iteration:
+            self._norms = [norm]
             return _REASONS.CONVERGED_FNORM_ABS if norm == 0 else _REASONS.ITERATING
+        self._norms.append(norm)
+        falling = max(_EARLY, self._tolerance) * self._norms[0] < norm < 0.5 * self._norms[-2]
         if self._row.model.steady_state:
             self.inertia = self._solver.inertia()
         if iteration == 1 and not self.on_branch():
             return _REASONS.DIVERGED_LOCAL_MIN
-        progress = self._solver.gauge.progress(
-            self._start, self.x, self.x - earlier, before, self._residual
-        )
-        if progress.within(self._tolerance, max(_RESIDUAL, self._tolerance)) or (
-            progress.stalled
-            and (progress.after < _NEARLY or not iteration % 4)
-            and self._at_rounding()
-        ):
-            return _REASONS.CONVERGED_FNORM_RELATIVE
+        if not falling:
+            step, tolerance = self.x - earlier, self._tolerance
+            progress = self._solver.gauge.progress(
+                self._start, self.x, step, before, self._residual
+            )
+            stuck = progress.stalled and (progress.after < _NEARLY or not iteration % 4)
+            if progress.within(tolerance, max(_RESIDUAL, tolerance)) or (
+                stuck and self._at_rounding()
+            ):
+                return _REASONS.CONVERGED_FNORM_RELATIVE
         return _REASONS.ITERATING if iteration < self._most else _REASONS.DIVERGED_MAX_IT
 
     def _at_rounding(self) -> bool:

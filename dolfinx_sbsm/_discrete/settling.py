@@ -1,5 +1,7 @@
 """Whether an iterate solves its equation, judged in a way that no choice of units can move."""
 
+import math
+import sys
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -11,7 +13,7 @@ from .._common.parallel import total
 from .._samples.arrays import Array
 from .space import Space
 
-_TINY = np.finfo(float).tiny
+_TINY = sys.float_info.min
 _LEAST_COUPLING = 1e-2
 """Some rows couple to another field by rounding alone. They count as this share of the most."""
 
@@ -60,57 +62,53 @@ class Gauge:
         """Take Σ_j |A_ij| over the columns of each field."""
         space = self._space
         starts, columns, values = matrix.getValuesCSR()
+        np.abs(values, out=values)
+        if space.field_count == 1:
+            self._sums = np.add.reduceat(values, starts[:-1])[:, None]
+            return
         if self._slots is None:  # the pattern never changes
+            fields = space.comm.allgather(space.field[: space.owned].astype(np.int16))
             self._slots = np.repeat(np.arange(space.owned) * space.field_count, np.diff(starts))
-            if space.field_count > 1:
-                fields = space.comm.allgather(space.field[: space.owned].astype(np.int16))
-                self._slots += np.concatenate(fields)[columns]
-        sums = np.bincount(self._slots, np.abs(values), self._sums.size)
-        self._sums = sums.reshape(self._sums.shape)
-        for f, rows in enumerate(self._members if space.field_count > 1 else ()):
-            least = _LEAST_COUPLING * self._sums[rows].max(axis=0, initial=0)
+            self._slots += np.concatenate(fields)[columns]
+        self._sums = np.bincount(self._slots, values, self._sums.size).reshape(self._sums.shape)
+        for f, rows in enumerate(self._members):
+            sums = self._sums[rows]
+            least = _LEAST_COUPLING * sums.max(axis=0, initial=0)
             least[f] = 0
-            self._sums[rows] = np.maximum(self._sums[rows], least)
+            self._sums[rows] = np.maximum(sums, least)
 
-    def _largest(self, local: list[list[float]]) -> Array:
-        values = np.array(local)
-        values[np.isnan(values)] = np.inf
-        return total(self._space.comm, values, MPI.MAX)
+    def _largest(self, local: Array) -> Array:
+        return total(self._space.comm, np.fmin(local, np.inf), MPI.MAX)  # NaN becomes infinity
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest dof of each field of each vector: (vectors, fields)."""
-        return self._largest(
-            [[np.abs(x[m]).max(initial=0) for m in self._members] for x in vectors]
-        )
+        values = np.abs(vectors)
+        return self._largest(np.array([values[:, m].max(1, initial=0) for m in self._members])).T
 
     def reach(self, sizes: Array) -> Array:
         """The size at which each field would matter in its own equations, if it is in them."""
-        blocks = self._largest(
-            [self._sums[m].max(axis=0, initial=0).tolist() for m in self._members]
-        )
+        blocks = self._largest(np.array([self._sums[m].max(0, initial=0) for m in self._members]))
         own = np.diag(blocks)
         with np.errstate(all="ignore"):
             return np.where(own > 0, blocks @ sizes / own, sizes)
 
-    def scaled(self, residual: Array, sizes: Array) -> Array:
-        """This rank's rows of a residual, each over the terms that fields of these sizes make."""
+    def scaled(self, sizes: Array, *residuals: Array) -> Array:
+        """This rank's rows of some residuals, each over the terms that such fields make."""
         with np.errstate(all="ignore"):
-            return np.abs(residual[: self._space.owned]) / (self._sums @ sizes + _TINY)
+            rows = np.abs([r[: self._space.owned] for r in residuals])
+            return rows / (self._sums @ sizes + _TINY)
 
     def shares(self, sizes: Array, *residuals: Array) -> list[float]:
         """The largest `scaled` row of each residual."""
-        local = [self.scaled(r, sizes).max(initial=0) for r in residuals]
-        return self._largest([local])[0].tolist()
+        return self._largest(self.scaled(sizes, *residuals).max(1, initial=0)).tolist()
 
     def progress(
         self, start: Array, x: Array, step: Array, before: Array, after: Array
     ) -> Progress:
         """Judge a step to x from its residuals. A field is at least as large as at the `start`."""
-        first, last, moved = self.sizes(start, x, step)
-        sizes = np.maximum(first, last)
-        if not np.isfinite(sizes).all():
-            return Progress(np.inf, np.inf, np.inf)
-        with np.errstate(over="ignore"):
-            return Progress(
-                float(np.max(moved / (sizes + _TINY))), *self.shares(sizes, before, after)
-            )
+        first, last, moved = self.sizes(start, x, step).tolist()
+        sizes = list(map(max, first, last))
+        if math.inf in sizes:
+            return Progress(math.inf, math.inf, math.inf)
+        largest = max(m / (size + _TINY) for m, size in zip(moved, sizes, strict=True))
+        return Progress(largest, *self.shares(np.array(sizes), before, after))

@@ -204,7 +204,7 @@ def column(low, high, imperfection=0.02, sign=1.0, **timing):
     domain, V, u, v = line()
     load, bcs = uniform(domain, low, high), [clamped(V)]
     e, s, t = (fem.Constant(domain, value) for value in (imperfection, sign, 1.0))
-    F = s * (laplace(u, v) + (u**3 - t * load * u - e) * v) * dx
+    F = s * (laplace(u, v) + (u**3 - t * (load * u + e)) * v) * dx
     problem = sbsm.StochasticProblem(F, u, bcs, **timing, **({"t": t} if timing else {}))
 
     def buckled(value):
