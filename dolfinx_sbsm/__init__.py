@@ -7,12 +7,13 @@ from . import covariance
 from ._analysis.time_derivative import Dt
 from ._common.errors import AccuracyWarning, SolverError
 from ._discrete.data import dirichletbc
-from ._driver.solver import Solver
+from ._driver.solver import Solver, load
 from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVariable
 from ._inputs.karhunen_loeve import KarhunenLoeveField
 from ._modes.problem import StochasticProblem
+from ._outputs.kinds import Field, Maximum, Minimum, Point, Reaction
 from ._outputs.monte_carlo import monte_carlo
-from ._results.solution import Solution, load
+from ._results.solution import Solution
 
 __version__ = "0.1.0"
 
@@ -20,10 +21,15 @@ __all__ = [
     "AccuracyWarning",
     "BrownianMotion",
     "Dt",
+    "Field",
     "KarhunenLoeveField",
+    "Maximum",
+    "Minimum",
+    "Point",
     "RandomField",
     "RandomProcess",
     "RandomVariable",
+    "Reaction",
     "Solution",
     "Solver",
     "SolverError",

@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from ._outputs.nodes import drawable
 from ._results.sensitivity import SobolIndices
 from ._results.solution import Solution
 
@@ -103,7 +104,7 @@ def field(
     mesh = function.function_space.mesh
     solid = mesh.geometry.dim == 3
     ax = _axes(ax, "3d" if solid else None)
-    x, values = _corners(function, component)
+    x, values = _corners(drawable(function), component)
     if mesh.topology.dim == 1:
         order = np.argsort(x[:, :, 0].mean(axis=1))
         inner = np.argsort(x[order, :, 0], axis=1)
@@ -177,8 +178,7 @@ def band(
     if solution.times is None:
         raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
     ax, times = _axes(ax), solution.times
-    query = solution.functional if isinstance(output, ufl.Form) else solution.at
-    values = query(output, time="all")
+    values = solution.evaluate(output, time="all")
     if values.ndim > 2:
         if component is None:
             raise ValueError("The output is a vector. Pass component=.")

@@ -53,19 +53,25 @@ class Faults:
 def solve_samples(
     comm: MPI.Comm,
     source: Source,
-    solve: Callable[[Batch, slice], tuple[Array, Array]],
+    solve: Callable[[Batch, slice], tuple[Array, ...]],
     signs: SignCheck,
-    lam: Array,
+    out: list[Array],
     start: int = 0,
     report: Callable[[int], None] | None = None,
 ) -> Faults:
-    """Fill λ for the samples from `start` on, and find those at fault. Collective."""
+    """Fill λ for the samples from `start` on, and find those at fault. Collective.
+
+    Args:
+        solve: Gives λ, which samples are solved, and an array for each further one of `out`.
+        out: λ first.
+    """
+    lam, *others = out
     solved, margin = np.empty(len(lam), dtype=bool), np.empty(len(lam), dtype=np.float32)
     sweep(
         comm,
         source,
         lambda batch, rows: (*solve(batch, rows), signs.screen(batch)),
-        [lam, solved, margin],
+        [lam, solved, *others, margin],
         start,
         report,
     )

@@ -3,6 +3,8 @@
 import os
 import warnings
 
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
 
 class SolverError(RuntimeError):
     """A PDE solve diverged, or its operator is singular."""
@@ -14,4 +16,4 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's line."""
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(os.path.dirname(__file__),))
+    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))

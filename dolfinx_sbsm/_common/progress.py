@@ -3,11 +3,10 @@
 import sys
 import time
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
-_QUIET_SECONDS = 5.0
+_QUIET_SECONDS, _PHASE_SECONDS = 5.0, 1.0
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Step:
     iterations: int
     seconds: float
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> float:
         return vars(self)[name]
 
 
@@ -37,7 +36,8 @@ class Progress:
 
     def __init__(self, comm: MPI.Comm, shown: bool | None) -> None:
         self._shown = shown if comm.rank == 0 else False
-        self._began = self._last = time.monotonic()
+        self._began = self._last = self._phase_began = time.monotonic()
+        self._phase, self._outlook = "", ""
 
     @property
     def seconds(self) -> float:
@@ -50,7 +50,27 @@ class Progress:
             print(f"[sbsm {self.seconds:6.1f} s] {text}", file=sys.stderr, flush=True)
             self._last = time.monotonic()
 
+    def expect(self, error: float, spent: float, left: float) -> None:
+        """Note the last measured error, and the nominal cost so far and to come."""
+        self._outlook = f"; error {error:.2g}, about {duration(self.seconds * left / spent)} left"
+
+    def phase(self, name: str) -> None:
+        """Begin a part of the run, and print it unless a line has just been printed."""
+        self._phase, self._phase_began = name, time.monotonic()
+        if self._phase_began - self._last > _PHASE_SECONDS:
+            self.say(name + self._outlook)
+
     def count(self, what: str, done: int, count: int) -> None:
         """Print how far a long loop has come, every few seconds."""
-        if time.monotonic() - self._last > _QUIET_SECONDS:
-            self.say(f"{what}: {done:,} of {count:,}")
+        if (now := time.monotonic()) - self._last > _QUIET_SECONDS:
+            left = duration((now - self._phase_began) * (count - done) / done)
+            phase = self._phase and f"{self._phase}: "
+            self.say(f"{phase}{what}: {done:,} of {count:,}, about {left} left in this phase")
+
+
+def duration(seconds: float) -> str:
+    """A rough time, in a unit that suits it."""
+    for unit, length in (("days", 86400), ("hours", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

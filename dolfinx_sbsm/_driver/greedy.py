@@ -6,122 +6,136 @@ from functools import cached_property
 
 import numpy as np
 
+from .._accuracy.audit import final_pass
 from .._accuracy.faults import require_room
+from .._accuracy.solves import Checker
+from .._accuracy.validation import Validation
 from .._common.errors import SolverError
 from .._common.parallel import anywhere, poll, total
 from .._common.resources import memory_limit
 from .._discrete.marching import march
 from .._discrete.model import Realizations
+from .._modes.basis import state_count
+from .._modes.norm import Norm
 from .._modes.projected import ModeEquation, ProjectedTerm, has_moments, projected_terms
+from .._modes.workspace import Approximation, Workspace
 from .._reduction.sweep import chunk_size, sweep
 from .._samples.arrays import Array, Batch, spans
 from .._samples.sources import Drawn, Given, Source
 from .._samples.system import System
-from .basis import state_count
-from .final_pass import final_pass
-from .run import Approximation, Run
-from .subspace import Result
-from .validation import Validation
+from .answer import Answer, History, leads, rank_of, reduced_answer
 
 _AVERAGED = 128
 """Expectations that no moments give are averages over this many samples."""
+_RESCUED = 64
+"""Full solves for samples whose scalar equation has no root."""
 
 
 class Greedy:
     """Alternates between the mode equation and the scalar equation for λ_k. Collective."""
 
-    def __init__(self, run: Run, max_rank: int, eps_global: float, eps_local: float) -> None:
-        self._run, self._max_rank = run, max_rank
+    def __init__(
+        self,
+        work: Workspace,
+        checker: Checker,
+        history: History,
+        max_rank: int,
+        eps_global: float,
+        eps_local: float,
+    ) -> None:
+        self._work, self._max_rank = work, max_rank
+        self._checker, self._history = checker, history
         self._eps_global, self._eps_local = eps_global, eps_local
-        model, source = run.model, run.source
+        model, source = work.model, work.source
         self._source: Source = source
         # Every inner iteration passes over all samples twice, so keep them if there is room.
         if isinstance(source, Drawn) and 8.0 * source.count * sum(
             source.dimensions
-        ) < 0.25 * memory_limit(run.comm):
+        ) < 0.25 * memory_limit(work.comm):
             self._source = Given(source.rows(slice(0, source.count)))
         self._shaping = (
             np.ones(source.count, dtype=bool)
-            if run.pools.shaping is None
-            else run.pools.shaping.copy()
+            if work.pools.shaping is None
+            else work.pools.shaping.copy()
         )
         self._terms = projected_terms(model)
         # Σ λ_k d_k cannot meet data that is not zero, unless d_0 carries it with λ = 1.
-        reference = Realizations(model.forms, run.reference.sample)
+        reference = Realizations(model.forms, work.reference.sample)
         self._offset = float(
-            anywhere(run.comm, any(model.data(j, reference).any() for j in range(len(model.rows))))
+            anywhere(work.comm, any(model.data(j, reference).any() for j in range(len(model.rows))))
         )
         # Testing with d_k itself gives 0 = 0 for waves, and misses random data and constraints.
         self._galerkin = (
-            len(model.forms.unknowns) < 3 and not model.random_data and run.full.solver.definite
+            len(model.forms.unknowns) < 3 and not model.random_data and work.full.solver.definite
         )
-        self._modes, self._lam = run.space.zeros(0), np.empty((source.count, 0))
+        self._modes, self._lam = work.space.zeros(0), np.empty((source.count, 0))
         self._systems: list[System] = []
         self._solved = np.ones(source.count, dtype=bool)
         self._generator = np.random.default_rng(0)
-        self._fluctuation = self._first_order_fluctuation()
-        self._weights = run.weights(self._fluctuation)
+        self._norm = Norm(work.space, work.weights(self._first_order_fluctuation()))
 
     def _first_order_fluctuation(self) -> Array:
-        run, batch = self._run, self._run.pools.pilot(8)
-        residuals = run.reference.residual(
-            np.repeat(run.reference.state, len(batch[0]), axis=2), batch
+        work, batch = self._work, self._work.pools.pilot(8)
+        residuals = work.reference.residual(
+            np.repeat(work.reference.state, len(batch[0]), axis=2), batch
         )
-        residuals[:, :, ~run.space.finite(residuals)] = 0
-        return np.sqrt(run.space.squares(run.reference.solve(residuals)).mean(axis=1))
+        residuals[:, :, ~work.space.finite(residuals)] = 0
+        return np.sqrt(work.space.squares(work.reference.solve(residuals)).mean(axis=1))
 
     def _approximation(self) -> Approximation:
-        return Approximation(self._run.space, self._modes, list(self._systems), self._offset)
+        return self._work.approximation(self._modes, list(self._systems), self._offset)
 
-    def solve(self) -> Result:
+    def solve(self) -> Answer:
         """Add couples until |ε_global| is small enough, then measure the error."""
-        run = self._run
+        work = self._work
         obstacle: str | None = (
             f"max_rank={self._max_rank} was reached. Raise max_rank, or eps_global"
         )
         energy = self._energy()
-        if run.leads(self._offset):
-            run.record(self._approximation(), 1.0, np.nan, 1)
-        while self._modes.shape[2] + run.leads(self._offset) < self._max_rank:
-            require_room(run.comm, 3 * run.source.count, self._modes.shape[2] + 2)
+        if leads(work, self._offset):
+            self._record(1.0, 1)
+        while self._modes.shape[2] + leads(work, self._offset) < self._max_rank:
+            require_room(work.comm, 3 * work.source.count, self._modes.shape[2] + 2)
             iterations = self._add_couple()
             before, energy = energy, self._energy()
             if iterations:
-                run.record(self._approximation(), 1 - before / energy, np.nan, iterations)
+                self._record(1 - before / energy, iterations)
             if not iterations or abs(1 - before / energy) <= self._eps_global:
                 obstacle = None
                 break
         approximation, validation, error = self._approximation(), None, np.nan
-        if not run.pools.exhausted:
-            validation = Validation(run, approximation, self._weights)
+        if not work.pools.exhausted:
+            validation = Validation(work, self._checker, approximation, self._norm)
             report = validation.measure()
             while validation.sharpen(report):
                 report = validation.report()
-            error = report.error
-        outcome = final_pass(
-            run, approximation, validation, self._weights, (self._lam, self._solved)
+            error = report.u.value
+        known, checker = (self._lam, self._solved), self._checker
+        outcome = final_pass(work, checker, approximation, validation, self._norm, _RESCUED, known)
+        return reduced_answer(
+            "greedy", work, approximation, outcome, error, checker.count, obstacle
         )
-        return Result(approximation, outcome, error, obstacle)
+
+    def _record(self, eps_global: float, iterations: int) -> None:
+        rank = rank_of(self._work, self._approximation())
+        self._history.record(rank, eps_global, np.nan, iterations)
 
     def _with_offset(self, lam: Array) -> Array:
         return np.column_stack([np.full(len(lam), self._offset), lam])
 
     def _energy(self) -> float:
         """E‖u_k‖², each field in its own units."""
-        modes = np.concatenate([self._run.reference.state, self._modes], axis=2)
+        modes = np.concatenate([self._work.reference.state, self._modes], axis=2)
         lam = self._with_offset(self._lam[self._solved])
-        return float(
-            np.sum(self._run.space.inner(modes, modes, self._weights) * (lam.T @ lam))
-            / max(1, len(lam))
-        )
+        return float(np.sum(self._norm.inner(modes, modes) * (lam.T @ lam)) / max(1, len(lam)))
 
     def _add_couple(self) -> int:
         """The inner loop. Returns its iterations, or zero if nothing is left to add."""
-        run, space = self._run, self._run.space
-        first = not self._offset and not self._modes.shape[2] and run.leads(1.0)
+        work = self._work
+        first = not self._offset and not self._modes.shape[2] and leads(work, 1.0)
         lam = np.ones(len(self._lam)) if first else self._generator.standard_normal(len(self._lam))
         solved, before = self._solved, None
-        noise = 1e3 * np.sqrt(self._weights @ run.reference.noise**2)
+        noise = 1e3 * np.sqrt(self._norm.weights @ work.reference.noise**2)
         # Where the change does not even halve, many directions are as good as each other.
         most = max(2, math.ceil(-math.log2(self._eps_local)))
         for iteration in range(1, most + 1):
@@ -130,7 +144,7 @@ class Greedy:
             if not size:
                 return 0
             mode = self._mode(np.where(use, lam / size, 0.0), use)
-            norm = float(np.sqrt(self._weights @ space.squares(mode))[0])
+            norm = float(self._norm.sizes(mode)[0])
             if norm <= noise:
                 return 0
             mode /= norm
@@ -139,20 +153,20 @@ class Greedy:
             lam, solved = self._coefficients(system)
             if (
                 before is not None
-                and 2 - 2 * abs(space.inner(mode, before, self._weights).item()) < self._eps_local
+                and 2 - 2 * abs(self._norm.inner(mode, before).item()) < self._eps_local
             ):
                 break
             before = mode
-            run.progress.count(f"couple {modes.shape[2]}, inner iterations", iteration, most)
+            work.progress.count(f"couple {modes.shape[2]}, inner iterations", iteration, most)
         self._modes, self._lam, self._solved = modes, np.column_stack([self._lam, lam]), solved
         self._systems.append(system)
         return iteration
 
     def _mode(self, new: Array, use: Array) -> Array:
         """Solve E[λ_k R(u_{k-1} + λ_k d_k)] = 0 for d_k. λ_k is zero on the samples not in use."""
-        run, model = self._run, self._run.model
+        work, model = self._work, self._work.model
         lam = self._with_offset(np.column_stack([self._lam, new]))
-        earlier = np.concatenate([run.reference.state, self._modes], axis=2)
+        earlier = np.concatenate([work.reference.state, self._modes], axis=2)
         some = np.flatnonzero(use)[:_AVERAGED]
         batch = self._source.take(some)
         moments = self._moments(lam) if has_moments(model, self._terms, lam.shape[1]) else None
@@ -162,11 +176,11 @@ class Greedy:
         try:
             return march(
                 model,
-                run.full.solver,
+                work.full.solver,
                 equation,
-                np.zeros(run.space.size)
+                np.zeros(work.space.size)
                 if self._offset or self._lam.size
-                else run.reference.state[0, :, 0],
+                else work.reference.state[0, :, 0],
             )[:, :, None]
         except SolverError as error:
             raise SolverError(
@@ -175,7 +189,7 @@ class Greedy:
             ) from None
 
     def _moments(self, lam: Array) -> list[tuple[ProjectedTerm, Array]]:
-        comm = self._run.comm
+        comm = self._work.comm
         sums = [np.zeros(term.shape(lam.shape[1])) for term in self._terms]
         for span, batch in self._own_batches():
             for term, out in zip(self._terms, sums, strict=True):
@@ -187,7 +201,7 @@ class Greedy:
 
     def _data(self, earlier: Array, lam: Array, some: Array) -> Array:
         """d_k = E[λ_k (data - u_{k-1})] / E[λ_k²] where u is prescribed."""
-        model, source = self._run.model, self._source
+        model, source = self._work.model, self._source
         data = np.zeros(earlier.shape[:2])
         if not model.random_data:
             return data
@@ -211,10 +225,10 @@ class Greedy:
     @cached_property
     def _affine_data(self) -> bool:
         """Whether the prescribed values seem affine in ξ. A wrong guess costs speed alone."""
-        model = self._run.model
+        model = self._work.model
         lines = [
             np.vstack([xi[:1], xi[-1:], 0 * xi[:1], xi[:1] - 0.7 * xi[-1:]])
-            for xi in self._run.pools.pilot(2)
+            for xi in self._work.pools.pilot(2)
         ]
         samples = Realizations(model.forms, lines)
         values = np.array([model.data(j, samples) for j in range(len(model.rows))])
@@ -225,27 +239,32 @@ class Greedy:
 
     def _own_batches(self) -> Iterator[tuple[slice, Batch]]:
         """This rank's share of the samples."""
-        comm, source = self._run.comm, self._source
+        comm, source = self._work.comm, self._source
         for span in list(spans(source.count, 4 * chunk_size(source)))[comm.rank :: comm.size]:
             yield span, source.rows(span)
 
     def _system(self, modes: Array, guess: Array) -> System:
-        run, projector, mode = self._run, self._run.projector, modes[:, :, -1:].copy()
+        work, projector, mode = self._work, self._work.projector, modes[:, :, -1:].copy()
         tests = (
             projector.galerkin_tests(mode)
             if self._galerkin
-            else projector.adjoint_tests(mode, self._weights)
+            else work.reference.solve_transposed(self._norm.apply(mode))
         )
         some = np.flatnonzero(self._shaping & self._solved)[: state_count(1)]
         states = self._source.take(some), np.column_stack([self._lam[some], guess[some]])
         return projector.system(
-            modes, tests, run.reference.slopes(tests, modes), states, 0.05 * run.rtol, self._offset
+            modes,
+            tests,
+            work.reference.slopes(tests, modes),
+            states,
+            0.05 * work.rtol,
+            self._offset,
         )
 
     def _coefficients(self, system: System) -> tuple[Array, Array]:
         lam, solved = np.empty((len(self._lam), 1)), np.empty(len(self._lam), dtype=bool)
         sweep(
-            self._run.comm,
+            self._work.comm,
             self._source,
             lambda batch, rows: system.solve(batch, self._lam[rows]),
             [lam, solved],

@@ -1,189 +1,216 @@
-"""What both methods work with during one solve."""
+"""One solve: from a frozen problem and its samples, through a method, to a solution's body."""
 
-from dataclasses import dataclass
-from functools import cached_property
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._common.errors import SolverError
-from .._common.progress import Progress, Step
-from .._common.resources import require_memory
-from .._discrete.full import FullSolver
-from .._discrete.space import Space, times
-from .._inputs.sampling import support, typical
-from .._modes.pools import Pools
-from .._reduction.projector import Projector
-from .._reduction.reference import Reference
-from .._reduction.signs import SignCheck
-from .._reduction.sweep import sweep
-from .._samples.arrays import Array, Batch, select
+from .._accuracy.faults import Faults
+from .._accuracy.solves import Checker
+from .._common.errors import warn
+from .._common.progress import Progress
+from .._discrete.full import FullSolver, full_solver
+from .._discrete.model import Model
+from .._inputs.sampling import typical
+from .._modes.workspace import Approximation, Workspace
+from .._outputs.binding import bind
+from .._outputs.kinds import Output
+from .._outputs.monte_carlo import PetscOptions
+from .._outputs.times import rows_for
+from .._reduction.outputs import Reader, reader_of
+from .._results import storage
+from .._results.ensemble import Ensemble
+from .._results.expansion import Expansion, Facts, Summary
+from .._results.fingerprint import Fingerprint
+from .._results.query import Body, Query
+from .._results.solution import Solution, body_of
+from .._samples.arrays import Array
 from .._samples.sources import Given, Source
-from .._samples.system import System, solve_chain
+from .answer import Answer, History, expansion_of
+from .exhaustive import solve_all
+from .greedy import Greedy
+from .subspace import Subspace
 
-_WORKING_VECTORS = 128
-_SWEEPS = 10
-_SETTLED = 0.01
-"""An iterated full solve stops when its last correction is this share of all its corrections."""
+type Path = str | os.PathLike[str]
+
+_MAX_RANK = 500
+_EXACT_SOLVES = 1e-6
+"""With a looser Krylov tolerance, plain full solves are less accurate than the modes."""
+_CHECKPOINT_SAMPLES = 256
+_SMALLEST_START = 1e-5
+"""An earlier mode counts as at least this share of the largest, so that none is lost."""
 
 
-@dataclass
-class Approximation:
-    """u ≈ offset × d_0 + Σ λ_k modes[:, :, k], with the λ that `systems` give."""
+@dataclass(frozen=True)
+class Settings:
+    """The checked arguments of `Solver`."""
 
-    space: Space
-    modes: Array
-    systems: list[System]
-    offset: float = 1.0
-
-    @property
-    def size(self) -> int:
-        """The number of modes, d_0 aside."""
-        return self.modes.shape[2]
-
-    @cached_property
-    def grams(self) -> Array:
-        """The modes' inner products in each field: (fields, modes, modes)."""
-        return self.space.grams(self.modes)
+    method: str | None = None
+    rtol: float = 1e-2
+    held_to_rtol: bool = True
+    max_rank: int | None = None
+    eps_global: float = 1e-6
+    eps_local: float = 1e-3
+    petsc: PetscOptions = (None, None)
+    progress: bool | None = None
+    outputs: Sequence[Output] = ()
 
 
 class Run:
-    """The samples, the reference solution and the tools made from them. Collective.
+    """A frozen problem with its declared outputs, checked before any solving. Collective."""
 
-    Attributes:
-        costly: Whether full solves are dear enough to be sparing with.
-    """
+    def __init__(self, model: Model, settings: Settings) -> None:
+        self.model, self.settings = model, settings
+        self._levels = [row.level for row in model.rows]
+        quantities = [bind(output, model.space.V, model) for output in settings.outputs]
+        self.readers = [reader_of(q, rows_for(self._levels, None, True)) for q in quantities]
 
-    def __init__(self, full: FullSolver, source: Source, rtol: float, progress: Progress) -> None:
-        self.full, self.source, self.rtol, self.progress = full, source, rtol, progress
-        self.model, self.space, self.comm = full.model, full.model.space, full.model.comm
-        require_memory(
-            self.comm,
-            8.0 * _WORKING_VECTORS * self.space.entries,
-            "Working with this many dofs and time points",
-            "Use fewer of them, or more machines.",
-        )
-        self.pools = Pools(source)
-        self.history: list[Step] = []
-        pilot = self.pools.pilot()
-        full.check_stability(select(pilot, slice(32)))
-        try:
-            self.reference = Reference(full, typical(source), rtol)
-        except SolverError:
-            if not self.model.random_operator:
-                raise
-            # A coefficient such as ξ² vanishes at the mean alone.
-            self.reference = Reference(full, select(pilot, slice(1)), rtol)
-        self.projector = Projector(self.reference, rtol)
-        self.signs = SignCheck(self.model, self.reference.sample, pilot, support(source))
-        # Very few samples may have no fluctuation, and their error must then be known exactly.
-        self._iterate, self._contraction = source.count > 4, np.nan
-        self.costly = (
-            len(self.model.rows) * self.space.global_size > 2**17 or len(self.model.rows) > 50
-        )
-
-    def weights(self, fluctuation: Array) -> Array:
-        """The weight of each field in a norm that is relative to the fluctuation."""
-        units = self.reference.units(fluctuation)
-        return 1 / np.where(units > 0, units, units.max() or 1.0) ** 2
-
-    def rank(self, approximation: Approximation) -> int:
-        """The rank that the user will see."""
-        return max(1, approximation.size + self.leads(approximation.offset))
-
-    def leads(self, offset: float) -> bool:
-        """Whether d_0 is a mode."""
-        return bool(offset and self.reference.noise.any())
-
-    def record(
-        self, approximation: Approximation, eps_global: float, error: float, iterations: int
-    ) -> None:
-        """Add a step to the history."""
-        step = Step(
-            self.rank(approximation), float(eps_global), error, iterations, self.progress.seconds
-        )
-        self.history.append(step)
-        measured = "" if np.isnan(error) else f", measured error {error:.2e}"
-        self.progress.say(f"rank {step.rank}: eps_global {eps_global:.2e}{measured}")
-
-    def coefficients(self, systems: list[System], batch: Batch) -> tuple[Array, Array]:
-        """λ (n, modes), which is finite, and which samples have a solution (n,)."""
-        count = len(batch[0])
-        lam = np.empty((count, sum(len(system.constant) for system in systems)))
-        solved = np.empty(count, dtype=bool)
-        sweep(self.comm, Given(batch), lambda chunk, _: solve_chain(systems, chunk), [lam, solved])
-        lam[~np.isfinite(lam).all(axis=1)] = 0
-        return lam, solved
-
-    def admissible(self, batch: Batch) -> Array:
-        """Which samples keep the sign of every leading coefficient, at the screened points."""
-        return self.signs.screen(batch) > 0
-
-    def training(self, approximation: Approximation, batch: Batch) -> tuple[Batch, Array]:
-        """The samples of a batch that are fit to learn from, and their λ."""
-        lam, solved = self.coefficients(approximation.systems, batch)
-        good = self.admissible(batch)
-        if np.count_nonzero(good & solved) > len(lam) // 4:
-            good &= solved
-        if not good.any():
-            raise SolverError(
-                f"A leading coefficient of F is negative somewhere in each of {len(lam)} samples "
-                "tried, so the problem is not well posed. Keep it positive, as ufl.exp(g) does."
+    def solve(
+        self, source: Source, start: Solution | None = None, checkpoint: Path | None = None
+    ) -> Body:
+        """Solve for every sample, and warn of whatever fell short."""
+        progress = Progress(self.model.comm, self.settings.progress)
+        history = History(progress)
+        with full_solver(self.model, *self.settings.petsc, typical(source)) as full:
+            full.check_loads(source)
+            answer = self._answer(full, source, progress, history, start, checkpoint)
+            body = self._body(answer, source, history)
+            self._declare(body, answer, progress)
+        facts, rtol = body.facts, self.settings.rtol
+        errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in facts.outputs)]
+        name, error = max(errors, key=lambda pair: pair[1])
+        met = error <= rtol or not self.settings.held_to_rtol
+        met &= answer.method != "greedy" or answer.obstacle is None
+        facts.converged = met and not answer.faults
+        if checkpoint is not None:
+            storage.save(checkpoint, body.expansion, facts, body.ensemble)
+        progress.say(f"done: rank {body.ensemble.rank}, measured error {error:.2e}")
+        answer.faults.announce(source.count)
+        if not met:
+            above = f", above rtol={rtol:g}" if self.settings.held_to_rtol else ""
+            obstacle = answer.obstacle or (
+                "eps_global was met first. Lower it, or use method='subspace'"
+                if answer.method == "greedy"
+                else "the output varies less over these samples than it did in training. Lower rtol"
             )
-        return (batch, lam) if good.all() else (select(batch, good), lam[good])
+            warn(
+                f"Not converged: the measured error{name} is {error:.3g} at rank "
+                f"{body.ensemble.rank}{above}, as {obstacle}."
+            )
+        return body
 
-    def states(self, approximation: Approximation, lam: Array) -> Array:
-        """The approximation as space-time vectors, one for each row of λ."""
-        x = times(approximation.modes, lam.T)
-        x += approximation.offset * self.reference.state
-        return x
+    def _answer(
+        self,
+        full: FullSolver,
+        source: Source,
+        progress: Progress,
+        history: History,
+        start: Solution | None,
+        checkpoint: Path | None,
+    ) -> Answer:
+        """By the method that was asked for, or by modes for as long as they pay."""
+        settings, known, spent = self.settings, {}, 0
+        if settings.method != "full":
+            work = Workspace(full, source, settings.rtol, progress)
+            checker, max_rank = Checker(work, self.readers), settings.max_rank or _MAX_RANK
+            if settings.method == "greedy":
+                rule = settings.eps_global, settings.eps_local
+                return Greedy(work, checker, history, max_rank, *rule).solve()
 
-    def solve_in_full(self, batch: Batch, guesses: Array, weights: Array) -> Array:
-        """Overwrite guesses with the solutions of the full problem. Returns which have one."""
-        count = guesses.shape[2]
-        found = np.zeros(count, dtype=bool)
-        for span in self.space.batches(count):
-            if self._iterate:
-                found[span] = self._iterated(select(batch, span), guesses[:, :, span], weights)
-                self._iterate = bool(found[span].mean() >= 0.5)
-        for n in np.flatnonzero(~found).tolist():
-            equation = self.full.equation(select(batch, slice(n, n + 1)))
-            for guess in [None] if self.model.linear else [self.reference.state[0, :, 0], None]:
-                try:
-                    guesses[:, :, n], found[n] = self.full.solve(equation, guess), True
-                    break
-                except SolverError:
-                    if self.model.linear and not self.model.random_operator:
-                        raise
-            self.progress.count("full solves", n + 1, count)
-        return found
+            def save(approximation: Approximation, error: float) -> None:
+                if checkpoint is not None:
+                    self._save_unfinished(checkpoint, work, approximation, error, history)
 
-    def _iterated(self, batch: Batch, x: Array, weights: Array) -> Array:
-        """x ← x - A⁻¹ R(x) on all samples at once, for as long as that contracts quickly."""
-        reference, count = self.reference, x.shape[2]
-        settled, active = np.zeros(count, dtype=bool), np.arange(count)
-        first = before = np.empty(0)
-        for sweeps in range(_SWEEPS):
-            residual = reference.residual(x[:, :, active].copy(), select(batch, active))
-            finite = self.space.finite(residual)
-            residual[:, :, ~finite] = 0
-            step = reference.solve(residual)
-            x[:, :, active] -= step
-            size = np.sqrt(weights @ self.space.squares(step))
-            if not sweeps:
-                first = size
-            done = size <= 30 * np.sqrt(weights @ reference.noise**2)
-            going = finite.copy()
-            if self.model.linear and not self.model.random_operator:  # A is the operator itself
-                done |= True
-            elif not sweeps:  # earlier samples have shown what a second sweep would find
-                done |= (self._contraction < 2 * _SETTLED) & (size < 2 * self.rtol)
+            exact = full.solver.direct or full.solver.ksp.getTolerances()[0] <= _EXACT_SOLVES
+            may_yield = settings.method is None and settings.max_rank is None and exact
+            earlier = None if start is None else self._earlier_modes(body_of(start))
+            if answer := Subspace(work, checker, history, max_rank, may_yield, save).solve(earlier):
+                return answer
+            known, spent = checker.known, checker.count
+        answer = solve_all(
+            full, source, settings.rtol, self.readers, settings.max_rank, progress, known
+        )
+        history.record(answer.modes.shape[2], np.nan, answer.error, 1)
+        return replace(answer, full_solves=answer.full_solves + spent)
+
+    def _earlier_modes(self, body: Body) -> tuple[Array, Array]:
+        """The modes of a solution, each as large as its λ, and the fluctuation of each field."""
+        space, expansion = self.model.space, body.expansion
+        same = (
+            expansion.V.mesh is space.V.mesh and expansion.V.ufl_element() == space.V.ufl_element()
+        )
+        if not same or len(expansion.modes) != len(self._levels):
+            raise ValueError(
+                "start is a solution on another space or other times. Pass one of this problem, "
+                "such as load(path, comm, problem) gives."
+            )
+        mean, covariance = body.ensemble.moments
+        first = len(expansion.surrogate.leading) if expansion.surrogate else 1
+        sizes = np.sqrt(np.diag(covariance) + mean**2)[first:]
+        modes = expansion.modes[:, :, first:] * sizes.clip(_SMALLEST_START * sizes.max(initial=0))
+        variances = np.einsum("fkl,kl->f", space.grams(expansion.modes), covariance)
+        return modes, np.sqrt(np.abs(variances))
+
+    def _body(self, answer: Answer, source: Source, history: History) -> Body:
+        model, settings, table = self.model, self.settings, answer.table
+        fingerprint = Fingerprint.of(model, answer.modes, source.rows(slice(0, 1)), table)
+        return Body(
+            Expansion(
+                model.space.V,
+                answer.modes,
+                self._levels,
+                answer.surrogate,
+                fingerprint,
+                answer.held_out,
+                [block.name for block in model.forms.blocks or ()],
+            ),
+            Facts(
+                answer.method, settings.rtol, False, answer.error, list(history), answer.full_solves
+            ),
+            Ensemble(model.comm, source, table, answer.faults),
+            model,
+            settings.petsc,
+            self.solve if answer.surrogate is None else None,
+        )
+
+    def _save_unfinished(
+        self,
+        path: Path,
+        work: Workspace,
+        approximation: Approximation,
+        error: float,
+        history: History,
+    ) -> None:
+        """The modes so far, at a few training samples."""
+        batch, lam = work.training(approximation.systems, work.pools.pilot(_CHECKPOINT_SAMPLES))
+        modes, table, surrogate = expansion_of(work, approximation, approximation.whole(lam), error)
+        faults = Faults(np.empty(0, dtype=int), np.empty(0, dtype=int))
+        answer = Answer("subspace", modes, table, faults, error, None, surrogate, 0)
+        body = self._body(answer, Given(batch), history)
+        storage.save(path, body.expansion, body.facts, body.ensemble)
+
+    def _declare(self, body: Body, answer: Answer, progress: Progress) -> None:
+        """Measure each declared output as a query would, and keep its values and its summary."""
+        summaries, declared = [], []
+        for reader, exact in zip(
+            self.readers, answer.exact or [None] * len(self.readers), strict=True
+        ):
+            quantity = reader.quantity
+            progress.phase(f"evaluating the {quantity.label}")
+
+            def reused(_: object, rows: list[int], reader: Reader = reader) -> Reader:
+                return reader if rows == reader.rows else reader_of(reader.quantity, rows)
+
+            every = "all" if len(self._levels) > 1 and not quantity.over_time else None
+            query = Query(body, quantity, every, reused)
+            if quantity.nodes:
+                mean, std = np.array(query.norms())
             else:
-                self._contraction = np.fmax(self._contraction, np.max(size / before))
-                going &= size < 0.6 * before
-                done |= going & (size <= _SETTLED * first)
-            settled[active[done & finite]] = True
-            going &= ~done
-            active, first, before = active[going], first[going], size[going]
-            if not len(active):
-                break
-        return settled
+                declared.append(query.declared(exact))
+                last = declared[-1].values[:, -1]
+                last = last[np.isfinite(last).all(axis=1)] if np.isfinite(last).any() else last
+                mean, std = last.mean(axis=0), last.std(axis=0)
+            error = 0.0 if exact is not None else float(query.errors.max())
+            summaries.append(Summary(quantity.label, mean, std, error, bool(query.constant.all())))
+        body.facts.outputs, body.ensemble.declared = summaries, declared

@@ -1,169 +1,243 @@
 """The default method: blocks of modes on training samples, until the measured error is met."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
-from .._samples.arrays import Array, join
-from .basis import Basis, tails
-from .final_pass import CENSUS, Outcome, final_pass, projection
-from .run import Approximation, Run
-from .trim import AIM, trim
-from .validation import Report, Validation
+from .._accuracy.audit import CENSUS, Outcome, final_pass, projection
+from .._accuracy.measure import Report
+from .._accuracy.solves import Checker
+from .._accuracy.trim import trim
+from .._accuracy.validation import Validation
+from .._modes import goals
+from .._modes.basis import Basis, Block, tails
+from .._modes.norm import Norm
+from .._modes.workspace import Approximation, Workspace
+from .._samples.arrays import Array
+from .answer import Answer, History, leads, rank_of, reduced_answer
+from .forecast import Forecast
 
-_FIRST_BLOCK = 16
+_FIRST_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 8, 96
+_SURPLUS = 1.15
+"""A block aims this far beyond the rank that is needed, which lets the final cut choose."""
+_LEAP_ERROR, _LARGEST_LEAP = 0.4, 224
+"""Above this error, an operator that is not random takes blocks that need no alternation."""
+_IDLE_ROUNDS = 6
 _MOST_PASSES = 4
+_RESCALE = 1.0
+"""The norm is renewed if the logarithm of a weight in it is off by this much."""
+_BADLY_OFF = 0.5
+"""An audited sample joins the training if its error is above this share of rtol."""
+
+_STALLED = (
+    "the error stopped falling. Raise rtol, which may be below what rounding and the solver's "
+    "tolerances allow"
+)
 _EXTREMES = "a few extreme samples keep a large error. Narrow the distributions, or raise rtol"
-
-
-@dataclass
-class Result:
-    """What a method hands back.
-
-    Attributes:
-        held_out_error: The error at samples that did not shape the modes, or NaN.
-        obstacle: Why the method stopped short, if it did.
-    """
-
-    approximation: Approximation
-    outcome: Outcome
-    held_out_error: float
-    obstacle: str | None
+_TOO_DEAR = "the solutions lie near no small space of modes"
 
 
 class Subspace:
-    """Alternates between a block of modes and all λ of the training samples. Collective."""
+    """Alternates between a block of modes and all λ of the training samples. Collective.
 
-    def __init__(self, run: Run, max_rank: int, checkpoint: Callable[[Approximation, float], None]):
-        self._run, self._basis, self._checkpoint = run, Basis(run), checkpoint
-        self._max_rank, self._limit = max_rank, max_rank - run.leads(1.0)
-        self._energy, self._drop = 0.0, True
+    Args:
+        may_yield: Whether it may leave the problem to full solves.
+        checkpoint: Is given each approximation with its error.
+    """
 
-    def solve(self, start: tuple[Array, Array] | None) -> Result:
-        """Run to the end, perhaps from earlier modes (sized by their λ) and their fluctuation."""
-        run, basis = self._run, self._basis
+    def __init__(
+        self,
+        work: Workspace,
+        checker: Checker,
+        history: History,
+        max_rank: int,
+        may_yield: bool,
+        checkpoint: Callable[[Approximation, float], None],
+    ) -> None:
+        self._work, self._checker, self._history = work, checker, history
+        self._may_yield, self._checkpoint, self._forecast = may_yield, checkpoint, Forecast(work)
+        self._max_rank, self._limit = max_rank, max_rank - leads(work)
         # Modes beyond the limit are cut at the end, and improve the ones that stay.
-        working = self._limit + max(8, self._limit // 4)
-        self._record(np.nan, shown=run.leads(1.0))
-        if start is not None:
-            basis.rescale(start[1])
-            basis.extend([(start[0], working)], run.rtol, least=0.0)
-        if run.pools.exhausted:
-            return self._census(basis.approximation, np.nan)
-        if not basis.size:
-            basis.extend([(basis.mode_step(_FIRST_BLOCK), min(_FIRST_BLOCK, working))], 1.0)
+        self._working = self._limit + max(_SMALLEST_BLOCK, self._limit // 4)
+        self._energy, self._passes, self._scales = 0.0, 0, np.empty(0)
 
-        best, idle, passes, grew = np.inf, 0, 0, True
-        while not run.pools.exhausted:
-            validation = Validation(run, basis.approximation, basis.weights)
-            report = validation.measure(run.rtol)
-            # Where only its uncertainty fails a measurement, solves cost less than another block.
-            while (
-                report.error <= AIM * run.rtol
-                and report.bound > run.rtol
-                and validation.sharpen(report)
-            ):
-                report = validation.report()
-            self._record(report.error)
-            self._checkpoint(basis.approximation, report.error)
-            # A round without progress counts double if the basis did not grow either.
-            idle = 0 if report.error < 0.9 * best else idle + (1 if grew else 2)
-            best, obstacle = min(best, report.error), None
-            if basis.size >= working or idle >= 6:
-                obstacle, report = self._obstacle(basis.size), validation.measure()
-            spent = np.empty(0, dtype=int)
-            if report.bound <= run.rtol or obstacle:
-                approximation, trimmed = trim(run, basis, validation, report, self._limit)
-                if trimmed.bound <= run.rtol or obstacle:
-                    outcome = final_pass(run, approximation, validation, basis.weights)
-                    passes += 1
-                    if outcome.report.error > run.rtol and run.source.count <= CENSUS:
-                        return self._census(approximation, trimmed.error)
-                    obstacle = obstacle or (_EXTREMES if passes == _MOST_PASSES else None)
-                    if outcome.report.error <= run.rtol or obstacle:
-                        held_out = max(trimmed.error, outcome.report.error)
-                        return Result(approximation, outcome, held_out, obstacle)
-                    report, spent = outcome.report, outcome.audited
-                    basis.extremes = join([basis.extremes, run.source.take(spent)])
+    def solve(self, start: tuple[Array, Array] | None) -> Answer | None:
+        """The answer, or None where full solves are the better way to it.
+
+        Args:
+            start: Earlier modes, each as large as its λ, and the fluctuation of each field.
+        """
+        work, forecast, rtol = self._work, self._forecast, self._work.rtol
+        if self._may_yield and forecast.too_few_samples():
+            return None
+        basis, held_out = self._begin(start), np.nan
+        while not work.pools.exhausted:
+            validation = Validation(work, self._checker, basis.approximation, basis.norm)
+            report = validation.measure(rtol)
+            held_out = report.u.value
+            self._record(report.worst.value)
+            self._checkpoint(basis.approximation, report.worst.value)
+            forecast.note(basis.size, report.bound)
+
+            obstacle = self._obstacle(report)
+            if obstacle and self._yields():
+                return None
+            if obstacle or report.bound <= rtol:
+                validation.measure()
+                approximation, report = trim(work, basis, validation, self._limit)
+                if obstacle or report.bound <= rtol:
+                    held_out, outcome = report.u.value, self._pass(approximation, validation)
+                    report = outcome.report
+                    if not report.within(rtol) and work.source.count <= CENSUS:
+                        return self._census(approximation, held_out)
+                    if obstacle or report.within(rtol):
+                        return self._answer(approximation, outcome, held_out, obstacle)
+                    self._serve_extremes(report)
                     del outcome
                 del approximation
-            run.pools.spend(np.append(spent, validation.origins))
+            work.pools.spend(report.solved.indices)
             del validation
-            grew = self._grow(report, working)
-        return self._census(basis.approximation, run.history[-1].error_estimate)
+            self._enrich(report)
+        return self._census(basis.approximation, held_out)
 
-    def _obstacle(self, size: int) -> str:
+    def _begin(self, start: tuple[Array, Array] | None) -> Basis:
+        work = self._work
+        self._basis = basis = Basis(work, bool(self._checker.readers))
+        self._record(np.nan, shown=leads(work))
+        if start is not None:
+            norm = Norm(work.space, work.weights(start[1]))
+            basis.extend([Block(start[0], self._working)], work.rtol, norm, least=0.0)
+        if not (basis.size or work.pools.exhausted):
+            block = basis.mode_step(_FIRST_BLOCK)
+            basis.extend([Block(block.vectors, min(_FIRST_BLOCK, self._working))], 1.0)
+        return basis
+
+    def _obstacle(self, report: Report) -> str | None:
+        """Why the loop should end with this round, whether the error is met or not."""
+        basis, passes = self._basis, report.bound <= self._work.rtol
+        if self._may_yield:
+            size = basis.size + (not passes) * self._block_size(report)
+            if not self._forecast.pays(basis.approximation, size):
+                return _TOO_DEAR
+        if self._passes >= _MOST_PASSES - 1:
+            return _EXTREMES
+        if basis.size >= self._working or (self._forecast.idle >= _IDLE_ROUNDS and not passes):
+            return self._stopped(basis.size)
+        return None
+
+    def _stopped(self, size: int) -> str:
         if size >= self._limit:
             return f"max_rank={self._max_rank} was reached. Raise max_rank, or rtol"
-        return (
-            "the error stopped falling. Raise rtol, which may be below what rounding and the "
-            "solver's tolerances allow"
-        )
+        return _STALLED
 
-    def _grow(self, report: Report, working: int) -> bool:
-        """Add a block of modes, and what the solves that measured the error show to be missing."""
-        run, basis = self._run, self._basis
-        basis.rescale(report.fluctuation)
-        size, error = basis.size, min(report.error, 1.0)
-        # The error falls about as 1 / rank; a surplus lets the final cut choose.
-        wanted = size * (1.15 * max(report.bound, run.rtol) / (AIM * run.rtol) - 1)
-        # Where the operator is not random, one solve per sample gives its error exactly.
-        leap = error > 0.4 and run.model.linear and not run.model.random_operator
-        count = np.clip(
-            wanted, 8, min(3 * size, 224) if leap else np.clip(2 * size, _FIRST_BLOCK, 96)
+    def _yields(self) -> bool:
+        return self._may_yield and self._forecast.full_cost <= self._forecast.unasked
+
+    def _pass(self, approximation: Approximation, validation: Validation | None) -> Outcome:
+        work, self._passes = self._work, self._passes + 1
+        most = int(self._forecast.unasked / work.costs.full_solve)
+        return final_pass(work, self._checker, approximation, validation, self._basis.norm, most)
+
+    def _serve_extremes(self, report: Report) -> None:
+        """Train on the audited samples that are badly off."""
+        weights, solved = report.weights, report.solved
+        bad = report.worst.shares > weights.values * (_BADLY_OFF * self._work.rtol) ** 2
+        bad[: weights.drawn] = False
+        self._basis.serve(solved[bad].batch, weights.values[bad])
+
+    def _leaps(self, report: Report) -> bool:
+        """Where the operator is not random, one solve per sample gives its error exactly."""
+        model = self._work.model
+        return report.u.value > _LEAP_ERROR and model.linear and not model.random_operator
+
+    def _block_size(self, report: Report) -> int:
+        size = self._basis.size
+        most = np.clip(2 * size, _FIRST_BLOCK, _LARGEST_BLOCK)
+        most = min(3 * size, _LARGEST_LEAP) if self._leaps(report) else most
+        count = np.clip(_SURPLUS * self._forecast.needed() - size, _SMALLEST_BLOCK, most)
+        return max(1, int(min(count, self._working - size)))
+
+    def _enrich(self, report: Report) -> None:
+        """Add a block of modes, what the full solves show to be missing, and adjoint solutions."""
+        work, basis, solved = self._work, self._basis, report.solved
+        count, leap, error = (
+            self._block_size(report),
+            self._leaps(report),
+            min(report.worst.value, 1.0),
         )
-        count = max(1, int(min(count, working - size)))
-        candidates = [(basis.mode_step(count, alternate=not leap), count)]
+        wanted = report.goals(list(self._checker.readers), work.rtol)
+        norm = self._better_norm(report, wanted)
+        if self._forecast.idle:
+            basis.refine()
+        blocks = goals.adjoints(
+            work, basis, norm or basis.norm, wanted, solved.batch, solved.states
+        )
+        blocks.append(basis.mode_step(count, not leap, norm))
         if not leap:
-            candidates.append((report.errors(), max(8, count // 2)))
-        basis.extend(candidates, error, max(0.02 * run.rtol, 1e-4 * error), self._drop)
-        grew = basis.size > 1.1 * size
+            errors = report.errors(np.float64) * np.sqrt(report.weights.values)
+            blocks.append(Block(errors, max(_SMALLEST_BLOCK, count // 2, len(basis.extremes[0]))))
         # Under a high contrast, λ depends on steep modes that are negligible in L2.
-        self._drop &= grew
-        return grew
+        basis.extend(blocks, error, norm, drop=not basis.refined)
+
+    def _better_norm(self, report: Report, wanted: list[goals.Goal]) -> Norm | None:
+        """One with the sizes that the fields and the outputs now show, if those were far off."""
+        work, basis, solved = self._work, self._basis, report.solved
+        weights = work.weights(report.fluctuation)
+        scales = np.array([np.max(1 / goal.scale**2) + 1e-300 for goal in wanted])
+        if len(scales) == len(self._scales):
+            change = np.append(weights / basis.norm.weights, scales / self._scales)
+            if np.all(np.abs(np.log(change)) < _RESCALE):
+                return None
+        self._scales = scales
+        energy = goals.energy_matrix(work, solved.states) if wanted and basis.galerkin else None
+        return Norm(
+            work.space, weights, energy, goals.output_sensors(wanted, solved.batch, solved.states)
+        )
 
     def _record(self, error: float, shown: bool = True) -> None:
-        run, approximation = self._run, self._basis.approximation
-        mean = self._basis.means
-        ones = np.ones(run.space.field_count)
-        energy = run.space.squares(run.states(approximation, mean[None])).sum()
-        energy += np.diag(np.tensordot(ones, approximation.grams, 1)) @ (
-            self._basis.energies - mean**2
-        )
+        """Add a step, with ε_global from E‖u‖² as the pilot samples give it."""
+        work, basis, approximation = self._work, self._basis, self._basis.approximation
+        energy = work.space.squares(approximation.states(basis.means[None])).sum()
+        energy += np.diag(approximation.grams.sum(axis=0)) @ (basis.energies - basis.means**2)
         if shown:
-            run.record(
-                approximation,
-                (energy - self._energy) / (energy or 1.0),
-                error,
-                2 if mean.size else 1,
-            )
+            change = (energy - self._energy) / (energy or 1.0)
+            self._history.record(rank_of(work, approximation), change, error, 1 + bool(basis.size))
         self._energy = energy
 
-    def _census(self, approximation: Approximation, held_out_error: float) -> Result:
+    def _answer(
+        self, approximation: Approximation, outcome: Outcome, held_out: float, obstacle: str | None
+    ) -> Answer:
+        if obstacle and self._may_yield:
+            obstacle += f". {self._forecast.declined()}"
+        error = float(np.maximum(held_out, outcome.report.u.value))
+        count = self._checker.count
+        return reduced_answer(
+            "subspace", self._work, approximation, outcome, error, count, obstacle
+        )
+
+    def _census(self, approximation: Approximation, held_out: float) -> Answer:
         """Solve each of few samples in full, and add the modes that this set needs."""
-        run, basis = self._run, self._basis
-        outcome = final_pass(run, approximation, None, basis.weights)
-        report, audited = outcome.report, outcome.audited
-        if report.error > run.rtol or approximation.size > self._limit:
-            truth = run.states(
-                approximation, outcome.table[audited, 1:]
-            ) + report.errors() * np.sqrt(len(audited))
-            departures = (truth - run.reference.state) / np.sqrt(len(audited))
-            sizes = np.sqrt(run.space.squares(departures).sum(axis=1))
-            basis.rescale(sizes)
-            # One or two samples have next to no fluctuation, and are then reproduced whole.
-            share = np.sqrt(np.min(basis.weights / run.weights(report.fluctuation)))
-            basis.extend([(departures, len(audited))], 0.1 * run.rtol, least=0.0, drop=False)
-            modes = basis.approximation.modes
-            lam = projection(run, basis.approximation, truth, basis.weights)
-            needed = np.count_nonzero(
-                tails(np.mean(lam**2, axis=0)) > (0.5 * run.rtol * share) ** 2
+        work, basis = self._work, self._basis
+        outcome = self._pass(approximation, None)
+        report, solved = outcome.report, outcome.report.solved
+        if not report.within(work.rtol) or approximation.size > self._limit:
+            departures = (solved.states - work.reference.state) / np.sqrt(len(solved))
+            norm = Norm(
+                work.space, work.weights(np.sqrt(work.space.squares(departures).sum(axis=1)))
             )
+            basis.extend([Block(departures, len(solved))], 0.1 * work.rtol, norm, 0.0, drop=False)
+            lam = projection(basis.approximation, solved.states, norm)
+            # One or two samples have next to no fluctuation, and are then reproduced whole.
+            share = np.min(norm.weights / work.weights(report.fluctuation)) * (not solved.values)
+            needed = np.count_nonzero(tails(np.mean(lam**2, axis=0)) > share * (work.rtol / 2) ** 2)
             size = min(self._limit, max(int(needed), approximation.size), basis.size)
-            approximation = Approximation(run.space, modes[:, :, :size].copy(), basis.leading(size))
-            known = np.zeros((run.source.count, size)), np.zeros(run.source.count, dtype=bool)
-            known[0][audited], known[1][audited] = lam[:, :size], True
-            outcome = final_pass(run, approximation, None, basis.weights, known)
-        self._record(outcome.report.error)
-        return Result(approximation, outcome, held_out_error, self._obstacle(approximation.size))
+            modes = basis.approximation.modes[:, :, :size].copy()
+            approximation = work.approximation(modes, basis.leading(size))
+            known = np.zeros((work.source.count, size)), np.zeros(work.source.count, dtype=bool)
+            known[0][solved.indices], known[1][solved.indices] = lam[:, :size], True
+            outcome = final_pass(
+                work, self._checker, approximation, None, norm, len(known[1]), known
+            )
+        self._record(outcome.report.u.value)
+        self._may_yield = False
+        return self._answer(approximation, outcome, held_out, self._stopped(approximation.size))

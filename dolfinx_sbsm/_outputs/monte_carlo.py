@@ -1,38 +1,42 @@
 """The reference: one full solve per sample."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-import ufl
-from dolfinx import fem
+import numpy.typing as npt
 
 from .._common.errors import SolverError, warn
-from .._common.parallel import total
 from .._common.progress import Progress
 from .._common.resources import require_memory
-from .._discrete.forms import Forms
-from .._discrete.full import full_solver
+from .._discrete.full import FullSolver, full_solver
 from .._discrete.model import Model
-from .._inputs.sampling import make_source
+from .._inputs.inputs import RandomInput
+from .._inputs.sampling import make_source, typical
 from .._problem.statement import Statement, check_problem, freeze
-from .._samples.arrays import Array, select, spans
+from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import BLOCK, Source
-from .functional import functional_form
-from .probe import Probe
-from .times import is_history, rows_at
+from .binding import bind, listed
+from .kinds import Output
+from .quantities import Quantity
+from .times import Time, is_history, rows_for
+
+type PetscOptions = tuple[Mapping[str, object] | None, str | None]
+"""The options, and their prefix."""
+
+_HOPELESS = 16
+"""If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
 
 
 def monte_carlo(
     problem: Statement,
-    outputs: Sequence[Any],
+    outputs: Sequence[Output],
     num_samples: int | None = None,
-    seed: int | None = 0,
-    samples: Mapping[Any, Any] | None = None,
-    time: Any = None,
+    seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
+    samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
+    time: Time = None,
     *,
     sampler: str = "random",
-    petsc_options: Mapping[str, Any] | None = None,
+    petsc_options: Mapping[str, object] | None = None,
     petsc_options_prefix: str | None = None,
     progress: bool | None = None,
 ) -> Array:
@@ -42,7 +46,7 @@ def monte_carlo(
 
     Args:
         problem: What to solve.
-        outputs: A list of points and functionals.
+        outputs: A list of points, functionals and other outputs, but no `Field`.
         num_samples: As in `Solver.solve`; give this or `samples`.
         seed: As in `Solver.solve`.
         samples: As in `Solver.solve`.
@@ -53,77 +57,93 @@ def monte_carlo(
         progress: As in `Solver`.
 
     Returns:
-        Shape (N, len(outputs)), or (N, times, len(outputs)) for several times. A point of a
-        vector or mixed space takes one column per component. A sample whose Newton iteration
-        diverges gives NaN and a warning.
+        Shape (N, len(outputs)), or (N, times, len(outputs)) for several times. A vector output
+        takes one column per component. A sample whose Newton iteration diverges gives NaN and a
+        warning.
     """
     model = freeze(check_problem(problem))
-    forms = model.forms
     if num_samples is None and samples is None:
         raise ValueError("monte_carlo needs num_samples or samples: it solves once for each.")
-    if not isinstance(outputs, list | tuple | np.ndarray) or not len(outputs):
+    quantities = [bind(output, model.space.V, model) for output in listed(outputs)]
+    if not quantities:
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
-    source = make_source(forms.space.comm, problem.inputs, num_samples, seed, sampler, samples)
-    rows = rows_at([row.level for row in forms.rows], time)
-    values = solve_outputs(
-        model, outputs, source, rows, (petsc_options, petsc_options_prefix), progress
-    )
+    if any(quantity.nodes for quantity in quantities):
+        raise TypeError(
+            "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a Maximum of it, "
+            "or use Solver(problem, method='full', outputs=...)."
+        )
+    source = make_source(model.comm, problem.inputs, num_samples, seed, sampler, samples)
+    petsc = (petsc_options, petsc_options_prefix)
+    values = solve_outputs(model, quantities, source, time, petsc, Progress(model.comm, progress))
     return values if is_history(time) else values[:, 0]
 
 
 def solve_outputs(
     model: Model,
-    outputs: Sequence[Any],
+    quantities: Sequence[Quantity],
     source: Source,
-    rows: list[int],
-    petsc: tuple[Any, Any],
-    shown: bool | None,
+    time: Time,
+    petsc: PetscOptions,
+    progress: Progress,
 ) -> Array:
-    """The outputs at some rows for each sample: (N, rows, columns). Collective."""
-    forms, comm = model.forms, model.comm
-    readers, widths = zip(*(_reader(forms, output) for output in outputs), strict=True)
-    shape = (source.count, len(rows), sum(widths))
-    require_memory(
-        comm,
-        8.0 * np.prod(shape, dtype=float),
-        "These outputs",
-        "Ask for fewer samples or outputs.",
-    )
-    values, failures = np.full(shape, np.nan), []
-    progress = Progress(comm, shown)
-    with full_solver(model, *petsc) as full:
-        for span in spans(source.count, BLOCK):
-            batch = source.rows(span)
-            for n in range(span.start, span.stop):
-                equation = full.equation(select(batch, slice(n - span.start, n - span.start + 1)))
-                try:
-                    x = full.solve(equation)
-                except SolverError as error:
-                    failures.append(str(error))
-                    if full.model.linear or len(failures) == n + 1 == min(source.count, 16):
-                        raise SolverError(f"Sample {n}: {error}") from None
-                    continue
-                for i, row in enumerate(rows):
-                    equation.sample.load(0, row, level=True)
-                    values[n, i] = np.concatenate([read(x[row]) for read in readers])
-                progress.count("full solves", n + 1, source.count)
-    if failures:
+    """The outputs for each sample: (N, times, columns). Collective."""
+    levels = [row.level for row in model.rows]
+    rows = [rows_for(levels, time, bool(quantity.over_time)) for quantity in quantities]
+    ends = np.cumsum([quantity.width for quantity in quantities])
+    shape = (source.count, len(rows_for(levels, time, False)), ends[-1])
+    size = 8.0 * np.prod(shape, dtype=float)
+    require_memory(model.comm, size, "These outputs", "Ask for fewer samples or outputs.")
+    values = np.full(shape, np.nan)
+    with full_solver(model, *petsc, typical(source)) as full:
+        full.check_loads(source)
+        stream = Stream(full, source, progress)
+        for n, sample, x in stream:
+            for quantity, own, end in zip(quantities, rows, ends, strict=True):
+                read = quantity.read(x[:, :, None], sample, own)
+                values[n, :, end - quantity.width : end] = quantity.finished(read)[0]
+    if stream.failed:
         warn(
-            f"{len(failures)} of {source.count} full solves did not converge, and give NaN. "
-            + failures[0]
+            f"{len(stream.failed)} of {source.count} full solves did not converge, and give NaN. "
+            + stream.reason
         )
     return values
 
 
-def _reader(forms: Forms, output: Any) -> tuple[Callable[[Array], Array], int]:
-    """The output as a function of the dofs, and its number of columns."""
-    if not isinstance(output, ufl.Form | ufl.core.expr.Expr):
-        probe = Probe(forms.space.V, output)
-        return lambda x: probe(x[:, None]).ravel(), int(np.prod(probe.shape))
-    form = fem.form(functional_form(forms, output))
+class Stream:
+    """The index, the batch of one and the solution (rows, dofs) of each sample. Collective.
 
-    def read(x: Array) -> Array:
-        forms.unknowns[0].x.array[:] = x
-        return total(forms.space.comm, [fem.assemble_scalar(form)])
+    Args:
+        known: Solutions that are there already, by index.
 
-    return read, 1
+    Attributes:
+        failed: The indices that have no solution.
+        reason: Why the first of them failed.
+    """
+
+    def __init__(
+        self, full: FullSolver, source: Source, progress: Progress, known: Mapping[int, Array] = {}
+    ) -> None:
+        self._full, self._source, self._progress, self._known = full, source, progress, known
+        self.failed: list[int] = []
+        self.reason = ""
+
+    def __iter__(self) -> Iterator[tuple[int, Batch, Array]]:
+        full, count = self._full, self._source.count
+        for span in spans(count, BLOCK):
+            batch = self._source.rows(span)
+            for n in range(span.start, span.stop):
+                sample = select(batch, slice(n - span.start, n - span.start + 1))
+                try:
+                    x = self._known[n] if n in self._known else full.solve(full.equation(sample))
+                except SolverError as error:
+                    self._note(n, error)
+                else:
+                    yield n, sample, x
+                self._progress.count("full solves", n + 1, count)
+
+    def _note(self, n: int, error: SolverError) -> None:
+        self.failed.append(n)
+        self.reason = self.reason or str(error)
+        hopeless = len(self.failed) == n + 1 == min(self._source.count, _HOPELESS)
+        if self._full.model.linear or hopeless:
+            raise SolverError(f"Sample {n}: {error}") from None

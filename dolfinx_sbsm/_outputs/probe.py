@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 from dolfinx import fem
 
 from .._common.parallel import total
@@ -18,8 +19,6 @@ class Probe:
     Attributes:
         shape: That of one vector's values: ([points], [components]).
     """
-
-    locate = staticmethod(locate)
 
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike) -> None:
         self._comm = V.mesh.comm
@@ -40,6 +39,15 @@ class Probe:
                     [np.ravel(f.eval(x[i : i + 1], cells[i : i + 1])) for f in fields]
                 )
                 unit.x.array[dof] = 0
+
+    def matrix(self, dofs: int) -> scipy.sparse.csr_matrix:
+        """This rank's part of the map from its dofs to the values, in flat order."""
+        count, width = self._flat
+        rows = self._mine[:, None, None] * width + np.arange(width)[:, None]
+        where = tuple(
+            np.broadcast_to(a, self._basis.shape).ravel() for a in (rows, self._dofs[:, None])
+        )
+        return scipy.sparse.csr_matrix((self._basis.ravel(), where), (count * width, dofs))
 
     def __call__(self, vectors: Array) -> Array:
         """(dofs, n) -> (n, *shape), on every rank."""

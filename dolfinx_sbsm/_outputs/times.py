@@ -1,13 +1,23 @@
 """Which rows of a space-time vector a `time=` argument names."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import scipy.sparse
+import ufl
+
+from .._discrete.schemes import Row, stages
+from .._samples.arrays import Array
+
+type Time = float | Sequence[float] | Array | str | None
+
+_SPARSE = 0.1
+"""Below this share of non-zeros, a sparse product beats a dense one."""
 
 
-def rows_at(levels: Sequence[float | None], time: Any) -> list[int]:
+def rows_at(levels: Sequence[float | None], time: Time) -> list[int]:
     """The rows of one time, of several, of "all", or (for None) of the last."""
+    _checked(time)
     rows = [j for j, level in enumerate(levels) if level is not None]
     if time is None:
         return rows[-1:]
@@ -32,13 +42,72 @@ def rows_at(levels: Sequence[float | None], time: Any) -> list[int]:
     return found
 
 
-def is_history(time: Any) -> bool:
+def rows_for(levels: Sequence[float | None], time: Time, over_time: bool) -> list[int]:
+    """The rows that an output reads: for an extremum over time, all of them."""
+    return rows_at(levels, ("all" if len(levels) > 1 else None) if over_time else time)
+
+
+def _checked(time: Time) -> None:
+    if isinstance(time, ufl.core.expr.Expr | ufl.Form) or hasattr(time, "expression"):
+        raise TypeError(
+            "This argument is a time point, and got UFL. For the statistics of an expression, use "
+            "solution.field(expression)."
+        )
+
+
+def is_history(time: Time) -> bool:
     """Whether `time` asks for an axis of times."""
-    return isinstance(time, str) or np.ndim(time) > 0
+    _checked(time)
+    return isinstance(time, str) or (time is not None and np.ndim(time) > 0)
 
 
-def row_at(levels: Sequence[float | None], time: Any) -> int:
+def row_at(levels: Sequence[float | None], time: Time) -> int:
     """The row of one time."""
     if is_history(time):
         raise ValueError("This query takes one time point. Call it once for each.")
     return rows_at(levels, time)[0]
+
+
+def stage_at(rows: Sequence[Row], j: int) -> int:
+    """The row whose F speaks for time point j: that at its time, else that of its step."""
+    staged = [k for k, row in enumerate(rows) if row.kind == "stage"]
+    return next((k for k in staged if rows[k].time == rows[j].level), max(j, staged[0]))
+
+
+class Mixing:
+    """Combinations of the rows of a space-time vector.
+
+    Attributes:
+        used: The rows that take part.
+    """
+
+    @classmethod
+    def of_rows(cls, count: int, wanted: Sequence[int]) -> "Mixing":
+        """Some of `count` rows, as they are."""
+        return cls(np.eye(count)[wanted])
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], wanted: Sequence[int], order: int, level: bool) -> "Mixing":
+        """u or a time derivative: at the rows' own time points (`level`), or where F is imposed."""
+        if level and not order:
+            return cls.of_rows(len(rows), wanted)
+        found = {j: stage[order] for j, stage in stages(rows, np.eye(len(rows)))}
+        return cls(np.array([found[stage_at(rows, j) if level else j] for j in wanted]))
+
+    def __init__(self, matrix: Array) -> None:
+        self.used = np.flatnonzero(matrix.any(axis=0))
+        self._matrix = matrix[:, self.used]
+        self._picks = np.array_equal(self._matrix, np.eye(len(matrix)))
+        if np.count_nonzero(self._matrix) < _SPARSE * self._matrix.size:
+            self._matrix = scipy.sparse.csr_matrix(self._matrix)
+
+    def __call__(self, used: Array) -> Array:
+        """x[self.used] -> (wanted, ...)."""
+        if self._picks:
+            return used
+        mixed = self._matrix @ used.reshape(len(used), used[0].size)
+        return mixed.reshape(len(mixed), *used.shape[1:])
+
+    def transposed(self, x: Array) -> Array:
+        """(wanted, ...) -> (used, ...)."""
+        return (self._matrix.T @ x.reshape(len(x), x[0].size)).reshape(len(self.used), *x.shape[1:])

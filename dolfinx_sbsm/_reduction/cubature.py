@@ -1,7 +1,7 @@
 """Project any other term through a subset of its quadrature points, with positive weights."""
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,9 @@ from .._common.parallel import on_root, poll, total
 from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.graph import Node, Symbol
+from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Cubature
-from .._samples.weights import fit_weights
+from .._samples.weights import MOST_POINTS, fit_weights
 from .tiles import Domain, extract_tables
 
 _CANDIDATES = 6000
@@ -20,6 +21,22 @@ JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
 
 
+class Fit(NamedTuple):
+    """A rule for a term's change from a first state.
+
+    Attributes:
+        rule: None if nothing varies.
+        origin: The exact term at that state.
+        jacobian: Its exact Jacobian there.
+        error: The rule's error at held-out states.
+    """
+
+    rule: Cubature | None
+    origin: Array
+    jacobian: Array
+    error: float
+
+
 @dataclass(eq=False)
 class Remainder:
     """Σ_c outputs[c] × test slot c over a domain, where the outputs are not polynomials."""
@@ -27,14 +44,23 @@ class Remainder:
     domain: Domain
     outputs: dict[Symbol, Node]
 
-    def integrate(self, trials: Array, tests: Array, batch: Batch, lam: Array) -> Array:
-        """This rank's part of the exact term at n states: (n, tests)."""
-        result = np.zeros((len(lam), tests.shape[2]))
-        for tile in self.domain.tiles(trials, tests, _STATE_BLOCK):
-            for span in spans(len(lam), max(_STATE_BLOCK, 2**17 // math.prod(tile.shape))):
-                values = tile.values(list(self.outputs.values()), select(batch, span), lam[span])
-                result[span] += sum(map(tile.tested, self.outputs, values))
-        return result
+    def seconds(self, states: int, modes: int, points: int) -> float:
+        """The nominal cost of fitting a rule of so many points."""
+        nodes = list(self.outputs.values())
+        per_point = len(graph.ordered(nodes)) * ENTRY + 4 * len(nodes) * modes * FLOP
+        fitted = min(points, MOST_POINTS) * (self.domain.count > _ALWAYS_WHOLE)
+        return states * (2 * self.domain.count * per_point + 8 * modes * fitted**2 * FLOP)
+
+    def scalar_rule(
+        self, modes: Array, ones: Array, batch: Batch, lam: Array, tolerance: float
+    ) -> Cubature | None:
+        """A rule for a functional within an absolute tolerance, if one is found. Collective."""
+        if not tolerance > 0:
+            return None
+        fit = self.reduce(modes, ones, (batch, lam), np.array([[1 / tolerance]]), 1.0)
+        if fit.rule is None or not fit.error <= 1:
+            return None
+        return replace(fit.rule, shift=fit.rule.shift - fit.origin)
 
     def reduce(
         self,
@@ -43,7 +69,7 @@ class Remainder:
         states: tuple[Batch, Array],
         metric: Array,
         tolerance: float,
-    ) -> tuple[Cubature | None, Array, float]:
+    ) -> Fit:
         """Fit a rule to the term's change from the first state. Collective.
 
         Args:
@@ -52,10 +78,6 @@ class Remainder:
             states: Samples and their λ. The first is the reference.
             metric: Maps a row of residuals to the error in λ that it causes.
             tolerance: The root-mean-square error to aim for.
-
-        Returns:
-            The rule (None if nothing varies), the exact Jacobian at the first state,
-            and the rule's error at held-out states.
         """
         comm = self.domain.points.mesh.comm
         batch, lam = states
@@ -65,7 +87,7 @@ class Remainder:
         weight = float(total(comm, sum(float(i.sum()) for i in importance)))
         whole = self.domain.count <= _CANDIDATES
         if not weight and not (whole and self.domain.count):
-            return None, jacobian, 0.0
+            return Fit(None, exact[0], jacobian, 0.0)
         chosen = (
             [np.arange(len(i)) for i in importance]
             if whole
@@ -95,9 +117,9 @@ class Remainder:
                     candidates.shift,
                 )
         if not rule.size:
-            return None, jacobian, error
+            return Fit(None, exact[0], jacobian, error)
         rule.shift = rule.value(rule.inputs(select(batch, slice(1))), lam[:1])[0]
-        return rule, jacobian, error
+        return Fit(rule, exact[0], jacobian, error)
 
     def _survey(
         self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array

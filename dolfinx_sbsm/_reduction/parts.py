@@ -1,23 +1,29 @@
 """Sort the terms of a form into exact tensors and remainders, each on its points."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+import ufl
 
 from .._analysis.integrals import Integrand
+from .._analysis.polynomials import Monomial
 from .._common.parallel import poll, total
 from .._discrete.forms import Forms
 from .._samples import graph
 from .._samples.arrays import Array
 from .._samples.graph import Symbol
 from .._samples.terms import Feature, Polynomial
+from .coefficients import Interpolation, linear_terms
 from .cubature import Remainder
 from .points import Points, entities_of, quadrature_rule
 from .tensors import Group, mirror, symmetrized
 from .tiles import Domain
 
 _DOUBLE_WORK = 2**27
+"""A tensor that takes more operations than this is made in single precision, if rtol allows."""
+_FEW_POINTS = 1000
+"""Up to this many points of space and time, the whole quadrature is as cheap as interpolation."""
 
 
 class Part:
@@ -26,6 +32,9 @@ class Part:
     Args:
         domain: Gives the points; for a polynomial of a known degree in x, perhaps fewer.
         affine: Keep the deterministic terms of degree one or less in u.
+
+    Attributes:
+        roots: The integrand's outputs, and the random scalars that its terms are multiples of.
     """
 
     def __init__(
@@ -35,30 +44,68 @@ class Part:
         domain: Callable[[int | None], Domain],
         affine: bool,
     ) -> None:
-        self._integrand, self._domain = integrand, domain
-        self.groups = []
+        self._domain, self._outputs = domain, list(integrand.outputs.values())
+        self.roots = [*self._outputs, *(scalar for scalar, _ in integrand.groups())]
+        self._rest = {t: p.rest for t, p in integrand.splits.items() if p.rest is not graph.ZERO}
+        self._groups: list[Group] = []
+        self._interpolated: list[Group] | None = None
+        self._remainder: Remainder | None = None
         for (scalar, signature), monomials in integrand.groups().items():
             inputs = tuple(i for kind, i in signature if kind != "u")
             degree = len(signature) - len(inputs)
             if affine or inputs or degree > 1 or scalar is not graph.ONE:
                 extents = tuple(forms.inputs[i].dimension for i in inputs)
                 where = domain(_degree_in_space(forms, monomials))
-                self.groups.append(
+                where = where.support([known for _, _, known in monomials])
+                self._groups.append(
                     Group(where, Feature(scalar, inputs), degree, extents, monomials)
                 )
 
+    @functools.cached_property
+    def whole(self) -> tuple[Domain, list[graph.Node]]:
+        """The points at which the integrand lives, and its outputs."""
+        return self._domain(None).support(self._outputs), self._outputs
+
+    def interpolate(self, fit: Callable[[Domain, graph.Node], Interpolation | None]) -> None:
+        """Make tensors of a remainder that is linear in u, if `fit` serves all its coefficients."""
+        self._interpolated, groups = None, []
+        terms = linear_terms(self._rest) if self._rest else None
+        if terms is None or self._domain(None).count <= _FEW_POINTS:
+            return
+        for node in dict.fromkeys(key[0] for key in terms):
+            own = {key[1:]: monomials for key, monomials in terms.items() if key[0] is node}
+            where = self._domain(None).support([k for ms in own.values() for _, _, k in ms])
+            if node is graph.ONE:
+                groups += [
+                    Group(where, Feature(scalar, ()), degree, (), monomials)
+                    for (scalar, degree), monomials in own.items()
+                    if scalar is not graph.ONE
+                ]
+                continue
+            if (found := fit(where, node)) is None:
+                return
+            for (scalar, degree), monomials in own.items():
+                feature, extents = Feature(scalar, (), found.coefficient), found.shapes.shape[1:]
+                groups.append(Group(where, feature, degree, extents, monomials, found.shapes))
+        self._interpolated = groups
+
     def sort(self, tests: int, trials: int) -> tuple[list[Group], Remainder | None]:
         """The groups worth a tensor at this size, and all the rest."""
-        rest = {test: parts.rest for test, parts in self._integrand.splits.items()}
-        exact = [group for group in self.groups if group.affordable(tests, trials)]
-        for group in self.groups:
-            for test, monomial, coefficient in () if group in exact else group.monomials:
-                rest[test] = rest[test] + coefficient * monomial.node()
-        rest = {test: node for test, node in rest.items() if node is not graph.ZERO}
-        return exact, Remainder(self._domain(None), rest) if rest else None
+        rest = dict(self._rest) if self._interpolated is None else {}
+        exact = [group for group in self._groups if group.affordable(tests, trials)]
+        for group in self._groups:
+            for test, monomial, known in () if group in exact else group.monomials:
+                rest[test] = rest.get(test, graph.ZERO) + known * monomial.node()
+        if not rest:
+            self._remainder = None
+        elif self._remainder is None or self._remainder.outputs != rest:
+            self._remainder = Remainder(self._domain(None).support(list(rest.values())), rest)
+        return exact + (self._interpolated or []), self._remainder
 
 
-def _degree_in_space(forms: Forms, monomials: Sequence[Any]) -> int | None:
+def _degree_in_space(
+    forms: Forms, monomials: Sequence[tuple[Symbol, Monomial, graph.Node]]
+) -> int | None:
     mesh = forms.space.V.mesh
     if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
         return None
@@ -79,22 +126,26 @@ def symbols_in(integrand: Integrand) -> list[Symbol]:
 
 
 def integral_part(
-    forms: Forms, integral: Any, integrand: Integrand, row: int | None = None
+    forms: Forms,
+    integral: ufl.classes.Integral,
+    integrand: Integrand,
+    output: tuple[Sequence[int], bool] | None = None,
 ) -> Part:
-    """An integral of F, or with `row` that of a functional at one time point."""
+    """An integral of F, or that of an output with its rows and `Domain.level`."""
     mesh = forms.space.V.mesh
-    rows = [row] if row is not None else [j for j, r in enumerate(forms.rows) if r.kind == "stage"]
+    rows, level = output or ([j for j, r in enumerate(forms.rows) if r.kind == "stage"], False)
     domains: dict[bytes, Domain] = {}
 
+    @functools.cache
     def domain(degree: int | None) -> Domain:
         sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
         key = rule[0].tobytes()
         if key not in domains:
             points = Points(forms, sides, rule, symbols_in(integrand), integrand.data)
-            domains[key] = Domain(points, rows, row is not None)
+            domains[key] = Domain(points, rows, level)
         return domains[key]
 
-    return Part(forms, integrand, domain, affine=row is not None)
+    return Part(forms, integrand, domain, affine=output is not None)
 
 
 def project_groups(

@@ -1,6 +1,7 @@
 """From modes and test functions to the system that the sample side solves for λ."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,20 @@ import scipy.linalg
 from .._common.resources import require_memory
 from .._discrete.schemes import stages
 from .._samples.arrays import Array, Batch, join
+from .._samples.graph import Node
 from .._samples.system import System
 from .._samples.terms import Polynomial
+from .coefficients import STATES, Interpolation, interpolate
 from .cubature import JACOBIAN_ERROR
 from .parts import integral_part, project_groups
 from .prescribed import data_parts
 from .reference import Reference
+from .tiles import Domain
+
+_NEWTON, _LOOSEST = 0.02, 5e-4
+"""The tolerance for λ, as a share of rtol and at most."""
+_SINGLE_RTOL = 1e-4
+"""Below this, no tensor is kept in single precision."""
 
 
 class Projector:
@@ -22,17 +31,16 @@ class Projector:
 
     The deterministic terms that are affine in u are never visited point by point: they are
     whatever makes the value and Jacobian at the reference equal DOLFINx's own.
+
+    Attributes:
+        seconds: The nominal cost of the projections so far.
     """
 
     def __init__(self, reference: Reference, rtol: float) -> None:
-        self.reference, self.rtol = reference, rtol
+        self.reference, self.rtol, self.seconds = reference, rtol, 0.0
         model = reference.model
-        self._parts = [integral_part(model.forms, *pair) for pair in model.integrands]
-        self._parts += data_parts(model.forms)
-
-    def adjoint_tests(self, modes: Array, weights: Array, rough: bool = False) -> Array:
-        """w = A⁻ᵀ M d, which makes the system the identity plus a perturbation."""
-        return self.reference.solve_transposed(self.reference.space.weighted(modes, weights), rough)
+        self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
+        self.parts += data_parts(model.forms)
 
     def galerkin_tests(self, modes: Array) -> Array:
         """w = d, integrated over time. Random Dirichlet values are imposed by a penalty."""
@@ -48,9 +56,23 @@ class Projector:
         boundary = modes * model.forms.fixed[:, None]
         return modes - reference.solve(boundary) + reference.solver.diagonal * boundary
 
+    def interpolate(self, pilot: Callable[[int], Batch], tolerance: float) -> None:
+        """Interpolate the coefficients that allow it. With no tolerance, none does."""
+
+        def fit(domain: Domain, node: Node) -> Interpolation | None:
+            for count in STATES if tolerance else ():
+                batch = pilot(count)
+                found = interpolate(domain, node, self.reference.sample, batch, tolerance)
+                if found or len(batch[0]) < count:
+                    return found
+            return None
+
+        for part in self.parts:
+            part.interpolate(fit)
+
     def needs_states(self, tests: int, modes: int) -> bool:
         """Whether a system of this size has a cubature rule to fit."""
-        return any(part.sort(tests, modes + 1)[1] for part in self._parts)
+        return any(part.sort(tests, modes + 1)[1] for part in self.parts)
 
     def system(
         self,
@@ -87,7 +109,7 @@ class Projector:
         )
         matrix = np.hstack([own, slopes])
 
-        groups, remainders = zip(*(part.sort(count, size + 1) for part in self._parts), strict=True)
+        groups, remainders = zip(*(part.sort(count, size + 1) for part in self.parts), strict=True)
         exact = [group for some in groups for group in some]
         remainders = tuple(filter(None, remainders))
         trials = reference.state
@@ -99,9 +121,10 @@ class Projector:
             f"The reduced operator of rank {size + 1}",
             "Raise rtol, lower max_rank, or use fewer random dimensions.",
         )
+        self.seconds += sum(group.seconds(count, size + 1) for group in exact)
         polynomials = []
         for term in project_groups(
-            exact, trials, tests, self.rtol >= 1e-4, symmetric and not remainders
+            exact, trials, tests, self.rtol >= _SINGLE_RTOL, symmetric and not remainders
         ):
             theta = term.theta(reference.sample).astype(float)
             if term.degree < 2:
@@ -122,13 +145,14 @@ class Projector:
             jitter = np.random.default_rng(0).standard_normal((len(lam), count))
             lam[:, -count:] += jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(count))
             metric = scipy.linalg.pinv(slopes[:, -count:]).T
-            rule, jacobian, _ = remainder.reduce(
+            rule, _, jacobian, _ = remainder.reduce(
                 trials,
                 tests,
                 (join([reference.sample, states[0]]), np.vstack([origin, lam])),
                 metric,
                 accuracy / math.sqrt(len(remainders)),
             )
+            self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
                 cubatures.append(rule)
                 matrix -= jacobian
@@ -139,7 +163,8 @@ class Projector:
             cubatures,
             slopes[:, -count:],
             offset,
-            tolerance=min(1e-2 * self.rtol, 1e-4),
+            min(_NEWTON * self.rtol, _LOOSEST),
+            reference.sample if count == size else None,
         )
 
 

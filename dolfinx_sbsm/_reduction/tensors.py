@@ -4,17 +4,29 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from .._analysis.polynomials import Monomial
 from .._samples.arrays import Array, row_products, spans
 from .._samples.graph import Node, Symbol
+from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Feature
 from .tiles import Domain, Tile
 
 _BLOCK_ENTRIES = 2**20
+_MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
+"""Beyond these, a tensor of a higher degree costs more than cubature, per sample or to build."""
+
+
+class _InputModes(NamedTuple):
+    """An input's modes at rows in time, at points, or at the nodes that `to_nodes` leads to."""
+
+    values: Array
+    to_nodes: scipy.sparse.csc_matrix | None
+    in_time: bool
 
 
 @dataclass(eq=False)
@@ -23,6 +35,8 @@ class Group:
 
     Attributes:
         extents: The dimension of each input among the factors.
+        shapes: Where the last factor is an interpolated coefficient, its shape functions at this
+            rank's points.
     """
 
     domain: Domain
@@ -30,6 +44,7 @@ class Group:
     degree: int
     extents: tuple[int, ...]
     monomials: list[tuple[Symbol, Monomial, Node]]
+    shapes: Array | None = None
 
     def shape(self, tests: int, trials: int) -> tuple[int, ...]:
         """That of the tensor."""
@@ -43,25 +58,34 @@ class Group:
         work: float = size * self.domain.count * len(self.monomials)
         if self.extents:  # the last input is contracted on its nodes, once
             work /= min(self.extents[-1], 4)
-        return size <= 2**20 and work <= 2e11
+        return size <= _MOST_ENTRIES and work <= _MOST_WORK
+
+    def seconds(self, tests: int, trials: int) -> float:
+        """The nominal cost of the tensor."""
+        features, *modes = self.shape(tests, trials)
+        count, terms = self.domain.count, len({m.factors for _, m, _ in self.monomials})
+        products = (count * terms + count / len(self.domain.rows) * features / 4) * math.prod(modes)
+        return 2 * FLOP * products + 6 * ENTRY * count * terms * trials
 
     def add(self, tile: Tile, out: Array, lower: bool) -> None:
         """Add a tile's part of the tensor, not yet symmetrised.
 
         With `lower`, test k may skip the trials after k + 1.
         """
-        by_last: dict[Any, list[tuple[Array, list[Array]]]] = {}
-        for test, monomial, coefficient in self.monomials:
-            weights = tile.coefficient(coefficient)
-            if weights.any():
-                factors = monomial.factors[:-1] if self.extents else monomial.factors
-                tables = [
-                    np.broadcast_to(t, tile.shape + t.shape[2:]) for t in map(tile.table, factors)
-                ]
-                last = monomial.factors[-1] if self.extents else None
-                by_last.setdefault(last, []).append(
-                    (tile.table(test) * weights[:, :, None], tables)
-                )
+        step = self._step(tile)
+        weights = tile.weights if step == 1 else np.ones((1, 1))
+        lefts: dict[tuple[Symbol, ...], Array] = {}
+        for test, monomial, node in self.monomials:
+            factor = tile.known(node) * weights
+            if factor.any():
+                left = tile.table(test, step) * factor[:, :, None]
+                known = lefts.get(monomial.factors)
+                lefts[monomial.factors] = left if known is None else np.add(known, left, out=left)
+        by_last: dict[Symbol | None, list[tuple[Array, list[Array]]]] = {}
+        for factors, left in lefts.items():
+            tables = [tile.table(s, step) for s in (factors[:-1] if self.extents else factors)]
+            tables = [np.broadcast_to(t, left.shape[:2] + t.shape[2:]) for t in tables]
+            by_last.setdefault(factors[-1] if self.extents else None, []).append((left, tables))
         # The last input's index leads here; those of the others trail the modes'.
         others = math.prod(self.extents[:-1])
         tests, modes = out.shape[1], math.prod(out.shape[2:])
@@ -70,9 +94,29 @@ class Group:
             if last is None:
                 target[0, 0] += sum(_contract(weighted, tables) for weighted, tables in terms)
                 continue
-            for span, block in _by_input(tile, last, terms, out.dtype, lower and others == 1):
+            last_modes = self._modes(tile, last, step, out.dtype == np.float32)
+            for span, block in _by_input(last_modes, terms, out.dtype, lower and others == 1):
                 block = block.reshape(target.shape[1], span.stop - span.start, -1, others)
                 target[:, :, span, : block.shape[2]] += np.moveaxis(block, 3, 0)
+
+    def _step(self, tile: Tile) -> int:
+        """How many points in a row differ in the interpolated coefficient alone."""
+        if self.shapes is None or any("data" in node.kinds for _, _, node in self.monomials):
+            return 1
+        symbols = {s for test, m, _ in self.monomials for s in (test, *m.factors[:-1])}
+        return min(map(tile.repeats, symbols))
+
+    def _modes(self, tile: Tile, last: Symbol, step: int, rough: bool) -> _InputModes:
+        if self.shapes is not None:
+            modes = self.shapes[tile.span]
+            if step > 1:
+                weights = tile.weights.reshape(-1, 1, step)
+                modes = (weights @ modes.reshape(len(weights), step, -1))[:, 0]
+            return _InputModes(modes, None, False)
+        if last.kind == "process":
+            return _InputModes(tile.table(last)[0], None, True)
+        operator, modes = tile.field(last, rough)
+        return _InputModes(modes, operator.T, False)
 
 
 def _flat(table: Array) -> Array:
@@ -95,18 +139,17 @@ def _contract(weighted: Array, tables: list[Array]) -> Array:
 
 
 def _by_input(
-    tile: Tile, last: Symbol, terms: list[tuple[Array, list[Array]]], dtype: Any, lower: bool
+    last: _InputModes, terms: list[tuple[Array, list[Array]]], dtype: np.dtype, lower: bool
 ) -> Iterator[tuple[slice, Array]]:
     """Blocks of tests, with the (M, tests × the rest) part of the tensor for each."""
-    ones = np.ones((*tile.shape, 1))
+    ones, (modes, to_nodes, _) = np.ones((*terms[0][0].shape[:2], 1)), last
     left = np.concatenate([weighted for weighted, _ in terms], axis=1)
     right = np.concatenate([row_products(tables or [ones]) for _, tables in terms], axis=1)
-    if last.kind == "process":  # constant in space: sum over the points first
-        modes = np.tile(tile.table(last)[0], (len(terms), 1))
-        left, right, to_nodes = left.transpose(1, 2, 0), right.transpose(1, 0, 2), None
+    if last.in_time:  # constant in space: sum over the points first
+        modes = np.tile(modes, (len(terms), 1))
+        left, right = left.transpose(1, 2, 0), right.transpose(1, 0, 2)
     else:  # constant in time: sum over the rows, then go back from points to nodes
-        modes = tile.field_modes(last.number, rough=dtype == np.float32)
-        left, to_nodes = left.transpose(0, 2, 1), tile.chunk.operator(last).T
+        left = left.transpose(0, 2, 1)
     scale = 1.0
     if dtype == np.float32:  # the factors may be out of its range, though their product is not
         (left, a), (right, b), (modes, c) = map(_normalized, (left, right, modes))

@@ -1,113 +1,178 @@
 """Modes and test functions at the points of space and time, a tile at a time."""
 
-import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse
 
-from .._discrete.schemes import stages
+from .._common.parallel import total
+from .._outputs.times import Mixing
 from .._samples import graph
-from .._samples.arrays import Array, Batch
+from .._samples.arrays import Array, Batch, spans
 from .._samples.graph import Node, Symbol
 from .points import Chunk, Points
 
-_TILE_ENTRIES = 2**21
+_TILE_ENTRIES = 2**20
+"""The numbers in one table of a tile: enough to hide Python's overhead, and near the cache."""
 
 
-@dataclass
+@dataclass(eq=False)
 class Domain:
     """Points in space at some rows in time.
 
     Attributes:
-        level: Evaluate at the rows' own time points (for data and functionals), not where F is.
+        level: Evaluate at the rows' own time points (for data and outputs), not where F is.
+        live: For each chunk, the points that count; None for all.
+        size: How many there are on all ranks.
     """
 
     points: Points
     rows: Sequence[int]
     level: bool
+    live: list[Array] | None = None
+    size: int = -1
+    _mixings: dict[int, Mixing] = field(default_factory=dict, init=False)
 
     @property
     def count(self) -> int:
         """The points of space and time on all ranks."""
-        return self.points.count * len(self.rows)
+        return (self.points.count if self.live is None else self.size) * len(self.rows)
+
+    def mixing(self, order: int) -> Mixing:
+        """How a time derivative of u at these rows follows from a space-time vector."""
+        if order not in self._mixings:
+            self._mixings[order] = Mixing.of(self.points.forms.rows, self.rows, order, self.level)
+        return self._mixings[order]
+
+    def only(self, live: list[Array]) -> "Domain":
+        """These points of each chunk alone. Collective."""
+        size = int(total(self.points.mesh.comm, sum(map(len, live))))
+        return replace(self, live=live, size=size)
+
+    def support(self, nodes: Sequence[Node]) -> "Domain":
+        """Without the entities where data, such as an indicator, makes every node zero."""
+        if not any("data" in node.kinds for node in nodes):
+            return self
+        live, each = [], len(self.points.reference)
+        for chunk in self.points.chunks():
+            zero = np.logical_and.reduce(graph.zeros(nodes, chunk.datum, chunk.size))
+            live.append(np.flatnonzero(np.repeat(~zero.reshape(-1, each).all(axis=1), each)))
+        return self.only(live)
 
     def tiles(self, trials: Array, tests: Array, width: int = 0) -> Iterator["Tile"]:
         """This rank's tiles. `width` is how many numbers the caller keeps per point."""
-        forms = self.points.forms
-        extent = max(trials.shape[1], min(self.points.count, 8192))
-        size = max(1, _TILE_ENTRIES // (extent * max(trials.shape[2], tests.shape[2], width, 1)))
-        stream = ((j, [trials[j]]) for j in self.rows) if self.level else stages(forms.rows, trials)
-        for block in itertools.batched(stream, size):
-            rows = [j for j, _ in block]
-            orders = zip(*(stage[: len(forms.unknowns)] for _, stage in block), strict=True)
-            values = [_side_by_side(order) for order in orders]
-            weights = _side_by_side([tests[j] for j in rows])
-            for chunk in self.points.chunks():
-                yield Tile(self, chunk, rows, values, weights)
-
-
-def _side_by_side(arrays: Sequence[Array | None]) -> Array:
-    assert arrays[0] is not None
-    return np.ascontiguousarray(arrays[0]) if len(arrays) == 1 else np.hstack(arrays)  # type: ignore[arg-type]
+        each, start = len(self.points.reference), 0
+        entries = each * len(self.rows) * max(trials.shape[2], tests.shape[2], width, 1)
+        for i, chunk in enumerate(self.points.chunks()):
+            index = np.arange(chunk.size) if self.live is None else self.live[i]
+            for span in spans(len(index), each * max(1, _TILE_ENTRIES // entries)):
+                own = slice(start + span.start, start + span.stop)
+                yield Tile(self, chunk, index[span], own, trials, tests)
+            start += len(index)
 
 
 def _combined(table: Array, weights: Array) -> Array:
     return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
 
 
+def _compact(operator: scipy.sparse.csr_matrix) -> tuple[scipy.sparse.csr_matrix, Array]:
+    """An operator without its empty columns, and those that are left."""
+    used = np.zeros(operator.shape[1], dtype=bool)
+    used[operator.indices] = True
+    position = (np.cumsum(used, dtype=np.int32) - 1)[operator.indices]
+    shape = (operator.shape[0], np.count_nonzero(used))
+    compact = scipy.sparse.csr_matrix((operator.data, position, operator.indptr), shape)
+    return compact, np.flatnonzero(used)
+
+
 class Tile:
-    """A chunk of points at a block of rows. Arrays broadcast to (points, rows, ...)."""
+    """Some points of a chunk, at all the domain's rows. Arrays broadcast to (points, rows, ...).
+
+    Attributes:
+        span: Where its points stand among this rank's points of the domain.
+    """
 
     def __init__(
-        self, domain: Domain, chunk: Chunk, rows: list[int], trials: list[Array], tests: Array
+        self, domain: Domain, chunk: Chunk, index: Array, span: slice, trials: Array, tests: Array
     ) -> None:
-        self.chunk, self.shape = chunk, (chunk.size, len(rows))
-        self.weights = chunk.weights[:, None]
-        self._forms, self._when = domain.points.forms, (int(domain.level), rows)
+        self.domain, self.span, self.shape = domain, span, (len(index), len(domain.rows))
+        self._chunk, self._index = chunk, index
+        self._forms, self._when = domain.points.forms, (int(domain.level), domain.rows)
         self._trials, self._tests = trials, tests
-        self._tables: dict[Symbol, Array] = {}
+        self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
+        self._tables: dict[tuple[Symbol, int], Array] = {}
         self._weighted: dict[Symbol, Array] = {}
-        self._thinned: dict[Symbol, Array] = {}
-        self._modes: dict[tuple[int, bool], Array] = {}
+        self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
 
-    def field_modes(self, number: int, rough: bool = False) -> Array:
-        """A field's modes at this tile's nodes: (nodes, M). Rough ones may be single precision."""
-        if (number, rough) not in self._modes:
-            modes, nodes = self._forms.inputs[number]._modes, self.chunk.nodes(number)
-            self._modes[number, rough] = (
+    @property
+    def weights(self) -> Array:
+        """The quadrature weights: (points, 1)."""
+        return self._chunk.weights[self._index, None]
+
+    def operator(self, s: Symbol) -> scipy.sparse.csr_matrix:
+        """The map from dofs to a symbol at the points."""
+        if s not in self._operators:
+            whole = self._chunk.operator(s)
+            self._operators[s] = whole if self.shape[0] == whole.shape[0] else whole[self._index]
+        return self._operators[s]
+
+    def repeats(self, s: Symbol) -> int:
+        """How many points in a row share a value of u or a test function, as for grad of P1."""
+        step = self._chunk.repeats(s)
+        return 1 if self.domain.points.weights is None else step
+
+    def field(self, s: Symbol, rough: bool = False) -> tuple[scipy.sparse.csr_matrix, Array]:
+        """The map from a field's nodes to a symbol, and its modes there: (nodes, M).
+
+        Rough modes may be in single precision.
+        """
+        if (s, rough) not in self._fields:
+            operator, used = _compact(self.operator(s))
+            modes, nodes = self._forms.inputs[s.number]._modes, self._chunk.nodes(s.number)[used]
+            table = (
                 modes.rough_rows(nodes) if rough else modes.rows(nodes).astype(float, copy=False)
             )
-        return self._modes[number, rough]
+            self._fields[s, rough] = operator, table
+        return self._fields[s, rough]
 
-    def table(self, s: Symbol) -> Array:
-        """A symbol's values (points, rows), or those of its modes (points, rows, modes)."""
-        if s not in self._tables:
-            self._tables[s] = self._table(s)
-        return self._tables[s]
+    def table(self, s: Symbol, step: int = 1) -> Array:
+        """A symbol's values (points, rows), or those of its modes (points, rows, modes).
 
-    def _table(self, s: Symbol) -> Array:
+        For u or a test function, `step` takes only every so many points.
+        """
+        if (s, step) not in self._tables:
+            self._tables[s, step] = self._table(s, step)
+        return self._tables[s, step]
+
+    def _table(self, s: Symbol, step: int) -> Array:
         match s.kind:
             case "data":
-                return self.chunk.datum(s)[:, None]
+                return self._chunk.datum(s)[self._index, None]
             case "time":
                 return self._forms.moments[self._when][None]
             case "process":
                 return self._forms.tables[s.number][self._when][None]
             case "field":
-                return (self.chunk.operator(s) @ self.field_modes(s.number))[:, None]
-        vectors = self._trials[s.number] if s.kind == "u" else self._tests
-        return (self.chunk.operator(s) @ vectors).reshape(*self.shape, -1)
+                operator, modes = self.field(s)
+                return (operator @ modes)[:, None]
+        operator = self.operator(s) if step == 1 else self.operator(s)[::step]
+        vectors = self._trials if s.kind == "u" else self._tests
+        if len(vectors) == 1:
+            return (operator @ vectors[0])[:, None]
+        operator, dofs = _compact(operator)
+        if s.kind == "u":
+            mixing = self.domain.mixing(s.number)
+            block = mixing(vectors[np.ix_(mixing.used, dofs)])
+        else:
+            block = vectors[np.ix_(self.domain.rows, dofs)]
+        shape = (len(block), block.shape[2])
+        flat = block.transpose(1, 0, 2).reshape(len(dofs), shape[0] * shape[1])
+        return (operator @ flat).reshape(operator.shape[0], *shape)
 
-    def _distinct(self, s: Symbol) -> Array:
-        """`table(s)` of u or a test function, without the points that repeat a value."""
-        if s not in self._thinned:
-            self._thinned[s] = np.ascontiguousarray(self.table(s)[:: self.chunk.repeats(s)])
-        return self._thinned[s]
-
-    def coefficient(self, node: Node) -> Array:
-        """A deterministic node times the quadrature weights: (points, rows)."""
-        return np.broadcast_to(graph.evaluate([node], self.table)[0] * self.weights, self.shape)
+    def known(self, node: Node) -> Array:
+        """A deterministic node's values, which broadcast to (points, rows)."""
+        return np.atleast_2d(graph.evaluate([node], self.table)[0])
 
     def values(self, nodes: Sequence[Node], batch: Batch, lam: Array) -> list[Array]:
         """Some nodes for n samples and their λ: (points, rows, n) each."""
@@ -119,10 +184,11 @@ class Tile:
                 case "variable":
                     return batch[s.number][:, 0]
                 case "field":
-                    at_nodes = self.field_modes(s.number) @ batch[s.number].T
-                    return (self.chunk.operator(s) @ at_nodes)[:, None]
+                    operator, modes = self.field(s)
+                    return (operator @ (modes @ batch[s.number].T))[:, None]
                 case "u":
-                    combined, step = _combined(self._distinct(s), lam), self.chunk.repeats(s)
+                    step = self.repeats(s)
+                    combined = _combined(self.table(s, step), lam)
                     return combined if step == 1 else np.repeat(combined, step, axis=0)
             return _combined(self.table(s), batch[s.number])
 
@@ -130,8 +196,8 @@ class Tile:
 
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""
-        if (step := self.chunk.repeats(test)) > 1:
-            table, weights = self._distinct(test), self.weights.reshape(-1, 1, step)
+        if (step := self.repeats(test)) > 1:
+            table, weights = self.table(test, step), self.weights.reshape(-1, 1, step)
             values = (weights @ values.reshape(len(table), step, -1)).reshape(-1, *values.shape[1:])
         else:
             if test not in self._weighted:
@@ -139,13 +205,15 @@ class Tile:
             table = self._weighted[test]
         return values.reshape(-1, values.shape[2]).T @ table.reshape(-1, table.shape[2])
 
-    def extract(self, s: Symbol, flat: Array) -> Array:
-        """`table(s)` at some of the tile's points, given as flat indices."""
+    def extract(self, symbols: Sequence[Symbol], flat: Array) -> list[Array]:
+        """The weights, then each symbol's table, at some flat indices into (points, rows)."""
         point, row = np.divmod(flat, self.shape[1])
-        if s.kind == "field":
-            return self.chunk.operator(s)[point] @ self.field_modes(s.number)
-        table = self.table(s)
-        return np.broadcast_to(table, self.shape + table.shape[2:])[point, row]
+        kept, point = np.unique(point, return_inverse=True)
+        few = Tile(
+            self.domain, self._chunk, self._index[kept], self.span, self._trials, self._tests
+        )
+        tables = [few.weights, *map(few.table, symbols)]
+        return [np.broadcast_to(t, few.shape + t.shape[2:])[point, row] for t in tables]
 
 
 def extract_tables(
@@ -158,11 +226,18 @@ def extract_tables(
 ) -> tuple[dict[Symbol, Array], Array]:
     """The tables and weights at the chosen points of each tile, on every rank. Collective."""
     symbols = [s for s in symbols if s.kind != "variable"]
-    pieces = []
-    for tile, flat in zip(domain.tiles(trials, tests, width), chosen, strict=True):
-        if len(flat):
-            weights = tile.weights[flat // tile.shape[1], 0]
-            pieces.append([weights, *(tile.extract(s, flat) for s in symbols)])
+    tiles = zip(domain.tiles(trials, tests, width), chosen, strict=True)
+    pieces = [tile.extract(symbols, flat) for tile, flat in tiles if len(flat)]
     pieces = [piece for part in domain.points.mesh.comm.allgather(pieces) for piece in part]
     weights, *tables = (np.concatenate(column) for column in zip(*pieces, strict=True))
     return dict(zip(symbols, tables, strict=True)), weights
+
+
+def by_tile(domain: Domain, trials: Array, tests: Array, width: int, flat: Array) -> list[Array]:
+    """Sorted indices into this rank's (points, rows), as `extract_tables` takes them."""
+    rows = len(domain.rows)
+    ends = [
+        (tile.span.start * rows, tile.span.stop * rows)
+        for tile in domain.tiles(trials, tests, width)
+    ]
+    return [flat[slice(*np.searchsorted(flat, pair))] - pair[0] for pair in ends]

@@ -1,8 +1,8 @@
 """A solution's samples and coefficients: held in memory, or worked out again when asked for."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from mpi4py import MPI
 
@@ -10,15 +10,38 @@ import numpy as np
 
 from .._accuracy.faults import Faults, require_room, solve_samples
 from .._common.errors import warn
-from .._common.parallel import deferred_interrupts, poll, total
+from .._common.parallel import deferred_interrupts, poll
 from .._common.resources import require_memory
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, Batch, spans
+from .._samples.arrays import Array, Batch, select, spans
 from .._samples.moments import mean_and_covariance
 from .._samples.sources import BLOCK, Drawn, Source
 from .._samples.surrogate import Surrogate
 
 _HELD_ENTRIES = 2**24
+"""A prediction with more coefficients than this streams its samples."""
+
+
+@dataclass
+class Declared:
+    """The values of a declared scalar output, which need not be worked out again.
+
+    Attributes:
+        signature: The output's, which with `truth` tells whether a query is for it.
+        values: Shape (N, rows, width).
+        truth: At the held-out samples, by full solves.
+        ours: At those, as `values` are found.
+        errors: At each row.
+        constant: Which of its numbers do not vary.
+    """
+
+    signature: str
+    rows: list[int]
+    values: Array
+    truth: Array
+    ours: Array
+    errors: Array
+    constant: Array
 
 
 class Ensemble:
@@ -30,7 +53,8 @@ class Ensemble:
         recipe: How a loaded file describes the samples, kept for saving them again.
     """
 
-    recipe: dict[str, Any] | None = None
+    recipe: dict[str, object] | None = None
+    declared: Sequence[Declared] = ()
 
     def __init__(self, comm: MPI.Comm, source: Source | None, table: Array, faults: Faults) -> None:
         self.comm, self.source, self.faults, self.outside = comm, source, faults, 0
@@ -67,6 +91,19 @@ class Ensemble:
                 poll(self.comm)
                 yield span
 
+    def at(self, span: slice, with_samples: bool) -> tuple[Batch, Array]:
+        """Consecutive samples, or a batch that stands in for them, and their coefficients."""
+        lam = self.rows(span)
+        return self.samples().rows(span) if with_samples else [np.empty((len(lam), 0))], lam
+
+    def solved(self, with_samples: bool) -> Iterator[tuple[Batch, Array]]:
+        """Batches of the samples that have coefficients."""
+        return (_finite(*self.at(span, with_samples)) for span in self.spans(with_samples))
+
+    def first(self, count: int, with_samples: bool) -> tuple[Batch, Array]:
+        """Those of the first samples that have coefficients."""
+        return _finite(*self.at(slice(0, min(count, self.count)), with_samples))
+
     def map(
         self,
         work: Callable[[Batch, Array], Array],
@@ -78,16 +115,18 @@ class Ensemble:
         require_memory(self.comm, size, "These values", "Ask for fewer samples, points or times.")
         values = np.empty((self.count, *shape))
         for span in self.spans(with_samples):
-            lam = self.rows(span)
-            values[span] = work(
-                self.samples().rows(span) if with_samples else [np.empty((len(lam), 0))], lam
-            )
+            values[span] = work(*self.at(span, with_samples))
         return values
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """The mean and covariance of the coefficients."""
         return mean_and_covariance(map(self.rows, self.spans()), self.rank)
+
+
+def _finite(batch: Batch, lam: Array) -> tuple[Batch, Array]:
+    good = np.isfinite(lam).all(axis=1)
+    return (batch, lam) if good.all() else (select(batch, good), lam[good])
 
 
 class Prediction(Ensemble):
@@ -108,23 +147,27 @@ class Prediction(Ensemble):
     def rows(self, span: slice) -> Array:
         if self._table is not None:
             return self._table[span]
-        lam, outside = np.empty((span.stop - span.start, self.rank)), []
+        lam, far = (
+            np.empty((span.stop - span.start, self.rank)),
+            np.empty(span.stop - span.start, bool),
+        )
 
-        def solve(batch: Batch, _: slice) -> tuple[Array, Array]:
-            if not self._familiar:
-                outside.append(np.count_nonzero(self._surrogate.envelope.far_outside(batch)))
-            return self._surrogate.solve(batch)
+        def solve(batch: Batch, _: slice) -> tuple[Array, ...]:
+            outside = not self._familiar and self._surrogate.envelope.far_outside(batch)
+            return *self._surrogate.solve(batch), np.asarray(outside)
 
-        faults = solve_samples(self.comm, self.samples(), solve, self._signs, lam, span.start)
+        faults = solve_samples(
+            self.comm, self.samples(), solve, self._signs, [lam, far], span.start
+        )
         lam[faults.unsolved - span.start] = np.nan
         if span.start <= self._seen < span.stop:  # the first pass takes stock
+            self.outside += int(far[self._seen - span.start :].sum())
             self._seen, known = span.stop, self.faults
             self.faults = Faults(
                 np.union1d(known.unsolved, faults.unsolved),
                 np.union1d(known.negative, faults.negative),
                 known.more or faults.more,
             )
-            self.outside += int(total(self.comm, sum(outside)))
             if self._seen == self.count:
                 self._announce()
         return lam

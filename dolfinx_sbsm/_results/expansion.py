@@ -1,17 +1,44 @@
 """The data of a solution that does not depend on which samples it is evaluated at."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
 from .._samples.surrogate import Surrogate
-from .fingerprint import Fingerprint
+from .fingerprint import Fingerprint, FirstFingerprint
+
+
+@dataclass
+class Summary:
+    """A declared output at the last time point; for a field, root mean squares over the mesh.
+
+    Attributes:
+        error: At the time point that is worst off.
+    """
+
+    label: str
+    mean: Array
+    std: Array
+    error: float
+    constant: bool
+
+    def __str__(self) -> str:
+        mean, std = (
+            np.array2string(
+                np.squeeze(x), formatter={"all": f"{{:.{digits}g}}".format}, threshold=9
+            )
+            for x, digits in ((self.mean, 6), (self.std, 3))
+        )
+        if self.constant:
+            return f"{mean}; it does not vary"
+        return f"mean {mean}, std {std}, error {self.error:.2g}"
 
 
 @dataclass
@@ -23,6 +50,8 @@ class Facts:
     converged: bool
     error_estimate: float
     history: list[Step]
+    full_solves: int = 0
+    outputs: Sequence[Summary] = ()
 
 
 @dataclass
@@ -32,21 +61,33 @@ class Expansion:
     Attributes:
         modes: Shape (rows, local dofs, rank), each of unit norm.
         levels: The time at which each row is u, or None.
+        surrogate: None where every sample was solved in full.
+        held_out: None in a checkpoint, or in a file of version 1.
+        blocks: The names of the unknown's blocks, if the user gave a list.
     """
 
-    V: Any
+    V: fem.FunctionSpace
     modes: Array
     levels: list[float | None]
-    surrogate: Surrogate
-    fingerprint: Fingerprint
+    surrogate: Surrogate | None
+    fingerprint: Fingerprint | FirstFingerprint
+    held_out: HeldOut | None
+    blocks: Sequence[str] = ()
 
-    def function(self, values: Array, name: str, space: Any = None) -> fem.Function:
+    def function(
+        self, values: Array, name: str, space: fem.FunctionSpace | None = None
+    ) -> fem.Function:
         """A Function with these dof values."""
         function = fem.Function(self.V if space is None else space, name=name)
         function.x.array[:] = values
         return function
 
-    def nodal(self, row: int) -> tuple[Any, Array]:
+    def part(self, V: fem.FunctionSpace, dofs: Array) -> "Expansion":
+        """That of some of the dofs, as those of another space."""
+        held_out = self.held_out and replace(self.held_out, errors=self.held_out.errors[:, dofs])
+        return replace(self, V=V, modes=self.modes[:, dofs], held_out=held_out, blocks=())
+
+    def nodal(self, row: int) -> tuple[fem.FunctionSpace, Array]:
         """A space whose dofs are point values, and the modes (dofs, rank) in it.
 
         A variance or a quantile of other dofs, such as fluxes through facets, is not that of u.

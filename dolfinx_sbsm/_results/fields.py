@@ -1,25 +1,45 @@
 """The queries of a solution that give fields and point values."""
 
+import functools
+import os
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Concatenate
 
 import numpy as np
+import numpy.typing as npt
+import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from .._common.checks import whole_number
-from .._common.errors import warn
-from .._outputs.probe import Probe
-from .._outputs.times import is_history, row_at, rows_at
+from .._outputs.binding import bind, needs_problem
+from .._outputs.times import Time, row_at
 from .._samples.arrays import Array, spans
-from .ensemble import Ensemble
-from .expansion import Expansion
+from . import export
+from .query import Body, Query
+
+
+def _by_block[**P](
+    query: Callable[Concatenate["FieldQueries", P], fem.Function],
+) -> Callable[Concatenate["FieldQueries", P], fem.Function | list[fem.Function]]:
+    """With a list of blocks for the unknown, give a list of Functions."""
+
+    @functools.wraps(query)
+    def each(
+        self: "FieldQueries", /, *args: P.args, **kwargs: P.kwargs
+    ) -> fem.Function | list[fem.Function]:
+        parts = [query(self.sub(i), *args, **kwargs) for i in range(len(self._expansion.blocks))]
+        return parts or query(self, *args, **kwargs)
+
+    return each
 
 
 class FieldQueries:
-    """The part of `Solution` that needs the modes and coefficients alone."""
+    """The statistics of u, or of a part of it, from the modes and coefficients. Collective."""
 
-    _expansion: Expansion
-    _ensemble: Ensemble
+    def __init__(self, body: Body) -> None:
+        self._body, self._expansion, self._ensemble = body, body.expansion, body.ensemble
 
     @property
     def rank(self) -> int:
@@ -42,67 +62,86 @@ class FieldQueries:
         """The λ_k(θⁿ): shape (N, rank), read-only, the same on every rank."""
         return self._ensemble.table
 
-    def _row(self, time: Any) -> int:
-        return row_at(self._expansion.levels, time)
+    def sub(self, i: int) -> "FieldQueries":
+        """The statistics of block i, of part i of a mixed element, or of component i."""
+        V, count = self._expansion.V, len(self._expansion.blocks)
+        if not (count or V.num_sub_spaces):
+            raise ValueError("u has no parts: its space is neither mixed nor of vectors.")
+        i, model = checked_index("part", i, count or V.num_sub_spaces), self._body.model
+        if count and model and model.forms.blocks:
+            space, dofs, _ = model.forms.blocks[i]
+        else:
+            space, dofs = (
+                (V, np.arange(self._expansion.modes.shape[1]))
+                if count == 1
+                else V.sub(i).collapse()
+            )
+        part = self._expansion.part(space, np.ravel(dofs))
+        return FieldQueries(replace(self._body, expansion=part, model=None))
 
-    def _note_omissions(self) -> None:
-        if count := len(self._ensemble.faults.unsolved):
-            warn(f"This statistic leaves out {count} unsolved samples of {self.num_samples}.")
+    def _row(self, time: Time) -> int:
+        return row_at(self._expansion.levels, time)
 
     def _moments(self) -> tuple[Array, Array]:
         moments = self._ensemble.moments
-        self._note_omissions()
+        self._body.note_omissions()
         return moments
 
+    @_by_block
     def mode(self, k: int, time: float | None = None) -> fem.Function:
         """d_k, counted from zero. Its mean square over time has unit L2 norm."""
-        k = _index("mode", k, self.rank)
+        k = checked_index("mode", k, self.rank)
         return self._expansion.function(self._expansion.modes[self._row(time), :, k], f"mode_{k}")
 
+    @_by_block
     def realization(self, n: int, time: float | None = None) -> fem.Function:
         """Σ λ_k(θⁿ) d_k, for sample n."""
-        n = _index("sample", n, self.num_samples)
+        n = checked_index("sample", n, self.num_samples)
         lam = self._ensemble.rows(slice(n, n + 1))[0]
         return self._expansion.function(self._expansion.modes[self._row(time)] @ lam, f"sample_{n}")
 
+    @_by_block
     def mean(self, time: float | None = None) -> fem.Function:
         """The mean over the samples."""
         return self._expansion.function(
             self._expansion.modes[self._row(time)] @ self._moments()[0], "mean"
         )
 
+    @_by_block
     def variance(self, time: float | None = None) -> fem.Function:
         """The variance of each component over the samples, dividing by N."""
-        space, modes = self._expansion.nodal(self._row(time))
-        values = np.einsum("ik,ik->i", modes @ self._moments()[1], modes)
-        return self._expansion.function(np.maximum(values, 0), "variance", space)
+        space, values = self._variance(time)
+        return self._expansion.function(values, "variance", space)
 
+    @_by_block
     def std(self, time: float | None = None) -> fem.Function:
         """The standard deviation of each component."""
-        function = self.variance(time)
-        function.name = "std"
-        np.sqrt(function.x.array, out=function.x.array)
-        return function
+        space, values = self._variance(time)
+        return self._expansion.function(np.sqrt(values), "std", space)
 
+    def _variance(self, time: Time) -> tuple[fem.FunctionSpace, Array]:
+        space, modes = self._expansion.nodal(self._row(time))
+        return space, np.maximum(np.einsum("ik,ik->i", modes @ self._moments()[1], modes), 0)
+
+    @_by_block
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component over the samples, as `np.quantile` defines it."""
-        if not (np.ndim(q) == 0 and 0 <= q <= 1):
-            raise ValueError(f"q must be one number from 0 to 1, such as 0.95, not {q!r}.")
+        q = checked_level(q)
         return self._by_dof(
             "quantile", time, lambda values: np.quantile(values, q, axis=1, overwrite_input=True)
         )
 
+    @_by_block
     def exceedance(self, threshold: float, time: float | None = None) -> fem.Function:
         """The share of the samples in which each component is above the threshold."""
-        if np.ndim(threshold) or np.isnan(threshold):
-            raise ValueError(f"threshold must be one number, not {threshold!r}.")
+        threshold = one_number("threshold", threshold)
         return self._by_dof("exceedance", time, lambda values: np.mean(values > threshold, axis=1))
 
-    def _by_dof(self, name: str, time: Any, reduce: Callable[[Array], Array]) -> fem.Function:
+    def _by_dof(self, name: str, time: Time, reduce: Callable[[Array], Array]) -> fem.Function:
         """A statistic of all N values at each dof, a few dofs at a time."""
         space, modes = self._expansion.nodal(self._row(time))
         lam = self.coefficients
-        self._note_omissions()
+        self._body.note_omissions()
         if len(unsolved := self._ensemble.faults.unsolved):
             lam = np.delete(lam, unsolved, axis=0)
         values = np.empty(len(modes))
@@ -112,13 +151,7 @@ class FieldQueries:
         function.x.scatter_forward()
         return function
 
-    def _point_modes(self, point: Any, time: Any) -> Array:
-        """The modes at points and times: (rank, [times], [points], [components])."""
-        probe = Probe(self._expansion.V, point)
-        values = [probe(self._expansion.modes[j]) for j in rows_at(self._expansion.levels, time)]
-        return np.stack(values, axis=1) if is_history(time) else values[0]
-
-    def at(self, point: Any, time: Any = None) -> Array:
+    def at(self, point: npt.ArrayLike, time: Time = None) -> Array:
         """Each sample's value at a point, the same on every rank.
 
         Args:
@@ -128,11 +161,42 @@ class FieldQueries:
         Returns:
             Shape (N, [times], [points], [components]); each bracket is there only if asked for.
         """
-        modes = self._point_modes(point, time)
-        return self._ensemble.map(lambda _, lam: np.tensordot(lam, modes, 1), modes.shape[1:])
+        if needs_problem(point):
+            raise TypeError(
+                "at takes coordinates. For a UFL expression, use evaluate(Point(expression, x)) or "
+                "field(expression); for an integral, functional."
+            )
+        return Query(self._body, bind(point, self._expansion.V, None), time).answer()
+
+    def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
+        """Write the mean, the std and the modes, at every time point, for ParaView.
+
+        Args:
+            path: A name that ends in .pvd or .xdmf.
+            num_modes: How many leading modes to write; all when left out.
+        """
+        count = self.rank if num_modes is None else whole_number("num_modes", num_modes, least=0)
+        export.write(path, self._expansion, self._moments(), min(count, self.rank))
 
 
-def _index(what: str, index: Any, count: int) -> int:
+def checked_index(what: str, index: int, count: int) -> int:
+    """An index from zero, which may be given from the end."""
     if not -count <= whole_number(f"The {what} index", index, least=-(2**62)) < count:
         raise IndexError(f"There is no {what} {index}: they are numbered from 0 to {count - 1}.")
     return int(index) % count
+
+
+def checked_level(q: float) -> float:
+    """The level of a quantile."""
+    if not 0 <= one_number("q", q) <= 1:
+        raise ValueError(f"q must be one number from 0 to 1, such as 0.95, not {q!r}.")
+    return float(q)
+
+
+def one_number(name: str, value: float) -> float:
+    """A threshold or a level. NumPy must not see UFL, whose items never end."""
+    if isinstance(value, Expr | ufl.Form):
+        raise TypeError(f"{name} must be a number. For a UFL expression, use field(expression).")
+    if np.ndim(value) or np.isnan(value):
+        raise ValueError(f"{name} must be one number, not {value!r}.")
+    return float(value)

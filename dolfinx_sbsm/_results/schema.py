@@ -7,13 +7,16 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
+from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
 from .._samples.graph import Symbol
 from .._samples.surrogate import Envelope, Surrogate
 from .._samples.system import System
-from .._samples.terms import Cubature, Feature, Polynomial
-from .expansion import Facts
+from .._samples.terms import Coefficient, Cubature, Feature, Polynomial
+from .ensemble import Declared
+from .expansion import Facts, Summary
 from .fingerprint import Fingerprint, FirstFingerprint
 from .layout import Layout
 
@@ -54,8 +57,19 @@ def _record(kind: type, /, **fields: str | tuple[str, Any]) -> Record:
 
 
 RECORDS = {
+    "Coefficient": _record(Coefficient, node="node", tables="tables", scale="scale"),
     "Cubature": _record(
         Cubature, outputs="outputs", tests="tests", tables="tables", shift="shift", single="single"
+    ),
+    "Declared": _record(
+        Declared,
+        signature="signature",
+        rows="rows",
+        values="values",
+        truth="truth",
+        ours="ours",
+        errors="errors",
+        constant="constant",
     ),
     "Envelope": _record(
         Envelope, centre="centre", spread="spread", decorrelation="decorrelation", limits="limits"
@@ -67,9 +81,13 @@ RECORDS = {
         converged="converged",
         error_estimate="error_estimate",
         history="history",
+        full_solves=("full_solves", 0),
+        outputs=("outputs", ()),
     ),
     "Faults": _record(Faults, unsolved="unsolved", negative="negative", more="more"),
-    "Feature": _record(Feature, scalar="scalar", inputs="inputs"),
+    "Feature": _record(
+        Feature, scalar="scalar", inputs="inputs", coefficient=("coefficient", None)
+    ),
     "Fingerprint": _record(
         FirstFingerprint,
         sample="sample",
@@ -77,6 +95,9 @@ RECORDS = {
         inputs="inputs",
         residual="residual",
         size="size",
+    ),
+    "HeldOut": _record(
+        HeldOut, batch="batch", coefficients="coefficients", weights="weights", errors="errors"
     ),
     "Layout": _record(
         Layout,
@@ -107,6 +128,9 @@ RECORDS = {
         iterations="iterations",
         seconds="seconds",
     ),
+    "Summary": _record(
+        Summary, label="label", mean="mean", std="std", error="error", constant="constant"
+    ),
     "Surrogate": _record(
         Surrogate,
         systems="systems",
@@ -135,5 +159,7 @@ RECORDS = {
         reference="reference",
         offset="offset",
         tolerance="tolerance",
+        centre=("centre", None),
     ),
+    "Weights": _record(Weights, values="values", drawn="drawn"),
 }

@@ -1,72 +1,75 @@
-"""`Solution`: what a solve returns, and `load`, which reads one back."""
+"""`Solution`: what a solve returns."""
 
 from __future__ import annotations
 
 import html
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 import ufl
+from ufl.core.expr import Expr
 
 from .._common.checks import positive_number, whole_number
-from .._common.errors import SolverError, warn
+from .._common.errors import warn
 from .._common.progress import Step
 from .._common.resources import require_memory
-from .._discrete.model import Model
+from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, support
-from .._outputs.monte_carlo import solve_outputs
-from .._outputs.times import is_history, rows_at
-from .._problem.statement import Statement, check_problem, freeze
+from .._outputs.binding import bind, needs_problem
+from .._outputs.kinds import Field, Output
+from .._outputs.quantities import Pointwise
+from .._outputs.times import Time, is_history
 from .._reduction.signs import SignCheck
-from .._samples import statistics
-from .._samples.arrays import Array, Batch, select
-from .._samples.sources import Drawn, Given, Source
+from .._samples.arrays import Array
+from .._samples.sources import Drawn, Source
 from .._samples.statistics import Estimate
-from . import export, sensitivity, storage
+from . import estimates, sensitivity, storage
 from .ensemble import Ensemble, Prediction
-from .expansion import Expansion, Facts
-from .fields import FieldQueries
-from .outputs import Functional
+from .fields import FieldQueries, one_number
+from .query import Body, Query
 from .sensitivity import SobolIndices
+from .views import FieldView
+
+_SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256
 
 
 class Solution(FieldQueries):
     """u ≈ Σ λ_k(θⁿ) d_k at N samples. `Solver.solve`, `predict` and `load` make one.
 
     Every method is collective. Those with `time` take one of the problem's time points, and use
-    the last when it is left out. An output is a point or a functional.
+    the last when it is left out. An output is a point, a functional, a `Point`, a `Maximum`, a
+    `Minimum` or a `Reaction`. A query for one measures its own error, and warns if that is large.
     """
 
-    def __init__(
-        self,
-        expansion: Expansion,
-        facts: Facts,
-        ensemble: Ensemble,
-        model: Model | None,
-        petsc: tuple[Any, Any],
-    ) -> None:
-        self._expansion, self._facts, self._ensemble = expansion, facts, ensemble
-        self._given_model, self._petsc = model, petsc
+    @property
+    def method(self) -> str:
+        """What produced the samples: "subspace", "greedy" or "full"."""
+        return self._body.facts.method
+
+    @property
+    def full_solves(self) -> int:
+        """How many full solves it took; zero in a file of version 1, which does not say."""
+        return self._body.facts.full_solves
 
     @property
     def converged(self) -> bool:
         """Whether the stopping rule was met, with no sample unsolved, ill-posed or out of range."""
-        return self._facts.converged and not self._ensemble.faults and not self._ensemble.outside
+        return (
+            self._body.facts.converged and not self._ensemble.faults and not self._ensemble.outside
+        )
 
     @property
     def error_estimate(self) -> float:
         """√(E‖u - u_r‖² / E‖u - E u‖²), measured by full solves; the worst field's, if mixed."""
-        return self._facts.error_estimate
+        return self._body.facts.error_estimate
 
     @property
     def history(self) -> list[Step]:
         """One record per step of the outer loop."""
-        return list(self._facts.history)
+        return list(self._body.facts.history)
 
     @property
     def unsolved_samples(self) -> Array:
@@ -78,116 +81,80 @@ class Solution(FieldQueries):
         """The indices of the samples in which a leading coefficient of F changes sign."""
         return self._ensemble.faults.negative.copy()
 
-    @property
-    def _model(self) -> Model:
-        if self._given_model is None:
-            raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
-        return self._given_model
-
-    def samples(self, indices: Any = None) -> dict[Any, Array]:
+    def samples(
+        self, indices: int | Sequence[int] | Array | slice | None = None
+    ) -> dict[RandomInput, Array]:
         """The ξ of some samples, or of all, as `solve` takes them: {input: (n, dimension)}."""
-        inputs, source = self._model.forms.inputs, self._ensemble.samples()
+        inputs, source = self._body.problem.forms.inputs, self._ensemble.samples()
         if indices is None:
             size = 8.0 * source.count * sum(source.dimensions)
             require_memory(self._ensemble.comm, size, "All samples", "Pass the indices of some.")
         chosen = np.arange(source.count)[slice(None) if indices is None else indices]
         return dict(zip(inputs, source.take(np.atleast_1d(chosen)), strict=True))
 
-    def functional(self, J: ufl.Form, time: Any = None) -> Array:
+    def _query(self, output: Output, time: Time) -> Query:
+        model = self._body.problem if needs_problem(output) else None
+        return Query(self._body, bind(output, self._expansion.V, model), time)
+
+    def _values_query(self, output: Output, time: Time) -> Query:
+        if isinstance(output, Field):
+            raise TypeError(
+                "A Field has N × dofs values. Use solution.field(...) for its statistics, or take "
+                "a Point or a Maximum of its expression."
+            )
+        return self._query(output, time)
+
+    def evaluate(self, output: Output, time: Time = None) -> Array:
+        """Each sample's value of an output: shape (N, [times], [points], [components])."""
+        return self._values_query(output, time).answer()
+
+    def functional(self, J: ufl.Form, time: Time = None) -> Array:
         """Each sample's value of a UFL 0-form in u and the inputs: shape (N,), or (N, times)."""
-        if isinstance(J, list | tuple | np.ndarray | float | int):
+        if not needs_problem(J):
             raise TypeError(
                 "functional takes a UFL 0-form, such as u * ufl.dx. For a point, use at()."
             )
-        return self._evaluator(J, time)(self._ensemble)
+        return self.evaluate(J, time)
 
-    def _evaluator(self, output: Any, time: Any) -> Callable[[Ensemble], Array]:
-        """The output as a function of an ensemble."""
-        if not isinstance(output, ufl.Form | ufl.core.expr.Expr):
-            modes = self._point_modes(output, time)
-            return lambda e: e.map(lambda _, lam: np.tensordot(lam, modes, 1), modes.shape[1:])
+    def field(self, expression: Expr | Field) -> FieldView:
+        """The statistics of a UFL expression, or of a `Field`, at each of its nodes."""
+        field = expression if isinstance(expression, Field) else Field(expression)
+        quantity = bind(field, self._expansion.V, self._body.problem)
+        assert isinstance(quantity, Pointwise)
+        return FieldView(self._body, quantity)
 
-        def states() -> tuple[Batch, Array]:
-            span = slice(0, min(self.num_samples, 1500))
-            lam = self._ensemble.rows(span)
-            solved = np.isfinite(lam).all(axis=1)
-            return select(self._ensemble.samples().rows(span), solved), lam[solved]
+    def error(self, output: Output, time: Time = None) -> float | Array:
+        """An output's root-mean-square error over its standard deviation, by held-out full solves.
 
-        forms, expansion = self._model.forms, self._expansion
-        parts = [
-            Functional(
-                forms,
-                output,
-                expansion.modes,
-                row,
-                states,
-                self.num_samples,
-                0.1 * self._facts.rtol,
-            )
-            for row in rows_at(expansion.levels, time)
-        ]
-
-        def evaluate(ensemble: Ensemble) -> Array:
-            values = ensemble.map(
-                lambda batch, lam: np.column_stack([part(batch, lam) for part in parts]),
-                (len(parts),),
-                parts[0].random,
-            )
-            return values if is_history(time) else values[:, 0]
-
-        return evaluate
-
-    def _in_full(self, output: Any, time: Any, indices: Array) -> Array:
-        """The output by full solves at some of the samples."""
-        if not self._expansion.fingerprint.matches(self._model, self._expansion.modes):
-            raise ValueError(
-                "A Function or Constant of the problem has changed since the solve, so full solves "
-                "would be of another problem. Restore it, or solve again."
-            )
-        source = Given(self._ensemble.samples().take(indices))
-        rows = rows_at(self._expansion.levels, time)
-        values = solve_outputs(self._model, [output], source, rows, self._petsc, None)
-        if not np.isfinite(values).all():
-            raise SolverError(
-                "A full solve did not converge, so there is no correction. Pass full_solves=0."
-            )
-        return values.reshape(len(indices), -1)
+        It is that of the worst component, and in L2 for a `Field`. In time it is relative to at
+        least a tenth of the largest standard deviation, and there is one for each time asked for.
+        """
+        query = self._query(output, time)
+        if not query.measurable:
+            warn("This solution holds no full solutions to measure the error with. Solve again.")
+        errors = query.defined_errors() if query.measurable else np.full(len(query.rows), np.nan)
+        return errors if is_history(time) else float(errors[0])
 
     def expectation(
-        self, output: Any, time: Any = None, *, full_solves: int = 0, confidence: float = 0.95
+        self, output: Output, time: Time = None, *, full_solves: int = 0, confidence: float = 0.95
     ) -> Estimate:
         """The mean of an output, with its confidence interval.
 
         Args:
-            output: A point or a functional.
+            output: Any but a `Field`.
             time: As in `at`.
-            full_solves: With none, the interval covers the sampling error alone. With some tens,
-                the surrogate is a control variate: the estimate is unbiased, and the interval
-                covers the surrogate's error too.
+            full_solves: With none, the interval covers the surrogate's error as the held-out
+                solutions show it. With some tens, the surrogate is a control variate, and the
+                estimate is unbiased.
             confidence: The interval's level.
         """
-        confidence = positive_number("confidence", confidence, below=1)
-        full_solves = whole_number("full_solves", full_solves, least=0)
-        values = self._evaluator(output, time)(self._ensemble)
-        self._note_omissions()
-        solved = np.setdiff1d(
-            np.arange(len(values)), self._ensemble.faults.unsolved, assume_unique=True
+        return estimates.expectation(
+            self._body, self._values_query(output, time), full_solves, confidence
         )
-        corrections = None
-        if full_solves:
-            chosen = np.sort(
-                np.random.default_rng(1).choice(
-                    solved, min(full_solves, len(solved)), replace=False
-                )
-            )
-            corrections = (
-                self._in_full(output, time, chosen).reshape(values[chosen].shape) - values[chosen]
-            )
-        return statistics.mean(values[solved], confidence, corrections)
 
     def probability(
         self,
-        output: Any,
+        output: Output,
         threshold: float,
         time: float | None = None,
         *,
@@ -199,7 +166,7 @@ class Solution(FieldQueries):
         """The probability that a scalar output is above a threshold, with its confidence interval.
 
         Args:
-            output: A point or a functional.
+            output: Any but a `Field`.
             threshold: The limit.
             time: One time point.
             below: Count the samples below the threshold instead.
@@ -208,44 +175,34 @@ class Solution(FieldQueries):
                 interval then also covers the others that are within the largest error seen.
             confidence: The interval's level.
         """
-        confidence = positive_number("confidence", confidence, below=1)
-        full_solves = whole_number("full_solves", full_solves, least=0)
-        if np.ndim(threshold) or np.isnan(threshold):
-            raise ValueError(f"threshold must be one number, not {threshold!r}.")
-        sign = -1 if below else 1
-        margin = sign * (
-            _scalar(self._evaluator(output, time)(self._ensemble), component) - threshold
+        limit = estimates.Limit(one_number("threshold", threshold), below, component)
+        return estimates.probability(
+            self._body, self._values_query(output, time), limit, full_solves, confidence
         )
-        self._note_omissions()
-        doubtful = np.zeros(len(margin), dtype=bool)
-        if full_solves:
-            chosen = np.sort(
-                np.argsort(np.abs(margin))[: min(full_solves, np.isfinite(margin).sum())]
-            )
-            exact = sign * (self._in_full(output, time, chosen)[:, component or 0] - threshold)
-            doubtful = np.abs(margin) < np.abs(exact - margin[chosen]).max()
-            margin[chosen], doubtful[chosen] = exact, False
-        hit = margin > 0
-        least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
-        return statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
 
     def predict(
         self,
         num_samples: int | None = None,
-        seed: int | None = None,
-        samples: Mapping[Any, Any] | None = None,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = None,
+        samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
         sampler: str = "random",
     ) -> Solution:
         """The solution at other samples, from the same modes and with no PDE solve.
 
         The arguments are those of `Solver.solve`, but the seed defaults to the one after this
         solution's. A large prediction keeps no coefficients: each query streams the samples.
+        A solution by full solves has no surrogate, so the new samples are solved as its own were.
         """
         comm, own = self._ensemble.comm, self._ensemble.source
         if seed is None:
             seed = own.seed + 1 if isinstance(own, Drawn) else 1
-        source = make_source(comm, self._model.forms.inputs, num_samples, seed, sampler, samples)
-        surrogate = self._expansion.surrogate
+        source = make_source(
+            comm, self._body.problem.forms.inputs, num_samples, seed, sampler, samples
+        )
+        body, surrogate = self._body, self._expansion.surrogate
+        if surrogate is None:
+            assert body.solve_again is not None
+            return Solution(body.solve_again(source))
         if np.isnan(surrogate.error):
             warn(
                 "The modes were built from too few samples to measure their error at others, so "
@@ -256,74 +213,81 @@ class Solution(FieldQueries):
                 "The modes were built from your own samples, and these are drawn from the inputs' "
                 "distributions. error_estimate holds only if the two agree."
             )
-        facts = self._facts
+        facts = self._body.facts
         good = surrogate.error <= facts.rtol or (facts.method == "greedy" and surrogate.error >= 0)
         facts = replace(facts, error_estimate=surrogate.error, converged=facts.converged and good)
-        return Solution(
-            self._expansion, facts, self._predictor(source)(source), self._model, self._petsc
-        )
+        facts.outputs = ()
+        return Solution(replace(body, facts=facts, ensemble=self._predictor(source)(source)))
 
     def _predictor(self, like: Source) -> Callable[[Source], Ensemble]:
-        surrogate, forms = self._expansion.surrogate, self._model.forms
-        signs = SignCheck(
-            self._model,
-            surrogate.reference,
-            like.rows(slice(0, min(16, like.count))),
-            support(like),
-        )
-        return lambda source: Prediction(forms.space.comm, source, surrogate, signs)
+        surrogate, model = self._expansion.surrogate, self._body.problem
+        assert surrogate is not None
+        pilot = like.rows(slice(0, min(16, like.count)))
+        signs = SignCheck(model, surrogate.reference, pilot, support(like))
+        return lambda source: Prediction(model.comm, source, surrogate, signs)
 
     def sobol_indices(
         self,
-        output: Any,
+        output: Output,
         time: float | None = None,
         *,
         component: int | None = None,
-        num_samples: int = 65536,
+        num_samples: int | None = None,
         seed: int = 0,
         confidence: float = 0.95,
     ) -> SobolIndices:
         """Each input's share of a scalar output's variance. A field counts as one input.
 
-        It evaluates the surrogate at (inputs + 2) × `num_samples` new, independent samples.
+        It evaluates the surrogate at (inputs + 2) × `num_samples` new, independent samples;
+        65,536 when left out. A solution by full solves makes full solves instead, by default about
+        as many as it took.
         """
         confidence = positive_number("confidence", confidence, below=1)
-        inputs = self._model.forms.inputs
-        if not self._expansion.surrogate.drawn:
+        body, surrogate, inputs = (
+            self._body,
+            self._expansion.surrogate,
+            self._body.problem.forms.inputs,
+        )
+        if not (surrogate.drawn if surrogate else isinstance(self._ensemble.samples(), Drawn)):
             raise ValueError(
                 "Sobol indices need independent inputs, and your own samples may be correlated. "
                 "Give each input its distribution, and solve with num_samples."
             )
-        source = make_source(
-            self._ensemble.comm,
-            inputs,
-            whole_number("num_samples", num_samples, 2),
-            seed,
-            "random",
-            None,
-        )
+        if num_samples is None:
+            affordable = max(_LEAST_SOBOL_SAMPLES, self.num_samples // (len(inputs) + 2))
+            num_samples = _SOBOL_SAMPLES if surrogate else min(affordable, _SOBOL_SAMPLES)
+        count = whole_number("num_samples", num_samples, 2)
+        source = make_source(self._ensemble.comm, inputs, count, seed, "random", None)
         assert isinstance(source, Drawn)
-        evaluate, predictor = self._evaluator(output, time), self._predictor(source)
-        return sensitivity.sobol_indices(
-            inputs, source, lambda s: _scalar(evaluate(predictor(s)), component), confidence
-        )
+        if source.correlated:
+            raise ValueError(
+                "Sobol indices split the variance among independent inputs, and these are "
+                "correlated, so no share belongs to one of them. Solve without correlation= for "
+                "the indices of the inputs taken as independent."
+            )
+        query = self._values_query(output, time)
+        column = estimates.column_of(query, component)
+        if query.constant[column]:
+            raise ValueError(
+                "This output does not vary, so it has no Sobol indices. Choose another."
+            )
+        if surrogate:
+            query.check()
+        predictor = surrogate and self._predictor(source)
+
+        def evaluate(samples: Source) -> Array:
+            if not predictor:
+                return body.in_full(query.quantity, query.rows, samples)[:, 0, column]
+            return query.values(predictor(samples))[:, 0, column]
+
+        return sensitivity.sobol_indices(inputs, source, evaluate, confidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file that `load` reads on any number of ranks. The write is atomic."""
-        storage.save(path, self._expansion, self._facts, self._ensemble)
-
-    def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
-        """Write the mean, the std and the modes, at every time point, for ParaView.
-
-        Args:
-            path: A name that ends in .pvd or .xdmf.
-            num_modes: How many leading modes to write; all when left out.
-        """
-        count = self.rank if num_modes is None else whole_number("num_modes", num_modes, least=0)
-        export.write(path, self._expansion, self._moments(), min(count, self.rank))
+        storage.save(path, self._expansion, self._body.facts, self._ensemble)
 
     def _summary(self) -> list[tuple[str, str]]:
-        dofmap, facts, faults = self._expansion.V.dofmap, self._facts, self._ensemble.faults
+        dofmap, facts, faults = self._expansion.V.dofmap, self._body.facts, self._ensemble.faults
         lines = [
             ("samples", f"{self.num_samples:,}"),
             ("dofs", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
@@ -333,6 +297,7 @@ class Solution(FieldQueries):
                 f"{self.error_estimate:.3g} of the fluctuation"
                 + f" (rtol {facts.rtol:g})" * (facts.method != "greedy"),
             ),
+            ("full solves", f"{facts.full_solves:,}" if facts.full_solves else "not recorded"),
             ("converged", "yes" if self.converged else "NO"),
         ]
         if (times := self.times) is not None:
@@ -342,9 +307,8 @@ class Solution(FieldQueries):
             "ill-posed": len(faults.negative),
             "out-of-range": self._ensemble.outside,
         }
-        return lines + [
-            (f"{name} samples", f"{count:,}") for name, count in counts.items() if count
-        ]
+        lines += [(f"{name} samples", f"{count:,}") for name, count in counts.items() if count]
+        return lines + [(output.label, str(output)) for output in facts.outputs]
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -353,35 +317,12 @@ class Solution(FieldQueries):
 
     def _repr_html_(self) -> str:
         rows = "".join(
-            f"<tr><th>{name}</th><td>{html.escape(value)}</td></tr>"
+            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
             for name, value in self._summary()
         )
         return f"<table><caption>Solution</caption>{rows}</table>"
 
 
-def _scalar(values: Array, component: int | None) -> Array:
-    if values.ndim == 1 and not component:
-        return values
-    if values.ndim != 2 or component not in range(values.shape[1]):
-        raise ValueError(
-            f"The output has shape {values.shape[1:]} for each sample, and component={component} "
-            "does not make it a scalar. Pass one point and one time, and component= for a vector."
-        )
-    return values[:, component]
-
-
-def load(
-    path: str | os.PathLike[str],
-    comm: MPI.Comm = MPI.COMM_WORLD,
-    problem: Statement | None = None,
-) -> Solution:
-    """Read a solution that `Solution.save` wrote, on any number of ranks. Collective.
-
-    Args:
-        path: The file.
-        comm: The ranks to distribute it over.
-        problem: The problem that it solves; another is refused. Without it the mesh comes from
-            the file, and field and point queries work. With it, everything does.
-    """
-    model = None if problem is None else freeze(check_problem(problem))
-    return Solution(*storage.load(path, comm, model), model, (None, None))
+def body_of(solution: Solution) -> Body:
+    """What a solution is made of, for the driver."""
+    return solution._body

@@ -7,6 +7,7 @@ import stat
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -118,23 +119,27 @@ def save(
     block = V.dofmap.index_map_bs
     owned, size = V.dofmap.index_map.size_local * block, V.dofmap.index_map.size_global * block
 
+    vectors, held_out = {"modes": expansion.modes}, expansion.held_out
+    if held_out is not None:
+        vectors["errors"], held_out = held_out.errors, replace(held_out, errors=np.empty(0))
+
     def begin() -> None:
         file.attrs["format"], file.attrs["version"] = FORMAT, VERSION
+        for name, array in vectors.items():
+            chunks = (1, 1, min(size, 2**20)) if size > 2**14 else (1, rows, size)
+            shape = (array.shape[2], rows, size)
+            file.create_dataset(name, shape, array.dtype, chunks=chunks, fletcher32=True)
+        block = (min(ensemble.count, max(1, 2**17 // rank)), rank)
         file.create_dataset(
-            "modes",
-            (rank, rows, size),
-            float,
-            chunks=(1, 1, min(size, 2**20)) if size > 2**14 else (1, rows, size),
-            fletcher32=True,
-        )
-        chunks = (min(ensemble.count, max(1, 2**17 // rank)), rank)
-        file.create_dataset(
-            "coefficients", (ensemble.count, rank), float, chunks=chunks, fletcher32=True
+            "coefficients", (ensemble.count, rank), float, chunks=block, fletcher32=True
         )
         records.write(file, "layout", RECORDS["Layout"].take_apart(layout))
         records.write(file, "levels", expansion.levels)
         records.write(file, "surrogate", expansion.surrogate)
         records.write(file, "fingerprint", expansion.fingerprint)
+        records.write(file, "blocks", list(expansion.blocks))
+        records.write(file, "held_out", held_out)
+        records.write(file, "declared", list(ensemble.declared))
         records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
 
     def put(name: str, where: int | slice, values: Array) -> None:
@@ -142,8 +147,9 @@ def save(
 
     with deferred_interrupts(comm), _replacing(comm, Path(path).resolve()) as file:
         on_root(comm, begin)
-        for k in range(rank):
-            put("modes", np.s_[k], gathered(comm, expansion.modes[:, :owned, k].T).T)
+        for name, array in vectors.items():
+            for k in range(array.shape[2]):
+                put(name, np.s_[k], gathered(comm, array[:, :owned, k].T).T)
         for span in ensemble.spans():
             put("coefficients", span, ensemble.rows(span))
         # A streamed prediction knows its faults only now.
@@ -210,6 +216,10 @@ def load(
         layout, levels, surrogate, fingerprint, samples, outcome = (
             records.read(file[name]) for name in names
         )
+        held_out, declared, blocks = (
+            records.read(file[name]) if name in file else None
+            for name in ("held_out", "declared", "blocks")
+        )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
     require_memory(
         comm,
@@ -227,14 +237,22 @@ def load(
     with together(comm), _opened(path) as file:
         modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
+        if held_out is not None:
+            errors = [localize(error).astype(np.float32) for error in file["errors"]]
+            held_out.errors = np.stack(errors, axis=2)
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
-    for row in modes:
+    for row in [*modes, *(held_out.errors if held_out else ())]:
         halo.share(row)
     if model is not None and not fingerprint.matches(model, modes):
         raise _different(path, "its form, its data or its random inputs differ")
     ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
     ensemble.outside, ensemble.recipe = outcome["outside"], samples
-    return Expansion(V, modes, levels, surrogate, fingerprint), outcome["facts"], ensemble
+    ensemble.declared = declared or ()
+    return (
+        Expansion(V, modes, levels, surrogate, fingerprint, held_out, blocks or ()),
+        outcome["facts"],
+        ensemble,
+    )
 
 
 def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:

@@ -166,6 +166,35 @@ def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Any]) -> list[Any
         return fold(roots, visit)
 
 
+def zeros(roots: Sequence[Node], data: Callable[[Symbol], Any], size: int) -> list[Any]:
+    """For each root, the points (size,) at which the data alone make it zero."""
+
+    def visit(node: Node, args: list[tuple[Any, Any]]) -> tuple[Any, Any]:
+        """The value if the data give it, and where it is zero."""
+        values, zero = [a[0] for a in args], [a[1] for a in args]
+        if node.kinds <= {"data"}:
+            leaf = data(node.value) if node.op == "symbol" else node.value
+            value = FUNCTIONS[node.op](*values) if args else leaf
+            return value, np.equal(value, 0)
+        match node.op:
+            case "multiply":
+                return None, zero[0] | zero[1]
+            case "add":
+                return None, zero[0] & zero[1]
+            case "divide" | "abs" | "sqrt":
+                return None, zero[0]
+            case "power" if node.args[1].op == "number" and node.args[1].value > 0:
+                return None, zero[0]
+            case "where" if values[0] is not None:
+                return None, np.where(values[0], zero[1], zero[2])
+            case "where":
+                return None, zero[1] & zero[2]
+        return None, np.False_
+
+    with np.errstate(all="ignore"):
+        return [np.broadcast_to(zero, size) for _, zero in fold(roots, visit)]
+
+
 def substitute(root: Node, replacements: Mapping[Symbol, Node]) -> Node:
     """The root with some symbols replaced."""
 

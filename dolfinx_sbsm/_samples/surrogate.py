@@ -69,4 +69,8 @@ class Surrogate:
     def solve(self, batch: Batch) -> tuple[Array, Array]:
         """The coefficients (n, rank), and which samples have a solution (n,)."""
         lam, solved = solve_chain(self.systems, batch)
-        return np.hstack([np.tile(self.leading, (len(lam), 1)), lam * self.scales]), solved
+        return self.scaled(lam), solved
+
+    def scaled(self, lam: Array) -> Array:
+        """The coefficients that stand for the systems' λ."""
+        return np.hstack([np.tile(self.leading, (len(lam), 1)), lam * self.scales])

@@ -10,7 +10,11 @@ import scipy.linalg
 
 from . import newton
 from .arrays import Array, Batch, select, spans
+from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
+
+_NEWTON_STEPS = 4
+"""Assumed in the cost of a nonlinear system."""
 
 
 @dataclass
@@ -26,6 +30,7 @@ class System:
         matrix: Shape (equations, modes).
         reference: The Jacobian in the unknowns at the reference solution.
         tolerance: Newton's method stops at a correction of this size.
+        centre: The reference input, from which Newton's method walks where it fails or strays.
     """
 
     constant: Array
@@ -35,6 +40,7 @@ class System:
     reference: Array
     offset: float
     tolerance: float
+    centre: Batch | None = None
 
     @cached_property
     def linear(self) -> bool:
@@ -59,17 +65,50 @@ class System:
         """The unknown λ (n, equations), and which samples have a solution (n,)."""
         lam = np.empty((len(known), len(self.constant)))
         solved = np.empty(len(known), dtype=bool)
-        for span in spans(len(known), self._batch_size):
-            equations = _Equations(self, select(batch, span), known[span])
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            for span in spans(len(known), self._batch_size):
+                equations = _Equations(self, select(batch, span), known[span])
                 if self.linear and not self._iterates:
                     lam[span] = equations.linear_solution()
                     solved[span] = np.isfinite(lam[span].sum(axis=1))
                 else:
-                    lam[span], solved[span] = newton.solve(
-                        equations, span.stop - span.start, self.preconditioner, self.tolerance
-                    )
+                    lam[span], solved[span] = self._newton(equations, None)
+            lost = np.flatnonzero(~solved) if self.centre and not self.linear else np.empty(0, int)
+            for span in spans(len(lost), self._batch_size):
+                found, good = self._walk(select(batch, lost[span]))
+                lam[lost[span][good]], solved[lost[span][good]] = found[good], True
         return lam, solved
+
+    def _newton(self, equations: _Equations, start: Array | None) -> tuple[Array, Array]:
+        branch = self._branch if self.centre and not self.linear else None
+        count, preconditioner = len(equations.load), self.preconditioner
+        return newton.solve(equations, count, preconditioner, self.tolerance, start, branch)
+
+    @cached_property
+    def _branch(self) -> newton.Branch:
+        return newton.Branch(self.reference)
+
+    def _walk(self, batch: Batch) -> tuple[Array, Array]:
+        """Follow λ along ξ(s) = centre + s (ξ - centre)."""
+
+        def solve(index: Array, s: Array, start: Array) -> tuple[Array, Array]:
+            assert self.centre is not None
+            pairs = zip(self.centre, select(batch, index), strict=True)
+            part = [xi - (1 - s[:, None]) * (xi - centre) for centre, xi in pairs]
+            return self._newton(_Equations(self, part, np.empty((len(s), 0))), start)
+
+        return newton.walk(solve, len(batch[0]), len(self.constant))
+
+    @cached_property
+    def seconds(self) -> float:
+        """The nominal cost of one sample."""
+        size, pairs = len(self.constant), self.matrix.size
+        once = sum(p.seconds for p in self.polynomials if p.degree < 2) + 2 * pairs * FLOP
+        step = sum(p.seconds for p in self.polynomials if p.degree > 1)
+        step += sum(rule.seconds for rule in self.cubatures)
+        if not self.uniform:
+            step += size**2 * (size * SMALL_FLOP + 4 * ENTRY) + 1000 * ENTRY
+        return once + step * (1 if self.linear else _NEWTON_STEPS)
 
     @cached_property
     def _iterates(self) -> bool:
@@ -82,6 +121,18 @@ class System:
         widths += [c.size * (len(c.tables) + len(c.slopes)) for c in self.cubatures]
         widths += [p.tensor.size // max(1, self.matrix.size) for p in self.polynomials]
         return int(np.clip(2**21 // max(widths), 32, 4096))
+
+    def leading(self, size: int) -> System:
+        """The system on the first modes alone, for a system with no known λ."""
+        first = slice(size)
+        return replace(
+            self,
+            constant=self.constant[first],
+            matrix=self.matrix[first, first].copy(),
+            polynomials=[p.leading(size) for p in self.polynomials],
+            cubatures=[c.leading(size) for c in self.cubatures],
+            reference=self.reference[first, first].copy(),
+        )
 
     def rotated(self, change: Array) -> System:
         """The system on the modes `modes @ change`, for a system with no known λ."""

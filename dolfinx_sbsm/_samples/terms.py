@@ -11,19 +11,41 @@ import numpy as np
 from . import graph
 from .arrays import Array, Batch, row_products, spans
 from .graph import Node, Symbol
+from .rates import ENTRY, FLOP
 
 _CACHED_ENTRIES = 2**25
 
 
+@dataclass(eq=False)
+class Coefficient:
+    """A function of the inputs and the data at a few points, over its typical size there.
+
+    Attributes:
+        tables: Per symbol, its modes (points, modes) or its values (points,).
+    """
+
+    node: Node
+    tables: dict[Symbol, Array]
+    scale: Array
+
+    def values(self, batch: Batch) -> Array:
+        """Shape (n, points)."""
+        known = self.tables | input_values([self.node], self.tables, batch)
+        return graph.evaluate([self.node], known.__getitem__)[0] / self.scale
+
+
 class Feature(NamedTuple):
-    """scalar(random variables) · ξ_a ⊗ ξ_b ⊗ ..., over the listed inputs."""
+    """scalar(random variables) · ξ_a ⊗ ξ_b ⊗ ..., over the listed inputs or a coefficient."""
 
     scalar: Node
     inputs: tuple[int, ...]
+    coefficient: Coefficient | None = None
 
     def evaluate(self, batch: Batch) -> Array:
         """Shape (n, product of the inputs' dimensions)."""
         factors = [batch[i] for i in self.inputs]
+        if self.coefficient is not None:
+            factors.append(self.coefficient.values(batch))
         if self.scalar is not graph.ONE or not factors:
             (value,) = graph.evaluate([self.scalar], lambda s: batch[s.number])
             factors.append(np.broadcast_to(value, (len(batch[0]), 1)))
@@ -78,6 +100,17 @@ class Polynomial:
     def _matrix(self) -> Array:
         equations, modes = self.tensor.shape[1:3]
         return np.moveaxis(self.tensor, 1, -2).reshape(-1, equations * modes)
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of one sample."""
+        products = self.tensor.size + (0 if self.mixing is None else self.mixing.size)
+        return products * FLOP * self.tensor.itemsize / 4 + 8 * ENTRY * len(self.tensor)
+
+    def leading(self, size: int) -> Polynomial:
+        """The term on the first modes. Above degree one, d_0 comes before them."""
+        modes = [slice(size + (self.degree > 1))] * self.degree
+        return replace(self, tensor=self.tensor[:, :size, *modes].copy())
 
     def rotated(self, tests: Array, trials: Array) -> Polynomial:
         """The term in other test and trial functions, given as combinations of its own."""
@@ -177,6 +210,22 @@ class Cubature:
         if self._cached_pairs is not None:
             return [slice(0, self.size)]
         return list(spans(self.size, max(128, _CACHED_ENTRIES // 8 // len(self.shift) ** 2)))
+
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of one sample's value and Jacobian."""
+        modes, nodes = len(self.shift), len(graph.ordered([*self.outputs, *self.slopes]))
+        widths = sum(table[0].size for table in self.tables.values())
+        products = widths + modes * len(self.outputs) + modes**2 * len(self.slopes)
+        return self.size * (2 * FLOP * products + 2 * ENTRY * nodes)
+
+    def leading(self, size: int) -> Cubature:
+        """The term on d_0 and the first modes."""
+        tables = {
+            s: t[:, : size + 1].copy() if s.kind == "u" else t for s, t in self.tables.items()
+        }
+        tests = [w[:, :size].copy() for w in self.tests]
+        return replace(self, tests=tests, tables=tables, shift=self.shift[:size])
 
     def rotated(self, tests: Array, trials: Array) -> Cubature:
         """The term in other test and trial functions, given as combinations of its own."""

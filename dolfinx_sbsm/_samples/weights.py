@@ -5,6 +5,7 @@ import scipy.linalg
 
 from .arrays import Array
 
+MOST_POINTS = 3000
 _MOST_ROUNDS = 60
 
 
@@ -30,7 +31,7 @@ def fit_weights(
     norms = np.sqrt(np.maximum(overlaps.sum(axis=(1, 2)), 0))
     inverse = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
     by_component = np.ascontiguousarray(fitted.transpose(0, 2, 1)).reshape(-1, fitted.shape[1])
-    limit = min(len(values), len(target) // 3, 3000)
+    limit = min(len(values), len(target) // 3, MOST_POINTS)
     generator = np.random.default_rng(0)
 
     points, weights = np.empty(0, dtype=int), np.empty(0)

@@ -13,7 +13,8 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.probe import Probe
-from dolfinx_sbsm._results import ensemble, outputs
+from dolfinx_sbsm._results import ensemble
+from dolfinx_sbsm._results import query as queries
 
 
 @cache
@@ -131,7 +132,8 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
     case, solution = solved("elasticity", 2000)
     J = functionals("elasticity", case)[0]
     exact = solution.functional(J)
-    monkeypatch.setattr(outputs, "_EXACT_WORK", 0)
+    monkeypatch.setattr(queries, "_EXACT_WORK", 0)
+    monkeypatch.setattr(queries, "_PILOTS", 0)
     assert 0 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) < 0.002 * exact.std()
 
 

@@ -1,0 +1,88 @@
+"""The root-mean-square error of values over their standard deviation, from weighted samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._samples.arrays import Array
+
+_MOST_BIAS = 4
+"""The surrogate's variance is trusted within this factor of that of the solved samples."""
+
+
+@dataclass
+class Weights:
+    """What each solved sample stands for.
+
+    Attributes:
+        values: Its weight in a mean over all samples.
+        drawn: This many leading samples were drawn at random; the rest stand for themselves.
+    """
+
+    values: Array
+    drawn: int
+
+    @property
+    def shares(self) -> Array:
+        """The weights, scaled to sum to one."""
+        return self.values / self.values.sum()
+
+    def variance(self, surrogate: Array, ours: Array, truth: Array) -> Array:
+        """The surrogate's variance, corrected by what the solved samples show it to miss.
+
+        `ours` and `truth` hold squared departures from their means: (n, ...).
+        """
+        direct = np.tensordot(self.shares, truth, 1)
+        if not self.drawn:
+            return direct
+        corrected = np.nan_to_num(surrogate + np.tensordot(self.values, truth - ours, 1))
+        return np.clip(corrected, direct / _MOST_BIAS, _MOST_BIAS * direct)
+
+
+@dataclass
+class Error:
+    """A measurement, for the field, component or time point that is worst off.
+
+    Attributes:
+        value: The error over the standard deviation.
+        spread: The standard error of value², relative to it.
+        bound: The largest value that the uncertainty of the measurement leaves likely.
+        shares: Each solved sample's part of value².
+        each: The error of every entry.
+        scale: What those are relative to; inf for one that does not vary.
+    """
+
+    value: float
+    spread: float
+    bound: float
+    shares: Array
+    each: Array
+    scale: Array
+
+    @classmethod
+    def of(
+        cls, squares: Array, scale: Array, weights: Weights, margin: float, least: float = 0.0
+    ) -> "Error":
+        """From squared errors (n, ...) and what they are relative to (...).
+
+        Args:
+            margin: How many standard errors the bound lies above the value.
+            least: The smallest standard deviation of one squared error over their mean.
+        """
+        with np.errstate(all="ignore"):
+            relative = np.where(scale > 0, squares / scale**2, squares > 0)
+        relative = np.nan_to_num(relative, nan=1.0, posinf=1e100).reshape(len(squares), -1)
+        parts, drawn = np.minimum(relative, 1e100) * weights.values[:, None], weights.drawn
+        means, deviations = parts.sum(axis=0), np.zeros(parts.shape[1])
+        if drawn > 1:
+            floor = least * parts[:drawn].mean(axis=0)
+            deviations = np.maximum(parts[:drawn].std(axis=0, ddof=1), floor) * np.sqrt(drawn)
+        worst = np.argmax(means)
+        return cls(
+            float(np.sqrt(means[worst])),
+            float(deviations[worst] / (means[worst] or 1.0)),
+            float(np.sqrt(np.max(means + margin * deviations))),
+            parts[:, worst],
+            np.sqrt(means).reshape(scale.shape),
+            scale,
+        )

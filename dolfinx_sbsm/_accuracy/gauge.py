@@ -1,0 +1,149 @@
+"""The error of one output against full solutions, declared or not."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._common.parallel import total
+from .._common.spaces import cell_dofs, fields_of
+from .._discrete.space import times
+from .._outputs.quantities import Quantity
+from .._reduction.outputs import Reader
+from .._samples.arrays import Array, Batch, select, spans
+from .errors import Error, Weights
+
+FINAL_SHARE = 0.9
+"""Of rtol, for an output: a query that measures it again must not find it above."""
+_MARGIN = 2.5
+"""Standard errors between an output's error and its bound; more than for u, as its tail is long."""
+_LEAST_SPREAD = 2.8
+"""Of a scalar's squared error over its mean: that of the product of two normal variables."""
+_IN_TIME, _IN_COMPONENTS = 0.1, 0.01
+"""An error is relative to at least this share of the largest std in time, or of like components."""
+_NUDGE, _JITTER = 1e-8, 1e-10
+"""A variation is rounding if these changes of u would cause it: to scale, and dof by dof."""
+_SWAMPED = 0.2
+"""Values whose std is below this share of their error may be constant, and are solved for again."""
+_EXACT_SAMPLES = 4
+_CONSTANT = 1e-4
+"""Those solves show a constant if they agree to this share of the error."""
+_STEADY_FIELD = 0.01
+"""The error of a field that does not vary is relative to this share of its size."""
+_VARIANCE_WORK = 2**24
+"""Points × samples to spend on the surrogate's variance."""
+
+
+def _pooled(quantity: Quantity, squares: Array) -> Array:
+    """For a field, the mean over the mesh as one number. Collective."""
+    if quantity.nodes is None:
+        return squares
+    return total(quantity.nodes.comm, squares @ quantity.volumes)[..., None]
+
+
+def spread_of(quantity: Quantity, values: Array) -> Array:
+    """What a field's errors are relative to, from its values (n, rows, width). Collective."""
+    spread, size = (np.sqrt(_pooled(quantity, x)) for x in (values.var(axis=0), values[0] ** 2))
+    least = max(
+        _IN_TIME * spread.max(),
+        _STEADY_FIELD * size.max() * (spread.max() < _CONSTANT * size.max()),
+    )
+    return np.maximum(spread, least or np.inf)
+
+
+class Gauge:
+    """Compares an output's values by the surrogate with those of full solutions. Collective.
+
+    Args:
+        reader: The output, on the modes.
+        exact: Gives its values (n, rows, width) at the first n solved samples, by solves that are
+            exact to rounding; None if there is no problem to solve.
+
+    Attributes:
+        constant: Which of the output's numbers do not vary.
+    """
+
+    def __init__(self, reader: Reader, exact: Callable[[int], Array] | None) -> None:
+        self.reader, self._quantity, self._exact = reader, reader.quantity, exact
+        self.constant = np.zeros(1 if self._quantity.nodes else self._quantity.width, dtype=bool)
+        self._agreement: Array | None = None
+        self._level = self._noise = np.zeros(1)
+
+    def values(self, batch: Batch, lam: Array) -> Array:
+        """The surrogate's values: (n, rows, width)."""
+        return self._quantity.finished(self.reader(batch, lam))
+
+    def _pooled(self, squares: Array) -> Array:
+        return _pooled(self._quantity, squares)
+
+    def variance(self, batch: Batch, lam: Array) -> Array:
+        """The surrogate's, over as many of these samples as are cheap: (rows, width), pooled."""
+        return self.moments(batch, lam)[1]
+
+    def moments(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
+        """The square of the mean, and the variance."""
+        count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.work)))
+        first, sums = self.values(select(batch, slice(1)), lam[:1]), 0.0
+        for span in spans(count, max(32, 2**22 // max(1, self.reader.work))):
+            change = np.nan_to_num(self.values(select(batch, span), lam[span]) - first)
+            sums = sums + np.array([change.sum(axis=0), (change**2).sum(axis=0)]) / count
+        mean, square = np.asarray(sums)
+        return self._pooled((first[0] + mean) ** 2), self._pooled(np.maximum(square - mean**2, 0))
+
+    def rounding(self, batch: Batch, lam: Array) -> Array:
+        """The square of the variation that means nothing: (width,), pooled."""
+        quantity, rows = self._quantity, self.reader.rows
+        x = times(self.reader.modes, lam[:1].T)
+        noise = np.zeros(x.shape[1])
+        for field in fields_of(quantity.V):
+            dofs = cell_dofs(field)
+            size = np.abs(x[:, dofs]).max(initial=0)
+            noise[dofs] = _JITTER * quantity.V.mesh.comm.allreduce(size, MPI.MAX)
+        noise *= np.random.default_rng(0).choice([-1, 1], len(noise))
+        states = np.concatenate([x, x * (1 + _NUDGE) + noise[:, None]], axis=2)
+        values = quantity.read(states, select(batch, np.zeros(2, dtype=int)), rows)
+        first, second = np.nan_to_num(quantity.finished(values))
+        return self._pooled((second - first) ** 2 + (_JITTER * first) ** 2).max(axis=0)
+
+    def error(
+        self, truth: Array, ours: Array, weights: Weights, variance: Array, rounding: Array
+    ) -> Error:
+        """From both values (n, rows, width) at the solved samples."""
+        misfit = np.where(np.isnan(truth) & np.isnan(ours), 0.0, truth - ours)
+        squares, (truth, ours) = self._pooled(misfit**2), np.nan_to_num([truth, ours])
+        about, own = (
+            self._pooled((x - np.tensordot(weights.shares, x, 1)) ** 2) for x in (truth, ours)
+        )
+        spread = np.sqrt(weights.variance(variance, own, about))
+        largest = spread.max(axis=0)
+        units = self._quantity.units[: len(largest)] if len(largest) > 1 else np.zeros(1, int)
+        like = np.array([largest[units == unit].max() for unit in range(units.max() + 1)])[units]
+        scale = np.maximum(spread, np.maximum(_IN_TIME * largest, _IN_COMPONENTS * like))
+
+        varied, wrong = (np.max(x, axis=(0, 1)) for x in (about, squares))
+        quiet = (varied <= rounding) & (wrong <= rounding)
+        doubtful = ~quiet & (varied <= np.maximum(rounding, _SWAMPED**2 * wrong))
+        if doubtful.any() and self._agreement is None and self._exact is not None:
+            exact = self._exact(_EXACT_SAMPLES)
+            self._agreement = self._pooled((exact - exact[0]) ** 2).max(axis=(0, 1))
+            self._level = exact[0]
+        steady = doubtful & (len(truth) > 1)
+        steady &= self._agreement is not None and (
+            self._agreement <= np.maximum(rounding, _CONSTANT**2 * wrong)
+        )
+        self.constant, self._noise = quiet | steady, 10 * np.sqrt(wrong) * steady
+        scale = np.where(self.constant, np.inf, scale)
+        if self._quantity.nodes is None:
+            error = Error.of(squares, scale, weights, _MARGIN, _LEAST_SPREAD)
+        else:
+            size = _STEADY_FIELD * np.sqrt(self._pooled(truth[0] ** 2).max())
+            error = Error.of(squares, np.where(steady, size, scale), weights, _MARGIN)
+        return replace(error, bound=max(error.bound, 1.03 * error.value / FINAL_SHARE))
+
+    def snapped(self, values: Array) -> Array:
+        """Values of the surrogate, with its noise about a constant taken out."""
+        if self._quantity.nodes is not None or not self._noise.any():
+            return values
+        return np.where(np.abs(values - self._level) < self._noise, self._level, values)

@@ -1,0 +1,121 @@
+"""Samples unlike those that the modes were trained on, though their λ may not show it.
+
+A rare value of a discrete input, or a conditional that seldom trips, can change u in a way that no
+mode responds to. So the inputs and the switches of the form are watched directly.
+"""
+
+import numpy as np
+
+from .._modes.workspace import Approximation, Workspace
+from .._reduction.tiles import Domain, by_tile, extract_tables
+from .._samples import graph
+from .._samples.arrays import Array, Batch
+from .._samples.graph import Node, Symbol
+from .._samples.sources import Drawn
+from .._samples.terms import Cubature
+
+_USUAL = (0.05, 0.95)
+"""A value rarer than this may be missed by the few dozen samples that train and measure."""
+_FAR = 1.0
+"""A value is strange this many widths outside its usual range: 4.9 σ if it is normal."""
+_SWITCH_SAMPLES = 256
+_SCREENED, _WATCHED = 4096, 256
+"""The points at which a switch is tried on the pilot samples, and then on every sample."""
+_SWITCHES = ("less", "less_equal", "equal", "minimum", "maximum", "abs", "sign")
+
+
+class Watch:
+    """Sorts strange samples into groups by what is strange in them. Collective to make."""
+
+    def __init__(self, work: Workspace, approximation: Approximation) -> None:
+        pilot, parts = work.pools.pilot(), work.projector.parts
+        nodes = graph.ordered(root for part in parts for root in part.roots)
+        self._scalars = [node for node in nodes if node.kinds == {"variable"}]
+        # Among the many ξ of a field, a continuous one is strange only in a way that λ shows.
+        own = not isinstance(work.source, Drawn)
+        self._inputs = [
+            i
+            for i, (one, xi) in enumerate(zip(work.model.forms.inputs, pilot, strict=True))
+            if one.dimension > 1 or not graph.symbols_of(self._scalars)
+            if own or len(np.unique(xi[:, 0])) < 0.9 * len(xi)
+        ]
+        self._low, self._high = np.quantile(np.nan_to_num(self._features(pilot)), _USUAL, axis=0)
+        # Smooth functions of the same variables are strange together.
+        keys: list[object] = list(range(len(self._low)))
+        for k, node in enumerate(self._scalars):
+            keys[k] = node.symbols if self._high[k] > self._low[k] else k
+        first: dict[object, int] = {}
+        self._groups = np.array([first.setdefault(key, k) for k, key in enumerate(keys)], dtype=int)
+
+        self._switches: list[tuple[Cubature, Array]] = []
+        found = [(part, m) for part in parts for m in _margins(part.roots)]
+        if found:
+            batch, lam = work.training(approximation.systems, work.pools.pilot(_SWITCH_SAMPLES))
+            for part, margin in found:
+                self._watch(part.whole[0], margin, approximation, batch, approximation.whole(lam))
+
+    def _features(self, batch: Batch) -> Array:
+        scalars = graph.evaluate(self._scalars, lambda s: batch[s.number])
+        return np.hstack(
+            [np.empty((len(batch[0]), 0)), *scalars, *(batch[i] for i in self._inputs)]
+        )
+
+    def _watch(
+        self, domain: Domain, margin: Node, approximation: Approximation, batch: Batch, lam: Array
+    ) -> None:
+        """Keep the points nearest to tripping, of those at which no pilot sample has."""
+        if not domain.count:
+            return
+        trials = approximation.trials if "u" in margin.kinds else approximation.origin
+        own = sum(np.prod(tile.shape) for tile in domain.tiles(trials, trials))
+        share = min(1.0, _SCREENED / domain.count)
+        flat = np.sort(np.random.default_rng(0).choice(own, int(np.ceil(share * own)), False))
+        chosen, symbols = by_tile(domain, trials, trials, 0, flat), graph.symbols_of([margin])
+        tables = extract_tables(domain, trials, trials, 0, chosen, symbols)[0]
+        values = np.nan_to_num(_at_points(_rule(margin, tables), batch, lam))
+        side, spread = np.sign(values[0]), values.std(axis=0)
+        one_sided = (np.sign(values) == side).all(axis=0) & (side != 0)
+        # Where the pilot samples all agree, a rare input may still trip the switch.
+        spread = np.where(spread > 0, spread, 1e-3 * np.abs(values[0]))
+        points = np.flatnonzero(one_sided)
+        points = points[np.argsort(np.abs(values.mean(axis=0))[points] / spread[points])]
+        points = np.union1d(points[: _WATCHED // 2], points[:: 1 + 2 * len(points) // _WATCHED])
+        if len(points):
+            rule = _rule(margin, {s: table[points] for s, table in tables.items()})
+            self._switches.append((rule, -side[points] / spread[points]))
+
+    def __call__(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
+        """Each sample's group, or -1, and how strange it is. Not collective.
+
+        Args:
+            lam: The coefficients of d_0 and the modes.
+        """
+        features, width = self._features(batch), self._high - self._low
+        with np.errstate(all="ignore"):
+            beyond = np.maximum(self._low - features, features - self._high)
+            far = np.where(width > 0, beyond / width - _FAR, 1e6 * np.tanh(beyond))
+        tripped = [np.max(_at_points(r, batch, lam) * s, axis=1) for r, s in self._switches]
+        scores = np.column_stack([np.full(len(lam), 1e-30), np.nan_to_num(far), *tripped])
+        groups = np.concatenate([[-1], self._groups, len(width) + np.arange(len(tripped))])
+        top = np.argmax(np.nan_to_num(scores), axis=1)
+        return groups[top], np.minimum(scores[np.arange(len(top)), top], 1e30)
+
+
+def _margins(roots: list[Node]) -> list[Node]:
+    """For each switch that varies with the point and the sample, what changes sign at it."""
+    margins = [
+        node.args[0] - node.args[1] if len(node.args) > 1 else node.args[0]
+        for node in graph.ordered(roots)
+        if node.op in _SWITCHES and node.kinds - {"variable"} and node.kinds - {"data", "time"}
+    ]
+    return list(dict.fromkeys(margins))
+
+
+def _rule(margin: Node, tables: dict[Symbol, Array]) -> Cubature:
+    return Cubature(
+        [margin], [np.empty((len(next(iter(tables.values()))), 0))], tables, np.empty(0)
+    )
+
+
+def _at_points(rule: Cubature, batch: Batch, lam: Array) -> Array:
+    return rule.pointwise(rule.outputs, rule.inputs(batch), lam)[0]

@@ -1,0 +1,77 @@
+"""Cut a basis that passes down to the cheapest approximation that still does."""
+
+from functools import partial
+
+import numpy as np
+
+from .._common.parallel import on_root
+from .._modes.basis import Basis, state_count
+from .._modes.workspace import Approximation, Workspace
+from .._samples import tuning
+from .._samples.arrays import select
+from .._samples.system import System
+from .measure import Report
+from .validation import AIM, Validation
+
+_SHORTCUTS = 0.12
+"""The share of rtol that compression and single precision may each use up."""
+_MANY_SAMPLES = 4096
+"""Up to this many, shortcuts take longer to find than they save."""
+_TUNING_SAMPLES = 512
+_REFIT_SECONDS = 5.0
+"""Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
+_NEAR = 0.04
+"""The search for the fewest modes ends within this share of them."""
+
+
+def trim(
+    work: Workspace, basis: Basis, validation: Validation, limit: int
+) -> tuple[Approximation, Report]:
+    """The fewest leading modes that pass, or `limit` of them, and their measurement. Collective."""
+    whole, top, rtol = basis.approximation, min(basis.size, limit), work.rtol
+    work.progress.phase("trimming the modes")
+
+    def measured(systems: list[System]) -> Report:
+        return validation.report(work.coefficients(systems, validation.solved.batch)[0])
+
+    def passes(report: Report) -> bool:
+        return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
+
+    low = -1
+    while True:
+        size, systems = top, basis.leading(top)
+        report = measured(systems)
+        while passes(report) and size - low > max(1, _NEAR * size):
+            middle = (low + size + 1) // 2
+            fewer = basis.leading(middle)
+            if passes(trial := measured(fewer)):
+                size, systems, report = middle, fewer, trial
+            else:
+                low = middle
+        if not validation.sharpen(report):
+            break
+        low = min(low, size - 2)
+
+    modes = whole.modes if size == whole.size else whole.modes[:, :, :size].copy()
+    kept = work.approximation(modes, systems)
+    kept.grams = whole.grams[:, :size, :size]
+    # Shortcuts are not checked on the extreme samples.
+    if not systems or work.source.count <= _MANY_SAMPLES or len(basis.extremes[0]):
+        return kept, report
+
+    batch, lam = work.training(systems, work.pools.pilot(_TUNING_SAMPLES))
+    options = [(systems[0], lam)]
+    if systems[0].cubatures and work.source.count * systems[0].seconds > _REFIT_SECONDS:
+        some = slice(state_count(size))
+        refitted = basis.refitted(size, (select(batch, some), lam[some]))
+        if refitted.seconds < systems[0].seconds:
+            options.insert(0, (refitted, work.coefficients([refitted], batch)[0]))
+    units = basis.norm.weights / work.weights(report.fluctuation)
+    budget = _SHORTCUTS * rtol * float(np.sqrt(units.min()))
+    for system, exact in options:
+        cheap = on_root(work.comm, partial(tuning.cheapest, system, batch, exact, budget))
+        checked = measured([cheap])
+        if checked.bound <= max(rtol, report.bound):
+            kept.systems = [cheap]
+            return kept, checked
+    return kept, report

@@ -1,0 +1,100 @@
+"""`method="full"`: solve every sample, and compress the solutions as they stream by."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._accuracy.errors import Weights
+from .._accuracy.faults import solve_samples
+from .._accuracy.gauge import spread_of
+from .._accuracy.held_out import HeldOut
+from .._common.errors import SolverError
+from .._common.progress import Progress
+from .._common.resources import require_memory
+from .._discrete.full import FullSolver
+from .._discrete.space import times
+from .._inputs.sampling import support, typical
+from .._modes.compression import Compression
+from .._modes.goals import Goal, output_sensors
+from .._outputs.monte_carlo import Stream
+from .._reduction.outputs import Reader
+from .._reduction.signs import SignCheck
+from .._samples.arrays import Array, Batch, join
+from .._samples.sources import Source
+from .answer import Answer
+
+_BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
+"""Solutions compressed at once: the more, the fewer needless modes, as far as memory allows."""
+_HELD_OUT = 48
+_FOR_FIELDS = 0.4
+"""The share of rtol to compress to if a Field is declared, as only its slope guides the modes."""
+
+
+def solve_all(
+    full: FullSolver,
+    source: Source,
+    rtol: float,
+    readers: Sequence[Reader],
+    max_rank: int | None,
+    progress: Progress,
+    known: Mapping[int, Array],
+) -> Answer:
+    """The answer by full solves, but for those that are `known` by index. Collective."""
+    model, space, count = full.model, full.model.space, source.count
+    fields = [reader for reader in readers if reader.quantity.nodes]
+    exact = [None if reader in fields else _room_for(reader, count, full) for reader in readers]
+    chosen = set(np.random.default_rng(0).permutation(count)[:_HELD_OUT].tolist())
+    kept: dict[int, Array] = {}
+    compression: Compression | None = None
+    progress.phase("solving every sample in full")
+
+    stream = Stream(full, source, progress, known)
+    for block in itertools.batched(stream, int(np.clip(_BLOCK_ENTRIES // space.entries, *_BLOCK))):
+        indices, samples, solutions = zip(*block, strict=True)
+        batch, states = join(samples), np.stack(solutions, axis=2)
+        for reader, values in zip(readers, exact, strict=True):
+            if values is not None:
+                quantity = reader.quantity
+                values[list(indices)] = quantity.finished(quantity.read(states, batch, reader.rows))
+        kept |= {n: x for n, _, x in block if n in chosen or not kept}
+        if compression is None:
+            sensors = output_sensors([_goal(r, batch, states) for r in fields], batch, states)
+            tolerance = rtol * (_FOR_FIELDS if fields else 1)
+            compression = Compression(space, states, sensors, tolerance, max_rank)
+        compression.add(states)
+    if compression is None:
+        raise SolverError(f"No sample has a solution. {stream.reason}")
+
+    solved = np.ones(count, dtype=bool)
+    solved[stream.failed] = False
+    modes, coefficients, error = compression.finish()
+    table = np.full((count, modes.shape[2]), np.nan)
+    table[solved] = coefficients
+    signs = SignCheck(
+        model, typical(source), source.rows(slice(0, min(16, count))), support(source)
+    )
+    faults = solve_samples(model.comm, source, lambda _, r: (table[r], solved[r]), signs, [table])
+
+    held = np.array(sorted(kept))
+    errors = np.stack([kept[n] for n in held], axis=2) - times(modes, table[held].T)
+    weights = Weights(np.full(len(held), 1 / len(held)), len(held) * (len(held) < solved.sum()))
+    held_out = HeldOut(source.take(held), table[held], weights, errors.astype(np.float32))
+    obstacle = "the error stopped falling. Raise rtol, which is below what rounding allows"
+    if modes.shape[2] == max_rank:
+        obstacle = f"max_rank={max_rank} was reached. Raise max_rank, or rtol"
+    return Answer(
+        "full", modes, table, faults, error, held_out, None, count - len(known), obstacle, exact
+    )
+
+
+def _room_for(reader: Reader, count: int, full: FullSolver) -> Array:
+    shape = (count, 1 if reader.quantity.over_time else len(reader.rows), reader.quantity.width)
+    size = 8.0 * np.prod(shape, dtype=float)
+    require_memory(full.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
+    return np.full(shape, np.nan)
+
+
+def _goal(reader: Reader, batch: Batch, states: Array) -> Goal:
+    values = reader.quantity.read(states[:, :, :_HELD_OUT], batch, reader.rows)
+    return Goal(reader, spread_of(reader.quantity, values), False)

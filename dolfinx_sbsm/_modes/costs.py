@@ -1,0 +1,90 @@
+"""What the deterministic operations cost, in nominal seconds, and what a solve has spent."""
+
+import math
+
+from .._discrete.model import Model
+from .._discrete.tally import Tally
+from .._reduction.points import quadrature_rule
+from .._samples import graph
+from .._samples.rates import CALL, ENTRY, SMALL_FLOP
+
+_CELL, _INSERTION = 6e-8, 8e-9
+"""Seconds to visit a cell, and to add one entry to a sparse matrix."""
+_SPARSE_FLOP = (5e-10, 8e-11)
+"""Seconds per operation of a sparse factorisation: a small one, and one with dense fronts."""
+_SMALL_DOFS = 20_000
+_MULTIGRID_SWEEPS = (150, 100)
+"""The set-up and one solve of multigrid, in products with the matrix."""
+_NEWTON_STEPS = 4
+"""Assumed for each row, until full solves have been counted."""
+
+
+class Costs:
+    """Unit costs from the sizes of the mesh, the element and the form alone.
+
+    Attributes:
+        dense: The seconds spent so far on anything but the operations in `model.tally`.
+    """
+
+    def __init__(self, model: Model, direct: bool) -> None:
+        self._model, self.dense = model, 0.0
+        self._solved = (0, 0.0)
+        V, dofs = model.space.V, model.space.global_size
+        dimension, local = V.mesh.topology.dim, V.element.space_dimension
+        cells = V.mesh.topology.index_map(dimension).size_global
+        block = V.dofmap.index_map_bs
+        self._vector, self._matrix = 3 * CALL + 20 * ENTRY * dofs, 8 * CALL
+        for integral, integrand in model.integrands:
+            kind, roots = integral.integral_type(), list(integrand.outputs.values())
+            if kind not in ("cell", "interior_facet"):
+                continue
+            count, size = (cells, local) if kind == "cell" else (dimension * cells, 2 * local)
+            points = count * len(quadrature_rule(integral, V.mesh)[0])
+            slots = len(roots) + len(graph.symbols_of(roots))
+            kernel = 3 * len(graph.ordered(roots)) + 4 * slots * size / block
+            self._vector += count * _CELL + points * kernel * SMALL_FLOP
+            self._matrix += count * (_CELL + size**2 * _INSERTION)
+            self._matrix += points * (3 * kernel + 4 * dimension * size**2) * SMALL_FLOP
+
+        entries = 0.4 * cells * local**2 + dofs
+        fill = entries * {1: 1.0, 2: 0.4 * math.log2(dofs + 1), 3: 0.3 * dofs ** (1 / 3)}[dimension]
+        if direct:
+            rate = _SPARSE_FLOP[dofs > _SMALL_DOFS or dimension == 3]
+            self._matrix += 1.5 * fill**2 / dofs * rate + 8 * fill * ENTRY
+            self._solve = CALL + fill * ENTRY
+        else:
+            self._matrix += _MULTIGRID_SWEEPS[0] * entries * ENTRY
+            self._solve = CALL + _MULTIGRID_SWEEPS[1] * entries * ENTRY
+
+    def of(self, tally: Tally) -> float:
+        """The seconds that some operations take."""
+        return (
+            tally.vectors * self._vector
+            + tally.matrices * self._matrix
+            + tally.solves * self._solve
+        )
+
+    @property
+    def spent(self) -> float:
+        """All the seconds so far."""
+        return self.of(self._model.tally) + self.dense
+
+    @property
+    def sweep(self) -> float:
+        """One residual and one solve with a known factorisation, over all rows."""
+        return len(self._model.rows) * self.of(Tally(vectors=1, solves=1))
+
+    @property
+    def full_solve(self) -> float:
+        """One sample, solved in full."""
+        (count, seconds), model = self._solved, self._model
+        if count:
+            return seconds / count
+        if not model.linear:
+            return _NEWTON_STEPS * (self.sweep + len(model.rows) * self._matrix)
+        matrices = int(model.random_operator) if model.steady_operator else len(model.rows)
+        return self.sweep + matrices * self._matrix
+
+    def note_full_solve(self, seconds: float) -> None:
+        """Learn from one that was made."""
+        self._solved = (self._solved[0] + 1, self._solved[1] + seconds)

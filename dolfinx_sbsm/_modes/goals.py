@@ -1,0 +1,112 @@
+"""What declared outputs ask of the modes: a norm that sees them, and their adjoint solutions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from .._common.parallel import total
+from .._discrete.space import Space
+from .._reduction.outputs import Reader
+from .._reduction.sensors import Sensor
+from .._samples.arrays import Array, Batch, select
+from .basis import Basis, Block
+from .norm import Norm
+from .workspace import Workspace
+
+_STATES = (4, 2)
+"""An output that is not linear is linearised at this many states: if stationary, and in time."""
+_ADJOINT_STATES = 12
+_MOST_ADJOINTS = 24
+"""Beyond this many scalars, modes for all of the gradient serve better than one for each."""
+_STEP = 1e-4
+"""Of the difference that applies a sample's Jacobian, in units of the fluctuation."""
+
+
+@dataclass
+class Goal:
+    """A declared output, as last measured.
+
+    Attributes:
+        scale: What the error of each value is relative to, (rows, width); inf if it does not vary.
+        met: Whether it is within rtol.
+    """
+
+    reader: Reader
+    scale: Array
+    met: bool
+
+
+def output_sensors(
+    goals: Sequence[Goal], batch: Batch, states: Array
+) -> list[tuple[Sensor, Array]]:
+    """The outputs' part of a `Norm`, linearised at the first of some states. Collective."""
+    sensors = []
+    for goal in goals:
+        reader, nodes = goal.reader, goal.reader.quantity.nodes
+        weights = np.broadcast_to(goal.scale**-2.0, (len(reader.rows), reader.quantity.width))
+        if nodes is not None:
+            weights = weights * reader.quantity.volumes
+        count = 1 if reader.linear else min(_STATES[len(states) > 1], states.shape[2])
+        for n in range(count):
+            sensor = reader.sensor(states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1)))
+            sensors.append((sensor, weights.ravel() / (count * len(weights))))
+    return sensors
+
+
+def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | None:
+    """A, scaled so that the states' departures from d_0 have a mean energy of one. Collective."""
+    reference = work.reference
+    equation = work.full.equation(reference.sample)
+    matrix = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
+    departures = states[0] - reference.state[0]
+    size = float(total(work.comm, np.vdot(departures, matrix @ departures))) / states.shape[2]
+    return matrix / size if size else None
+
+
+def adjoints(
+    work: Workspace, basis: Basis, norm: Norm, goals: Sequence[Goal], batch: Batch, states: Array
+) -> list[Block]:
+    """z = A⁻¹ ∂J/∂u for each scalar that is not met, and how z changes from sample to sample.
+
+    With z among the modes, a Galerkin error in J is the product of those in u and in z.
+    """
+    reference, count = work.reference, min(_ADJOINT_STATES, states.shape[2])
+    scalars = [goal for goal in goals if goal.reader.quantity.nodes is None]
+    width = sum(int(np.isfinite(goal.scale).sum()) for goal in scalars)
+    if not basis.galerkin or not 0 < width <= _MOST_ADJOINTS:
+        return []
+    batch, states = select(batch, slice(count)), states[:, :, :count].copy()
+    free, before = ~work.model.forms.fixed[:, None], None
+    means, changes = [], []
+    for goal in scalars:
+        if goal.met:
+            continue
+        before = reference.residual(states, batch) if before is None else before
+        for loads in _loads(work.space, goal, batch, states):
+            z = reference.solve(free * loads.mean(axis=2, keepdims=True))
+            if not (size := norm.sizes(z)[0]):
+                continue
+            pushed = (reference.residual(states + _STEP / size * z, batch) - before) / _STEP
+            change = reference.solve(np.nan_to_num(free * (loads / size - pushed)))
+            spread = np.linalg.norm(norm.sizes(change))
+            means.append(z / size)
+            if spread > 10 * _STEP:
+                changes.append(change / (spread * np.sqrt(width)))
+    blocks = [np.concatenate(vectors, axis=2) for vectors in (means, changes) if vectors]
+    return [Block(vectors, vectors.shape[2], pinned=True) for vectors in blocks]
+
+
+def _loads(space: Space, goal: Goal, batch: Batch, states: Array) -> list[Array]:
+    """For each value that varies, ∂J/∂u at each state: (1, dofs, states)."""
+    units = np.eye(goal.scale.size)[:, np.isfinite(goal.scale.ravel())]
+    loads = np.zeros((states.shape[2], 1, space.size, units.shape[1]))
+    for n, out in enumerate(loads):
+        if n and goal.reader.linear:
+            out[:] = loads[0]
+            continue
+        sensor = goal.reader.sensor(states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1)))
+        sensor.add_transposed(out, units)
+        space.halo.gather(out[0])
+    return list(loads.transpose(3, 1, 2, 0))

@@ -1,0 +1,138 @@
+"""From what a user passes as an output to a `Quantity`, with every refusal made at once."""
+
+import math
+from collections.abc import Iterable
+from typing import cast
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.core.expr import Expr
+
+from .._common.parallel import anywhere
+from .._common.spaces import cell_dofs, fields_of
+from .._discrete.model import Model
+from .._samples.arrays import Array
+from .kinds import Extremum, Field, Output, Point, Reaction
+from .nodes import Nodes, default_space
+from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
+
+_LONGEST_LABEL = 20
+
+
+def listed(outputs: object) -> list[Output]:
+    """The user's `outputs`, as a list."""
+    if isinstance(outputs, Point | Field | Extremum | Reaction | ufl.Form):
+        return [outputs]
+    if isinstance(outputs, Expr | str | dict) or not isinstance(outputs, Iterable):
+        raise TypeError(
+            "outputs must be a list of points, functionals and outputs such as "
+            "Point(expression, x), for example [(0.5, 0.5)]."
+        )
+    return list(outputs)
+
+
+def needs_problem(output: Output) -> bool:
+    """Whether the output holds UFL."""
+    if isinstance(output, Extremum):
+        return needs_problem(output.what)
+    return isinstance(output, Point | Field | Reaction | ufl.Form | Expr)
+
+
+def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
+    """The output on the unknown's space V. The model is there if `needs_problem`. Collective."""
+    if isinstance(output, Extremum):
+        quantity = _extremum(output, V, model)
+    elif model is None or not needs_problem(output):
+        sizes = [math.prod(field.value_shape) for field in fields_of(V)]
+        return Unknown(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
+    elif isinstance(output, Point):
+        expression = _adopted(output.expression, model)
+        where = Nodes.at(V.mesh, output.x)
+        label = f"{_named(output.expression, 'value')} at {points_label(output.x)}"
+        quantity = Pointwise(model, expression, where, 0, label)
+    elif isinstance(output, Field):
+        quantity = _field(output, model, 0, _named(output.expression, "field"))
+    elif isinstance(output, Reaction):
+        quantity = _reaction(output, model)
+    elif isinstance(output, ufl.Form) and not output.arguments():
+        return Integrals(model, [_adopted(output, model)], (), "functional")
+    else:
+        raise TypeError(
+            "A functional must be a UFL 0-form: a scalar integrand times a measure, such as "
+            "u * ufl.dx, with no test or trial function. To read an expression that has no "
+            "measure, put it in Point(expression, x), Field or Maximum."
+        )
+    quantity.label = output.name or quantity.label
+    return quantity
+
+
+def _named(expression: Expr, otherwise: str) -> str:
+    text = str(expression)
+    return text if len(text) <= _LONGEST_LABEL else otherwise
+
+
+def _adopted[T: (Expr, ufl.Form)](given: T, model: Model) -> T:
+    adopted = model.forms.adopt(given, "The output")
+    if isinstance(adopted, ufl.Form):
+        return adopted
+    lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(adopted)))
+    if ufl.algorithms.analysis.has_type(lowered, ufl.classes.FacetNormal):
+        raise ValueError("The output holds a facet normal, which only an integral over ds has.")
+    if not ufl.domain.extract_domains(lowered):  # literals alone: FFCx needs a mesh
+        return lowered + fem.Constant(model.space.V.mesh, np.zeros(lowered.ufl_shape))
+    return lowered
+
+
+def _field(field: Field, model: Model, sign: int, label: str) -> Pointwise:
+    mesh, expression = model.space.V.mesh, _adopted(field.expression, model)
+    if field.W is not None and field.W.mesh is not mesh:
+        raise ValueError("W is on another mesh than u. Make it on the mesh of u, or leave it out.")
+    W = default_space(expression, mesh) if field.W is None else field.W
+    return Pointwise(model, expression, Nodes.of(W), sign, label)
+
+
+def _extremum(output: Extremum, V: fem.FunctionSpace, model: Model | None) -> Quantity:
+    word, what = type(output).__name__.lower(), output.what
+    if isinstance(what, Field) and model is not None:
+        label = f"{word} of {what.name or _named(what.expression, 'a field')}"
+        quantity: Quantity = _field(what, model, output.sign, label)
+    else:
+        quantity = bind(what, V, model)
+        if quantity.width != 1 or quantity.over_time:
+            raise ValueError(
+                f"A {word} over time takes one scalar for each time point, and the "
+                f"{quantity.label} is not one. Take one component, as in Point(u[0], x)."
+            )
+        quantity.shape, quantity.label = (), f"{word} of {quantity.label}"
+    if output.over_time:
+        quantity.over_time, quantity.label = output.sign, f"{quantity.label} over time"
+    return quantity
+
+
+def _reaction(reaction: Reaction, model: Model) -> Integrals:
+    """F(u; w), where w is one on the condition's dofs of one component."""
+    forms, space = model.forms, model.space
+    held = forms.held_by(reaction.bc)
+    components = [dofs for dofs in _components(space.V) if anywhere(model.comm, held[dofs].any())]
+    integrals = []
+    for component in components:
+        w = fem.Function(space.V)
+        w.x.array[component] = 1
+        w.x.array[:] = space.halo.gather(w.x.array * held) > 0
+        integrals.append(ufl.replace(forms.form, {forms.form.arguments()[0]: w}))
+    shape = (len(components),) * bool(len(components) > 1)
+    quantity = Integrals(model, integrals, shape, "reaction")
+    quantity.staged = True
+    return quantity
+
+
+def _components(space: fem.FunctionSpace) -> list[Array]:
+    """The dofs of each component of a space or subspace."""
+    if not space.num_sub_spaces:
+        return [cell_dofs(space).ravel()]
+    return [dofs for i in range(space.num_sub_spaces) for dofs in _components(space.sub(i))]

@@ -1,0 +1,149 @@
+"""The points at which an expression is read: the nodes of a space, or points that a user gave."""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem, la
+from dolfinx import mesh as dmesh
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._analysis.checks import terminals
+from .._common.points import locate
+from .._samples.arrays import Array
+
+_HIGHEST_DEGREE = 4
+"""Of a default space: beyond it the dofs multiply, and show nothing that the mesh resolves."""
+
+
+@dataclass
+class Nodes:
+    """Reference points on some of this rank's cells. Each node is kept on one rank.
+
+    Attributes:
+        kept: The flat indices into (cells, points) that are nodes, ascending.
+        places: For each, its owned block of dofs in `space`, or its index among a user's points.
+        space: The space whose nodes these are, if any.
+        shape: () for one point of a user's, and (n,) for several.
+    """
+
+    comm: MPI.Comm
+    cells: Array
+    reference: Array
+    kept: Array
+    places: Array
+    space: fem.FunctionSpace | None = None
+    shape: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, W: fem.FunctionSpace) -> "Nodes":
+        """The nodes of W. As in interpolation, each takes the value from its last cell."""
+        blocks = W.dofmap.list
+        last = np.full(W.dofmap.index_map.size_local + W.dofmap.index_map.num_ghosts, -1)
+        last[blocks.ravel()] = np.arange(blocks.size)
+        flat = np.sort(last[: W.dofmap.index_map.size_local])
+        cells, position = np.unique(flat // blocks.shape[1], return_inverse=True)
+        kept = position * blocks.shape[1] + flat % blocks.shape[1]
+        points = W.element.interpolation_points
+        return cls(W.mesh.comm, cells.astype(np.int32), points, kept, blocks.ravel()[flat], W)
+
+    @classmethod
+    def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike) -> "Nodes":
+        """A point, or several. Collective."""
+        _, several, cells, reference = locate(mesh, points)
+        mine = np.flatnonzero(cells >= 0)
+        kept = np.arange(len(mine)) * len(cells) + mine
+        # Rounded, so that every partition compiles the same kernel.
+        reference = reference.round(12) + 0.0
+        return cls(mesh.comm, cells[mine], reference, kept, mine, None, (len(cells),) * several)
+
+    def volumes(self) -> Array:
+        """The share of the mesh's volume that each node stands for. Collective."""
+        assert self.space is not None
+        mesh, blocks = self.space.mesh, self.space.dofmap.list
+        owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+        sizes = fem.Expression(abs(ufl.JacobianDeterminant(mesh)), middle, mesh.comm)
+        shares = la.vector(self.space.dofmap.index_map)
+        np.add.at(shares.array, blocks[owned], sizes.eval(mesh, owned).reshape(-1, 1))
+        shares.scatter_reverse(la.InsertMode.add)
+        values = shares.array[self.places]
+        return values / mesh.comm.allreduce(values.sum())
+
+    @property
+    def components(self) -> Array:
+        """The flat component of a value that each dof of a node holds."""
+        assert self.space is not None
+        shape = tuple(self.space.value_shape)
+        if self.space.ufl_element().is_symmetric:
+            return np.ravel_multi_index(np.tril_indices(shape[0]), shape)
+        return np.arange(math.prod(shape))
+
+    def function(self, values: Array, name: str) -> fem.Function:
+        """The Function with these values (nodes × components,). Collective."""
+        assert self.space is not None
+        function, size = fem.Function(self.space, name=name), math.prod(self.space.value_shape)
+        values = values.reshape(len(self.places), size)[:, self.components]
+        function.x.array.reshape(-1, values.shape[1])[self.places] = values
+        function.x.scatter_forward()
+        return function
+
+
+def drawable(function: fem.Function) -> fem.Function:
+    """The Function, or if it lives at quadrature points, its mean over each cell. Collective."""
+    W = function.function_space
+    if not W.ufl_element().has_custom_quadrature:
+        return function
+    cells = fem.functionspace(W.mesh, ("DG", 0, tuple(W.value_shape)))
+    means, weights = fem.Function(cells, name=function.name), W.ufl_element().custom_quadrature()[1]
+    values = function.x.array.reshape(-1, W.dofmap.bs)[W.dofmap.list]
+    means.x.array.reshape(-1, W.dofmap.bs)[cells.dofmap.list[:, 0]] = (
+        weights @ values / weights.sum()
+    )
+    return means
+
+
+def default_space(expression: Expr, mesh: dmesh.Mesh) -> fem.FunctionSpace:
+    """A DG space of a lowered expression's degree, or the quadrature space of its data."""
+    shape = expression.ufl_shape
+    for terminal in terminals(expression):
+        if isinstance(terminal, fem.Function) and terminal.ufl_element().has_custom_quadrature:
+            points, weights = terminal.ufl_element().custom_quadrature()
+            return fem.functionspace(
+                mesh,
+                basix.ufl.quadrature_element(
+                    mesh.basix_cell(), shape, points=points, weights=weights
+                ),
+            )
+    return fem.functionspace(mesh, ("DG", _degree(expression, mesh), shape))
+
+
+def _degree(expression: Expr, mesh: dmesh.Mesh) -> int:
+    """That of a polynomial; for any other function, the highest degree of what it is made of."""
+    affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    degrees: dict[Expr, tuple[int, int]] = {}  # as a polynomial, and the highest of a terminal
+    for e in unique_post_traversal(expression):
+        parts = [degrees[operand] for operand in e.ufl_operands]
+        degree, highest = (max(column) for column in zip((0, 0), *parts, strict=True))
+        match e:
+            case ufl.Coefficient():
+                degree = highest = e.ufl_element().embedded_superdegree
+            case ufl.SpatialCoordinate():
+                degree = highest = mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree
+            case ufl.classes.Grad():
+                degree = highest = max(0, degree - affine)
+            case ufl.classes.Product():
+                degree = parts[0][0] + parts[1][0]
+            case ufl.classes.Power() if isinstance(e.ufl_operands[1], ufl.classes.IntValue):
+                degree = parts[0][0] * abs(int(e.ufl_operands[1]))
+            case ufl.classes.MathFunction() | ufl.classes.Power() | ufl.classes.Conditional():
+                degree = highest
+        degrees[e] = degree, highest
+    degree, highest = degrees[expression]
+    return max(min(degree, _HIGHEST_DEGREE), highest)

@@ -1,0 +1,214 @@
+"""Outputs bound to a frozen problem, and their values on full states, by DOLFINx alone."""
+
+import hashlib
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .._common.parallel import total
+from .._discrete.model import Model, Realizations
+from .._discrete.schemes import stages
+from .._samples.arrays import Array, Batch, select
+from .nodes import Nodes
+from .probe import Probe
+from .times import stage_at
+
+
+class Quantity(ABC):
+    """What every output has. Each method is collective.
+
+    Attributes:
+        V: The unknown's space.
+        label: For messages.
+        shape: That of one sample's value at one time point; for a field, at one node.
+        over_time: 1 or -1 where the output is the largest or smallest value in time, else 0.
+        nodes: Where a field has its values; None for any other output.
+    """
+
+    V: fem.FunctionSpace
+    label: str
+    shape: tuple[int, ...]
+    over_time = 0
+    nodes: Nodes | None = None
+
+    @property
+    def width(self) -> int:
+        """The numbers in one value, on this rank."""
+        return math.prod(self.shape) * (1 if self.nodes is None else len(self.nodes.kept))
+
+    @property
+    def units(self) -> Array:
+        """For each of those numbers, a label that is equal where their units are."""
+        return np.zeros(self.width, dtype=int)
+
+    @property
+    def signature(self) -> str:
+        """Equal for one output in any process. Its values tell the rest of the difference."""
+        nodes = [node for e in self._expressions() for node in unique_pre_traversal(e)]
+        numbers = [float(node) for node in nodes if isinstance(node, ufl.classes.RealValue)]
+        constants = [node for node in nodes if isinstance(node, fem.Constant)]
+        numbers += [float(x) for c in constants if self._is_data(c) for x in np.ravel(c.value)]
+        kinds = {type(node).__name__ for node in nodes if not node._ufl_is_terminal_}
+        text = repr(
+            (type(self).__name__, self.shape, self.over_time, sorted(kinds), sorted(set(numbers)))
+        )
+        return hashlib.sha256(text.encode()).hexdigest()
+
+    def _expressions(self) -> list[Expr]:
+        return []
+
+    def _is_data(self, constant: fem.Constant) -> bool:
+        return True
+
+    @cached_property
+    def volumes(self) -> Array:
+        """For a field, the weight of each of those numbers in a mean square over the mesh."""
+        assert self.nodes is not None
+        return np.repeat(self.nodes.volumes(), math.prod(self.shape))
+
+    @abstractmethod
+    def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
+        """The values (n, rows, width) on states x of shape (all rows, dofs, n)."""
+
+    def finished(self, values: Array) -> Array:
+        """Values (n, rows, width) with the extremum over time taken, if there is one."""
+        if not self.over_time:
+            return values
+        return self.over_time * np.max(self.over_time * values, axis=1, keepdims=True)
+
+
+class Unknown(Quantity):
+    """u itself at points, which needs neither a problem nor a compiler."""
+
+    def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike, fields: Array) -> None:
+        self.V, self.probe, self._fields = V, Probe(V, points), fields
+        self.shape, self.label = self.probe.shape, f"value of u at {points_label(points)}"
+
+    @property
+    def units(self) -> Array:
+        return np.resize(self._fields, self.width)
+
+    def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
+        return np.stack([self.probe(x[j]).reshape(x.shape[2], -1) for j in rows], axis=1)
+
+
+class Compiled(Quantity):
+    """UFL in the problem's stand-ins.
+
+    Attributes:
+        staged: It is read where F is imposed, and not at the time point itself.
+    """
+
+    model: Model
+    staged = False
+
+    def _is_data(self, constant: fem.Constant) -> bool:
+        return constant not in self.model.forms.roles
+
+    @abstractmethod
+    def _loaded(self) -> Array:
+        """The value (width,) for what the stand-ins hold."""
+
+    def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
+        values = np.empty((x.shape[2], len(rows), self.width))
+        for n in range(len(values)):
+            sample = Realizations(self.model.forms, select(batch, slice(n, n + 1)))
+            for i in self._visit(x[:, :, n], sample, rows):
+                values[n, i] = self._loaded()
+        return values
+
+    def _visit(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
+        """Load each of the rows in turn, and yield its position among them."""
+        model, history = self.model, self.model.forms.history
+        found, before = dict(stages(model.rows, x)) if self.staged else {}, history.start()
+        for j in itertools.takewhile(max(rows).__ge__, model.replay(x, sample)):
+            if self.staged:  # F saw the history as it was before the step
+                after, k = [f.x.array.copy() for f in history.functions], stage_at(model.rows, j)
+                history.load(before)
+                sample.load(0, k)
+                model.load_state(found[k])
+                before = after
+            yield from (i for i, row in enumerate(rows) if row == j)
+
+
+class Integrals(Compiled):
+    """One 0-form for each component."""
+
+    def __init__(
+        self, model: Model, forms: list[ufl.Form], shape: tuple[int, ...], label: str
+    ) -> None:
+        self.model, self.V = model, model.space.V
+        self.forms, self.shape, self.label = forms, shape, label
+
+    def _expressions(self) -> list[Expr]:
+        return [i.integrand() for form in self.forms for i in form.integrals()]
+
+    @cached_property
+    def _compiled(self) -> list[fem.Form]:
+        return [fem.form(form) for form in self.forms]
+
+    def _loaded(self) -> Array:
+        return total(self.model.comm, [fem.assemble_scalar(form) for form in self._compiled])
+
+
+class Pointwise(Compiled):
+    """An expression at some nodes: a field, its extremum, or its value at points.
+
+    Attributes:
+        where: The nodes.
+        sign: 1 or -1 for the largest or smallest value at them, else 0.
+    """
+
+    def __init__(self, model: Model, expression: Expr, where: Nodes, sign: int, label: str) -> None:
+        self.model, self.expression, self.where = model, expression, where
+        self.V, self.sign, self.label = model.space.V, sign, label
+        self.shape = expression.ufl_shape
+        if where.space is None:
+            self.shape = where.shape + ((math.prod(self.shape),) if self.shape else ())
+        elif not sign:
+            self.nodes = where
+
+    def _expressions(self) -> list[Expr]:
+        return [self.expression]
+
+    @cached_property
+    def _compiled(self) -> fem.Expression:
+        return fem.Expression(self.expression, self.where.reference, self.model.comm)
+
+    def _loaded(self) -> Array:
+        where, size = self.where, math.prod(self.expression.ufl_shape)
+        values = self._compiled.eval(self.model.space.V.mesh, where.cells).reshape(-1, size)
+        return self.gathered(values[None, where.kept])[0]
+
+    def gathered(self, values: Array) -> Array:
+        """From this rank's nodes to the output: (..., nodes, components) -> (..., width)."""
+        comm, lead = self.model.comm, values.shape[:-2]
+        if self.sign:
+            peak = np.max(self.sign * values, axis=-2, initial=-np.inf)
+            peak[np.isnan(peak)] = np.inf  # MPI's maximum may drop a NaN
+            peak = total(comm, peak, MPI.MAX)
+            return self.sign * np.where(peak == np.inf, np.nan, peak)
+        if self.nodes is None:
+            every = np.zeros((*lead, math.prod(self.where.shape), values.shape[-1]))
+            every[..., self.where.places, :] = values
+            values = total(comm, every)
+        return values.reshape(*lead, self.width)
+
+
+def points_label(points: object) -> str:
+    """A point's coordinates, or how many points there are."""
+    x = np.asarray(points, dtype=float)
+    if x.ndim > 1 or x.size > 3:
+        return f"{len(x)} points"
+    return f"({', '.join(f'{c:g}' for c in x.ravel())})"

@@ -1,0 +1,319 @@
+"""Outputs on the modes: functions of samples and coefficients that never build a full state."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+
+from .._analysis.integrals import integrand_of
+from .._analysis.scalars import Scalarizer
+from .._common.parallel import together, total
+from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
+from .._outputs.times import Mixing, stage_at
+from .._samples import graph
+from .._samples.arrays import Array, Batch, select, spans
+from .._samples.graph import Node
+from .._samples.terms import Cubature, Polynomial
+from .cubature import Remainder
+from .parts import integral_part, project_groups
+from .points import Points
+from .sensors import Sensor, slopes_of
+from .tiles import Domain, Tile
+
+_BLOCK = 2**16
+"""Points × samples that are evaluated at once, so that the temporaries stay in the cache."""
+_REACH = 2.0
+"""A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
+
+
+class Reader(ABC):
+    """An output at some rows. Every method is collective.
+
+    Attributes:
+        random: Whether it holds a random input itself.
+        linear: Whether its slope in u is the same at every state.
+        work: The points at which each sample is evaluated, beyond what tensors cover.
+    """
+
+    random, linear, work = False, True, 0
+
+    def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
+        self.quantity, self.rows = quantity, list(rows)
+
+    def on(self, modes: Array) -> Self:
+        """A copy that reads Σ λ_k modes[:, :, k]."""
+        other = copy.copy(self)
+        other.modes = modes
+        other._project()
+        return other
+
+    modes: Array
+
+    def _project(self) -> None:
+        """Do all that does not depend on the samples."""
+        return
+
+    @abstractmethod
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        """Shape (n, rows, width)."""
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""
+        raise NotImplementedError
+
+    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
+        """A copy that visits few points, and is within accuracy × the std at samples like these."""
+        return self
+
+
+def reader_of(quantity: Quantity, rows: Sequence[int]) -> Reader:
+    """The reader for a kind of output. Collective."""
+    if isinstance(quantity, Unknown):
+        return _UnknownReader(quantity, rows)
+    if isinstance(quantity, Integrals):
+        return _IntegralReader(quantity, rows)
+    assert isinstance(quantity, Pointwise)
+    return PointwiseReader(quantity, rows)
+
+
+def _describe(reader: Reader, nodes: Sequence[Node]) -> None:
+    slopes = [node for _, _, node in graph.partials(nodes)]
+    reader.random = bool(graph.symbols_of(nodes, *graph.INPUT_KINDS))
+    reader.linear = not graph.symbols_of(slopes, "u", *graph.INPUT_KINDS)
+
+
+class _UnknownReader(Reader):
+    quantity: Unknown
+
+    def _project(self) -> None:
+        self._table = self.quantity.read(self.modes, [], self.rows)
+
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        return np.tensordot(lam, self._table, 1)
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        matrix = self.quantity.probe.matrix(state.shape[1])
+        blocks = scipy.sparse.kron(scipy.sparse.identity(len(self.rows)), matrix, "csr")
+        return Sensor([(Mixing.of_rows(len(state), self.rows), blocks)], shared=True)
+
+
+class _IntegralReader(Reader):
+    """Polynomial terms are exact tensors. Any other is summed over the points where it lives."""
+
+    quantity: Integrals
+
+    def __init__(self, quantity: Integrals, rows: Sequence[int]) -> None:
+        super().__init__(quantity, rows)
+        forms, self._comm = quantity.model.forms, quantity.model.comm
+        self._where = [stage_at(forms.rows, j) for j in rows] if quantity.staged else self.rows
+        self._ones = np.ones((len(forms.rows), 1, 1))
+        self._parts = []
+        nodes: list[Node] = []
+        for c, form in enumerate(quantity.forms):
+            for integral in form.integrals():
+                with together(self._comm):
+                    integrand = integrand_of(integral.integrand(), forms.roles)
+                when = (self._where, not quantity.staged)
+                self._parts.append((c, integral_part(forms, integral, integrand, when)))
+                nodes += integrand.outputs.values()
+        _describe(self, nodes)
+
+    def _project(self) -> None:
+        self._terms: list[tuple[int, Polynomial]] = []
+        self._exact: list[tuple[int, Remainder]] = []
+        self._rules: list[tuple[int, int, Cubature]] = []
+        for c, part in self._parts:
+            groups, remainder = part.sort(1, self.modes.shape[2])
+            by_row = []
+            for j in self._where:
+                at_row = {id(g.domain): replace(g.domain, rows=[j]) for g in groups}
+                own = [replace(g, domain=at_row[id(g.domain)]) for g in groups]
+                by_row.append(project_groups(own, self.modes, self._ones))
+            for terms in zip(*by_row, strict=True):
+                tensor = np.concatenate([term.tensor for term in terms], axis=1)
+                self._terms.append((c, replace(terms[0], tensor=tensor)))
+            if remainder:
+                self._exact.append((c, remainder))
+        self.work = sum(remainder.domain.count for _, remainder in self._exact)
+
+    def _integrated(self, remainder: Remainder, batch: Batch, lam: Array) -> Array:
+        values, nodes = np.zeros((len(lam), len(self.rows))), list(remainder.outputs.values())
+        for tile, span in _blocks(remainder.domain, self.modes, len(lam)):
+            (f,) = tile.values(nodes, select(batch, span), lam[span])
+            values[span] += np.tensordot(tile.weights[:, 0], f, 1).T
+        return total(self._comm, values)
+
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        values = np.zeros((len(lam), len(self.rows), self.quantity.width))
+        for c, remainder in self._exact:
+            values[:, :, c] += self._integrated(remainder, batch, lam)
+        for c, term in self._terms:
+            for span in spans(len(lam), 8 * _BLOCK * lam.shape[1] // term.tensor.size + 32):
+                values[span, :, c] += term.value(term.theta(select(batch, span)), lam[span])
+        for c, i, rule in self._rules:
+            for span in spans(len(lam), _BLOCK // rule.size):
+                values[span, i, c] += rule.value(rule.inputs(select(batch, span)), lam[span])[:, 0]
+        return values
+
+    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
+        other = copy.copy(self)
+        other._exact, other._rules = [], []
+        spread = self(select(batch, slice(128)), lam[:128]).std(axis=0)
+        for c, remainder in self._exact:
+            rules = []
+            for j, size in zip(self._where, spread[:, c], strict=True):
+                at_row = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
+                rule = at_row.scalar_rule(self.modes, self._ones, batch, lam, accuracy * size)
+                if rule is None:
+                    other._exact.append((c, remainder))
+                    break
+                rules.append(rule)
+            else:
+                other._rules += [(c, i, rule) for i, rule in enumerate(rules) if rule.size]
+        return other
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        count, width = len(self.rows), self.quantity.width
+        pieces = []
+        for c, part in self._parts:
+            domain, nodes = part.whole
+            slopes = np.zeros((len(domain.points.forms.unknowns), count, state.shape[1]))
+            for tile in domain.tiles(state, self._ones):
+                for _, s, slope in slopes_of(tile, nodes, sample):
+                    slopes[s.number] += (tile.operator(s).T @ (slope * tile.weights)).T
+            for order, dense in enumerate(slopes):
+                row, dof = np.nonzero(dense)
+                where = (row * width + c, row * dense.shape[1] + dof)
+                matrix = scipy.sparse.csr_matrix(
+                    (dense[row, dof], where), (count * width, dense.size)
+                )
+                pieces.append((domain.mixing(order), matrix))
+        return Sensor(pieces, shared=True)
+
+
+def _blocks(domain: Domain, modes: Array, count: int) -> Iterator[tuple[Tile, slice]]:
+    for tile in domain.tiles(modes, modes[:, :, :0], 2**20 // _BLOCK * min(count, 64)):
+        for span in spans(count, max(32, _BLOCK // math.prod(tile.shape))):
+            yield tile, span
+
+
+class PointwiseReader(Reader):
+    """An expression at nodes: all its values, or the extreme one."""
+
+    quantity: Pointwise
+
+    def __init__(self, quantity: Pointwise, rows: Sequence[int]) -> None:
+        super().__init__(quantity, rows)
+        forms, where, expression = quantity.model.forms, quantity.where, quantity.expression
+        scalarizer = Scalarizer(forms.roles)
+        with together(quantity.model.comm):
+            self._nodes = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
+        _describe(self, self._nodes)
+        self.linear &= not quantity.sign
+        symbols = graph.symbols_of(self._nodes)
+        points = Points(forms, [where.cells], (where.reference, None), symbols, scalarizer.data)
+        self._whole = Domain(points, self.rows, level=True)
+        self._visit(np.arange(len(where.kept)))
+
+    def _visit(self, nodes: Array) -> None:
+        flat, live, start = self.quantity.where.kept[nodes], [], 0
+        for chunk in self._whole.points.chunks():
+            live.append(flat[slice(*np.searchsorted(flat, [start, start + chunk.size]))] - start)
+            start += chunk.size
+        self._domain, self._count = self._whole.only(live), len(nodes)
+        self.work = self._domain.count
+
+    def part(self, nodes: Array) -> Self:
+        """A copy for some of this rank's nodes, in ascending order."""
+        other = copy.copy(self)
+        other._visit(nodes)
+        return other
+
+    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """Nodes, samples, and the values (nodes, rows, samples, components). Not collective."""
+        for tile, span in _blocks(self._domain, self.modes, len(lam)):
+            values = tile.values(self._nodes, select(batch, span), lam[span])
+            yield tile.span, span, values[0][..., None] if len(values) == 1 else np.stack(values, 3)
+
+    def at_nodes(self, batch: Batch, lam: Array) -> Array:
+        """Shape (n, rows, this rank's nodes, components). Not collective."""
+        values = np.empty((len(lam), len(self.rows), self._count, len(self._nodes)))
+        for nodes, span, block in self.blocks(batch, lam):
+            values[span, :, nodes] = block.transpose(2, 1, 0, 3)
+        return values
+
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        sign, shape = self.quantity.sign, (len(lam), len(self.rows))
+        if not sign:
+            return self.quantity.gathered(self.at_nodes(batch, lam))
+        extreme, peak = np.maximum if sign > 0 else np.minimum, np.full((*shape, 1), -sign * np.inf)
+        for _, span, block in self.blocks(batch, lam):
+            peak[span] = extreme(peak[span], extreme.reduce(block, axis=0).transpose(1, 0, 2))
+        return self.quantity.gathered(peak[:, :, None])
+
+    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
+        sign = self.quantity.sign
+        if not sign:
+            return self
+        # Over time, a node matters only if it can hold the extremum of all rows.
+        same = self.quantity.over_time == sign
+        peak = self(batch, lam)
+        peak = (self.quantity.finished(peak) if same else peak).transpose(1, 0, 2)
+        shape = (self._count, len(self.rows))
+        least, sums, squares = np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
+        for nodes, span, block in self.blocks(batch, lam):
+            gap = sign * (peak[:, span] - block)[..., 0]
+            least[nodes] = np.minimum(least[nodes], gap.min(axis=2))
+            sums[nodes] += gap.sum(axis=2)
+            squares[nodes] += np.einsum("prn,prn->pr", gap, gap)
+        spread = np.sqrt(np.maximum(squares / len(lam) - (sums / len(lam)) ** 2, 0))
+        far = least > _REACH * spread + 1e-12 * np.abs(peak).max()
+        return self.part(np.flatnonzero(~far.all(axis=1)))
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        quantity, count, size = self.quantity, len(self.rows), len(self._nodes)
+        nodes, picked = np.arange(self._count), None
+        if quantity.sign:
+            nodes, picked = self._extreme_nodes(state, sample)
+        reader = self.part(nodes)
+        places = nodes if quantity.nodes else quantity.where.places
+        entries: list[list[tuple[Array, Array, Array]]] = [
+            [] for _ in quantity.model.forms.unknowns
+        ]
+        for tile in reader._domain.tiles(state, state[:, :, :0]):
+            for c, s, slope in slopes_of(tile, self._nodes, sample):
+                matrix, row = tile.operator(s).tocoo(), np.arange(count)
+                node = tile.span.start + matrix.row[:, None]
+                values = slope[matrix.row] * matrix.data[:, None]
+                if picked is not None:
+                    values, column = values * (picked == nodes[node]), 0 * node
+                else:
+                    column = places[node] * size + c
+                dofs = row * state.shape[1] + matrix.col[:, None]
+                entries[s.number].append((values, row * quantity.width + column, dofs))
+        pieces, shape = [], (count * quantity.width, count * state.shape[1])
+        for order, found in enumerate(entries):
+            matrix = scipy.sparse.csr_matrix(shape)
+            if found:
+                values, *where = (
+                    np.concatenate(part, axis=None) for part in zip(*found, strict=True)
+                )
+                matrix = scipy.sparse.csr_matrix((values, tuple(where)), shape)
+                matrix.eliminate_zeros()
+            pieces.append((self._domain.mixing(order), matrix))
+        return Sensor(pieces, shared=quantity.nodes is None)
+
+    def _extreme_nodes(self, state: Array, sample: Batch) -> tuple[Array, Array]:
+        """This rank's nodes that hold the extremum at some row, and for each row which, or -1."""
+        values = np.full((self._count + 1, len(self.rows)), -np.inf)
+        for nodes, _, block in self.on(state).blocks(sample, np.ones((1, 1))):
+            values[nodes] = np.nan_to_num(self.quantity.sign * block[:, :, 0, 0], nan=-np.inf)
+        comm = self.quantity.model.comm
+        mine = np.argmax(comm.allgather(values.max(axis=0)), axis=0) == comm.rank
+        picked = np.where(mine & (self._count > 0), values.argmax(axis=0), -1)
+        return np.unique(picked[picked >= 0]), picked

@@ -1,0 +1,64 @@
+"""An output's slope in u, as a sparse map from space-time vectors to its values."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from .._common.parallel import total
+from .._discrete.space import Space
+from .._outputs.times import Mixing
+from .._samples import graph
+from .._samples.arrays import Array, Batch
+from .._samples.graph import Node, Symbol
+from .tiles import Tile
+
+
+@dataclass
+class Sensor:
+    """S = Σ matrix ∘ mixing, with this rank's part of each matrix (values, rows × dofs).
+
+    Attributes:
+        shared: Every rank has all the values, which are sums over the ranks. Otherwise each has
+            those at its own nodes.
+    """
+
+    pieces: list[tuple[Mixing, scipy.sparse.csr_matrix]]
+    shared: bool
+
+    @property
+    def size(self) -> int:
+        """The number of values."""
+        return self.pieces[0][1].shape[0]
+
+    def apply(self, space: Space, x: Array) -> Array:
+        """S x: (rows, dofs, n) -> (values, n). Collective."""
+        values = np.zeros((self.size, x.shape[2]))
+        for mixing, matrix in self.pieces:
+            if matrix.nnz:
+                whole = len(mixing.used) == len(x)
+                values += matrix @ mixing(x if whole else x[mixing.used]).reshape(
+                    matrix.shape[1], -1
+                )
+        return total(space.comm, values) if self.shared else values
+
+    def add_transposed(self, out: Array, values: Array) -> None:
+        """Add this rank's part of Sᵀ values, not yet summed over ghosts."""
+        for mixing, matrix in self.pieces:
+            if matrix.nnz:
+                pulled = (matrix.T @ values).reshape(-1, *out.shape[1:])
+                out[mixing.used] += mixing.transposed(pulled)
+
+
+def slopes_of(
+    tile: Tile, nodes: Sequence[Node], sample: Batch
+) -> Iterator[tuple[int, Symbol, Array]]:
+    """(i, s, d nodes[i] / d s of shape (points, rows)) at the tile's one state.
+
+    Where there is no slope, as for a norm at zero, it is taken as zero.
+    """
+    partials = graph.partials(nodes)
+    values = tile.values([node for _, _, node in partials], sample, np.ones((1, 1)))
+    for (i, s, _), slope in zip(partials, values, strict=True):
+        yield i, s, np.nan_to_num(slope[:, :, 0], posinf=0, neginf=0)

@@ -1,0 +1,75 @@
+"""Means and probabilities, with intervals that cover the sampling and the surrogate's error."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.checks import positive_number, whole_number
+from .._samples import statistics
+from .._samples.statistics import Estimate
+from .query import Body, Query
+
+
+class Limit(NamedTuple):
+    """The event that one component of an output is above a threshold, or `below` it."""
+
+    threshold: float
+    below: bool
+    component: int | None
+
+
+def column_of(query: Query, component: int | None) -> int:
+    """Which of an output's numbers is meant, where one is needed."""
+    shape = query.shaped(np.empty((1, query.times, query.quantity.width))).shape[1:]
+    if (shape or component) and (
+        len(shape) != 1 or query.times > 1 or component not in range(*shape)
+    ):
+        raise ValueError(
+            f"The output has shape {shape} for each sample, and component={component} does not "
+            "make it a scalar. Pass one point and one time, and component= for a vector."
+        )
+    return component or 0
+
+
+def expectation(body: Body, query: Query, full_solves: int, confidence: float) -> Estimate:
+    """See `Solution.expectation`. Collective."""
+    confidence = positive_number("confidence", confidence, below=1)
+    full_solves = whole_number("full_solves", full_solves, least=0)
+    values = query.shaped(query.values())
+    body.note_omissions()
+    solved = np.setdiff1d(np.arange(len(values)), body.ensemble.faults.unsolved, assume_unique=True)
+    if full_solves:
+        chosen = np.sort(
+            np.random.default_rng(1).choice(solved, min(full_solves, len(solved)), False)
+        )
+        return statistics.mean(values[solved], confidence, query.in_full(chosen) - values[chosen])
+    query.check()
+    plain, misfit = statistics.mean(values[solved], confidence), query.misfit()
+    return plain if misfit is None or len(solved) < 2 else statistics.covering_mean(plain, misfit)
+
+
+def probability(
+    body: Body, query: Query, limit: Limit, full_solves: int, confidence: float
+) -> Estimate:
+    """See `Solution.probability`. Collective."""
+    confidence = positive_number("confidence", confidence, below=1)
+    full_solves = whole_number("full_solves", full_solves, least=0)
+    column, sign = column_of(query, limit.component), -1 if limit.below else 1
+    margin = sign * (query.values()[:, 0, column] - limit.threshold)
+    body.note_omissions()
+    doubtful = np.zeros(len(margin), dtype=bool)
+    if full_solves:
+        chosen = np.sort(np.argsort(np.abs(margin))[: min(full_solves, np.isfinite(margin).sum())])
+        exact = sign * (query.in_full(chosen).reshape(len(chosen), -1)[:, column] - limit.threshold)
+        doubtful = np.abs(margin) < np.abs(exact - margin[chosen]).max()
+        margin[chosen], doubtful[chosen] = exact, False
+    hit = margin > 0
+    least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
+    plain = statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
+    if full_solves or (misfit := query.misfit()) is None:
+        return plain
+    query.check()
+    own = misfit.component(column)
+    own = replace(own, values=sign * (own.values - limit.threshold), errors=sign * own.errors)
+    return statistics.covering_proportion(plain, margin, own)

@@ -1,0 +1,258 @@
+"""One output of one solution: its values, and their error against the held-out full solutions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._accuracy.errors import Error
+from .._accuracy.gauge import Gauge
+from .._common.errors import SolverError, warn
+from .._common.progress import Progress
+from .._discrete.full import full_solver
+from .._discrete.model import Model
+from .._inputs.sampling import PILOT_SAMPLES
+from .._outputs.monte_carlo import PetscOptions, Stream
+from .._outputs.quantities import Quantity
+from .._outputs.times import Time, is_history, rows_for
+from .._reduction.outputs import Reader, reader_of
+from .._reduction.screened import Screened
+from .._samples.arrays import Array, Batch, select
+from .._samples.sources import Given, Source
+from .._samples.statistics import Misfit
+from .ensemble import Declared, Ensemble
+from .expansion import Expansion, Facts
+
+_ALARM = (0.1, 2.0)
+"""A query warns of an error above both this number and this multiple of rtol."""
+_EXACT_WORK = 2e7
+"""Up to this many points × samples, an output is evaluated at all its points."""
+_PILOTS = 4
+"""A shortcut pays only for this many times the samples that it is fitted to."""
+_SHORTCUT = 0.05
+"""The share of rtol that it may use up."""
+_SAME = 1e-4
+"""An output is a declared one if its held-out values agree to this share of their range."""
+
+
+@dataclass
+class Body:
+    """All that a solution and its views are made of.
+
+    Attributes:
+        model: The problem as it was solved, unless a file was loaded without it.
+        solve_again: Solves it at other samples, for a solution that has no surrogate.
+    """
+
+    expansion: Expansion
+    facts: Facts
+    ensemble: Ensemble
+    model: Model | None
+    petsc: PetscOptions
+    solve_again: Callable[[Source], "Body"] | None = None
+
+    @property
+    def problem(self) -> Model:
+        """The model, or an error that says how to get it."""
+        if self.model is None:
+            raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
+        return self.model
+
+    def note_omissions(self) -> None:
+        """Warn that a statistic leaves out the unsolved samples."""
+        if count := len(self.ensemble.faults.unsolved):
+            warn(f"This statistic leaves out {count} unsolved samples of {self.ensemble.count}.")
+
+    def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
+        """An output by full solves: (n, rows, width), NaN where there is none. Collective."""
+        model, surrogate = self.problem, self.expansion.surrogate
+        values = np.full((source.count, len(rows), quantity.width), np.nan)
+        with full_solver(model, *self.petsc, surrogate.reference if surrogate else None) as full:
+            for n, sample, x in Stream(full, source, Progress(model.comm, None)):
+                values[n] = quantity.read(x[:, :, None], sample, rows)[0]
+        return quantity.finished(values)
+
+
+class Query:
+    """An output at some time points. Every method is collective.
+
+    Args:
+        reader: Makes the output's reader for some rows.
+    """
+
+    def __init__(
+        self,
+        body: Body,
+        quantity: Quantity,
+        time: Time,
+        reader: Callable[[Quantity, list[int]], Reader] = reader_of,
+    ) -> None:
+        if quantity.over_time and time is not None:
+            raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
+        self._body, self.quantity, self._time, self._reader_of = body, quantity, time, reader
+        self.rows = rows_for(body.expansion.levels, time, bool(quantity.over_time))
+        self.times = 1 if quantity.over_time else len(self.rows)
+
+    @cached_property
+    def reader(self) -> Reader:
+        """The output on the solution's modes."""
+        return self._reader_of(self.quantity, self.rows).on(self._body.expansion.modes)
+
+    @cached_property
+    def _pilot(self) -> tuple[Batch, Array]:
+        return self._body.ensemble.first(PILOT_SAMPLES, self.reader.random)
+
+    @cached_property
+    def _gauge(self) -> Gauge:
+        body, reader, count = self._body, self.reader, self._body.ensemble.count
+        many = count >= _PILOTS * PILOT_SAMPLES and reader.work * count > _EXACT_WORK
+        if many and self.quantity.nodes is None:
+            reader = Screened(reader, *self._pilot, _SHORTCUT * body.facts.rtol)
+        return Gauge(reader, self._exactly if body.model else None)
+
+    def _exactly(self, count: int) -> Array:
+        held_out = self._body.expansion.held_out
+        assert held_out is not None
+        return self._body.in_full(
+            self.quantity, self.rows, Given(select(held_out.batch, slice(count)))
+        )
+
+    @cached_property
+    def _truth(self) -> Array:
+        expansion = self._body.expansion
+        assert expansion.held_out is not None
+        return expansion.held_out.read(self.quantity, expansion.modes, self.rows)
+
+    @cached_property
+    def _stored(self) -> tuple[Declared, list[int]] | None:
+        """The declared output that this one is, with the places of these rows among its own."""
+        for known in self._body.ensemble.declared:
+            if known.signature == self.quantity.signature and set(self.rows) <= set(known.rows):
+                places = [0] if self.quantity.over_time else list(map(known.rows.index, self.rows))
+                truth = known.truth[:, places]
+                if truth.shape == self._truth.shape and np.allclose(
+                    self._truth, truth, 1e-9, _SAME * np.ptp(np.nan_to_num(truth)), equal_nan=True
+                ):
+                    return known, places
+        return None
+
+    @cached_property
+    def _measured(self) -> tuple[Error, Array]:
+        """The error, and the surrogate's values at the held-out samples."""
+        held_out, gauge = self._body.expansion.held_out, self._gauge
+        assert held_out is not None
+        ours = gauge.values(held_out.batch, held_out.coefficients)
+        spread = gauge.variance(*self._pilot), gauge.rounding(held_out.batch, held_out.coefficients)
+        return gauge.error(self._truth, ours, held_out.weights, *spread), gauge.snapped(ours)
+
+    @property
+    def measurable(self) -> bool:
+        """Whether the solution has held-out solutions, as one from a file of version 1 has not."""
+        return self._body.expansion.held_out is not None
+
+    @property
+    def errors(self) -> Array:
+        """At each row, in the component that is worst off."""
+        if self._stored:
+            return self._stored[0].errors[self._stored[1]]
+        return self._measured[0].each.max(axis=1)
+
+    @property
+    def constant(self) -> Array:
+        """Which of the output's numbers do not vary."""
+        if self._stored:
+            return self._stored[0].constant
+        if not self.measurable:
+            return np.zeros(self.quantity.width, dtype=bool)
+        return ~np.isfinite(self._measured[0].scale).any(axis=0) | self._gauge.constant
+
+    def misfit(self) -> Misfit | None:
+        """The held-out samples' values and errors, shaped as `shaped` does it."""
+        held_out = self._body.expansion.held_out
+        if held_out is None:
+            return None
+        if self._stored:
+            truth, ours = (
+                x[:, self._stored[1]] for x in (self._stored[0].truth, self._stored[0].ours)
+            )
+        else:
+            truth, ours = self._truth, self._measured[1]
+        return Misfit(self.shaped(ours), self.shaped(truth - ours), held_out.weights.shares)
+
+    def over_all_times(self) -> "Query":
+        """The same output at every time point, which its error is defined by."""
+        levels = self._body.expansion.levels
+        if self.rows == rows_for(levels, None, True):
+            return self
+        return Query(self._body, self.quantity, "all", self._reader_of)
+
+    def defined_errors(self) -> Array:
+        """`errors`, each relative to at least a tenth of the largest std in time."""
+        if self._stored or self.quantity.over_time:
+            return self.errors
+        whole = self.over_all_times()
+        return whole.errors[list(map(whole.rows.index, self.rows))]
+
+    def check(self) -> None:
+        """Warn if the values are far less accurate than was asked for."""
+        alarm = max(_ALARM[0], _ALARM[1] * self._body.facts.rtol)
+        if not self.measurable or self.errors.max() <= alarm:
+            return
+        if (error := self.defined_errors().max()) > alarm:
+            warn(
+                f"The {self.quantity.label} is off by {error:.0%} of its standard deviation, as "
+                "measured by full solves: rtol holds only for u in L2, and for declared outputs. "
+                "Declare this one: Solver(problem, outputs=[...])."
+            )
+
+    def values(self, ensemble: Ensemble | None = None) -> Array:
+        """At the solution's samples, or at those of another ensemble: (N, rows, width)."""
+        if ensemble is None and self._stored:
+            return self._stored[0].values[:, self._stored[1]]
+        gauge, shape = self._gauge, (self.times, self.quantity.width)
+        values = (ensemble or self._body.ensemble).map(gauge.values, shape, gauge.reader.random)
+        return gauge.snapped(values) if self.measurable and self._measured else values
+
+    def shaped(self, values: Array) -> Array:
+        """(n, rows, width) as (n, [times], [points], [components])."""
+        values = values.reshape(*values.shape[:2], *self.quantity.shape)
+        return values if is_history(self._time) else values[:, 0]
+
+    def answer(self) -> Array:
+        """The checked values, shaped."""
+        values = self.shaped(self.values())
+        self.check()
+        return values
+
+    def in_full(self, indices: Array) -> Array:
+        """The values by full solves at some of the samples, shaped."""
+        source = Given(self._body.ensemble.samples().take(indices))
+        values = self._body.in_full(self.quantity, self.rows, source)
+        if not np.isfinite(values).all():
+            raise SolverError(
+                "A full solve did not converge, so there is no correction. Pass full_solves=0."
+            )
+        return self.shaped(values)
+
+    def declared(self, exact: Array | None) -> Declared:
+        """What is kept of a declared scalar: its exact values, or those at the last time.
+
+        This query is over all times.
+        """
+        signature, constant = self.quantity.signature, self.constant
+        if exact is not None:
+            none = np.zeros(exact.shape[1])
+            return Declared(signature, self.rows, exact, self._truth, self._truth, none, constant)
+        last = (
+            self
+            if len(self.errors) == 1
+            else Query(self._body, self.quantity, None, self._reader_of)
+        )
+        truth, ours, errors = self._truth[:, -1:], last._measured[1], self.errors[-1:]
+        return Declared(signature, last.rows, last.values(), truth, ours, errors, constant)
+
+    def norms(self) -> tuple[float, float]:
+        """For a field, the root mean squares over the mesh of its mean and std at the last row."""
+        mean, variance = self._gauge.moments(*self._pilot)
+        return float(np.sqrt(mean[-1, 0])), float(np.sqrt(variance[-1, 0]))
