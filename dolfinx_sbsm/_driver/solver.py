@@ -18,6 +18,7 @@ from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
 from .._results.query import Body
 from .._results.solution import Solution
+from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Run, Settings
 
 _METHODS = ("subspace", "greedy", "full")
@@ -118,6 +119,40 @@ class Solver:
         if start is not None and not isinstance(start, Solution):
             start = load(start, problem.comm, problem)
         return Solution(Run(freeze(problem), settings).solve(source, start, checkpoint))
+
+    def rare_event(
+        self,
+        output: Output,
+        threshold: float,
+        time: float | None = None,
+        *,
+        below: bool = False,
+        cov: float = 0.05,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
+        component: int | None = None,
+        confidence: float = 0.95,
+        max_solves: int = 2000,
+    ) -> RareEvent:
+        """The probability, however small, that a scalar output is above a threshold. Collective.
+
+        It searches on a reduced model that it refines where failure happens, and corrects the
+        estimate with full solves there. It needs no `solve` first.
+
+        Args:
+            output: Any but a `Field`.
+            threshold: The limit.
+            time: One time point; the last when left out.
+            below: The probability of being below the threshold instead.
+            cov: The standard error to aim for, over the probability.
+            seed: Fixes the samples. None draws a seed.
+            component: Which component, of an output that has several.
+            confidence: The interval's level.
+            max_solves: About the most full solves to spend.
+        """
+        request = Request(
+            output, threshold, time, below, cov, seed, component, confidence, max_solves
+        )
+        return rare_event(self._problem, self._settings, request)
 
 
 def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None = None) -> Solution:
