@@ -42,6 +42,11 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
         if metadata.get("quadrature_degree", -1) < 0:
             degree = estimate_total_polynomial_degree(integral.integrand())
             metadata["quadrature_degree"] = int(np.max(degree))
+        for element in ufl.algorithms.extract_elements(integral):
+            if element.has_custom_quadrature:  # it sets the rule, but may drop out of a derivative
+                points, weights = element.custom_quadrature()
+                metadata |= {"quadrature_points": points, "quadrature_weights": weights}
+                metadata["quadrature_rule"] = "custom"
         integrals += [
             integral.reconstruct(
                 subdomain_id="everywhere" if tag == "otherwise" else tag,
@@ -51,6 +56,24 @@ def pin_quadrature(form: ufl.Form) -> ufl.Form:
             for tag in integral.subdomain_id()
         ]
     return ufl.Form(integrals)
+
+
+def with_degrees(form: ufl.Form) -> ufl.Form:
+    """The form as written, with the degrees that it gets alone, so that a sum keeps them."""
+
+    def group(i: ufl.Integral) -> str:
+        return repr((i.integral_type(), i.subdomain_id(), sorted(i.metadata().items())))
+
+    degrees: dict[str, int] = {}
+    for i in form.integrals():
+        degree = int(np.max(estimate_total_polynomial_degree(lowered(i.integrand()))))
+        degrees[group(i)] = max(degrees.get(group(i), 0), degree)
+    return ufl.Form(
+        [
+            i.reconstruct(metadata={"quadrature_degree": degrees[group(i)]} | i.metadata())
+            for i in form.integrals()
+        ]
+    )
 
 
 def lowered(expression: Expr) -> Expr:

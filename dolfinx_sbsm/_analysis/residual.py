@@ -13,6 +13,7 @@ from ufl.equation import Equation
 
 from .._inputs.inputs import RandomInput
 from .checks import holds
+from .integrals import with_degrees
 from .rewriting import rewritten
 
 
@@ -61,7 +62,8 @@ def residual_form(F: object, u: Sequence[fem.Function]) -> tuple[ufl.Form, dict[
             a: u[_block(a, u, column)] if a.number() else tests[_block(a, u, row)]
             for a in arguments
         }
-        integrals += [i.reconstruct(_renamed(i.integrand(), mapping)) for i in form.integrals()]
+        own = with_degrees(form) if len(u) > 1 else form  # DOLFINx compiles each block alone
+        integrals += [i.reconstruct(_renamed(i.integrand(), mapping)) for i in own.integrals()]
     return ufl.Form(integrals), {test: i for i, test in enumerate(tests)}
 
 

@@ -40,6 +40,7 @@ def march(model: Model, solver: LinearSolver, equation: Equation, guess: Array |
     start = guess if isinstance(guess, Start) else Start(guess)
     x, inertia = np.zeros((len(model.rows), model.space.size)), start.inertia
     state: list[Array | None] = [None] * 3
+    peaks = np.zeros(model.space.size)
     for j, kind in enumerate(model.rows):
         poll(model.comm)
         if kind.kind != "stage":
@@ -54,6 +55,7 @@ def march(model: Model, solver: LinearSolver, equation: Equation, guess: Array |
                 checked = j < 4 or j % _CHECKED_ROWS == 0 or j == len(x) - 1
                 x[j] = solve_linear(row, x[j], checked or not model.steady_operator)
             else:
+                row.peaks = np.maximum(peaks, np.abs(x[j]), out=peaks)
                 found = follow(row, Start(x[j].copy(), inertia))
                 x[j], inertia = found.x, found.inertia
             x[j] = model.forms.nullspace.orthogonal(x[j])

@@ -17,11 +17,13 @@ from .schemes import combine
 type Stage = Sequence[Array | None]
 
 _LINEAR_ERROR = 1e-6
-"""The error that a linear solve may leave, as a share of each field. It is usually far less."""
+"""The error that a linear or a stalled solve may leave, as a share of each field."""
 _NEWTON_ERROR = 1e-10
 """Likewise for Newton's method, which stops as soon as it is met."""
+_LAST_ERROR = 1e-4
+"""Likewise where Newton's method can get no further."""
 _RESIDUAL = 1e-9
-"""The residual that either may leave, as a share of the terms in each row."""
+"""The residual that a solve may leave, as a share of the terms in each row."""
 _ROUNDING = 1e-13
 """A residual of this share is rounding."""
 _VANISHING = 1e-2
@@ -68,6 +70,7 @@ class RowEquation:
 
     Attributes:
         known: What the earlier rows add to each part of the stage.
+        peaks: The largest magnitude of each dof in those rows.
     """
 
     model: Model
@@ -77,6 +80,7 @@ class RowEquation:
     known: Stage
     data: Array
     shift: Array | None = None
+    peaks: Array | None = None
 
     @classmethod
     def after(
@@ -116,23 +120,29 @@ class RowEquation:
         """The row's time, for a message."""
         return f" at t = {self.model.rows[self.j].time:g}" if len(self.model.rows) > 1 else ""
 
-    def at_rounding(self, start: Array, x: Array, residual: Array) -> bool:
-        """Whether x is as good as floating point allows, though its residual no longer falls."""
+    def at_rounding(self, start: Array, x: Array, residual: Array, error: float) -> bool:
+        """Whether x, whose residual no longer falls, is as good as floating point allows.
+
+        A correction below the share `error` of each field passes for rounding too, as that of
+        I + ∇u at a tiny strain cannot be told from the terms of F.
+        """
         gauge, comm = self.solver.gauge, self.model.comm
         try:
             step = self.correction(residual)
         except SolverError:
             return False
-        first, last, moved = gauge.sizes(start, x, step)
+        first, last, moved, peaks = gauge.sizes(
+            start, x, step, x if self.peaks is None else self.peaks
+        )
         sizes = np.maximum(first, last)
-        # A field that should vanish, as a velocity at rest does, is all rounding of the others.
-        floors = np.maximum(sizes, _VANISHING * gauge.reach(sizes))
+        # A field that has decayed, or is at rest, is the rounding of its past or of the others.
+        floors = np.max([sizes, peaks, _VANISHING * gauge.reach(sizes)], axis=0)
         unsolved = residual[: self.model.space.owned] - self.solver.multiply(step)
         share, left = gauge.shares(floors, residual, unsolved)
         if not left <= 0.1 * share < np.inf:  # a singular matrix makes x huge, and all else small
             return False
         (share,) = gauge.shares(sizes, residual)
-        if share <= _ROUNDING or np.all(moved <= _NEWTON_ERROR * floors):
+        if share <= _ROUNDING or np.all(moved <= np.maximum(error * sizes, _NEWTON_ERROR * floors)):
             return True
         # Where large terms of F cancel, the residual is their rounding, and ignores a small step.
         ignored = (self._assembled(x - 1e-3 * step) == self._assembled(x))[: len(unsolved)]
@@ -158,7 +168,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
         progress = solver.gauge.progress(start, x, step, before, residual)
         if progress.within(max(_LINEAR_ERROR, loose), max(_RESIDUAL, loose)):
             return x
-        if progress.stalled and row.at_rounding(start, x, residual):
+        if progress.stalled and row.at_rounding(start, x, residual, _LINEAR_ERROR):
             return x
     if solver.fall_back():
         return solve_linear(row, start, checked)
@@ -288,13 +298,13 @@ class _Run:
             )
             stuck = progress.stalled and (progress.after < _NEARLY or not iteration % 4)
             if progress.within(tolerance, max(_RESIDUAL, tolerance)) or (
-                stuck and self._at_rounding()
+                stuck and self._at_rounding(_LINEAR_ERROR)
             ):
                 return _REASONS.CONVERGED_FNORM_RELATIVE
         return _REASONS.ITERATING if iteration < self._most else _REASONS.DIVERGED_MAX_IT
 
-    def _at_rounding(self) -> bool:
-        return self._row.at_rounding(self._start, self.x, self._residual)
+    def _at_rounding(self, error: float) -> bool:
+        return self._row.at_rounding(self._start, self.x, self._residual, error)
 
     def solve(self, search: bool) -> str | None:
         """Run SNES. Gives the cause of a failure."""
@@ -324,6 +334,6 @@ class _Run:
         code = cast(int, snes.getConvergedReason())
         if code == _REASONS.DIVERGED_LINEAR_SOLVE:
             solver.recover()
-        elif len(self._residual) and self._at_rounding():
+        elif len(self._residual) and self._at_rounding(_LAST_ERROR):
             return None
         return reason_name(_REASONS, code) if code < 0 else "its residual is not small"

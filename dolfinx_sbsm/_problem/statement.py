@@ -96,6 +96,8 @@ class Statement:
         }
         updates = {} if history is None else arguments.history(history, unknown)
         boundary = [bc.value for bc in conditions if isinstance(bc, Prescription)]
+        plain = [bc.g for bc in conditions if isinstance(bc, fem.DirichletBC)]
+        boundary += [f for f in updates if any(f._cpp_object is g for g in plain)]
         expressions = [form, *boundary, *starts.values(), *updates.values()]
         if deformation is not None:
             deformation = checked_displacement(

@@ -32,9 +32,6 @@ def quadrature_rule(
     integral: ufl.Integral, mesh: Mesh, degree: int | None = None
 ) -> tuple[Array, Array]:
     """The reference points and weights that FFCx uses, or those of a given degree."""
-    for element in ufl.algorithms.extract_elements(integral):
-        if element.has_custom_quadrature:
-            return element.custom_quadrature()
     cell, metadata = mesh.basix_cell(), integral.metadata()
     if integral.integral_type() == "vertex":
         cell = basix.CellType.point

@@ -167,6 +167,19 @@ def test_loads_that_cancel_to_rounding(cubic):
     assert np.abs(values).max() < 1e-17
 
 
+@pytest.mark.long
+def test_a_solution_that_is_lost_in_the_rounding_of_its_form():
+    """exp(u) - 1 knows u to 1e-16 only."""
+    domain, _, u, v = line(4)
+    k, x = uniform(domain, 1, 2), ufl.SpatialCoordinate(domain)[0]
+    F = (laplace(u, v) + (ufl.exp(u) - 1) * v) * dx
+    small = sbsm.StochasticProblem(F - 1e-10 * k * x * v * dx, u)
+    assert sbsm.monte_carlo(small, [1e10 * u * dx], samples={k: [1.4]}) == pytest.approx(0.7, 1e-4)
+    timing = {"times": 5.0 * np.arange(40), "scheme": "backward-euler", "initial": k * x}
+    decaying = sbsm.StochasticProblem(F + sbsm.Dt(u) * v * dx, u, **timing)
+    assert np.abs(sbsm.monte_carlo(decaying, [0.5], 3)).max() < 1e-14
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("preconditioner", ["default", "gamg", "sor", "hypre"])
 def test_a_transposed_solve_with_multigrid(preconditioner, monkeypatch):

@@ -164,6 +164,20 @@ def test_j2_plasticity_agrees_with_plain_load_steps(symmetry):
     assert values == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.long
+def test_a_quadrature_space_sets_the_rule_of_the_jacobian_too():
+    s = bar(lambda t: t)
+    h = fem.Function(
+        fem.functionspace(s.domain, basix.ufl.quadrature_element("interval", degree=1))
+    )
+    k, x = sbsm.RandomVariable(s.domain), ufl.SpatialCoordinate(s.domain)[0]
+    F = (ufl.exp(20 * k * x**2) * s.u.dx(0) - h) * s.v.dx(0) * dx
+    problem = StochasticProblem(F, s.u, s.bcs, times=np.arange(7), t=s.t, history={h: h})
+    values = sbsm.monte_carlo(problem, [0.5], samples={k: [1.0]}, time="all")[0, :, 0]
+    soft = np.exp(-20 * ((np.arange(6) + 0.5) / 6) ** 2)
+    assert values == pytest.approx(np.arange(7) * soft[:3].sum() / soft.sum())
+
+
 def test_steps_and_history_that_are_refused():
     s = bar(lambda t: t)
     F, h = (laplace(s.u, s.v) - sbsm.RandomVariable(s.domain) * s.v) * dx, fem.Function(s.V)
@@ -172,6 +186,8 @@ def test_steps_and_history_that_are_refused():
         "holds no Dt": steps,
         "Pass times": {"history": {h: s.u}},
         "first time point is solved too": steps | {"bcs": s.bcs, "initial": 0.0},
+        "holds a history variable": steps
+        | {"history": {h: s.u}, "bcs": [fem.dirichletbc(h, boundary_dofs(s.V))]},
         "has shape": steps | {"history": {h: ufl.grad(s.u)}},
         "a fem.Function of its own": steps | {"history": {s.u: h}},
         "time derivative of u that F does not": steps | {"history": {h: sbsm.Dt(s.u)}},

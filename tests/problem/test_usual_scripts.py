@@ -83,7 +83,7 @@ def test_mixed_poisson_on_a_mixed_function_space():
     a = ufl.extract_blocks(
         (factor(domain) * inner(sigma, tau) + u * div(tau) + div(sigma) * v) * dx
     )
-    L = [ufl.ZeroBaseForm((tau,)), -f * v * dx(degree=6)]
+    L = [ufl.ZeroBaseForm((tau,)), -f * v * dx]
     flux = fem.Function(V)
     flux.interpolate(lambda x: np.vstack([0 * x[0], np.sin(5 * x[0])]))
     bcs = [fem.dirichletbc(flux, fem.locate_dofs_topological(V, 1, facets(domain, side(1, 1))))]
