@@ -9,6 +9,7 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
@@ -28,7 +29,7 @@ type Signature = tuple[tuple[str, int], ...]
 
 
 def pin_quadrature(form: ufl.Form) -> ufl.Form:
-    """The form, lowered, with the quadrature degrees that FFCx would choose written into it.
+    """The form, lowered, with UFL's estimates of the quadrature degrees written into it.
 
     Its Jacobian and its projections then use the same points as the form itself. The integrals
     of each kind must share their subdomain data, as `measures.with_regions` leaves them.
@@ -67,6 +68,7 @@ def with_degrees(form: ufl.Form) -> ufl.Form:
     degrees: dict[str, int] = {}
     for i in form.integrals():
         degree = int(np.max(estimate_total_polynomial_degree(lowered(i.integrand()))))
+        degree += int(np.max(compute_integrand_scaling_factor(i)[1]))
         degrees[group(i)] = max(degrees.get(group(i), 0), degree)
     return ufl.Form(
         [

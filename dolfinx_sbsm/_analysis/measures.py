@@ -1,5 +1,6 @@
 """The cells, facets and vertices that each integral covers."""
 
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
@@ -64,6 +65,27 @@ def _numbered(
         for i in integrals
         for tag in (i.subdomain_id() if isinstance(i.subdomain_id(), tuple) else [i.subdomain_id()])
     ]
+
+
+def single_points_apart(form: ufl.Form, mesh: dmesh.Mesh) -> ufl.Form:
+    """A pinned form in which a one-point rule shares its region's number with no other rule.
+
+    FFCx 0.11 takes all that such a rule evaluates for constant on the cell, and reuses those
+    values in the other rules of the same kernel.
+    """
+    places = Counter((i.integral_type(), i.subdomain_id()) for i in form.integrals())
+    integrals = []
+    for integral in form.integrals():
+        kind, tag, rule = integral.integral_type(), integral.subdomain_id(), integral.metadata()
+        weights = rule.get("quadrature_weights")
+        single = rule["quadrature_degree"] <= 1 if weights is None else len(weights) == 1
+        if single and places[kind, tag] > 1:
+            regions = integral.subdomain_data()
+            number = 1 + max((number for number, _ in regions), default=0)
+            regions.append((number, entities(mesh, kind, regions, tag)))
+            integral = integral.reconstruct(subdomain_id=number)
+        integrals.append(integral)
+    return ufl.Form(integrals)
 
 
 def _dimension(mesh: dmesh.Mesh, kind: str) -> int:

@@ -15,7 +15,7 @@ from .._analysis import checks
 from .._analysis.deformation import Deformation
 from .._analysis.displacement import on_nodes
 from .._analysis.integrals import Integrand, integrand_of, pin_quadrature
-from .._analysis.measures import with_regions
+from .._analysis.measures import single_points_apart, with_regions
 from .._analysis.time_derivative import replace_dt
 from .._common.errors import warn
 from .._common.parallel import anywhere, together
@@ -158,7 +158,7 @@ class Forms:
         integrals = [
             i.reconstruct(self._replaced(i.integrand(), mapping)) for i in form.integrals()
         ]
-        form = pin_quadrature(ufl.Form(integrals))
+        form = single_points_apart(pin_quadrature(ufl.Form(integrals)), self.space.V.mesh)
         return self.deformation.form(form) if self.deformation else form
 
     def adopt(self, output: Expr | ufl.Form, what: str) -> Expr | ufl.Form:

@@ -10,6 +10,7 @@ import scipy.optimize
 import scipy.stats
 import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from ufl import dx
 
@@ -79,6 +80,22 @@ def test_two_sets_of_tags_with_one_number():
     flux = solution.samples()[q][:, 0]
     assert solution.at(1.0) == pytest.approx(2 * flux)
     assert solution.functional(u * end(1) + 10 * u * end(0)) == pytest.approx(12 * flux)
+
+
+@pytest.mark.long
+def test_a_one_point_rule_beside_another():
+    """Selective reduced integration. LinearProblem gets it right, as its kernels hold no u."""
+    _, V = square(4, cell_type=mesh.CellType.quadrilateral)
+    (u, v), k, w = cases.unknown(V), uniform(V.mesh, 1, 2), ufl.TrialFunction(V)
+    a = k * laplace(w, v) * dx(degree=2) + w.dx(0) * v.dx(0) * dx(degree=1)
+    problem = sbsm.StochasticProblem(a == v * dx, u, [clamped(V)])
+    k.assign(1.5)
+    options = {"ksp_type": "preonly", "pc_type": "lu"}
+    LinearProblem(
+        a, v * dx, u=u, bcs=[clamped(V)], petsc_options=options, petsc_options_prefix="p_"
+    ).solve()
+    values = sbsm.monte_carlo(problem, [(0.5, 0.5)], samples={k: [1.5]})
+    assert values == pytest.approx(largest(u.x.array))
 
 
 def test_ways_to_state_the_equation():

@@ -60,7 +60,7 @@ def test_a_moved_mesh_is_refused_by_old_solutions_and_read_by_new_ones():
         lambda: solution.functional(s.u * dx),
         lambda: solution.expectation(0.5, full_solves=2),
     ):
-        with pytest.raises(ValueError, match="since the solve"):
+        with pytest.raises(ValueError, match="mesh has been moved"):
             query()
     load = 4 + solution.samples()[s.z][:, 0]
     assert sbsm.Solver(s.problem).solve(100).at(2.0) == pytest.approx(3 + load)
