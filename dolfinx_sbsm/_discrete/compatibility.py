@@ -1,11 +1,14 @@
 """A singular operator has a solution only for loads that do no work on its null space."""
 
 import numpy as np
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
 from .._common.parallel import poll, total
 from .._samples import graph
 from .._samples.arrays import spans
 from .._samples.sources import BLOCK, Source
+from .data import Interpolant
 from .model import Model, Realizations
 from .settling import Gauge
 
@@ -17,6 +20,8 @@ _COUNTED_DOFS = 2**25
 """Samples are counted until this many dofs have been assembled, which takes some seconds."""
 _SMOOTH_SAMPLES = 32
 """A load that is smooth in the inputs, and balanced at this many samples, is so at all."""
+_ROUGH_SAMPLES = 1024
+"""So many are searched for a load that switches. Rarer ones are left to their full solves."""
 
 
 def unbalanced(model: Model, samples: Realizations, column: int) -> bool:
@@ -43,17 +48,27 @@ def count_incompatible(model: Model, source: Source) -> tuple[int, int]:
     most = min(
         source.count, max(BLOCK, _COUNTED_DOFS // (len(model.rows) * model.space.global_size))
     )
-    roots = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
-    kinks = (n for n in graph.ordered(roots) if n.op in ("where", "minimum", "maximum", "abs"))
-    smooth = not model.random_boundary and not any(n.kinds & graph.INPUT_KINDS for n in kinks)
+    smooth = _is_smooth(model)
     count = 0
     for span in spans(most, _SMOOTH_SAMPLES):
         poll(model.comm)
         samples = Realizations(forms, source.rows(span))
         count += sum(unbalanced(model, samples, column) for column in range(samples.count))
-        if not count and (smooth or span.stop >= max(most // 8, 4 * BLOCK)):
+        if not count and (smooth or span.stop >= _ROUGH_SAMPLES):
             return 0, span.stop
     return count, most
+
+
+def _is_smooth(model: Model) -> bool:
+    """Whether no load or boundary value has a kink in the inputs. Stresses balance themselves."""
+    roots = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
+    kinks = (n for n in graph.ordered(roots) if n.op in ("where", "minimum", "maximum", "abs"))
+    values = (
+        bc.value for bc in model.forms.conditions if isinstance(bc, Interpolant) and bc.random
+    )
+    return not any(n.kinds & graph.INPUT_KINDS and "u" not in n.kinds for n in kinks) and not any(
+        extract_type(value, (Conditional, MinValue, MaxValue, Abs)) for value in values
+    )
 
 
 def refusal(samples: str) -> ValueError:

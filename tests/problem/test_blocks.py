@@ -16,10 +16,8 @@ from ufl import div, dx, grad, inner
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import StochasticProblem
-from dolfinx_sbsm._discrete.full import full_solver
 from dolfinx_sbsm._discrete.model import Realizations
 from dolfinx_sbsm._problem.statement import freeze
-from dolfinx_sbsm._samples.sources import Given
 
 POINT = (0.3, 0.7)
 SCHUR = {
@@ -170,13 +168,8 @@ def test_null_spaces_that_are_refused():
     z = np.linspace(-2, 2, 40)
     samples = {s.k: np.ones(40), s.z: z}
     problem = StochasticProblem(s.F, s.u, nullspace=[constant])
-    with pytest.raises(ValueError, match="not compatible with the null space"):
+    with pytest.raises(ValueError, match=f"not compatible .* in {np.sum(z > 1)} of 40 samples"):
         sbsm.monte_carlo(problem, [POINT], samples=samples)
-    with (
-        pytest.raises(ValueError, match=f"in {np.sum(z > 1)} of 40 samples"),
-        full_solver(freeze(problem), None, None) as full,
-    ):
-        full.check_loads(Given([np.ones((40, 1)), z[:, None]]))
     with pytest.raises(ValueError, match="Vector 1 of nullspace is not in the null space"):
         sbsm.monte_carlo(StochasticProblem(s.F, s.u, nullspace=[constant, slope]), [POINT], 2)
     with pytest.raises(ValueError, match="linearly dependent"):
