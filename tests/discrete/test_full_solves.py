@@ -248,10 +248,13 @@ def column(low, high, imperfection=0.02, sign=1.0, **timing):
     return problem, load, buckled
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("low", "high", "imperfection", "sign"),
-    [(2, 14, 0.02, 1.0), (2, 14, 1e-4, -1.0), (8, 16, 0.02, 1.0)],
+    [
+        pytest.param(2, 14, 0.02, 1.0, marks=pytest.mark.parallel),
+        (2, 14, 1e-4, -1.0),
+        (8, 16, 0.02, 1.0),
+    ],
 )
 def test_buckled_samples_follow_the_stable_branch(low, high, imperfection, sign):
     problem, _, buckled = column(low, high, imperfection, sign)

@@ -81,10 +81,13 @@ def plain_cavity(s, samples):
     return np.array(values)
 
 
-@pytest.mark.parametrize("options", [None, SCHUR], ids=["direct", "fieldsplit"])
 @pytest.mark.parametrize(
-    "inertia",
-    [pytest.param(0.0, marks=pytest.mark.parallel), pytest.param(2e8, marks=pytest.mark.long)],
+    ("inertia", "options"),
+    [
+        pytest.param(0.0, None, marks=pytest.mark.parallel),
+        (0.0, SCHUR),
+        *(pytest.param(2e8, options, marks=pytest.mark.long) for options in (None, SCHUR)),
+    ],
 )
 def test_an_enclosed_flow(inertia, options):
     s = cavity(inertia)
@@ -121,7 +124,6 @@ def test_every_way_to_write_blocks():
 
 
 @pytest.mark.long
-@pytest.mark.parallel
 def test_blocks_on_one_space_in_time():
     """a' = -k b and b' = k a turn (x, 0) by the midpoint rule's angle."""
     domain, V = square(3)
@@ -149,8 +151,10 @@ def neumann(offset=0.0, reaction=0.0):
     return SimpleNamespace(**locals())
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("options", [None, {"ksp_type": "cg", "pc_type": "gamg"}])
+@pytest.mark.parametrize(
+    "options",
+    [pytest.param(None, marks=pytest.mark.parallel), {"ksp_type": "cg", "pc_type": "gamg"}],
+)
 @pytest.mark.parametrize("method", ["subspace", pytest.param("greedy", marks=pytest.mark.long)])
 def test_a_pure_neumann_problem(method, options):
     s = neumann()

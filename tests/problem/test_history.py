@@ -122,7 +122,6 @@ def test_history_and_rates_in_time(scheme):
 
 
 @pytest.mark.long
-@pytest.mark.parallel
 @pytest.mark.parametrize("symmetry", [None, True])
 def test_j2_plasticity_agrees_with_plain_load_steps(symmetry):
     domain = square(4)[0]
