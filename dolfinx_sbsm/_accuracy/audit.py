@@ -10,13 +10,14 @@ from .._modes.norm import Norm
 from .._modes.workspace import Approximation, Workspace
 from .._samples.arrays import Array, Batch, spans
 from .._samples.moments import blocks_of, mean_and_covariance
+from .._samples.risk import Risk
 from .._samples.system import solve_chain
 from .errors import Weights
 from .faults import Faults, require_room, solve_samples
 from .measure import Comparison, Population, Report
 from .solves import Checker, Solved
 from .strangers import Watch
-from .validation import Risk, Validation, is_dear
+from .validation import Validation, is_dear
 
 CENSUS = 32
 """Up to this many samples are all solved in full."""

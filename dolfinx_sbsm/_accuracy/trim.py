@@ -5,10 +5,9 @@ from functools import partial
 import numpy as np
 
 from .._common.parallel import on_root
-from .._modes.basis import Basis, state_count
+from .._modes.basis import Basis
 from .._modes.workspace import Approximation, Workspace
 from .._samples import tuning
-from .._samples.arrays import select
 from .._samples.system import System
 from .measure import Report
 from .validation import AIM, Validation
@@ -17,7 +16,7 @@ _SHORTCUTS = 0.12
 """The share of rtol that compression and single precision may each use up."""
 _MANY_SAMPLES = 4096
 """Up to this many, shortcuts take longer to find than they save."""
-_TUNING_SAMPLES = 512
+_TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
 _NEAR = 0.04
@@ -37,7 +36,8 @@ def trim(
     def passes(report: Report) -> bool:
         return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
 
-    low = -1
+    # The held-out samples cannot say which modes the extreme ones need.
+    low = top - 1 if len(basis.extremes[0]) else -1
     while True:
         size, systems = top, basis.leading(top)
         report = measured(systems)
@@ -50,7 +50,7 @@ def trim(
                 low = middle
         if not validation.sharpen(report):
             break
-        low = min(low, size - 2)
+        low = min(low, size - 1)
 
     modes = whole.modes if size == whole.size else whole.modes[:, :, :size].copy()
     kept = work.approximation(modes, systems)
@@ -59,11 +59,12 @@ def trim(
     if not systems or work.source.count <= _MANY_SAMPLES or len(basis.extremes[0]):
         return kept, report
 
-    batch, lam = work.training(systems, work.pools.pilot(_TUNING_SAMPLES))
+    batch, lam = work.training(
+        systems, work.pools.pilot(work.pool_size(systems, _TUNING_SAMPLES) // 2)
+    )
     options = [(systems[0], lam)]
     if systems[0].cubatures and work.source.count * systems[0].seconds > _REFIT_SECONDS:
-        some = slice(state_count(size))
-        refitted = basis.refitted(size, (select(batch, some), lam[some]))
+        refitted = basis.refitted(size)
         if refitted.seconds < systems[0].seconds:
             options.insert(0, (refitted, work.coefficients([refitted], batch)[0]))
     units = basis.norm.weights / work.weights(report.fluctuation)

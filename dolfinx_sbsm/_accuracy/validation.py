@@ -8,6 +8,7 @@ import numpy as np
 from .._common.errors import SolverError
 from .._modes.norm import Norm
 from .._modes.workspace import Approximation, Workspace
+from .._samples import risk
 from .._samples.arrays import Array, select
 from .._samples.moments import blocks_of, mean_and_covariance
 from .errors import Weights
@@ -22,6 +23,7 @@ _FAR_ABOVE = 1.4
 _LEAST = (48, 32)
 """Solves for a measurement that may pass: where they are cheap, and where they are dear."""
 _DEAR_ENTRIES, _DEAR_ROWS = 2**17, 50
+_LEAST_POOL = 192
 _MOST, _MOST_ENTRIES = 256, 2**26
 _SPREAD = (0.22, 0.4)
 """The standard error of u's squared error that will do: near rtol, and far below it."""
@@ -31,20 +33,6 @@ def is_dear(work: Workspace) -> bool:
     """Whether full solves are worth being sparing with."""
     rows = len(work.model.rows)
     return rows * work.space.global_size > _DEAR_ENTRIES or rows > _DEAR_ROWS
-
-
-class Risk:
-    """How unusual a sample's λ is, above all in the last modes: a guide to where errors are."""
-
-    def __init__(self, lam: Array) -> None:
-        self._centre = np.median(lam, axis=0)
-        # A mean square would let one wild sample hide the others.
-        spread = np.quantile(np.abs(lam - self._centre), 0.9, axis=0) ** 2
-        self.weights = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 0)
-        self.weights[: len(spread) // 2] *= 0.25
-
-    def __call__(self, lam: Array) -> Array:
-        return np.concatenate([(b - self._centre) ** 2 @ self.weights for b in blocks_of(lam)])
 
 
 class Validation:
@@ -65,15 +53,13 @@ class Validation:
         )
         work.progress.phase(f"measuring the error of {approximation.size} modes")
         pool, origins = work.pools.held_out()
-        good = work.admissible(pool)
+        count = work.pool_size(approximation.systems, _LEAST_POOL)
+        good = np.flatnonzero(work.admissible(select(pool, slice(count))))
         self._pool, self._origins = select(pool, good), origins[good]
         self._lam, solved = work.coefficients(approximation.systems, self._pool)
         covariance = mean_and_covariance(blocks_of(self._lam), approximation.size)[1]
         self._population = Population(checker, approximation, self._pool, self._lam, covariance)
-        risk = Risk(self._lam)(self._lam)
-        risk[~solved] = risk.max()
-        risk = risk if risk.any() else np.ones(len(risk))
-        self._chances = 0.5 / len(risk) + 0.5 * risk / risk.sum()
+        self._chances = risk.chances(self._lam, solved)
         self._generator = np.random.default_rng(checker.count)
         self._drawn, self._failures = np.empty(0, dtype=int), 0
         self.solved: Solved
@@ -86,12 +72,7 @@ class Validation:
         return Weights(ratios / len(ratios), len(ratios))
 
     def _extend(self, count: int) -> None:
-        # Evenly through the pool in the order of risk, which steadies a small sample.
-        order = np.argsort(self._chances, kind="stable")
-        marks = (np.arange(count) + self._generator.random(count)) / count
-        drawn = order[
-            np.searchsorted(np.cumsum(self._chances[order]), marks).clip(0, len(order) - 1)
-        ]
+        drawn = risk.draw(self._chances, count, self._generator)
         distinct, position = np.unique(drawn, return_inverse=True)
         guesses = self._approximation.states(self._lam[distinct])
         batch, origins = select(self._pool, distinct), self._origins[distinct]

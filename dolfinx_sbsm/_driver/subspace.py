@@ -152,9 +152,11 @@ class Subspace:
 
     def _block_size(self, report: Report) -> int:
         size = self._basis.size
-        most = np.clip(2 * size, _FIRST_BLOCK, _LARGEST_BLOCK)
+        most = np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK)
         most = min(3 * size, _LARGEST_LEAP) if self._leaps(report) else most
-        count = np.clip(_SURPLUS * self._forecast.needed() - size, _SMALLEST_BLOCK, most)
+        count = np.clip(
+            _SURPLUS * self._forecast.needed() - size, max(_SMALLEST_BLOCK, most // 4), most
+        )
         return max(1, int(min(count, self._working - size)))
 
     def _enrich(self, report: Report) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._common.resources import require_memory
 from .._discrete.space import times
-from .._inputs.sampling import PILOT_SAMPLES
+from .._samples import risk
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import System
@@ -17,10 +17,13 @@ from .workspace import Workspace
 _SAMPLES_PER_MODE = (3, 5)
 """In the expectation of the mode step: the fewer where the residuals would take much memory."""
 _RESIDUAL_ENTRIES = 2**24
+_POOL_PER_SAMPLE = 8
 _SPARE = 4
 """Extra columns, without which a randomised range finder misses its last directions."""
-_NEGLIGIBLE = 0.1
-"""Modes that together hold less than this share of rtol are dropped."""
+_NEGLIGIBLE = (0.1, 0.02)
+"""Modes that together hold less than this share of rtol are dropped: if linear, and if not.
+
+A nonlinear problem needs modes for its rare samples that its ordinary ones never use."""
 _SMALLEST = 0.02
 """A new direction below this share of rtol is not worth a mode."""
 _ABOVE_NOISE = 30
@@ -34,6 +37,7 @@ It is rough in space, so little of it reaches u in L2, but a gradient sees it wh
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
 _REFINEMENT = 0.25
+_FEWEST_PILOTS = 192
 _OUTLIER = 20
 """A training sample counts as at most this many times the size of a large ordinary one."""
 
@@ -75,6 +79,7 @@ class Basis:
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
         self.galerkin = len(model.rows) == 1 and model.symmetric and work.full.solver.definite
         self.extremes, self._rarity = select(work.pools.pilot(), slice(0)), np.empty(0)
+        self._states: tuple[Batch, Array] | None = None  # pilot samples and their λ
         self._generator = np.random.default_rng(0)
         self._care, self._stale = 1.0, False
         self._interpolation = _COEFFICIENTS[for_outputs] * work.rtol
@@ -113,8 +118,14 @@ class Basis:
         work, space, reference = self._work, self._space, self._work.reference
         room = _RESIDUAL_ENTRIES // (len(work.model.rows) * space.global_size)
         samples = min(max(room, _SAMPLES_PER_MODE[0] * count), _SAMPLES_PER_MODE[1] * count)
-        fresh = work.pools.fresh(samples if alternate else count + _SPARE)
-        batch, lam = work.training(self.approximation.systems, fresh)
+        samples, systems = samples if alternate else count + _SPARE, self.approximation.systems
+        # Errors gather in few samples, so those are picked from a larger pool and weighted down.
+        pool = max(samples, min(work.pool_size(systems, 0), _POOL_PER_SAMPLE * samples))
+        batch, lam = work.training(
+            systems, work.pools.fresh(pool if systems and alternate else samples)
+        )
+        picked, shares = risk.subset(lam, samples, self._generator)
+        batch, lam = select(batch, picked), lam[picked]
         residuals = space.zeros(len(lam))
         for span in space.batches(len(lam)):
             states = self.approximation.states(lam[span])
@@ -122,9 +133,10 @@ class Basis:
             work.progress.count("residuals", span.stop, len(lam))
         finite = space.finite(residuals)
         residuals[:, :, ~finite] = 0
-        width, used = min(count + _SPARE, len(lam)), max(1, finite.sum())
+        residuals *= np.sqrt(shares)
+        width = min(count + _SPARE, len(lam))
         psi = self._generator.standard_normal((len(lam), width))
-        psi = (psi / np.sqrt(used) if alternate else np.linalg.qr(psi)[0]) / np.sqrt(width)
+        psi = (psi if alternate else np.linalg.qr(psi)[0] * np.sqrt(len(lam))) / np.sqrt(width)
         work.progress.phase(f"solving for {count} modes")
         block = reference.solve(times(residuals, psi), rough=alternate)
         if not self._scaled:
@@ -135,7 +147,7 @@ class Basis:
         if alternate and block.shape[2]:
             tests = reference.solve_transposed((norm or self.norm).apply(block), rough=True)
             psi = np.linalg.qr(space.dot(residuals, tests))[0]
-            block = reference.solve(times(residuals, psi / np.sqrt(used)))
+            block = reference.solve(times(residuals, psi))
         return Block(block, count)
 
     def extend(
@@ -181,8 +193,7 @@ class Basis:
         typical = None
         if work.projector.needs_states(modes.shape[2], modes.shape[2]):
             # The new λ are not known yet; any of about the right size exercise the same terms.
-            pilot = work.pools.pilot(state_count(modes.shape[2]))
-            batch, lam = work.training(old.systems, join([self.extremes, pilot, self.extremes]))
+            batch, lam = self._typical(state_count(modes.shape[2]))
             lam, spread = (
                 lam @ transfer,
                 sizes * min(1.0, 0.5 * error / (np.linalg.norm(sizes) or 1)),
@@ -197,6 +208,15 @@ class Basis:
         work.progress.phase(f"projecting onto {modes.shape[2]} modes")
         self._build(modes, typical, max(work.rtol, _PROGRESS * error))
         self._order(drop)
+
+    def _typical(self, count: int) -> tuple[Batch, Array]:
+        """Pilot samples, between two copies of the extreme ones, and their present λ."""
+        work, systems = self._work, self.approximation.systems
+        batch, lam = self._states or work.training(systems, work.pools.pilot(count))
+        rare = work.coefficients(systems, self.extremes)[0]
+        picked = risk.subset(lam, count, self._generator)[0]
+        batch = join([self.extremes, select(batch, picked), self.extremes])
+        return batch, np.vstack([rare, lam[picked], rare])
 
     def _adopt(self, norm: Norm) -> tuple[Array, Array]:
         """The modes made orthonormal in a new norm, and the map from the old λ to the new."""
@@ -231,8 +251,9 @@ class Basis:
     def _order(self, drop: bool) -> None:
         """Rotate to the principal axes of λ over many samples, and drop what is negligible."""
         work, systems = self._work, self.approximation.systems
-        count = int(np.clip(16 * self.size, PILOT_SAMPLES // 4, max(PILOT_SAMPLES, 4 * self.size)))
-        lam = work.training(systems, work.pools.pilot(count))[1]
+        count = work.pool_size(systems, max(_FEWEST_PILOTS, 3 * self.size))
+        batch, exact = work.training(systems, work.pools.pilot(count))
+        lam = exact
         drop &= len(lam) >= 2 * self.size  # else too few samples to say what is negligible
         # A sample whose small system is nearly singular must not set the axes alone.
         norms = np.linalg.norm(lam, axis=1, keepdims=True)
@@ -245,8 +266,14 @@ class Basis:
         values, axes = work.comm.bcast(np.linalg.svd(rows, full_matrices=len(rows) < self.size)[1:])
         kept = self.size
         if drop:
-            kept = max(1, int(np.sum(tails(values**2) > (_NEGLIGIBLE * work.rtol) ** 2)))
+            kept = max(
+                1,
+                int(
+                    np.sum(tails(values**2) > (_NEGLIGIBLE[not systems[0].linear] * work.rtol) ** 2)
+                ),
+            )
         self._rotate(axes[:kept].T)
+        self._states = batch, exact @ axes[:kept].T
         self.energies, self.means = np.sum((lam @ axes[:kept].T) ** 2, axis=0), axes[:kept] @ means
 
     def _rotate(self, change: Array) -> None:
@@ -273,13 +300,14 @@ class Basis:
             return self.approximation.systems if size else []
         return [self.approximation.systems[0].leading(size)]
 
-    def refitted(self, size: int, states: tuple[Batch, Array]) -> System:
+    def refitted(self, size: int) -> System:
         """The system for the first modes, with cubature rules fitted to true states."""
         self._rotate_tests()
         work = self._work
         modes, tests = self.approximation.modes[:, :, :size].copy(), self._tests[:, :, :size].copy()
         slopes, accuracy = work.reference.slopes(tests, modes), _QUADRATURE * self._care * work.rtol
-        return work.projector.system(modes, tests, slopes, states, accuracy)
+        batch, lam = self._typical(state_count(size))
+        return work.projector.system(modes, tests, slopes, (batch, lam[:, :size]), accuracy)
 
 
 def tails(energies: Array) -> Array:
@@ -288,5 +316,5 @@ def tails(energies: Array) -> Array:
 
 
 def state_count(equations: int) -> int:
-    """How many states to fit a cubature rule to: about 12,000 equations in all."""
-    return int(np.clip(12000 // equations, 96, 320))
+    """How many states to fit a cubature rule to: about 24,000 equations in all."""
+    return int(np.clip(24000 // equations, 192, 320))

@@ -1,9 +1,66 @@
 """The residual of the user's form at many samples, by the cheapest exact route."""
 
+from collections.abc import Sequence
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from .._discrete.model import Model, Realizations
+from .._discrete.schemes import stages
 from .._reduction.reference import Reference
-from .._samples.arrays import Array, Batch
+from .._samples.arrays import Array, Batch, select
+
+_FEWEST_ROWS = 24
+"""With fewer, assembling a sample's matrices costs more than assembling each row's residual."""
 
 
 def residuals_at(reference: Reference, x: Array, batch: Batch) -> Array:
     """R(x[:, :, n]; sample n) for each n. Collective."""
-    return reference.residual(x, batch)
+    model = reference.model
+    if (
+        not (
+            model.linear and model.steady_operator and model.random_form and len(x) >= _FEWEST_ROWS
+        )
+        or model.has_history
+    ):
+        return reference.residual(x, batch)
+    # One sample's matrices serve all its rows, and only the loads are assembled for each.
+    result, space = model.residual(x, batch, rows=False), model.space
+    rows, states = zip(*stages(model.rows, x), strict=True)
+    orders = range(len(model.forms.unknowns))
+    columns = [np.stack([state[o] for state in states], axis=2).transpose(1, 0, 2) for o in orders]
+    free, loads = ~model.forms.fixed[:, None], _loads(model)
+    for n in range(x.shape[2]):
+        equation = reference.full.equation(select(batch, slice(n, n + 1)))
+        pushed = _assembled(loads, equation.sample, rows, space.size)
+        for o in orders:
+            pushed += equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o]) @ columns[o][n]
+        model.tally.vectors += _FEWEST_ROWS
+        result[rows, :, n] += (space.halo.gather(pushed) * free).T
+    return result
+
+
+_LOADS: WeakKeyDictionary[Model, fem.Form | None] = WeakKeyDictionary()
+
+
+def _loads(model: Model) -> fem.Form | None:
+    """F at u = 0, without the terms that vanish there."""
+    if model not in _LOADS:
+        zero = {f: ufl.zero(*f.ufl_shape) for f in model.forms.unknowns}
+        form = expand_derivatives(ufl.replace(model.forms.form, zero))
+        _LOADS[model] = None if form.empty() else fem.form(form)
+    return _LOADS[model]
+
+
+def _assembled(
+    form: fem.Form | None, sample: Realizations, rows: Sequence[int], size: int
+) -> Array:
+    """This rank's part of a form at each row: (dofs, rows)."""
+    vectors = np.zeros((len(rows), size))
+    for out, j in zip(vectors, rows, strict=True) if form else ():
+        sample.load(0, j)
+        fem.assemble_vector(out, form)
+    return np.ascontiguousarray(vectors.T)

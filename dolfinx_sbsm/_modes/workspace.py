@@ -10,7 +10,7 @@ from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
 from .._discrete.space import Space, times
-from .._inputs.sampling import support, typical
+from .._inputs.sampling import PILOT_SAMPLES, support, typical
 from .._reduction.projector import Projector
 from .._reduction.reference import Reference
 from .._reduction.signs import SignCheck
@@ -24,6 +24,8 @@ from .pools import Pools
 _WORKING_VECTORS = 128
 """The space-time vectors that the first block of modes and its measurement hold."""
 _STABILITY_SAMPLES = 32
+_POOL_SECONDS, _POOL_SHARE = 0.1, 0.1
+"""A pool is cheap if it takes this long, or this share of what is spent, or is its square of N."""
 
 
 @dataclass
@@ -115,6 +117,13 @@ class Workspace:
         lam[~np.isfinite(lam).all(axis=1)] = 0
         self.costs.dense += count * sum(system.seconds for system in systems)
         return lam, solved
+
+    def pool_size(self, systems: list[System], least: int) -> int:
+        """How many samples to solve for λ in one round: many, while that is cheap."""
+        seconds = sum(system.seconds for system in systems) + 1e-9
+        cheap = max(_POOL_SECONDS, _POOL_SHARE * self.costs.spent) / seconds
+        cheap = max(cheap, _POOL_SHARE**2 * self.source.count)
+        return int(max(least, min(cheap, PILOT_SAMPLES)))
 
     def admissible(self, batch: Batch) -> Array:
         """Which samples keep the sign of every leading coefficient, at the screened points."""

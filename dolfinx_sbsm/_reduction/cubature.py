@@ -199,5 +199,5 @@ def _fit(
     tests = np.stack([w @ metric for w in candidates.tests], axis=1)
     held_out = max(1, int(usable.sum()) // 5)
     return fit_weights(
-        np.ascontiguousarray(values.transpose(1, 0, 2)), tests, targets, held_out, tolerance
+        np.ascontiguousarray(values.transpose(1, 2, 0)), tests, targets, held_out, tolerance
     )

@@ -154,7 +154,9 @@ class Projector:
             )
             self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
-                cubatures.append(rule)
+                cubatures.append(
+                    replace(rule, single=not rule.linear and self.rtol >= _SINGLE_RTOL)
+                )
                 matrix -= jacobian
         return System(
             constant + (offset - 1) * matrix[:, 0],

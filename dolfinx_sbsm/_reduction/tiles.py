@@ -8,7 +8,7 @@ import scipy.sparse
 
 from .._common.parallel import total
 from .._outputs.times import Mixing
-from .._samples import graph
+from .._samples import graph, kernel
 from .._samples.arrays import Array, Batch, spans
 from .._samples.graph import Node, Symbol
 from .points import Chunk, Points
@@ -192,7 +192,7 @@ class Tile:
                     return combined if step == 1 else np.repeat(combined, step, axis=0)
             return _combined(self.table(s), batch[s.number])
 
-        return [np.broadcast_to(f, (*self.shape, len(lam))) for f in graph.evaluate(nodes, value)]
+        return [np.broadcast_to(f, (*self.shape, len(lam))) for f in kernel.evaluate(nodes, value)]
 
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""

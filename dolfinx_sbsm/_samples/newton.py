@@ -1,14 +1,19 @@
 """A safeguarded Newton method for many small systems at once."""
 
+import itertools
 from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from .arrays import Array
+from .factors import Factors
 
 _MAX_ITERATIONS = 40
-_MAX_HALVINGS = 12
+_MAX_HALVINGS = 8
+_LEAPS = 2
+_KEPT = 0.6
+"""A Jacobian is kept while the steps with it contract by this factor."""
 _STALLED = 30.0
 """Rounding can stop the descent; within this multiple of the tolerance that is convergence."""
 _QUICK = 0.3
@@ -23,18 +28,6 @@ class Equations(Protocol):
     def residual(self, lam: Array, index: Array | slice) -> Array: ...
 
     def linearize(self, lam: Array, index: Array | slice) -> tuple[Array, Array]: ...
-
-
-def solve_linear(matrices: Array, loads: Array) -> Array:
-    """Solve (n, k, k) systems for (n, k) loads. A singular one gives NaN."""
-    try:
-        return np.linalg.solve(matrices, loads[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        matrices = np.broadcast_to(matrices, (*loads.shape, loads.shape[1]))
-        regular = np.abs(np.linalg.slogdet(matrices)[0]) == 1
-        result = np.full_like(loads, np.nan)
-        result[regular] = np.linalg.solve(matrices[regular], loads[regular, :, None])[:, :, 0]
-        return result
 
 
 class Branch:
@@ -104,7 +97,7 @@ def solve(
         step = (
             equations.residual(trial, index if len(index) < count else slice(None)) @ preconditioner
         )
-        return step, np.nan_to_num(np.linalg.norm(step, axis=1), nan=np.inf, posinf=np.inf)
+        return step, _lengths(step)
 
     active = np.arange(count)
     step, size = correction(lam, active)
@@ -121,34 +114,91 @@ def solve(
         active, step = active[fast & ~done], step[fast & ~done]
 
     active = np.flatnonzero(~solved & np.isfinite(size))
+    leaps = np.full(count, _LEAPS)
     for iteration in range(_MAX_ITERATIONS):
         if not len(active):
             break
         residual, jacobian = equations.linearize(lam[active], active)
-        step = solve_linear(jacobian, residual)
-        length = np.linalg.norm(step, axis=1)
-        done = length <= tolerance
-        lam[active[done]] -= step[done]
-        searching = np.flatnonzero(~done)
-        for halvings in range(_MAX_HALVINGS):
-            if not len(searching):
-                break
-            index = active[searching]
-            trial = lam[index] - 0.5**halvings * step[searching]
-            new_size = correction(trial, index)[1]
-            better = new_size < size[index]
-            if halvings == 0:
-                # The residual shrank by the factor that the next step would.
-                done[searching] = length[searching] * new_size <= 0.1 * tolerance * size[index]
-                done[searching] &= better
-            lam[index[better]], size[index[better]] = trial[better], new_size[better]
-            searching = searching[~better]
-        done[searching] = length[searching] <= _STALLED * tolerance
-        strayed = np.zeros(len(active), dtype=bool)
+        jacobian = np.broadcast_to(jacobian, (len(active), *preconditioner.shape))
+        lam[active], leaps[active], done, lost = _steps(
+            equations, active, lam[active], residual, Factors(jacobian), tolerance, leaps[active]
+        )
         if branch and (checked := done | (iteration == 0)).any():
-            strayed[checked] = ~branch.holds(jacobian[checked])
-        solved[active[done & ~strayed]] = True
-        done |= strayed
-        done[searching] = True
-        active = active[~done]
+            lost[checked] |= ~branch.holds(jacobian[checked])
+        solved[active[done & ~lost]] = True
+        active = active[~(done | lost)]
     return lam, solved
+
+
+def _steps(
+    equations: Equations,
+    index: Array,
+    lam: Array,
+    residual: Array,
+    factors: Factors,
+    tolerance: float,
+    leaps: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """One damped Newton step, then Broyden steps with the same Jacobian while they contract.
+
+    A step is judged by the correction that would follow it, which no scaling of the equations
+    changes. Where no damping helps, as across a jump, a sample may leap the whole step.
+
+    Returns:
+        λ, the leaps left, which samples have converged, and which cannot go on.
+    """
+
+    def correction(trial: Array, some: Array) -> Array:
+        return factors.solve(equations.residual(trial, index[some]), some)
+
+    step = factors.solve(residual, np.arange(len(lam)))
+    length, following = _lengths(step), np.zeros_like(step)
+    done, whole = length <= tolerance, np.zeros(len(lam), dtype=bool)
+    lam[done] -= step[done]
+    searching = np.flatnonzero(~done & np.isfinite(length))
+    for halvings in range(_MAX_HALVINGS):
+        if not len(searching):
+            break
+        trial = lam[searching] - 0.5**halvings * step[searching]
+        following[searching] = correction(trial, searching)
+        better = _lengths(following[searching]) < (1 - 0.5 ** (halvings + 3)) * length[searching]
+        lam[searching[better]], whole[searching[better]] = trial[better], not halvings
+        searching = searching[~better]
+    lost = ~np.isfinite(length)
+    done[searching] = length[searching] <= _STALLED * tolerance
+    stuck = searching[~done[searching]]
+    lost[stuck], leaps[stuck] = leaps[stuck] == 0, leaps[stuck] - 1
+    leaping = stuck[~lost[stuck]]
+    lam[leaping] -= step[leaping]
+
+    active = np.flatnonzero(whole)
+    taken, raw = [step[active]], following[active]
+    while len(active):
+        # Broyden's update of the inverse, in the form that needs only the steps.
+        for before, after in itertools.pairwise(taken):
+            raw = raw + after * _along(raw, before)
+        new = raw / (1 - _along(raw, taken[-1]))
+        size = _lengths(new)
+        going = size < _KEPT * _lengths(taken[-1])
+        ends = going & (size <= tolerance)
+        lam[active[ends]] -= new[ends]
+        done[active[ends]] = True
+        going &= ~ends
+        active, taken = active[going], [s[going] for s in [*taken, new]]
+        if not len(active):
+            break
+        raw = correction(lam[active] - taken[-1], active)
+        good = _lengths(raw) < _lengths(taken[-1])
+        active, taken, raw = active[good], [s[good] for s in taken], raw[good]
+        lam[active] -= taken[-1]
+    return lam, leaps, done, lost
+
+
+def _lengths(x: Array) -> Array:
+    return np.nan_to_num(np.sqrt(np.einsum("nk,nk->n", x, x)), nan=np.inf, posinf=np.inf)
+
+
+def _along(x: Array, direction: Array) -> Array:
+    return (np.einsum("nk,nk->n", x, direction) / np.einsum("nk,nk->n", direction, direction))[
+        :, None
+    ]

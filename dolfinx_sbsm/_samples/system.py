@@ -10,6 +10,7 @@ import scipy.linalg
 
 from . import newton
 from .arrays import Array, Batch, select, spans
+from .factors import solve_linear
 from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
 
@@ -45,9 +46,7 @@ class System:
     @cached_property
     def linear(self) -> bool:
         """Whether one Newton step is exact."""
-        return all(p.degree < 2 for p in self.polynomials) and not any(
-            "u" in slope.kinds for c in self.cubatures for slope in c.slopes
-        )
+        return all(p.degree < 2 for p in self.polynomials) and all(c.linear for c in self.cubatures)
 
     @cached_property
     def uniform(self) -> bool:
@@ -118,7 +117,7 @@ class System:
     @cached_property
     def _batch_size(self) -> int:
         widths = [self.matrix.shape[1] if self.uniform else self.matrix.size, 1]
-        widths += [c.size * (len(c.tables) + len(c.slopes)) for c in self.cubatures]
+        widths += [2 * c.size * (len(c.tables) + len(c.slopes)) for c in self.cubatures]
         widths += [p.tensor.size // max(1, self.matrix.size) for p in self.polynomials]
         return int(np.clip(2**21 // max(widths), 32, 4096))
 
@@ -182,7 +181,7 @@ class _Equations:
         load, matrix = (
             self.linearize(zero, every) if self.inputs else (self.load, self._matrices(every))
         )
-        return -newton.solve_linear(matrix, load)
+        return -solve_linear(matrix, load)
 
     def _matrices(self, index: Array | slice) -> Array:
         return self.matrix if self.change is None else self.matrix + self.change[index]
@@ -216,7 +215,7 @@ class _Equations:
             value, slope = rule.linearize({s: v[index] for s, v in inputs.items()}, whole)
             residual += value
             if rule.slopes:
-                jacobian = jacobian + slope[:, :, unknown]
+                jacobian = np.add(jacobian, slope[:, :, unknown], dtype=slope.dtype)
         return residual, jacobian
 
 

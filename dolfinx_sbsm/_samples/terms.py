@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import graph
+from . import graph, kernel
 from .arrays import Array, Batch, row_products, spans
 from .graph import Node, Symbol
 from .rates import ENTRY, FLOP
@@ -151,9 +151,16 @@ class Cubature:
     def slopes(self) -> dict[Node, list[tuple[int, Symbol]]]:
         """Each distinct d f_c / d s, and the (c, s) that share it."""
         shared: dict[Node, list[tuple[int, Symbol]]] = {}
-        for c, s, node in graph.partials(self.outputs):
-            shared.setdefault(node, []).append((c, s))
+        partials = graph.partials(self.outputs)
+        for (c, s, _), twin in zip(partials, graph.twins([p[2] for p in partials]), strict=True):
+            shared.setdefault(twin, []).append((c, s))
         return shared
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the term is affine in λ. A switch in u has no slope, yet makes it not so."""
+        switches = [n for n in graph.ordered(self.outputs) if n.op in graph.STEPS]
+        return not graph.symbols_of([*self.slopes, *switches], "u")
 
     def inputs(self, batch: Batch) -> dict[Symbol, Array]:
         """The random inputs at the points: (n, points) or (n, 1) each."""
@@ -168,7 +175,7 @@ class Cubature:
             return inputs[s] if s in inputs else self.tables[s]
 
         shape = (len(lam), self.size)
-        return [np.broadcast_to(f, shape) for f in graph.evaluate(nodes, values)]
+        return [np.broadcast_to(f, shape) for f in kernel.evaluate(nodes, values)]
 
     def value(self, inputs: dict[Symbol, Array], lam: Array) -> Array:
         """Shape (n, equations)."""

@@ -3,21 +3,27 @@
 import numpy as np
 import scipy.linalg
 
-from .arrays import Array
+from .arrays import Array, spans
 
 MOST_POINTS = 3000
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 40
+_GROWTH = 0.5
+"""Each round offers this share of the points so far, of which some are dropped again."""
+_IDLE_ROUNDS, _GAIN = 4, 0.95
+"""The search ends after so many rounds that leave more than this share of the error."""
+_RIDGE = 1e-12
 
 
 def fit_weights(
     values: Array, tests: Array, targets: Array, held_out: int, tolerance: float
 ) -> tuple[Array, Array, float]:
-    """Find w > 0 on few points q with Σ_q w_q Σ_c values[q, n, c] tests[q, c, k] ≈ targets[n, k].
+    """Find w > 0 on few points q with Σ_q w_q Σ_c values[q, c, n] tests[q, c, k] ≈ targets[n, k].
 
-    This is non-negative least squares by matching pursuit, a block of points at a time.
+    This is non-negative least squares by matching pursuit, a block of points at a time. Its matrix
+    is never formed: each column is a sum of a few outer products.
 
     Args:
-        values: Shape (candidates, states, components).
+        values: Shape (candidates, components, states).
         tests: Shape (candidates, components, equations).
         targets: Shape (states, equations).
         held_out: This many leading states only measure the error.
@@ -26,59 +32,81 @@ def fit_weights(
     Returns:
         The points, their weights, and the error on the held-out states.
     """
-    fitted, target = values[:, held_out:], targets[held_out:].ravel()
-    overlaps = (fitted.transpose(0, 2, 1) @ fitted) * (tests @ tests.transpose(0, 2, 1))
+    fitted, target = np.ascontiguousarray(values[:, :, held_out:]), targets[held_out:]
+    overlaps = (fitted @ fitted.transpose(0, 2, 1)) * (tests @ tests.transpose(0, 2, 1))
     norms = np.sqrt(np.maximum(overlaps.sum(axis=(1, 2)), 0))
     inverse = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
-    by_component = np.ascontiguousarray(fitted.transpose(0, 2, 1)).reshape(-1, fitted.shape[1])
-    limit = min(len(values), len(target) // 3, MOST_POINTS)
-    generator = np.random.default_rng(0)
+    tests = tests * inverse[:, None, None]
 
-    points, weights = np.empty(0, dtype=int), np.empty(0)
-    columns, gram = np.empty((0, len(target))), np.empty((0, 0))
-    best = (points, weights, np.inf)
-    since_best = 0
+    def correlations(misfit: Array) -> Array:
+        return np.einsum("qck,qck->q", (_flat(fitted) @ misfit).reshape(tests.shape), tests)
+
+    limit = min(len(values), target.size // 3, MOST_POINTS)
     # With fewer points than equations the Jacobian is singular, and the error stands still.
     least = min(limit, 2 * tests.shape[2])
+    generator = np.random.default_rng(0)
+    points, gram, gain = np.empty(0, dtype=int), np.empty((0, 0)), correlations(target)
+    load, best, idle = gain.copy(), (points, np.empty(0), np.inf), 0
     for _ in range(_MOST_ROUNDS):
-        if len(points) >= limit or (since_best >= 6 and len(points) > 2 * least):
-            break
-        misfit = (target - weights @ columns).reshape(fitted.shape[1], -1)
-        gain = np.sum((by_component @ misfit).reshape(tests.shape) * tests, axis=(1, 2)) * inverse
-        gain[points] = 0
         # The very best points are neighbours that say the same thing: draw among the good ones.
-        block = max(8, least // 2, len(points) // 3)
-        new = np.argsort(-gain * generator.random(len(gain)))[:block]
-        new = new[gain[new] > 0]
-        if not len(new):
+        count = max(8, least // 2, int(_GROWTH * len(points)))
+        new = np.argsort(-gain * generator.random(len(gain)) ** 2)[:count]
+        if not len(new := new[gain[new] > 0]):
             break
-        added = (fitted[new] @ tests[new]).reshape(len(new), -1) * inverse[new, None]
-        cross = columns @ added.T
-        gram = np.block([[gram, cross], [cross.T, added @ added.T]])
-        points, columns = np.concatenate([points, new]), np.vstack([columns, added])
-        kept, weights = _positive_solution(gram, columns @ target)
-        points, columns, gram = points[kept], columns[kept], gram[np.ix_(kept, kept)]
+        points = np.concatenate([points, new])
+        cross = _products(fitted, tests, new, points)
+        gram = np.vstack([np.hstack([gram, cross[:, : len(gram)].T]), cross])
+        kept, weights = _positive_solution(gram, load[points])
+        points, gram = points[kept], gram[np.ix_(kept, kept)]
 
-        scaled = weights * inverse[points]
-        integral = np.tensordot(
-            values[points, :held_out], tests[points] * scaled[:, None, None], ((0, 2), (0, 1))
-        )
-        error = float(np.linalg.norm(integral - targets[:held_out]) / np.sqrt(held_out))
-        since_best = 0 if error < 0.97 * best[2] else since_best + 1
+        misfit = targets - _flat(values[points]).T @ _flat(tests[points] * weights[:, None, None])
+        error = float(np.linalg.norm(misfit[:held_out]) / np.sqrt(held_out))
+        idle = 0 if error < _GAIN * best[2] else idle + 1
         if error < best[2] or len(best[0]) < least:
-            best = (points, scaled, error)
-        if error <= tolerance and len(points) >= least:
+            best = (points, weights * inverse[points], error)
+        met = error <= tolerance and len(points) >= least
+        if met or len(points) >= limit or (idle >= _IDLE_ROUNDS and len(points) > 2 * least):
             break
+        gain = correlations(misfit[held_out:])
+        gain[points] = 0
     return best
 
 
+def _flat(x: Array) -> Array:
+    return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
+
+
+def _products(values: Array, tests: Array, some: Array, others: Array) -> Array:
+    """The inner products of two sets of points' columns."""
+    size, result = values.shape[1], np.empty((len(some), len(others)))
+    right = [_flat(x[others].transpose(1, 0, 2)).T for x in (values, tests)]
+    for span in spans(len(some), max(16, 2**18 // (size**2 * len(others)))):
+        both = _flat(values[some[span]]) @ right[0]
+        both *= _flat(tests[some[span]]) @ right[1]
+        result[span] = both.reshape(-1, size**2, len(others)).sum(axis=1)
+    return result
+
+
 def _positive_solution(gram: Array, load: Array) -> tuple[Array, Array]:
-    """Solve the normal equations, dropping points until every weight is positive."""
-    kept = np.arange(len(load))
-    while True:
-        matrix = gram[np.ix_(kept, kept)] + 1e-12 * np.eye(len(kept))
-        factor = scipy.linalg.cho_factor(matrix, overwrite_a=True, check_finite=False)
-        weights = scipy.linalg.cho_solve(factor, load[kept], check_finite=False)
-        if (weights > 0).all():
-            return kept, weights
-        kept = kept[weights > 0]
+    """Solve the normal equations, dropping points until every weight is positive.
+
+    One factorisation serves: each dropped point is a constraint, with a Lagrange multiplier.
+    """
+    matrix = gram + _RIDGE * np.eye(len(gram))
+    upper = scipy.linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
+
+    def solve(x: Array, transposed: bool) -> Array:
+        return scipy.linalg.solve_triangular(upper, x, int(transposed), check_finite=False)
+
+    free, kept = solve(load, True), np.ones(len(load), dtype=bool)
+    directions = np.empty((len(load), 0))
+    while len(negative := np.flatnonzero(kept & ((weights := solve(free, False)) <= 0))):
+        kept[negative] = False
+        units = np.zeros((len(load), len(negative)))
+        units[negative, np.arange(len(negative))] = 1
+        new = solve(units, True)
+        for _ in range(2):
+            new -= directions @ (directions.T @ new)
+        new = scipy.linalg.qr(new, mode="economic", check_finite=False)[0]
+        free, directions = free - new @ (new.T @ free), np.hstack([directions, new])
+    return np.flatnonzero(kept), weights[kept]
