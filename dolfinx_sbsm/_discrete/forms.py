@@ -109,6 +109,9 @@ class Forms:
             self.stand_ins[f] = stand_in = f.copy()
             self.roles[stand_in] = ("history", k)
         self._mapping = self.snapshot.copies | self.stand_ins | rates[0] | rates[1]
+        self._mapping |= {
+            g: self.stand_ins[g] + g._mean for g in self.inputs if g._mean is not None
+        }
 
     def _compile_data(self) -> None:
         V, copies = self.space.V, self.snapshot.copies

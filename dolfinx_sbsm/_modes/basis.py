@@ -83,8 +83,7 @@ class Basis:
         self._generator = np.random.default_rng(0)
         self._care, self._stale = 1.0, False
         self._interpolation = _COEFFICIENTS[for_outputs] * work.rtol
-        work.progress.phase("interpolating the coefficients")
-        work.projector.interpolate(work.pools.pilot, self._interpolation)
+        self._interpolate()
 
     @property
     def size(self) -> int:
@@ -93,19 +92,28 @@ class Basis:
 
     @property
     def refined(self) -> bool:
-        """Whether `refine` has been called."""
-        return self._care < 1
+        """Whether `refine` or `serve` has been called."""
+        return self._care < 1 or bool(len(self._rarity))
 
     def refine(self) -> None:
         """Project the form more exactly from now on, as more modes have not helped."""
-        self._care, self._stale = self._care * _REFINEMENT, True
-        tolerance = 0.0 if len(self._rarity) else self._care * self._interpolation
-        self._work.projector.interpolate(self._work.pools.pilot, tolerance)
+        self._care *= _REFINEMENT
+        self._interpolate()
+
+    def _interpolate(self) -> None:
+        def pilot(count: int) -> Batch:
+            """With the extreme samples among those that are fitted, and those that check."""
+            rare = select(self.extremes, slice(count // 8))
+            return join([rare, self._work.pools.pilot(count), rare])
+
+        self._work.progress.phase("interpolating the coefficients")
+        self._work.projector.interpolate(pilot, self._care * self._interpolation)
+        self._stale = True
 
     def serve(self, batch: Batch, weights: Array) -> None:
         """Count these samples from now on, each with its weight in a mean over all N."""
         self.extremes, self._rarity = join([self.extremes, batch]), np.append(self._rarity, weights)
-        self.refine()
+        self._interpolate()
 
     def mode_step(self, count: int, alternate: bool = True, norm: Norm | None = None) -> Block:
         """The next block: d_k = -A⁻¹ E[ψ_k R(u_r)], alternated with ψ_k = -w_kᵀ R(u_r).

@@ -15,7 +15,10 @@ from .._samples.weights import MOST_POINTS, fit_weights
 from .tiles import Domain, extract_tables
 
 _CANDIDATES = 6000
+"""The points that a rule is chosen from. A domain of no more may be kept whole."""
 _ALWAYS_WHOLE = 200
+_TOLERATED = 3
+"""The fit's metric overrates its error, so a rule within this multiple of the aim is kept."""
 _STATE_BLOCK = 32
 JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
@@ -107,7 +110,7 @@ class Remainder:
             points, scale, error = on_root(
                 comm, lambda: _fit(candidates, batch, lam, exact, jacobian, metric, tolerance)
             )
-            if whole and (error > tolerance or 2 * len(points) > candidates.size):
+            if whole and (error > _TOLERATED * tolerance or 2 * len(points) > candidates.size):
                 error = 0.0
             else:
                 rule = Cubature(

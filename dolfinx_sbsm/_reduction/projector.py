@@ -57,10 +57,10 @@ class Projector:
         return modes - reference.solve(boundary) + reference.solver.diagonal * boundary
 
     def interpolate(self, pilot: Callable[[int], Batch], tolerance: float) -> None:
-        """Interpolate the coefficients that allow it. With no tolerance, none does."""
+        """Interpolate the coefficients that allow it, from so many pilot samples."""
 
         def fit(domain: Domain, node: Node) -> Interpolation | None:
-            for count in STATES if tolerance else ():
+            for count in STATES:
                 batch = pilot(count)
                 found = interpolate(domain, node, self.reference.sample, batch, tolerance)
                 if found or len(batch[0]) < count:

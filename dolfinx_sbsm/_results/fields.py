@@ -77,7 +77,7 @@ class FieldQueries:
                 else V.sub(i).collapse()
             )
         part = self._expansion.part(space, np.ravel(dofs))
-        return FieldQueries(replace(self._body, expansion=part, model=None))
+        return FieldQueries(replace(self._body, expansion=part))
 
     def _row(self, time: Time) -> int:
         return row_at(self._expansion.levels, time)
@@ -176,6 +176,7 @@ class FieldQueries:
             num_modes: How many leading modes to write; all when left out.
         """
         count = self.rank if num_modes is None else whole_number("num_modes", num_modes, least=0)
+        self._body.require_unmoved()
         export.write(path, self._expansion, self._moments(), min(count, self.rank))
 
 

@@ -59,6 +59,11 @@ class Body:
             raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
         return self.model
 
+    def require_unmoved(self) -> None:
+        """Refuse to read positions from a mesh that was moved after the solve. Collective."""
+        if self.model is not None:
+            self.model.space.require_unmoved()
+
     def note_omissions(self) -> None:
         """Warn that a statistic leaves out the unsolved samples."""
         if count := len(self.ensemble.faults.unsolved):
@@ -90,6 +95,7 @@ class Query:
     ) -> None:
         if quantity.over_time and time is not None:
             raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
+        body.require_unmoved()
         self._body, self.quantity, self._time, self._reader_of = body, quantity, time, reader
         self.rows = rows_for(body.expansion.levels, time, bool(quantity.over_time))
         self.times = 1 if quantity.over_time else len(self.rows)

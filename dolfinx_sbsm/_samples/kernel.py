@@ -19,7 +19,7 @@ from . import graph
 from .arrays import Array
 from .graph import Node, Symbol
 
-_FEWEST_NODES, _FEWEST_ENTRIES = 24, 2**13
+_FEWEST_NODES, _FEWEST_ENTRIES = 6, 2**14
 """Below these, NumPy's temporaries cost less than the copies and the call would."""
 _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -ffp-contract=off -shared -fPIC"
 _VECTOR_LIBRARY = "".join(

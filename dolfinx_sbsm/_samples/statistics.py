@@ -132,11 +132,11 @@ def covering_proportion(plain: Estimate, margins: Array, misfit: Misfit) -> Esti
     slope = misfit.average((x - centre) * errors) / variance
     scatter = errors - bias - slope * (x - centre)
     nearest = np.argsort(np.abs(x))[: max(8, len(x) // 5)]
-    square = max(
+    square: Any = max(
         misfit.average(scatter**2) * count / max(count - 2, 1), np.mean(scatter[nearest] ** 2)
     )
     spread, distance = (
-        max(np.sqrt(square), 1e-3 * size),
+        max(float(np.sqrt(square)), 1e-3 * size),
         min(float(abs(centre) / np.sqrt(variance)), 4.0),
     )
     half = _quantile(plain.confidence, count - 2) * spread * np.sqrt((1 + distance**2) / count)
