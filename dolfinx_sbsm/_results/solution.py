@@ -18,15 +18,16 @@ from .._common.progress import Step
 from .._common.resources import require_memory
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, support
-from .._outputs.binding import bind, needs_problem
-from .._outputs.kinds import Field, Output
+from .._outputs.binding import bind, listed, needs_problem
+from .._outputs.kinds import Extremum, Field, Output
 from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, is_history
 from .._reduction.signs import SignCheck
 from .._samples.arrays import Array
+from .._samples.portable import SurrogateFunction
 from .._samples.sources import Drawn, Source
 from .._samples.statistics import Estimate
-from . import estimates, sensitivity, storage
+from . import estimates, portable, sensitivity, storage
 from .ensemble import Ensemble, Prediction
 from .fields import FieldQueries, one_number
 from .query import Body, Query
@@ -34,6 +35,10 @@ from .sensitivity import SobolIndices
 from .views import FieldView
 
 _SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256
+_UNMEASURED = (
+    "The modes were built from too few samples to measure their error at others, so "
+    "the accuracy of this prediction is unknown. Solve with more samples."
+)
 
 
 class Solution(FieldQueries):
@@ -204,10 +209,7 @@ class Solution(FieldQueries):
             assert body.solve_again is not None
             return Solution(body.solve_again(source))
         if np.isnan(surrogate.error):
-            warn(
-                "The modes were built from too few samples to measure their error at others, so "
-                "the accuracy of this prediction is unknown. Solve with more samples."
-            )
+            warn(_UNMEASURED)
         elif isinstance(source, Drawn) and not surrogate.drawn:
             warn(
                 "The modes were built from your own samples, and these are drawn from the inputs' "
@@ -218,6 +220,27 @@ class Solution(FieldQueries):
         facts = replace(facts, error_estimate=surrogate.error, converged=facts.converged and good)
         facts.outputs = ()
         return Solution(replace(body, facts=facts, ensemble=self._predictor(source)(source)))
+
+    def surrogate(self, outputs: Sequence[Output], time: Time = None) -> SurrogateFunction:
+        """The outputs as a plain function of ξ, which can be pickled and needs no MPI or DOLFINx.
+
+        It maps (n, dimension), the columns of `problem.inputs` in order, to (n, values), and has
+        `dimension` and an exact `jacobian`. Each output gives a column for each time point, point
+        and component, in that order. Making it is collective, and calling it is not. A solution by
+        full solves has no reduced model, and raises a `ValueError`.
+        """
+        given = listed(outputs)
+        if not given:
+            raise TypeError("outputs must be a list of outputs, such as [(0.5, 0.5)].")
+        whole = [isinstance(output, Extremum) and output.over_time for output in given]
+        queries = [
+            self._values_query(output, None if over_time and not all(whole) else time)
+            for output, over_time in zip(given, whole, strict=True)
+        ]
+        function = portable.surrogate_of(self._body, queries)
+        if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
+            warn(_UNMEASURED)
+        return function
 
     def _predictor(self, like: Source) -> Callable[[Source], Ensemble]:
         surrogate, model = self._expansion.surrogate, self._body.problem

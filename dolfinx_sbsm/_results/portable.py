@@ -1,0 +1,160 @@
+"""Take outputs off the mesh: from a solution's queries to the arrays of its surrogate."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from .._analysis.integrals import integrand_of
+from .._common.parallel import together
+from .._common.resources import require_memory
+from .._inputs.sampling import PILOT_SAMPLES
+from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
+from .._outputs.times import stage_at
+from .._reduction.cubature import Remainder
+from .._reduction.outputs import PointwiseReader
+from .._reduction.parts import integral_part, project_groups
+from .._reduction.tiles import Domain, extract_tables
+from .._samples import graph
+from .._samples.arrays import Array, Batch, join, select
+from .._samples.gradients import Term
+from .._samples.graph import Node, Symbol
+from .._samples.portable import SurrogateFunction
+from .._samples.readings import Reading, Sums, Values
+from .._samples.terms import Cubature, Feature, Polynomial
+from .query import Body, Query
+
+type Pilot = Callable[[], tuple[Batch, Array]]
+"""Gives samples and their coefficients, for a shortcut to be fitted to."""
+
+_FEW_POINTS = 4096
+"""An output is kept at all its points of space and time, if they are no more than this."""
+_STRETCH = 2.0
+"""Shortcuts also serve samples this many times as far out: beyond those that bring a warning."""
+_RULE_SAMPLES = 320
+_SHORTCUT = 0.05
+"""The share of rtol that a functional's cubature rule may use up."""
+
+
+def surrogate_of(body: Body, queries: Sequence[Query]) -> SurrogateFunction:
+    """See `Solution.surrogate`. Collective."""
+    surrogate = body.expansion.surrogate
+    if surrogate is None:
+        raise ValueError(
+            "This solution comes from full solves, so it has no reduced model to hand over. Solve "
+            "with method='subspace', or use predict(samples=...), which solves each in full."
+        )
+    if body.model is not None and body.model.has_history:
+        raise ValueError(
+            "surrogate does not serve a problem with history variables. Use predict(samples=...)."
+        )
+
+    @cache
+    def pilot() -> tuple[Batch, Array]:
+        batch, lam = body.ensemble.first(PILOT_SAMPLES, True)
+        *far, far_lam = (x + (_STRETCH - 1) * (x - x.mean(axis=0)) for x in (*batch, lam))
+        mixed = np.arange(2 * len(lam)).reshape(2, -1).T.ravel()
+        return select(join([batch, far]), mixed), np.vstack([lam, far_lam])[mixed]
+
+    readings = []
+    # With few samples to go by, no point can be ruled out.
+    shortcut = pilot if body.ensemble.count >= _RULE_SAMPLES else None
+    for query in queries:
+        query.check()
+        readings.append(
+            reading_of(query.quantity, query.rows, body.expansion.modes, shortcut, body.facts.rtol)
+        )
+    return SurrogateFunction(surrogate, readings)
+
+
+def reading_of(
+    quantity: Quantity, rows: list[int], modes: Array, pilot: Pilot | None, rtol: float
+) -> Reading:
+    """An output on some modes, whole on every rank. Collective."""
+    if isinstance(quantity, Pointwise):
+        reader = _NodeReader(quantity, rows).on(modes)
+        if pilot and reader.work > _FEW_POINTS:
+            reader = reader.shortened(*pilot(), 0.0)
+        return reader.reading()
+    shape = (len(rows), quantity.width)
+    places = np.arange(len(rows) * quantity.width).reshape(shape)
+    terms: list[tuple[Array, Term]]
+    if isinstance(quantity, Unknown):
+        table = quantity.read(modes, [], rows).reshape(modes.shape[2], -1)
+        terms = [(places.ravel(), Polynomial([Feature(graph.ONE, ())], table.T[None].copy()))]
+    else:
+        assert isinstance(quantity, Integrals)
+        found = _integral_terms(quantity, rows, modes, pilot, _SHORTCUT * rtol)
+        terms = [(places[i, c : c + 1], term) for i, c, term in found]
+    return Sums(shape, (quantity.over_time, 0), terms)
+
+
+def _integral_terms(
+    quantity: Integrals, rows: list[int], modes: Array, pilot: Pilot | None, accuracy: float
+) -> list[tuple[int, int, Term]]:
+    """Each term, with the place of its row and its component."""
+    forms, terms = quantity.model.forms, []
+    where = [stage_at(forms.rows, j) for j in rows] if quantity.staged else rows
+    ones = np.ones((len(forms.rows), 1, 1))
+    for c, form in enumerate(quantity.forms):
+        for integral in form.integrals():
+            with together(quantity.model.comm):
+                integrand = integrand_of(integral.integrand(), forms.roles)
+            part = integral_part(forms, integral, integrand, (where, not quantity.staged))
+            groups, remainder = part.sort(1, modes.shape[2])
+            for i, j in enumerate(where):
+                at_row = {id(g.domain): replace(g.domain, rows=[j]) for g in groups}
+                exact = [replace(g, domain=at_row[id(g.domain)]) for g in groups]
+                own: list[Term] = [*project_groups(exact, modes, ones)]
+                if remainder and remainder.domain.count:
+                    rest = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
+                    short = pilot if remainder.domain.count > _FEW_POINTS else None
+                    own.append(_rule(rest, modes, ones, short, accuracy))
+                terms += [(i, c, term) for term in own]
+    return terms
+
+
+def _rule(
+    rest: Remainder, modes: Array, ones: Array, pilot: Pilot | None, accuracy: float
+) -> Cubature:
+    """A few of the quadrature points if they will do, and else all."""
+    nodes, rule = list(rest.outputs.values()), None
+    if pilot:
+        batch, lam = select(pilot()[0], slice(_RULE_SAMPLES)), pilot()[1][:_RULE_SAMPLES]
+        values = np.zeros(len(lam))
+        for tile in rest.domain.tiles(modes, ones, len(lam)):
+            values += tile.weights[:, 0] @ tile.values(nodes, batch, lam)[0][:, 0]
+        spread = rest.domain.points.mesh.comm.allreduce(values)[::2].std()
+        rule = rest.scalar_rule(modes, ones, batch, lam, accuracy * spread)
+    if rule is None:
+        tables, weights = _whole(rest.domain, nodes, modes)
+        rule = Cubature(nodes, [weights[:, None]], tables, np.zeros(1))
+    return rule
+
+
+def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol, Array], Array]:
+    """The tables and weights at all of a domain's (points, rows)."""
+    symbols, inputs = graph.symbols_of(nodes), domain.points.forms.inputs
+    width = sum(
+        inputs[s.number].dimension if s.kind in graph.INPUT_KINDS else modes.shape[2]
+        for s in symbols
+    )
+    mend = "Ask for fewer time points, or use predict(samples=...)."
+    require_memory(domain.points.mesh.comm, 24.0 * domain.count * width, "This surrogate", mend)
+    every = [np.arange(np.prod(tile.shape)) for tile in domain.tiles(modes, modes)]
+    return extract_tables(domain, modes, modes, 0, every, symbols)
+
+
+class _NodeReader(PointwiseReader):
+    def reading(self) -> Values:
+        """The nodes that it visits, as arrays."""
+        quantity, rows = self.quantity, len(self.rows)
+        tables, weights = _whole(self._domain, self._nodes, self.modes)
+        order = np.arange(len(weights)).reshape(-1, rows)
+        if not quantity.sign:  # in the user's order
+            places = np.concatenate(quantity.model.comm.allgather(quantity.where.places))
+            order = order[np.argsort(places)]
+        tables = {s: table[order.T.ravel()] for s, table in tables.items()}
+        shape = (rows, len(order) * len(self._nodes))
+        return Values(shape, (quantity.over_time, quantity.sign), self._nodes, tables)

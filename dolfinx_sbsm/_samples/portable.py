@@ -1,0 +1,100 @@
+"""What `Solution.surrogate` gives. Nothing that it imports may need MPI or DOLFINx."""
+
+import pickle
+from collections.abc import Callable
+
+import numpy as np
+import numpy.typing as npt
+
+from dolfinx_sbsm_surrogate import restore
+
+from .._common.errors import warn
+from .arrays import Array, Batch, spans
+from .gradients import Gradient
+from .readings import Reading
+from .smooth import SmoothModel, bare
+from .surrogate import Surrogate
+
+_ENTRIES = 2**21
+"""The numbers that a chunk of samples may hold in one array."""
+
+
+class SurrogateFunction:
+    """Outputs as a function of ξ, by the reduced model. It can be pickled, and is not collective.
+
+    Attributes:
+        dimension: The number of ξ: those of `problem.inputs`, in order.
+        size: The number of values that it gives for each sample.
+    """
+
+    def __init__(self, surrogate: Surrogate, readings: list[Reading]) -> None:
+        self._surrogate, self._readings = bare(surrogate), readings
+        self._model = SmoothModel(surrogate)
+        ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
+        self._columns = list(map(slice, [0, *ends], ends))
+        self.dimension, self.size = ends[-1], sum(reading.size for reading in readings)
+        self._width = max(self.dimension, self._model.width, *(r.width for r in readings))
+
+    def __call__(self, xi: npt.ArrayLike) -> Array:
+        """(n, dimension) -> (n, size), or (dimension,) -> (size,)."""
+        return self._map(self._values, xi, (self.size,))
+
+    def jacobian(self, xi: npt.ArrayLike) -> Array:
+        """The exact derivative of the function: (n, dimension) -> (n, size, dimension)."""
+        return self._map(self._jacobian, xi, (self.size, self.dimension))
+
+    def _values(self, batch: Batch, lam: Array) -> Array:
+        return np.hstack([reading.values(batch, lam) for reading in self._readings])
+
+    def _jacobian(self, batch: Batch, lam: Array) -> Array:
+        direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._readings), strict=True)
+        by_input = zip(*(gradient.xi for gradient in direct), strict=True)
+        gradient = Gradient(batch, [np.concatenate(parts, axis=1) for parts in by_input])
+        self._model.pull(gradient, lam, np.concatenate(by_lam, axis=1))
+        return np.concatenate(gradient.xi, axis=2)
+
+    def _map(
+        self, work: Callable[[Batch, Array], Array], xi: npt.ArrayLike, shape: tuple[int, ...]
+    ) -> Array:
+        given = self._checked(xi)
+        rows = np.atleast_2d(given)
+        result, outside, unsolved = np.empty((len(rows), *shape)), False, False
+        with np.errstate(all="ignore"):
+            for span in spans(len(rows), _ENTRIES // (self._width * self.size ** (len(shape) - 1))):
+                batch = [rows[span, columns] for columns in self._columns]
+                lam = self._model.coefficients(batch)
+                result[span], lost = work(batch, lam), ~np.isfinite(lam.sum(axis=1))
+                result[span][lost] = np.nan
+                unsolved |= bool(lost.any())
+                outside |= bool(self._surrogate.envelope.far_outside(batch).any())
+        # The messages hold no count, so that a loop of calls shows each once.
+        if outside:
+            warn(
+                "Some ξ lie far outside the samples that built the surrogate, where its error is "
+                "unknown. Bound them, or solve with wider distributions."
+            )
+        if unsolved:
+            warn("The reduced equations did not converge at some ξ, which give NaN.")
+        return result.reshape(*given.shape[:-1], *shape)
+
+    def _checked(self, xi: npt.ArrayLike) -> Array:
+        given = np.asanyarray(xi)
+        if given.dtype.kind not in "biuf":
+            raise TypeError(
+                f"The surrogate takes an array of real ξ, of shape (n, {self.dimension}). From "
+                "{input: ξ}, make it with np.hstack([samples[one] for one in problem.inputs])."
+            )
+        if given.ndim not in (1, 2) or given.shape[-1] != self.dimension:
+            raise ValueError(
+                f"ξ has shape {given.shape}. It must have shape (n, {self.dimension}): a row for "
+                "each sample, with the columns of problem.inputs in order."
+            )
+        if np.ma.is_masked(given) or not np.isfinite(given).all():
+            raise ValueError("ξ holds NaN, infinity or masked values. Drop or fill those rows.")
+        return np.asarray(given, dtype=float)
+
+    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
+        return restore, (pickle.dumps((type(self), (self._surrogate, self._readings))),)
+
+    def __repr__(self) -> str:
+        return f"<surrogate from {self.dimension} ξ to {self.size} values>"
