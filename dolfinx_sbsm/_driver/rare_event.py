@@ -1,13 +1,27 @@
 """`Solver.rare_event`: from the user's arguments to a search, and its answer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, cast
 
+from mpi4py import MPI
+
+import numpy as np
+
+from .._common.checks import positive_number, whole_number
+from .._common.errors import warn
+from .._common.parallel import deferred_interrupts, on_root, poll, together
+from .._common.resources import blas_threads, cores
 from .._inputs.inputs import RandomInput
-from .._inputs.sampling import Seed
+from .._inputs.sampling import Seed, make_source
 from .._outputs.kinds import Output
-from .._problem.statement import Statement
+from .._problem.statement import Statement, freeze
+from .._results.fields import one_number
 from .._samples.arrays import Array
+from .._samples.rare.search import Event, Response, Search
+from .._samples.sources import Drawn
 from .._samples.statistics import Estimate
+from .response import ReducedResponse
 from .run import Settings
 
 
@@ -28,14 +42,108 @@ class Request:
 
 @dataclass(frozen=True, kw_only=True)
 class RareEvent(Estimate):
-    """A small probability, with an interval that covers the sampling and the surrogate's error."""
+    """A small probability, with an interval that covers the sampling and the surrogate's error.
+
+    Attributes:
+        converged: Whether `cov` was reached, or a bound shown. If not, `note` says why.
+        design_point: The most likely failing ξ of each input, (dimension,); empty if none fails.
+        importance: Each input's share of the cause, which sum to one; empty likewise.
+    """
 
     converged: bool
     full_solves: int
     design_point: dict[RandomInput, Array]
     importance: dict[RandomInput, float]
 
+    def __str__(self) -> str:
+        interval = f"{100 * self.confidence:g}% interval {self.low:.3g} to {self.high:.3g}"
+        state = f"{self.full_solves:,} full solves" + ", NOT converged" * (not self.converged)
+        return f"{self.value:.3g} ({interval}; {state}) {self.note}".rstrip()
+
 
 def rare_event(problem: Statement, settings: Settings, request: Request) -> RareEvent:
     """See `Solver.rare_event`. Collective."""
-    raise NotImplementedError("rare_event has no search yet. Use solution.probability.")
+    comm, inputs = problem.comm, problem.inputs
+    with together(comm):
+        event = _checked(request)
+    if len(set(comm.allgather(event))) > 1:
+        raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
+    source = make_source(comm, inputs, 1, request.seed, "random", None)
+    assert isinstance(source, Drawn)
+    response = ReducedResponse(
+        freeze(problem), settings, source, request.output, request.time, request.component
+    )
+    with deferred_interrupts(comm), blas_threads(cores(comm)):
+        found = _led(comm, response, lambda shared: Search(shared, source, event).run())
+    if not found.converged:
+        warn(f"rare_event has not converged. {found.note}")
+    return RareEvent(
+        found.value,
+        found.low,
+        found.high,
+        event.confidence,
+        found.note,
+        converged=found.converged,
+        full_solves=response.full_solves(),
+        design_point={one: xi[0] for one, xi in zip(inputs, found.design_point, strict=False)},
+        importance=dict(zip(inputs, found.importance, strict=False)),
+    )
+
+
+def _checked(request: Request) -> Event:
+    threshold = one_number("threshold", request.threshold)
+    if not np.isfinite(threshold):
+        raise ValueError(f"threshold must be finite, not {threshold}.")
+    return Event(
+        threshold,
+        -1 if request.below else 1,
+        positive_number("cov", request.cov, below=1),
+        positive_number("confidence", request.confidence, below=1),
+        whole_number("max_solves", request.max_solves),
+    )
+
+
+class _Leader:
+    """Rank 0's view of a collective response: it tells the other ranks of each call.
+
+    Attributes:
+        busy: Whether a call is under way. An error in one is raised on every rank.
+    """
+
+    def __init__(self, comm: MPI.Comm, response: Response) -> None:
+        self._comm, self._response, self.busy = comm, response, False
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def call(*arguments: object) -> Any:
+            if self._comm.size > 1:
+                self._comm.bcast((name, arguments))
+            return self.follow(name, arguments)
+
+        return call
+
+    def follow(self, name: str, arguments: tuple[object, ...]) -> Any:
+        """Take this rank's part in a call."""
+        self.busy = True
+        poll(self._comm)
+        result = getattr(self._response, name)(*arguments)
+        self.busy = False
+        return result
+
+
+def _led[T](comm: MPI.Comm, response: Response, work: Callable[[Response], T]) -> T:
+    """Run `work` on rank 0 alone, so that no difference in rounding can part the ranks."""
+    leader = _Leader(comm, response)
+    if comm.rank:
+        while call := comm.bcast(None):
+            leader.follow(*call)
+        return cast(T, on_root(comm, lambda: None))
+    try:
+        result = work(cast(Response, leader))
+    except Exception:
+        if not leader.busy:
+            comm.bcast(None)
+            with together(comm):
+                raise
+        raise
+    comm.bcast(None)
+    return on_root(comm, lambda: result)

@@ -1,0 +1,142 @@
+"""An importance density: normal distributions in a few directions, and unchanged in the rest."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from ..arrays import Array
+
+_CLUSTERS = (1, 2, 4, 8, 16)
+"""Mixtures of each of these sizes are fitted, and held-out points choose among them."""
+_ROUNDS = 12
+_NARROWEST = 0.3
+"""The least variance in any direction. A narrower density would give heavy-tailed weights."""
+_HEDGE, _PLAIN = 0.2, 0.04
+"""The shares of the samples that go to all known regions alike, and to the plain distribution."""
+_NEGLIGIBLE = 2e-3
+
+
+class Normal(NamedTuple):
+    """A distribution with these standard deviations along some orthonormal axes, and else one."""
+
+    mean: Array
+    axes: Array
+    spreads: Array
+
+    @classmethod
+    def at(cls, mean: Array) -> "Normal":
+        """The standard one, shifted."""
+        return cls(mean, np.empty((len(mean), 0)), np.empty(0))
+
+    def log_ratio(self, y: Array) -> Array:
+        """The logarithm of its density over the standard one."""
+        along = y @ self.axes - self.mean @ self.axes
+        shape = along**2 @ (1 - self.spreads**-2) / 2 - np.log(self.spreads).sum()
+        return y @ self.mean - self.mean @ self.mean / 2 + shape
+
+    def mapped(self, y: Array) -> Array:
+        """Its samples, from standard ones."""
+        return self.mean + y + (y @ self.axes * (self.spreads - 1)) @ self.axes.T
+
+
+class Points(NamedTuple):
+    """Weighted failing points.
+
+    Attributes:
+        y: Their coordinates in a mixture's basis.
+        repeats: How many of each one's kind are worth an independent point.
+    """
+
+    y: Array
+    weights: Array
+    repeats: Array
+
+
+@dataclass
+class Mixture:
+    """Σ shares[k] parts[k], in the coordinates y = z @ basis."""
+
+    basis: Array
+    parts: list[Normal]
+    shares: Array
+
+    def weights(self, z: Array) -> Array:
+        """The standard normal density over this one."""
+        logs = _log_ratios(self.parts, z @ self.basis)
+        return np.exp(-scipy.special.logsumexp(logs + np.log(self.shares), axis=1))
+
+    def draw(self, count: int, generator: np.random.Generator) -> Array:
+        """Independent samples z."""
+        z = generator.standard_normal((count, len(self.basis)))
+        y, owners = z @ self.basis, generator.choice(len(self.parts), count, p=self.shares)
+        for k, part in enumerate(self.parts):
+            y[owners == k] = part.mapped(y[owners == k]) - y[owners == k]
+        return z + y @ self.basis.T
+
+    @classmethod
+    def fit(
+        cls, basis: Array, halves: list[Points], centres: Array, generator: np.random.Generator
+    ) -> "Mixture":
+        """Fit to each of two independent sets of points, and weigh the parts by the other.
+
+        Args:
+            centres: One z in each region that may matter, though no point lies there.
+        """
+        hedges = [Normal.at(centre) for centre in centres @ basis]
+        parts = [Normal.at(np.zeros(basis.shape[1])), *hedges]
+        shares = [_PLAIN, *[_HEDGE / max(1, len(hedges))] * len(hedges)]
+        for own, other in (halves, halves[::-1]):
+            if len(own.y) and len(other.y):
+                fitted = [part for k in _CLUSTERS for part in _clusters(own, k, generator)]
+                candidates = parts[: 1 + len(hedges)] + fitted
+                for part, share in zip(candidates, _stacked(candidates, other), strict=True):
+                    if share > _NEGLIGIBLE:
+                        parts.append(part)
+                        shares.append(share * (1 - _HEDGE - _PLAIN) / 2)
+        return cls(basis, parts, np.array(shares) / sum(shares))
+
+
+def _log_ratios(parts: list[Normal], y: Array) -> Array:
+    return np.column_stack([part.log_ratio(y) for part in parts])
+
+
+def _stacked(parts: list[Normal], points: Points) -> Array:
+    """The shares that minimise the estimator's second moment, Σ weights / (density ratio)."""
+    logs = _log_ratios(parts, points.y)
+    top = logs.max(axis=1)
+    ratios, weights = np.exp(logs - top[:, None]), points.weights * np.exp(top.min() - top)
+    shares = np.full(len(parts), 1 / len(parts))
+    for _ in range(4 * _ROUNDS):
+        shares *= np.sqrt((weights / (ratios @ shares + 1e-100) ** 2) @ ratios)
+        shares /= shares.sum()
+    return shares
+
+
+def _clusters(points: Points, count: int, generator: np.random.Generator) -> list[Normal]:
+    """Expectation-maximisation with unit variances; then each part again, with its own shape."""
+    y, weights = points.y, points.weights / points.weights.sum()
+    means, distances = np.empty((0, y.shape[1])), np.ones(len(y))
+    while len(means) < count and (chances := weights * distances).any():
+        new = y[generator.choice(len(y), p=chances / chances.sum())]
+        squares = np.sum((y - new) ** 2, axis=1)
+        means, distances = np.vstack([means, new]), np.fmin(distances, squares)
+        distances = squares if len(means) == 1 else distances
+    masses = np.ones(len(means))
+    for _ in range(_ROUNDS if count > 1 else 1):
+        logs = y @ means.T - np.sum(means**2, axis=1) / 2 + np.log(masses)
+        owned = scipy.special.softmax(logs, axis=1) * weights[:, None]
+        owned = owned[:, owned.sum(axis=0) > 1e-9]
+        masses = owned.sum(axis=0)
+        means = owned.T @ y / masses[:, None]
+    parts = [Normal.at(mean) for mean in means]
+    for mean, own in zip(means, (owned / masses).T, strict=True):
+        variances, axes = np.linalg.eigh((y - mean).T * own @ (y - mean))
+        # Chance alone spreads the eigenvalues over (1 ± noise)².
+        noise = np.sqrt(y.shape[1] * (own**2 @ points.repeats))
+        real = (variances > (1 + noise) ** 2) | (variances < max(0, 1 - noise) ** 2 * (noise < 1))
+        real &= (variances > 1) | (noise < 1)
+        if real.any():
+            parts.append(Normal(mean, axes[:, real], np.sqrt(variances[real].clip(_NARROWEST))))
+    return parts

@@ -1,0 +1,274 @@
+"""The loop: survey the cheap model, check it where failure happens, refine it, then estimate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.special
+
+from ..arrays import Array, Batch, spans
+from ..sources import Drawn
+from . import geometry
+from .chains import FLOOR, moved
+from .correction import Corrected, Misfit, estimate
+from .survey import Survey
+
+_TOLERANCES = (0.05, 0.03, 0.01, 3e-3, 1e-3, 3e-4)
+"""The cheap model's rtol: at ordinary samples, and in each refinement."""
+_PILOT = 20
+"""Full solves that measure its error near the threshold."""
+_EXACT = 0.03
+"""With an error below this share of the survey's scale, the first model needs no refinement."""
+_SCATTER, _SCATTER_PER_COV = 0.3, 6.0
+"""Shares of that scale within which the correction takes fewer solves than a refinement."""
+_PROGRESS = 0.7
+"""Refining ends when it has twice left this share of the error, or more."""
+_MOST_AXES, _PAST = 16, 1.5
+"""Scalar inputs are probed in up to so many groups, this far in z past the reliability index."""
+_TRAINING, _TRAINING_ENTRIES = (2048, 5000), 2**23
+_ON_THE_WAY, _FOR_MISSES = 0.3, 0.2
+"""The shares of the training samples between the centre and the regions, and at missed ones."""
+_DEEP = 5.0
+"""Samples more than this many scales past the threshold need no accuracy."""
+_ENTRIES = 2**22
+_BOUND = 10 * FLOOR
+
+
+class Response(Protocol):
+    """One scalar output of a problem. Its values (n,) are NaN where there is none."""
+
+    def refine(self, batch: Batch, rtol: float) -> bool:
+        """Make the cheap model accurate at samples like these. Returns whether it could."""
+
+    def cheap(self, batch: Batch) -> Array:
+        """By the cheap model."""
+
+    def exact(self, batch: Batch) -> Array:
+        """By full solves."""
+
+    def full_solves(self) -> int:
+        """How many there have been."""
+
+
+@dataclass(frozen=True)
+class Event:
+    """sign × (output - threshold) > 0, and how well its probability is wanted."""
+
+    threshold: float
+    sign: int
+    cov: float
+    confidence: float
+    max_solves: int
+
+
+@dataclass
+class Finding:
+    """An event's probability.
+
+    Attributes:
+        design_point: A batch of one, unless no failure was found.
+        importance: Each input's share; empty likewise.
+    """
+
+    value: float
+    low: float
+    high: float
+    converged: bool
+    note: str
+    design_point: Batch
+    importance: list[float]
+
+
+class Search:
+    """Finds the probability of an event, for inputs that are drawn as `source` draws them."""
+
+    def __init__(self, response: Response, source: Drawn, event: Event) -> None:
+        self._response, self._source, self._event = response, source, event
+        self._generator = np.random.default_rng(source.seed)
+        self._dimension = sum(source.dimensions)
+        self._training = int(np.clip(_TRAINING_ENTRIES // self._dimension, *_TRAINING))
+
+    def _margins(self, model: Callable[[Batch], Array], z: Array) -> Array:
+        values, event = np.empty(len(z)), self._event
+        for span in spans(len(z), _ENTRIES // self._dimension):
+            values[span] = model(self._source.from_normal(z[span]))
+        # Rounded, so that the noise of rounding does not break the ties of a plateau.
+        fraction, exponent = np.frexp(event.sign * (values - event.threshold))
+        return np.where(np.isfinite(values), np.ldexp(fraction.round(9), exponent), np.inf)
+
+    def _cheap(self, z: Array) -> Array:
+        return self._margins(self._response.cheap, z)
+
+    def _exact(self, z: Array) -> Array:
+        return self._margins(self._response.exact, z)
+
+    @property
+    def _solves_left(self) -> int:
+        return self._event.max_solves - self._response.full_solves()
+
+    def run(self) -> Finding:
+        """Refine until the cheap model is good enough, or no longer improves."""
+        response, generator = self._response, self._generator
+        ordinary = generator.standard_normal((self._training, self._dimension))
+        response.refine(self._source.from_normal(ordinary), _TOLERANCES[0])
+        cost, best, stalls, alarms = response.full_solves(), np.inf, 0, None
+        for rtol in (*_TOLERANCES[1:], None):
+            survey = Survey(self._cheap, self._dimension, generator)
+            alarms = self._alarms(survey) if alarms is None else alarms
+            check = self._check(survey, alarms, first=rtol == _TOLERANCES[1])
+            stalls += check.excess > _PROGRESS * best
+            best = min(best, check.excess)
+            if check.excess <= 1 or rtol is None or stalls > 1 or self._solves_left < 2 * cost:
+                break
+            if not response.refine(self._source.from_normal(self._near(survey, check)), rtol):
+                break
+        return self._estimate(survey, check) if survey.found else self._bound(check)
+
+    def _alarms(self, survey: Survey) -> Array:
+        """Failing z, by full solves at the extremes of the scalar inputs.
+
+        A rare value of one can switch on something that the cheap model has never seen.
+        """
+        ends, sizes = np.cumsum(self._source.dimensions), np.array(self._source.dimensions)
+        axes = ends[sizes == 1] - 1
+        index = -scipy.special.ndtri(np.clip(survey.cloud.probability, FLOOR, 0.5))
+        z = np.zeros((min(len(axes), _MOST_AXES), self._dimension))
+        z[np.arange(len(axes)) % _MOST_AXES, axes] = index + _PAST * survey.found
+        z = np.vstack([z, -z])
+        z = z[self._cheap(z) <= 0]
+        margins = self._exact(z)
+        return z[(margins > 0) & np.isfinite(margins)]
+
+    def _check(self, survey: Survey, alarms: Array, first: bool) -> "_Check":
+        """Full solves near the threshold in every region, or at the points nearest to it."""
+        cloud, generator = survey.cloud, self._generator
+        known = np.flatnonzero(np.isfinite(cloud.margins))
+        near = known[np.argsort(np.abs(cloud.margins[known]))[: max(_PILOT, len(known) // 8)]]
+        pools = (near, known[cloud.margins[known] > 0], np.flatnonzero(np.isinf(cloud.margins)))
+        if survey.found:  # but not deep in a region, where any error is harmless
+            pools = (near, pools[1][cloud.margins[pools[1]] < 2 * survey.scale], pools[2])
+        counts = (_PILOT * 3 // 4, _PILOT // 4, _PILOT // 4)
+        chosen = np.concatenate(
+            [generator.permutation(pool)[:n] for pool, n in zip(pools, counts, strict=True)]
+        )
+        ours, exact = cloud.margins[chosen], self._exact(cloud.z[chosen])
+        both = np.isfinite(ours) & np.isfinite(exact)
+        errors = exact[both] - ours[both] if both.any() else np.zeros(1)
+        lost = np.count_nonzero(np.isinf(ours) & np.isfinite(exact)) > _PILOT // 8
+        lost &= cloud.weights[pools[2]].sum() > self._event.cov * cloud.probability / 2
+        bias, scatter = float(errors.mean()), float(errors.std(ddof=len(errors) > 1))
+        if survey.found:
+            scale, share = survey.scale, min(_SCATTER, _SCATTER_PER_COV * self._event.cov)
+            excess = max(scatter / share, abs(bias)) / scale
+            if first:
+                excess = max(excess, np.hypot(bias, scatter) / (_EXACT * scale))
+        else:  # the gap to the threshold must be far wider than the error
+            scale = -float(cloud.margins[cloud.margins <= 0].max())
+            excess = 2 * float(np.abs(errors).max()) / (scale or 1e-300)
+        missed = alarms[self._cheap(alarms) <= 0]
+        misfit = Misfit(bias, max(scatter, 1e-4 * scale, 1e-300))
+        return _Check(misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost))
+
+    def _near(self, survey: Survey, check: "_Check") -> Array:
+        """Samples to refine at: about the threshold, on the way there, and at missed failures."""
+        cloud, generator, count = survey.cloud, self._generator, self._training
+        deep = _DEEP * survey.scale + abs(check.misfit.bias) if survey.found else 0.0
+
+        def useful(margins: Array) -> Array:
+            wanted = (margins <= deep) | np.isinf(margins) & check.lost
+            return np.flatnonzero(wanted if wanted.any() else ~wanted)
+
+        anchors = cloud.z[generator.choice(useful(cloud.margins), count)]
+        steps = np.where(generator.random(count) < _ON_THE_WAY, generator.random(count), 0.15)
+        z = moved(anchors, steps[:, None], generator)
+        z = z[generator.choice(kept := useful(self._cheap(z)), count, len(kept) < count)]
+        if len(check.missed):
+            some = int(_FOR_MISSES * count)
+            z[:some] = generator.choice(check.missed, some) * generator.uniform(0.5, 1, (some, 1))
+            z[:some] += generator.standard_normal((some, self._dimension))
+        return generator.permutation(z)
+
+    def _bound(self, check: "_Check") -> Finding:
+        if check.excess <= 1:
+            note = f"No failure was found, down to a probability of {_BOUND:g}."
+            return Finding(0.0, 0.0, _BOUND, True, note, [], [])
+        note = (
+            "No failure was found, but full solves show that the reduced model is too far off in "
+            "the tail to rule one out. Raise max_solves or max_rank."
+        )
+        return Finding(0.0, 0.0, 1.0, False, note, [], [])
+
+    def _estimate(self, survey: Survey, check: "_Check") -> Finding:
+        event, ends = self._event, np.cumsum(self._source.dimensions)
+        point = self._design_point(survey)
+        result = estimate(
+            survey, check.misfit, self._exact, event.cov, self._solves_left, self._generator
+        )
+        half, value = scipy.special.ndtri(0.5 + event.confidence / 2) * result.error, result.value
+        # The estimate is skewed as a logarithm is, unless it is very uncertain.
+        low = value * np.exp(-half / value) if half < value else 0.0
+        high = value * np.exp(half / value) if half < value else value + 2 * half
+        note = self._shortfall(result, check)
+        return Finding(
+            float(value),
+            float(low),
+            1.0 if len(check.missed) else min(1.0, float(high + result.unanswered)),
+            not note,
+            note,
+            self._source.from_normal(point[None]),
+            [float(part.sum()) for part in np.split(survey.importance(), ends[:-1])],
+        )
+
+    def _design_point(self, survey: Survey) -> Array:
+        """That of the cheap model, found again after one full solve has given its error there."""
+        starts = survey.starts()
+        point = geometry.design_point(self._cheap, starts)
+        if point is None:
+            return starts[-2]
+        exact, ours = (float(model(point[None])[0]) for model in (self._exact, self._cheap))
+        if point.any() and np.isfinite(exact + ours):
+            direction = point[None] / np.linalg.norm(point)
+            (reach,) = geometry.distances(lambda z: self._cheap(z) + exact - ours, direction)
+            return reach * direction[0] if np.isfinite(reach) else point
+        return point
+
+    def _shortfall(self, result: Corrected, check: "_Check") -> str:
+        """Why the estimate has not converged, if it has not."""
+        wanted = self._event.cov * result.value
+        if len(check.missed):
+            return (
+                "Full solves fail at extreme values of an input, where the reduced model does "
+                "not, so a failure region is left out. Raise max_solves or max_rank."
+            )
+        if result.unanswered > wanted:
+            return (
+                f"With a probability of about {result.unanswered:.2g}, the problem has no solution "
+                "or a leading coefficient of F is negative. That is in `high`, and not in `value`. "
+                "If it is not failure, bound the inputs."
+            )
+        if result.error <= wanted and result.value:
+            return ""
+        reached = f"{result.error / result.value:.2g}" if result.value else "infinite"
+        cause = (
+            "the reduced model stays inaccurate near the threshold. Raise max_solves or cov"
+            if result.correction > result.sampling
+            else "the budget of samples is spent. Raise cov"
+        )
+        return f"The coefficient of variation is {reached}, above cov={self._event.cov:g}: {cause}."
+
+
+@dataclass
+class _Check:
+    """What full solves say of the cheap model.
+
+    Attributes:
+        excess: Its error over what will do.
+        missed: Failing z that it takes for safe.
+        lost: Whether it has no answer at samples that matter, and have one.
+    """
+
+    misfit: Misfit
+    excess: float
+    missed: Array
+    lost: bool

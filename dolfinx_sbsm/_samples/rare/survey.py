@@ -1,0 +1,129 @@
+"""All that the cheap model says of an event: where it happens, and how to sample it."""
+
+import numpy as np
+import scipy.special
+
+from ..arrays import Array
+from . import chains, geometry
+from .chains import CORRELATION, FLOOR, Cloud, Margin
+from .mixture import Mixture, Points
+
+_DRAWS, _ADAPTATIONS = 1500, 2
+"""Samples in each half of a round that improves the importance density, and the rounds."""
+_BEYOND = 2.0
+"""A region this much farther out than the nearest cannot matter, even if the model is well off."""
+_STARTS = 8
+_MISSED = 3.0
+"""Subset simulation has missed a region if importance sampling finds this many times as much."""
+
+
+class Survey:
+    """Subset simulation and scouts find the regions, and a mixture is fitted to them.
+
+    Attributes:
+        found: Whether the event's probability is above `FLOOR`.
+        cloud: Samples about the threshold, or else those that came nearest to it.
+    """
+
+    def __init__(self, margin: Margin, dimension: int, generator: np.random.Generator) -> None:
+        self._margin, self._generator, self._dimension = margin, generator, dimension
+        self._runs = [chains.subset(margin, dimension, generator) for _ in range(2)]
+        self._mixture: Mixture | None = None
+        self.cloud = _pooled(self._runs)
+        self._normals = self._centres = np.empty((0, dimension))
+        seeds = np.vstack([self.cloud.failing().z, chains.scouts(margin, dimension, generator)])
+        if len(seeds):
+            self._adapt(seeds)
+        self.found = self.cloud.probability > FLOOR
+
+    def _adapt(self, seeds: Array) -> None:
+        generator, first = self._generator, self.cloud.probability
+        self._normals, centres = geometry.normals(self._margin, seeds, generator)
+        radii = np.linalg.norm(centres, axis=1)
+        nearest = max(radii.min(), -scipy.special.ndtri(min(first, 0.5)) if first else 0.0)
+        self._centres = centres[radii <= nearest + _BEYOND]
+        basis = np.linalg.qr(self._normals.T)[0]
+        if self._dimension <= len(self._normals):
+            basis = np.eye(self._dimension)
+        halves = [_points(run, basis, CORRELATION) for run in self._runs]
+        for _ in range(_ADAPTATIONS):
+            self._mixture = Mixture.fit(basis, halves, self._centres, generator)
+            drawn = [self.sample(), self.sample()]
+            halves = [
+                Points(*map(np.concatenate, zip(half, _points(new, basis, 1.0), strict=True)))
+                for half, new in zip(halves, drawn, strict=True)
+            ]
+        cloud = _pooled(drawn)
+        if self._serves(cloud):
+            self._mixture = Mixture.fit(basis, halves, self._centres, generator)
+            self.cloud = cloud if cloud.probability > FLOOR else self.cloud
+        else:
+            self._mixture = None
+
+    def _serves(self, drawn: Cloud) -> bool:
+        """Whether importance sampling needs fewer evaluations than subset simulation.
+
+        Its own samples cannot show where its density is too thin, and those of the chains can.
+        """
+        assert self._mixture is not None
+        chained, p = self.cloud.failing(), max(drawn.probability, self.cloud.probability)
+        if drawn.probability >= _MISSED * chained.probability:
+            return True
+        own = np.sum(drawn.failing().weights ** 2) * drawn.cost
+        moment = max(own, chained.weights @ self._mixture.weights(chained.z))
+        levels = max(1.0, -np.log10(p))
+        rival = (1 - p) / p if levels == 1 else 10 * CORRELATION * levels**2
+        return bool(moment / p**2 - 1 < rival)
+
+    def sample(self) -> Cloud:
+        """A new cloud, independent of all others."""
+        if self._mixture is None:
+            return chains.subset(self._margin, self._dimension, self._generator)
+        z = self._mixture.draw(_DRAWS, self._generator)
+        return Cloud(z, self._margin(z), self._mixture.weights(z) / _DRAWS, _DRAWS)
+
+    @property
+    def independent(self) -> bool:
+        """Whether the points within one cloud are independent too."""
+        return self._mixture is not None
+
+    @property
+    def scale(self) -> float:
+        """The change of the margin that makes the probability e times smaller, roughly."""
+        failing = self.cloud.failing()
+        known = np.isfinite(failing.margins)
+        if not failing.weights[known].any():  # only points with no answer pass
+            return float(-self.cloud.margins[self.cloud.margins < 0].max(initial=-1e-300))
+        excess = np.quantile(
+            failing.margins[known], 0.5, weights=failing.weights[known], method="inverted_cdf"
+        )
+        return float(excess / np.log(2))
+
+    def starts(self) -> Array:
+        """Directions to seek the design point from."""
+        failing = self.cloud.failing()
+        near = self._centres[np.argsort(np.linalg.norm(self._centres, axis=1))[:_STARTS]]
+        likeliest = failing.z[np.argsort(np.linalg.norm(failing.z, axis=1))[:2]]
+        return np.vstack([near, likeliest, failing.weights @ failing.z / failing.probability])
+
+    def importance(self) -> Array:
+        """Each coordinate's share of the squared unit gradient, averaged over the regions."""
+        failing = self.cloud.failing()
+        owners = np.argmax(failing.z @ self._normals.T, axis=1)
+        shares = np.bincount(owners, failing.weights, len(self._normals)) @ self._normals**2
+        return shares / shares.sum()
+
+
+def _pooled(clouds: list[Cloud]) -> Cloud:
+    return Cloud(
+        np.vstack([cloud.z for cloud in clouds]),
+        np.concatenate([cloud.margins for cloud in clouds]),
+        np.concatenate([cloud.weights for cloud in clouds]) / len(clouds),
+        sum(cloud.cost for cloud in clouds),
+    )
+
+
+def _points(cloud: Cloud, basis: Array, repeats: float) -> Points:
+    """A cloud's failing points, which count for less the more they repeat each other."""
+    own = (cloud.margins > 0) & (cloud.weights > 1e-100)
+    return Points(cloud.z[own] @ basis, cloud.weights[own] / repeats, np.full(own.sum(), repeats))
