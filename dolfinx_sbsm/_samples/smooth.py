@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .arrays import Array, Batch
+from .factors import solve_linear
 from .gradients import Gradient, Term
-from .newton import solve_linear
 from .surrogate import Surrogate
 from .system import System
 from .terms import Polynomial

@@ -102,7 +102,9 @@ class _Tally:
         """From the exact margins at the first draws."""
         ratios, chances, lost = self.facts[: len(exact)].T
         doubt, unanswered = self._doubt / self._clouds, np.isinf(exact)
-        terms = doubt * ratios * np.array([((exact > 0) & ~unanswered) - chances, unanswered - lost])
+        terms = (
+            doubt * ratios * np.array([((exact > 0) & ~unanswered) - chances, unanswered - lost])
+        )
         value, missing = np.clip(self.groups.mean(axis=0) + terms.mean(axis=1), 0, 1)
         # A few solves may by luck show less variance than the misfit implies.
         variance = max(terms[0].var(ddof=1), doubt * self._variance / self._clouds)
