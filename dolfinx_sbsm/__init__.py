@@ -7,12 +7,13 @@ from . import covariance
 from ._analysis.time_derivative import Dt
 from ._common.errors import AccuracyWarning, SolverError
 from ._discrete.data import dirichletbc
+from ._driver.monte_carlo import monte_carlo
 from ._driver.solver import Solver, load
+from ._eigen.problem import StochasticEigenproblem
 from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVariable
 from ._inputs.karhunen_loeve import KarhunenLoeveField
 from ._modes.problem import StochasticProblem
-from ._outputs.kinds import Field, Maximum, Minimum, Point, Reaction
-from ._outputs.monte_carlo import monte_carlo
+from ._outputs.kinds import Eigenvalue, Field, Maximum, Minimum, Point, Reaction
 from ._results.solution import Solution
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "AccuracyWarning",
     "BrownianMotion",
     "Dt",
+    "Eigenvalue",
     "Field",
     "KarhunenLoeveField",
     "Maximum",
@@ -33,6 +35,7 @@ __all__ = [
     "Solution",
     "Solver",
     "SolverError",
+    "StochasticEigenproblem",
     "StochasticProblem",
     "covariance",
     "dirichletbc",

@@ -10,6 +10,9 @@ import numpy.typing as npt
 from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import together
+from .._eigen.problem import StochasticEigenproblem, freeze_pair
+from .._eigen.run import Eigenrun
+from .._eigen.solution import Eigenbody, Eigensolution
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
 from .._outputs.binding import listed
@@ -18,6 +21,7 @@ from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
 from .._results.query import Body
 from .._results.solution import Solution
+from .._results.spectrum import Eigenexpansion
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Run, Settings
 
@@ -30,7 +34,8 @@ class Solver:
     Args:
         problem: What to solve.
         rtol: The bound on √(E‖u - u_r‖² / E‖u - E u‖²), in L2 over space and time, for each
-            field of a mixed space. 1e-2 when left out.
+            field of a mixed space; for an eigenproblem, the like for each eigenvalue. 1e-2 when
+            left out.
         method: "subspace" adds modes until the measured error is met. "full" solves every sample.
             Left out, it is "subspace" for as long as that pays, and then "full". "greedy" is the
             published algorithm, which stops on `eps_global`; it is held to `rtol` only if that
@@ -112,6 +117,16 @@ class Solver:
         problem, settings = self._problem, self._settings
         source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
         require_room(problem.comm, source.count, 2)
+        if isinstance(problem, StochasticEigenproblem):
+            if settings.method == "greedy" or start is not None or checkpoint is not None:
+                raise ValueError(
+                    "An eigenproblem takes no method='greedy', start or checkpoint. Leave them out."
+                )
+            limits = settings.rtol, settings.method, settings.max_rank
+            run = Eigenrun(
+                freeze_pair(problem), *limits, settings.petsc, settings.progress, settings.outputs
+            )
+            return Eigensolution(run.solve(source))
         if settings.method in ("greedy", "full") and (start is not None or checkpoint is not None):
             raise ValueError("start and checkpoint need method='subspace'.")
         if checkpoint is not None:
@@ -149,6 +164,11 @@ class Solver:
             confidence: The interval's level.
             max_solves: About the most full solves to spend.
         """
+        if isinstance(self._problem, StochasticEigenproblem):
+            raise NotImplementedError(
+                "rare_event does not take an eigenproblem. Use solution.predict(num_samples) with "
+                "many samples, and then probability(Eigenvalue(k), threshold, full_solves=...)."
+            )
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )
@@ -164,7 +184,19 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
         problem: The problem that it solves; another is refused. Without it the mesh comes from
             the file, and field and point queries work. With it, everything does.
     """
+    if isinstance(problem, StochasticEigenproblem):
+        pair = freeze_pair(problem)
+        expansion, facts, ensemble = storage.load(path, comm, pair.a, pair.m)
+        assert isinstance(expansion, Eigenexpansion)
+        if expansion.spectrum.count != problem.count:
+            raise storage.different(path, f"it has count={expansion.spectrum.count}")
+        solve = Eigenrun(pair, facts.rtol).solve
+        return Eigensolution(
+            Eigenbody(expansion, facts, ensemble, pair.a, (None, None), solve, pair)
+        )
     model = None if problem is None else freeze(check_problem(problem))
     expansion, facts, ensemble = storage.load(path, comm, model)
+    if isinstance(expansion, Eigenexpansion):
+        return Eigensolution(Eigenbody(expansion, facts, ensemble, None, (None, None)))
     again = None if model is None else Run(model, Settings(rtol=facts.rtol)).solve
     return Solution(Body(expansion, facts, ensemble, model, (None, None), again))

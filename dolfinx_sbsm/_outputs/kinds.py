@@ -1,13 +1,15 @@
 """The outputs that users declare or ask for. They are bound to a problem by `quantities.py`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NoReturn
 
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from .._common.checks import whole_number
 from .._discrete.data import Prescription
 
 
@@ -122,5 +124,20 @@ class Reaction:
             raise TypeError(f"Reaction takes one of the problem's bcs, not {self.bc!r}.")
 
 
-type Output = Point | Field | Extremum | Reaction | ufl.Form | npt.ArrayLike
+class Eigenvalue:
+    """Eigenvalue k of a `StochasticEigenproblem`, counted from zero, in ascending order."""
+
+    def __init__(self, k: int, *, name: str | None = None) -> None:
+        self.k, self.name = whole_number("The k of Eigenvalue(k)", k, least=0), name
+
+    def __array__(self, *_: object, **__: object) -> NoReturn:
+        """Any other problem takes what it does not know for a point."""
+        raise TypeError("Eigenvalue(k) is an output of a StochasticEigenproblem, and of no other.")
+
+    def __iter__(self) -> Iterator["Eigenvalue"]:
+        """Like any output, it may stand for a list of one."""
+        yield self
+
+
+type Output = Point | Field | Extremum | Reaction | Eigenvalue | ufl.Form | npt.ArrayLike
 """An array is a point, at which u itself is read."""

@@ -1,81 +1,25 @@
-"""The reference: one full solve per sample."""
+"""Full solves at sample after sample, and their outputs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-import numpy.typing as npt
 
 from .._common.errors import SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver, full_solver
 from .._discrete.model import Model
-from .._inputs.inputs import RandomInput
-from .._inputs.sampling import make_source, typical
-from .._problem.statement import Statement, check_problem, freeze
+from .._inputs.sampling import typical
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import BLOCK, Source
-from .binding import bind, listed
-from .kinds import Output
 from .quantities import Quantity
-from .times import Time, is_history, rows_for
+from .times import Time, rows_for
 
 type PetscOptions = tuple[Mapping[str, object] | None, str | None]
 """The options, and their prefix."""
 
 _HOPELESS = 16
 """If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
-
-
-def monte_carlo(
-    problem: Statement,
-    outputs: Sequence[Output],
-    num_samples: int | None = None,
-    seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
-    samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
-    time: Time = None,
-    *,
-    sampler: str = "random",
-    petsc_options: Mapping[str, object] | None = None,
-    petsc_options_prefix: str | None = None,
-    progress: bool | None = None,
-) -> Array:
-    """Solve the problem in full at the samples that `Solver.solve` would use. Collective.
-
-    The forms are compiled once, and the matrix and its symbolic factorisation are reused.
-
-    Args:
-        problem: What to solve.
-        outputs: A list of points, functionals and other outputs, but no `Field`.
-        num_samples: As in `Solver.solve`; give this or `samples`.
-        seed: As in `Solver.solve`.
-        samples: As in `Solver.solve`.
-        time: One time point (the last when left out), a sequence of them, or "all".
-        sampler: As in `Solver.solve`.
-        petsc_options: As in `Solver`.
-        petsc_options_prefix: As in `Solver`.
-        progress: As in `Solver`.
-
-    Returns:
-        Shape (N, len(outputs)), or (N, times, len(outputs)) for several times. A vector output
-        takes one column per component. A sample whose Newton iteration diverges gives NaN and a
-        warning.
-    """
-    model = freeze(check_problem(problem))
-    if num_samples is None and samples is None:
-        raise ValueError("monte_carlo needs num_samples or samples: it solves once for each.")
-    quantities = [bind(output, model.space.V, model) for output in listed(outputs)]
-    if not quantities:
-        raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
-    if any(quantity.nodes for quantity in quantities):
-        raise TypeError(
-            "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a Maximum of it, "
-            "or use Solver(problem, method='full', outputs=...)."
-        )
-    source = make_source(model.comm, problem.inputs, num_samples, seed, sampler, samples)
-    petsc = (petsc_options, petsc_options_prefix)
-    values = solve_outputs(model, quantities, source, time, petsc, Progress(model.comm, progress))
-    return values if is_history(time) else values[:, 0]
 
 
 def solve_outputs(

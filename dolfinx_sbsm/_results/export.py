@@ -21,6 +21,8 @@ _MOST_FUNCTIONS = 500
 
 type Frame = Iterable[tuple[str, fem.Function]]
 """The named Functions of one time point."""
+type Moments = tuple[Array, Array]
+"""The mean and the covariance of the coefficients."""
 
 
 def write_functions(
@@ -49,33 +51,48 @@ def write_functions(
                 file.write_function(item, time)
 
 
-def write(
-    path: str | os.PathLike[str], expansion: Expansion, moments: tuple[Array, Array], count: int
-) -> None:
+def write(path: str | os.PathLike[str], expansion: Expansion, moments: Moments, count: int) -> None:
     """Write the mean, the std and `count` modes at each time point. Collective."""
-    V, (mean, covariance) = expansion.V, moments
-    nodes, source = _Nodes(Path(path), V), fem.Function(V)
-    parts = [(suffix, f, fem.Function(nodes.space(f))) for suffix, f in _fields(source)]
-    if V.mesh.comm.size > 1 and count * len(parts) > _MOST_FUNCTIONS:
-        raise ValueError(
-            f"A parallel export holds up to {_MOST_FUNCTIONS // len(parts)} modes. Pass num_modes."
-        )
+    statistics = _Statistics(Path(path), expansion.V, count)
     names = ["mean", "std", *(f"mode_{k}" for k in range(count))]
+    rows = zip(expansion.levels, expansion.modes, strict=True)
+    frames = ((t, statistics.frame(modes, moments, names)) for t, modes in rows if t is not None)
+    write_functions(path, expansion.V, frames)
 
-    def frame(modes: Array) -> Iterator[tuple[str, fem.Function]]:
-        for suffix, field, work in parts:
-            # The statistics are taken at the written nodes: a std does not interpolate.
+
+def write_several(path: str | os.PathLike[str], fields: list[tuple[Expansion, Moments]]) -> None:
+    """Write `mean_k` and `std_k` for each of some stationary fields on one space. Collective."""
+    V = fields[0][0].V
+    statistics = _Statistics(Path(path), V, 2 * len(fields))
+    frame = (
+        named
+        for k, (expansion, moments) in enumerate(fields)
+        for named in statistics.frame(expansion.modes[0], moments, [f"mean_{k}", f"std_{k}"])
+    )
+    write_functions(path, V, [(0.0, frame)])
+
+
+class _Statistics:
+    """Takes statistics at the written nodes, as a std does not interpolate. Collective."""
+
+    def __init__(self, path: Path, V: fem.FunctionSpace, count: int) -> None:
+        nodes, self._source = _Nodes(path, V), fem.Function(V)
+        self._parts = [(end, f, fem.Function(nodes.space(f))) for end, f in _fields(self._source)]
+        if V.mesh.comm.size > 1 and count > (most := _MOST_FUNCTIONS // len(self._parts)):
+            raise ValueError(f"A parallel export holds up to {most} modes. Pass num_modes.")
+
+    def frame(self, modes: Array, moments: Moments, names: list[str]) -> Frame:
+        """The mean, the std, and a mode for each further name."""
+        mean, covariance = moments
+        for suffix, field, work in self._parts:
             nodal = np.empty((len(work.x.array), modes.shape[1]))
             for k in range(modes.shape[1]):
-                source.x.array[:] = modes[:, k]
+                self._source.x.array[:] = modes[:, k]
                 nodal[:, k] = _interpolate(work, field).x.array
             std = np.sqrt(np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0))
             for name, values in zip(names, [nodal @ mean, std, *nodal.T], strict=False):
                 work.x.array[:] = values
                 yield name + suffix, work
-
-    rows = zip(expansion.levels, expansion.modes, strict=True)
-    write_functions(path, V, ((time, frame(modes)) for time, modes in rows if time is not None))
 
 
 class _Nodes:

@@ -13,7 +13,7 @@ from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.parallel import total
 from .._common.spaces import cell_dofs
 from .._discrete.model import Model
-from .._discrete.space import times
+from .._discrete.space import Space, times
 from .._inputs.sketch import same_sketch, sketch, spanning
 from .._samples import graph
 from .._samples.arrays import Array, Batch
@@ -83,9 +83,9 @@ def _ripple(mesh: Mesh) -> Array:
     return np.sin(0.4 + x @ np.array([2.3, 1.7, 1.3])[: len(low)])
 
 
-def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
-    """Moments of the residual and their scales, for each field and each kind of equation."""
-    space, V = model.space, model.space.V
+def ripple_on_dofs(space: Space) -> Array:
+    """A function of position with no symmetry, in (-1, 1), on any partition. Collective."""
+    V = space.V
     # A mean over cells is one factor for all dofs of an edge or face, whatever its orientation.
     dofs = cell_dofs(V)[: owned_cells(V.mesh)]
     sums = [
@@ -93,7 +93,13 @@ def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tupl
         for values in (_ripple(V.mesh), np.ones(len(dofs)))
     ]
     ripple, count = space.halo.gather(np.column_stack(sums).astype(float)).T
-    x = times(modes, state[:, None]) * (1 + _RIPPLE * ripple / np.maximum(count, 1))[:, None]
+    return ripple / np.maximum(count, 1)
+
+
+def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
+    """Moments of the residual and their scales, for each field and each kind of equation."""
+    space, V = model.space, model.space.V
+    x = times(modes, state[:, None]) * (1 + _RIPPLE * ripple_on_dofs(space))[:, None]
     with np.errstate(all="ignore"):
         residual = model.residual(np.repeat(x, len(samples[0]), axis=2), samples)
     residual[~(np.abs(residual) < 1e100)] = 0  # a far sample may overflow

@@ -12,6 +12,7 @@ from .._accuracy.faults import Faults
 from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
 from .._samples.graph import Symbol
+from .._samples.pencil import Eigensurrogate, Operator, Pencil
 from .._samples.surrogate import Envelope, Surrogate
 from .._samples.system import System
 from .._samples.terms import Coefficient, Cubature, Feature, Polynomial
@@ -19,6 +20,7 @@ from .ensemble import Declared
 from .expansion import Facts, Summary
 from .fingerprint import Fingerprint, FirstFingerprint
 from .layout import Layout
+from .spectrum import Spectrum
 
 FORMAT, VERSION = "dolfinx_sbsm", 2
 
@@ -71,6 +73,18 @@ RECORDS = {
         errors="errors",
         constant="constant",
     ),
+    "Eigensurrogate": _record(
+        Eigensurrogate,
+        systems="systems",
+        leading="leading",
+        scales="scales",
+        reference="reference",
+        envelope="envelope",
+        drawn="drawn",
+        error="error",
+        pencil="pencil",
+        maps="maps",
+    ),
     "Envelope": _record(
         Envelope, centre="centre", spread="spread", decorrelation="decorrelation", limits="limits"
     ),
@@ -108,6 +122,20 @@ RECORDS = {
         coordinate_element="coordinate_element",
         element="element",
     ),
+    "Operator": _record(
+        Operator, matrix="matrix", polynomials="polynomials", cubatures="cubatures"
+    ),
+    "Pencil": _record(
+        Pencil,
+        a="a",
+        m="m",
+        shift="shift",
+        count="count",
+        lower="lower",
+        kernel="kernel",
+        core="core",
+        tolerance="tolerance",
+    ),
     "Polynomial": _record(
         Polynomial, features="features", tensor="tensor", centre="centre", mixing="mixing"
     ),
@@ -119,6 +147,18 @@ RECORDS = {
         residuals="residuals",
         scales="scales",
         switches="switches",
+    ),
+    "Spectrum": _record(
+        Spectrum,
+        ranks="ranks",
+        rank="rank",
+        truth="truth",
+        ours="ours",
+        shares="shares",
+        errors="errors",
+        function_errors="function_errors",
+        constant="constant",
+        fingerprint="fingerprint",
     ),
     "Step": _record(
         Step,

@@ -27,6 +27,7 @@ from .ensemble import Ensemble
 from .expansion import Expansion, Facts
 from .layout import Layout, gathered
 from .schema import FORMAT, RECORDS, VERSION
+from .spectrum import Eigenexpansion
 
 if TYPE_CHECKING:
     import h5py
@@ -139,6 +140,8 @@ def save(
         records.write(file, "fingerprint", expansion.fingerprint)
         records.write(file, "blocks", list(expansion.blocks))
         records.write(file, "held_out", held_out)
+        if isinstance(expansion, Eigenexpansion):
+            records.write(file, "spectrum", expansion.spectrum)
         records.write(file, "declared", list(ensemble.declared))
         records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
 
@@ -203,9 +206,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 
 def load(
-    path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None
+    path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None, m: Model | None = None
 ) -> tuple[Expansion, Facts, Ensemble]:
-    """Read on every rank, one mode at a time. Collective."""
+    """Read on every rank, mode by mode. An eigenproblem has `model` for a, and m. Collective."""
     path, forms = Path(path), None if model is None else model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
@@ -216,11 +219,13 @@ def load(
         layout, levels, surrogate, fingerprint, samples, outcome = (
             records.read(file[name]) for name in names
         )
-        held_out, declared, blocks = (
+        held_out, declared, blocks, spectrum = (
             records.read(file[name]) if name in file else None
-            for name in ("held_out", "declared", "blocks")
+            for name in ("held_out", "declared", "blocks", "spectrum")
         )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
+    if model is not None and (spectrum is None) != (m is None):
+        raise different(path, "only one of the two is an eigenproblem")
     require_memory(
         comm,
         8.0 * rank * (count + rows * size / comm.size),
@@ -231,9 +236,9 @@ def load(
     V = layout.make_space(comm) if forms is None else forms.space.V
     localize = layout.match(V)
     if localize is None:
-        raise _different(path, "its mesh or its space differs")
+        raise different(path, "its mesh or its space differs")
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
-        raise _different(path, "its time points or its scheme differ")
+        raise different(path, "its time points or its scheme differ")
     with together(comm), _opened(path) as file:
         modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
@@ -243,16 +248,15 @@ def load(
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in [*modes, *(held_out.errors if held_out else ())]:
         halo.share(row)
-    if model is not None and not fingerprint.matches(model, modes):
-        raise _different(path, "its form, its data or its random inputs differ")
+    prints = [(fingerprint, model), *([(spectrum.fingerprint, m)] if spectrum else [])]
+    if not all(known.matches(side, modes) for known, side in prints if side is not None):
+        raise different(path, "its form, its data or its random inputs differ")
     ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
     ensemble.outside, ensemble.recipe = outcome["outside"], samples
     ensemble.declared = declared or ()
-    return (
-        Expansion(V, modes, levels, surrogate, fingerprint, held_out, blocks or ()),
-        outcome["facts"],
-        ensemble,
-    )
+    parts = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()
+    expansion = Eigenexpansion(*parts, spectrum=spectrum) if spectrum else Expansion(*parts)
+    return expansion, outcome["facts"], ensemble
 
 
 def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:
@@ -262,7 +266,8 @@ def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:
     )
 
 
-def _different(path: Path, how: str) -> ValueError:
+def different(path: str | os.PathLike[str], how: str) -> ValueError:
+    """The error for a file that is loaded with another problem than its own."""
     return ValueError(
         f"{path} holds the solution of a different problem: {how}. Pass the problem that it was "
         "solved for, or load it without one."

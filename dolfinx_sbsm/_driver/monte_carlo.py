@@ -1,0 +1,75 @@
+"""`monte_carlo`: the reference, one full solve for each sample."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import numpy.typing as npt
+
+from .._common.progress import Progress
+from .._eigen.problem import StochasticEigenproblem, freeze_pair
+from .._eigen.solution import eigenvalues_in_full, index_of
+from .._inputs.inputs import RandomInput
+from .._inputs.sampling import make_source
+from .._outputs.binding import bind, listed
+from .._outputs.kinds import Output
+from .._outputs.monte_carlo import solve_outputs
+from .._outputs.times import Time, is_history
+from .._problem.statement import Statement, check_problem, freeze
+from .._samples.arrays import Array
+
+
+def monte_carlo(
+    problem: Statement,
+    outputs: Sequence[Output],
+    num_samples: int | None = None,
+    seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
+    samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
+    time: Time = None,
+    *,
+    sampler: str = "random",
+    petsc_options: Mapping[str, object] | None = None,
+    petsc_options_prefix: str | None = None,
+    progress: bool | None = None,
+) -> Array:
+    """Solve the problem in full at the samples that `Solver.solve` would use. Collective.
+
+    The forms are compiled once, and the matrix and its symbolic factorisation are reused.
+
+    Args:
+        problem: What to solve.
+        outputs: A list of points, functionals and other outputs, but no `Field`.
+        num_samples: As in `Solver.solve`; give this or `samples`.
+        seed: As in `Solver.solve`.
+        samples: As in `Solver.solve`.
+        time: One time point (the last when left out), a sequence of them, or "all".
+        sampler: As in `Solver.solve`.
+        petsc_options: As in `Solver`.
+        petsc_options_prefix: As in `Solver`.
+        progress: As in `Solver`.
+
+    Returns:
+        Shape (N, len(outputs)), or (N, times, len(outputs)) for several times. A vector output
+        takes one column per component. A sample whose Newton iteration diverges gives NaN and a
+        warning.
+    """
+    comm = check_problem(problem).comm
+    if num_samples is None and samples is None:
+        raise ValueError("monte_carlo needs num_samples or samples: it solves once for each.")
+    if not (wanted := listed(outputs)):
+        raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
+    source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
+    petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress)
+    if isinstance(problem, StochasticEigenproblem):
+        if time is not None:
+            raise ValueError("An eigenproblem has no time points. Leave time out.")
+        columns = [index_of(output, problem.count) for output in wanted]
+        return eigenvalues_in_full(freeze_pair(problem), source, petsc, shown)[:, columns]
+    model = freeze(problem)
+    quantities = [bind(output, model.space.V, model) for output in wanted]
+    if any(quantity.nodes for quantity in quantities):
+        raise TypeError(
+            "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a Maximum of it, "
+            "or use Solver(problem, method='full', outputs=...)."
+        )
+    values = solve_outputs(model, quantities, source, time, petsc, shown)
+    return values if is_history(time) else values[:, 0]

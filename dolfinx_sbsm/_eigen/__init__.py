@@ -1,0 +1,1 @@
+"""Eigenproblems: their statement, full eigensolves, Rayleigh-Ritz on shared modes, and results."""

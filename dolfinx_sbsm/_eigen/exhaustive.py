@@ -1,0 +1,60 @@
+"""`method="full"`: solve every sample, and compress each eigenfunction as it streams by."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._accuracy.errors import Weights
+from .._accuracy.faults import solve_samples
+from .._common.progress import Progress
+from .._modes.compression import Compression
+from .._reduction.signs import SignCheck
+from .._samples.sources import Source
+from .answer import Answer, Checks
+from .full import Eigensolver, Pairs, Reference, Stream
+
+_BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
+"""Samples compressed at once: the more, the fewer needless modes, as far as memory allows."""
+_HELD_OUT = 24
+
+
+def solve_all(
+    full: Eigensolver,
+    reference: Reference,
+    source: Source,
+    signs: SignCheck,
+    limits: tuple[float, int | None],
+    progress: Progress,
+    known: Mapping[int, Pairs],
+) -> Answer:
+    """By full eigensolves, but for those `known`. The limits are rtol and max_rank. Collective."""
+    matrices, count = full.matrices, source.count
+    space, values = matrices.space, np.full((count, full.wanted), np.nan)
+    chosen = set(np.random.default_rng(0).permutation(count)[:_HELD_OUT].tolist())
+    kept: dict[int, Pairs] = {}
+    compressions: list[Compression] = []
+    progress.phase("solving every sample in full")
+
+    stream = Stream(full, source, progress, known)
+    size = int(np.clip(_BLOCK_ENTRIES // (space.entries * full.wanted), *_BLOCK))
+    for block in itertools.batched(stream, size):
+        found = {n: full.oriented(pairs, reference) for n, pairs in block}
+        values[list(found)] = [pairs.values for pairs in found.values()]
+        kept |= {n: pairs for n, pairs in found.items() if n in chosen or not kept}
+        for k in range(full.wanted):
+            states = matrices.expanded(np.stack([p.vectors[:, k] for p in found.values()], axis=1))
+            if k == len(compressions):
+                compressions.append(Compression(space, states, [], *limits))
+            compressions[k].add(states)
+
+    solved = np.isfinite(values[:, 0])
+    modes, coefficients, _ = zip(*(c.finish() for c in compressions), strict=True)
+    table = np.full((count, sum(x.shape[2] for x in modes) + full.wanted), np.nan)
+    table[solved] = np.hstack([*coefficients, values[solved]])
+    faults = solve_samples(space.comm, source, lambda _, r: (table[r], solved[r]), signs, [table])
+    held = np.array(sorted(kept))
+    checks = Checks(source.take(held), [kept[n] for n in held])
+    weights = Weights(np.full(len(held), 1 / len(held)), len(held) * (len(held) < solved.sum()))
+    rank = max(x.shape[2] for x in modes)
+    return Answer("full", list(modes), table, faults, checks, weights, table[held], rank)

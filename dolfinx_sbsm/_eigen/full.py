@@ -1,0 +1,234 @@
+"""Full eigensolves. Counts of negative pivots prove that no eigenvalue is skipped."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._common.errors import SolverError
+from .._common.parallel import total
+from .._common.progress import Progress
+from .._results.fingerprint import ripple_on_dofs
+from .._samples.arrays import Array, Batch, select, spans
+from .._samples.pencil import orientation
+from .._samples.sources import BLOCK, Source
+from .krylov import rightmost
+from .matrices import Factor, Matrices
+
+ZERO = 2e-14
+"""A vector whose energy is below this share of its diagonal terms has none but rounding."""
+_APART = 1e-6
+"""Eigenvalues are counted up to this share above the last one that is wanted."""
+_INFINITE = 1e-11
+"""A 1/λ below this share of the largest in size is a zero of m."""
+_STRIDE, _STRIDES = 8.0, 24
+"""A search for a shift moves by this factor, so many times."""
+_ATTEMPTS = 8
+_HOPELESS = 16
+"""If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
+_MOST_LOWER = 32
+"""With more eigenvalues than this at or below zero, their vectors are not computed."""
+
+
+class Pairs(NamedTuple):
+    """Ascending eigenvalues, and their m-normalised vectors (free dofs, n)."""
+
+    values: Array
+    vectors: Array
+
+
+class Reference(NamedTuple):
+    """The eigenproblem at the mean input.
+
+    Attributes:
+        pairs: The first positive eigenpairs, more than are wanted.
+        duals: M times their vectors.
+        lower: How many eigenvalues are zero or negative.
+    """
+
+    sample: Batch
+    pairs: Pairs
+    duals: Array
+    lower: int
+
+
+class Eigensolver:
+    """Solves sample after sample. Every method is collective.
+
+    Attributes:
+        count: The solves so far.
+    """
+
+    def __init__(self, matrices: Matrices) -> None:
+        self.matrices, self.wanted, self.count = matrices, matrices.model.wanted, 0
+        self._lower, self._guess = 0, 0.0
+
+    @cached_property
+    def _factor(self) -> Factor:
+        return Factor(self.matrices)
+
+    def solve(self, sample: Batch, spare: int = 0) -> Pairs:
+        """The wanted pairs, any that coincide with the last, and `spare` more if there are any."""
+        self.matrices.load(sample)
+        self.count += 1
+        self._lower = lower = self._factor.below(0.0, ZERO)
+        if lower + self.wanted > self.matrices.size:
+            raise self._too_few(self.matrices.size - lower)
+        sigma = self._shift_below(lower) if lower else 0.0
+        pairs = self._above(sigma, lower, self.wanted + spare)
+        if len(pairs.values) < self.wanted:
+            raise self._too_few(len(pairs.values))
+        self._guess = pairs.values[0] / 2
+        return pairs
+
+    def _too_few(self, found: int) -> SolverError:
+        return SolverError(
+            f"Only {found} positive eigenvalues were found, and count={self.wanted}. Lower count, "
+            "or check the signs: for buckling, m must be positive where the load compresses."
+        )
+
+    def _shift_below(self, lower: int) -> float:
+        """A σ above the lower eigenvalues and below the others, left factorised."""
+        matrices, sigma = self.matrices, self._guess
+        if not sigma:
+            sizes = [np.abs(matrices.diagonal(z)).sum() for z in (matrices.a, matrices.m)]
+            a, m = total(matrices.comm, sizes)
+            sigma = a / (m or np.inf)
+            self.definite_shift(self._factor, sigma)
+        for _ in range(_STRIDES):
+            if (count := self._factor.below(sigma, ZERO)) == lower:
+                return sigma
+            if count < lower:
+                break
+            sigma /= _STRIDE
+        raise _indefinite()
+
+    def definite_shift(self, factor: Factor, least: float) -> float:
+        """A τ ≥ least for which A + τ M is positive definite, left factorised."""
+        for shift in least * _STRIDE ** np.arange(_STRIDES // 3):
+            if not factor.below(-shift, ZERO):
+                return float(shift)
+        raise _indefinite()
+
+    def _above(self, sigma: float, lower: int, wanted: int) -> Pairs:
+        """The pairs just above σ, where the matrix is factorised and `lower` lie below."""
+        matrices, factor = self.matrices, self._factor
+        found = np.empty((len(matrices.free), 0))
+        asked = wanted = min(wanted, matrices.size - lower)
+        for attempt in range(_ATTEMPTS):
+            found = np.hstack([found, self._krylov(asked, attempt)])
+            values, found = matrices.ritz(found, max(0.0, -sigma))
+            if not len(values):
+                return Pairs(values, found)
+            last = values[:wanted][-1]
+            limit = last + _APART * (last - sigma)
+            kept, there = np.sum(values <= limit), factor.below(limit) - lower
+            if there <= kept:
+                return Pairs(values[:kept], found[:, :kept])
+            asked = min(there, 2 * asked + 1)
+            factor.below(sigma, ZERO)
+        raise SolverError(
+            f"There are {there} eigenvalues up to {last:g}, and the eigensolver finds {kept}. The "
+            "matrices may be too ill-conditioned: use a coarser mesh, or smaller penalties."
+        )
+
+    def _krylov(self, count: int, attempt: int) -> Array:
+        """Vectors for the largest 1/(λ - σ)."""
+        matrices, pc = self.matrices, self._factor.pc
+        work = matrices.m.createVecLeft()
+
+        def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            matrices.m.mult(x, work)
+            pc.apply(work, y)
+            matrices.model.a.tally.solves += 1
+
+        # Two products take out what m does not see, and show the size of the operator.
+        start = np.random.default_rng([attempt, matrices.comm.rank]).normal(size=len(matrices.free))
+        start, size = start[:, None], 0.0
+        for _ in range(2):
+            start = self._factor.solve(matrices.times(matrices.m, start))
+            size = float(np.sqrt(matrices.dot(start, start).item()))
+            if not 0 < size < np.inf:
+                work.destroy()
+                return start[:, :0]
+            start /= size
+
+        def scaled(x: PETSc.Vec, y: PETSc.Vec) -> None:
+            apply(x, y)
+            y.scale(1 / size)
+
+        values, vectors = rightmost(matrices, scaled, start[:, 0], count)
+        work.destroy()
+        return vectors[:, values > _INFINITE]
+
+    def reference(self, samples: list[Batch], spare: int) -> Reference:
+        """At the first of these samples that has a solution."""
+        matrices = self.matrices
+        try:
+            values, x = self.solve(samples[0], spare)
+        except SolverError:
+            if len(samples) == 1:
+                raise
+            return self.reference(samples[1:], spare)  # a load with mean zero buckles nothing
+        # Weights that depend on position alone give the same signs on any number of ranks.
+        weights = 2 + ripple_on_dofs(matrices.space)[matrices.free]
+        x = x * np.where(total(matrices.comm, weights @ x**3) < 0, -1, 1)
+        return Reference(samples[0], Pairs(values, x), matrices.times(matrices.m, x), self._lower)
+
+    def lower_vectors(self, reference: Reference, shift: float) -> Array | None:
+        """Those of the loaded reference, unless they are too many. A + shift M is definite."""
+        if not 0 < reference.lower <= _MOST_LOWER:
+            return None if reference.lower else reference.duals[:, :0]
+        self._factor.below(-shift, ZERO)
+        return self._above(-shift, 0, reference.lower).vectors[:, : reference.lower]
+
+    def oriented(self, pairs: Pairs, reference: Reference) -> Pairs:
+        """The wanted pairs, signed like the reference's."""
+        size = min(len(pairs.values), len(reference.pairs.values))
+        values, x = pairs.values[:size], pairs.vectors[:, :size]
+        turn = orientation(values[None], self.matrices.dot(x, reference.duals)[None])[0]
+        return Pairs(values[: self.wanted], x @ self.matrices.comm.bcast(turn)[:, : self.wanted])
+
+
+def _indefinite() -> SolverError:
+    return SolverError(
+        "Neither a nor m is positive definite. Check their signs and the Dirichlet conditions, and "
+        "that each coefficient is positive. Saddle-point eigenproblems are not supported."
+    )
+
+
+class Stream:
+    """The index and the pairs of each sample that has them. Collective.
+
+    Args:
+        known: Pairs that are there already, by index.
+
+    Attributes:
+        failed: The indices that have none.
+        reason: Why the first of them failed.
+    """
+
+    def __init__(
+        self, full: Eigensolver, source: Source, progress: Progress, known: Mapping[int, Pairs] = {}
+    ) -> None:
+        self._full, self._source, self._progress, self._known = full, source, progress, known
+        self.failed: list[int] = []
+        self.reason = ""
+
+    def __iter__(self) -> Iterator[tuple[int, Pairs]]:
+        count = self._source.count
+        for span in spans(count, BLOCK):
+            batch = self._source.rows(span)
+            for i, n in enumerate(range(span.start, span.stop)):
+                try:
+                    pairs = self._known.get(n) or self._full.solve(select(batch, slice(i, i + 1)))
+                except SolverError as error:
+                    self.failed.append(n)
+                    self.reason = self.reason or str(error)
+                    if len(self.failed) == n + 1 == min(count, _HOPELESS):
+                        raise SolverError(f"Sample 0: {self.reason}") from None
+                else:
+                    yield n, pairs
+                self._progress.count("full eigensolves", n + 1, count)

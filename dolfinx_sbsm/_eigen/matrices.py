@@ -1,0 +1,196 @@
+"""A sample's two matrices on the free dofs, and factorisations that count eigenvalues."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, cast
+
+import numpy as np
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from .._common.errors import SolverError
+from .._common.parallel import deferred_interrupts, poll, total
+from .._common.resources import blas_threads, cores
+from .._discrete.model import Realizations
+from .._outputs.monte_carlo import PetscOptions
+from .._samples.arrays import Array, Batch
+from .problem import Eigenmodel
+
+_MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
+"""MUMPS must count every negative pivot, and have room to pivot."""
+_DEPENDENT = 1e-11
+"""Directions with less than this eigenvalue of a normalised Gram matrix repeat the others."""
+# petsc4py's stubs type the members of its enumerations as plain integers.
+_STRUCTURE: Any = PETSc.Mat.Structure
+_OPTION: Any = PETSc.Mat.Option
+_prefixes = itertools.count()
+
+
+class Matrices:
+    """A and M of the sample that was last loaded. Every method is collective.
+
+    Vectors are arrays (this rank's free dofs, n).
+
+    Attributes:
+        free: Those dofs.
+        size: Their number on all ranks.
+        prefix: Under which PETSc reads options.
+    """
+
+    def __init__(self, model: Eigenmodel, prefix: str, stack: ExitStack) -> None:
+        self.model, self.prefix, self._stack = model, prefix, stack
+        self.space, self.comm = model.a.space, model.a.comm
+        self.free = np.flatnonzero(~model.a.forms.fixed[: self.space.owned])
+        self.size = int(total(self.comm, len(self.free)))
+        self._whole = [self.own(petsc.create_matrix(side.forms.jacobian)) for side in model[:2]]
+        rows = (self.free + self._whole[0].getOwnershipRange()[0]).astype(PETSc.IntType)
+        self._rows = self.own(PETSc.IS().createGeneral(rows, comm=self.comm))
+        self.a, self.m = self.own(PETSc.Mat()), self.own(PETSc.Mat())
+
+    def own[T: PETSc.Object](self, owned: T) -> T:
+        """Have a PETSc object freed with these matrices."""
+        self._stack.callback(owned.destroy)
+        return owned
+
+    def load(self, sample: Batch) -> None:
+        """Assemble both at a batch of one."""
+        poll(self.comm)
+        for side, whole, part in zip(self.model[:2], self._whole, (self.a, self.m), strict=True):
+            if part and not side.random_operator:
+                continue
+            Realizations(side.forms, sample).load(0, 0)
+            side.forms.weights.value = np.ones(1)
+            whole.zeroEntries()
+            petsc.assemble_matrix(whole, side.forms.jacobian)
+            whole.assemble()
+            whole.createSubMatrix(self._rows, self._rows, part)
+
+    def columnwise(self, work: Callable[[PETSc.Mat, PETSc.Mat], object], x: Array) -> Array:
+        """Let PETSc fill one dense matrix from another."""
+        arrays: list[Any] = [np.array(x, order="F"), np.zeros(x.shape, order="F")]
+        sizes = ((len(x), self.size), (None, x.shape[1]))
+        if x.shape[1]:
+            given, found = (PETSc.Mat().createDense(sizes, array=z, comm=self.comm) for z in arrays)
+            work(given, found)
+            given.destroy()
+            found.destroy()
+        return arrays[1]
+
+    def times(self, matrix: PETSc.Mat, x: Array) -> Array:
+        """matrix @ x."""
+        return self.columnwise(matrix.matMult, x)
+
+    def dot(self, x: Array, y: Array) -> Array:
+        """xᵀ y."""
+        return total(self.comm, x.T @ y)
+
+    def diagonal(self, matrix: PETSc.Mat) -> Array:
+        """This rank's part of it."""
+        vector = matrix.getDiagonal()
+        values = vector.array_r.copy()
+        vector.destroy()
+        return values
+
+    def expanded(self, x: Array) -> Array:
+        """Vectors with all their local dofs: (1, dofs, n)."""
+        whole = np.zeros((self.space.size, x.shape[1]))
+        whole[self.free] = x
+        return self.space.halo.share(whole)[None]
+
+    def ritz(self, x: Array, shift: float = 0.0) -> tuple[Array, Array]:
+        """The λ above -shift in the span of x, ascending, with m-normalised vectors."""
+        m = self.dot(x, self.times(self.m, x))
+        k = self.dot(x, self.times(self.a, x)) + shift * m
+        if not np.isfinite(k).all():
+            return np.empty(0), x[:, :0]
+        mu, y = self.comm.bcast(_definite_part(k, m))
+        return 1 / mu - shift, x @ (y / np.sqrt(mu))
+
+
+def _definite_part(k: Array, m: Array) -> tuple[Array, Array]:
+    """The positive μ of m y = μ k y, descending, in the directions in which k is positive."""
+    scale = 1 / np.sqrt(np.where(np.diag(k) > 0, np.diag(k), np.inf))
+    values, axes = np.linalg.eigh((k + k.T) / 2 * np.outer(scale, scale))
+    white = scale[:, None] * axes[:, values > _DEPENDENT] / np.sqrt(values[values > _DEPENDENT])
+    mu, y = np.linalg.eigh(white.T @ m @ white)
+    return mu[mu > 0][::-1], white @ y[:, mu > 0][:, ::-1]
+
+
+class Factor:
+    """L D Lᵀ of A - σ M. Every method is collective.
+
+    Attributes:
+        matrix: What was last factorised.
+    """
+
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices = matrices
+        self.matrix = matrices.own(matrices.a.copy())
+        self.matrix.axpy(1.0, matrices.m, _STRUCTURE.DIFFERENT_NONZERO_PATTERN)
+        self.matrix.setOption(_OPTION.NEW_NONZERO_ALLOCATION_ERR, False)
+        self.matrix.shift(1.0)
+        self.matrix.setOption(_OPTION.SYMMETRIC, True)
+        self.matrix.setOption(_OPTION.SYMMETRY_ETERNAL, True)
+        self._work = matrices.own(self.matrix.createVecLeft())
+        self.pc = matrices.own(PETSc.PC().create(matrices.comm))
+        self.pc.setOptionsPrefix(matrices.prefix)
+        self._attach()
+
+    def _attach(self) -> None:
+        self.pc.setType("cholesky")
+        self.pc.setFactorSolverType("mumps")
+        self.pc.setOperators(self.matrix)
+
+    def below(self, sigma: float, slack: float = 0.0) -> int:
+        """Factorise A - σ M - slack |diag A|, and count its negative eigenvalues."""
+        matrices, matrix = self._matrices, self.matrix
+        matrices.model.a.tally.matrices += 1
+        matrix.zeroEntries()
+        for factor, term in ((1.0, matrices.a), (-sigma, matrices.m)):
+            if factor:
+                matrix.axpy(factor, term, _STRUCTURE.SUBSET_NONZERO_PATTERN)
+        if slack:
+            sizes = np.abs(matrices.diagonal(matrices.a))
+            mean = total(matrices.comm, sizes.sum()) / matrices.size
+            self._work.array_w[:] = -slack * np.where(sizes > 0, sizes, mean)
+            matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
+        if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
+            raise SolverError("a or m is NaN or infinite. Check the data, and the distributions.")
+        self.pc.setUp()
+        if self.pc.getFailedReason():
+            self.pc.reset()
+            self.pc.setFailedReason(cast(PETSc.PC.FailedReason, 0))
+            self._attach()
+            raise SolverError(
+                "a - σ m cannot be factorised. Check that one of a and m is positive definite, and "
+                "that MUMPS has memory enough."
+            )
+        factors = self.pc.getFactorMatrix()
+        count = factors.getMumpsInfog(12)
+        factors.destroy()
+        return int(count)
+
+    def solve(self, loads: Array) -> Array:
+        """With what was last factorised."""
+        self._matrices.model.a.tally.solves += loads.shape[1]
+        return self._matrices.columnwise(self.pc.matApply, loads)
+
+
+@contextmanager
+def assembled(model: Eigenmodel, options: PetscOptions) -> Iterator[Matrices]:
+    """`Matrices`, with threads, Ctrl-C and PETSc's options in hand. Collective."""
+    comm, prefix = model.a.comm, options[1] or f"sbsm_eigen{next(_prefixes)}_"
+    model.a.space.require_unmoved()
+    database = PETSc.Options(prefix)
+    given: dict[str, object] = {
+        name: value for name, value in _MUMPS.items() if not database.hasName(name)
+    }
+    given |= {name.lstrip("-"): value for name, value in (options[0] or {}).items()}
+    with deferred_interrupts(comm), blas_threads(cores(comm)), ExitStack() as stack:
+        for name, value in given.items():
+            if database.hasName(name):
+                stack.callback(database.setValue, name, database.getString(name, "") or None)
+            stack.callback(database.delValue, name)
+            database.setValue(name, value)
+        yield Matrices(model, prefix, stack)

@@ -1,0 +1,145 @@
+"""`StochasticEigenproblem`: two bilinear forms, each frozen as a residual of its own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.classes import Expr
+
+from .._common.checks import whole_number
+from .._common.parallel import together, total
+from .._common.spaces import local_matrix
+from .._discrete.data import Condition
+from .._discrete.forms import Forms
+from .._discrete.model import Model, Realizations
+from .._inputs.correlation import Correlations
+from .._inputs.sampling import draw
+from .._problem.statement import Statement
+
+_SKEW = 1e-10
+"""A symmetric form's matrix may differ from its transpose by this share, from rounding."""
+_TRIALS = 4
+"""Samples at which a form is assembled, if its integrands do not show it to be symmetric."""
+
+
+class Eigenmodel(NamedTuple):
+    """A frozen eigenproblem: a(u, v) and m(u, v), with the same inputs and conditions."""
+
+    a: Model
+    m: Model
+    wanted: int
+
+
+class StochasticEigenproblem(Statement):
+    """a(u, v) = λ m(u, v) for every sample of the random inputs. Collective.
+
+    Args:
+        a: A symmetric form in a TrialFunction and a TestFunction.
+        m: Another. One of the two must be positive definite.
+        bcs: Dirichlet conditions. The eigenfunctions are zero on their dofs.
+        count: How many of the smallest positive λ to find. A free body's zeros are left out.
+        deformation: A vector w in x and the inputs. Each sample's domain is x + w.
+        correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
+
+    Attributes:
+        inputs: The random inputs, in the order of their creation.
+        count: As given.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        m: ufl.Form,
+        bcs: Sequence[Condition] | None = (),
+        count: int = 1,
+        deformation: Expr | None = None,
+        correlation: Correlations | None = None,
+    ) -> None:
+        forms = [_bilinear(a, "a"), _bilinear(m, "m")]
+        V, *others = (x.ufl_function_space() for form in forms for x in form.arguments())
+        if any(other != V for other in others):
+            raise ValueError("a and m must take their trial and test functions from one space.")
+        u = fem.Function(V, name="u")
+        self._sides = [ufl.replace(form, {form.arguments()[1]: u}) for form in forms]
+        super().__init__(
+            self._sides[0] + self._sides[1],
+            u,
+            bcs,
+            deformation=deformation,
+            correlation=correlation,
+        )
+        with together(self.comm):
+            self.count = whole_number("count", count)
+        free = int(total(self.comm, np.sum(~self._forms.fixed[: self._forms.space.owned])))
+        if self.count > free:
+            raise ValueError(
+                f"count={self.count} is above the {free} dofs that the Dirichlet conditions leave "
+                "free, so there are not that many eigenvalues. Lower count, or refine the mesh."
+            )
+        self._both: list[Forms] = []
+        freeze_pair(self)
+
+    def _pair(self) -> Eigenmodel:
+        snapshot = self._frozen().snapshot
+        if not self._both or self._both[0].snapshot is not snapshot:
+            both = [Forms(replace(self._posed, form=side), snapshot) for side in self._sides]
+            for name, forms in zip("am", both, strict=True):
+                _check_symmetry(Model(forms), name)
+            self._both = both
+        return Eigenmodel(Model(self._both[0]), Model(self._both[1]), self.count)
+
+
+def freeze_pair(problem: StochasticEigenproblem) -> Eigenmodel:
+    """The problem with its data as they are now, for one solve and its solution. Collective."""
+    return problem._pair()
+
+
+def _bilinear(form: object, name: str) -> ufl.Form:
+    if not isinstance(form, ufl.Form):
+        raise TypeError(
+            f"{name} must be a bilinear UFL form, such as u * v * ufl.dx, as it was before any "
+            f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
+        )
+    form = expand_derivatives(form)
+    arguments = sorted(extract_type(form, ufl.Argument), key=lambda x: x.number())
+    if any(x.part() is not None for x in arguments):
+        raise ValueError(
+            f"{name} is a block form on a ufl.MixedFunctionSpace. For an eigenproblem, use one "
+            "space with a basix.ufl.mixed_element."
+        )
+    mend = "Write each term in u = ufl.TrialFunction(V) and v = ufl.TestFunction(V), once each."
+    if [x.number() for x in arguments] != [0, 1]:
+        raise ValueError(f"{name} is not bilinear: it needs a trial and a test function. {mend}")
+    try:
+        check_form_arity(form, tuple(arguments))
+    except ArityMismatch as error:
+        raise ValueError(f"{name} is not bilinear. {mend} ({error})") from None
+    return form
+
+
+def _check_symmetry(model: Model, name: str) -> None:
+    """Terms may be symmetric only in their sum over integrals, so the matrix has the last word."""
+    if model.symmetric:
+        return
+    forms, space = model.forms, model.space
+    samples = Realizations(forms, draw(forms.inputs, "random", _TRIALS, 0).rows(slice(0, _TRIALS)))
+    x = np.random.default_rng(model.comm.rank).standard_normal(space.size)
+    x = space.halo.share(x) * ~forms.fixed
+    forms.weights.value = np.ones(1)
+    for n in range(_TRIALS):
+        samples.load(n, 0)
+        matrix = local_matrix(forms.jacobian)
+        skew = np.abs(space.halo.gather(matrix @ x - matrix.T @ x))
+        size = space.halo.gather(abs(matrix) @ np.abs(x) + abs(matrix).T @ np.abs(x))
+        if total(model.comm, np.sum((skew > _SKEW * size) & ~forms.fixed)):
+            raise ValueError(
+                f"{name} is not symmetric: {name}(u, v) differs from {name}(v, u), so the "
+                "eigenvalues may be complex. Only symmetric eigenproblems are supported: leave "
+                "out the term that is not, such as one of advection."
+            )

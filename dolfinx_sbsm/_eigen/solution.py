@@ -1,0 +1,217 @@
+"""The solution of an eigenproblem: eigenvalues as outputs, and eigenfunctions as fields."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+
+from .._accuracy.faults import Faults
+from .._common.checks import whole_number
+from .._common.errors import warn
+from .._common.progress import Progress
+from .._inputs.inputs import RandomInput
+from .._outputs.kinds import Eigenvalue, Output
+from .._outputs.monte_carlo import PetscOptions
+from .._outputs.quantities import Quantity
+from .._outputs.times import Time
+from .._results import export
+from .._results.ensemble import Ensemble
+from .._results.expansion import Expansion
+from .._results.fields import FieldQueries, checked_index
+from .._results.query import Body, Query
+from .._results.solution import Solution, body_of
+from .._results.spectrum import Eigenexpansion
+from .._samples.arrays import Array, Batch
+from .._samples.sources import Source
+from .._samples.statistics import Misfit
+from .full import Eigensolver, Stream
+from .matrices import assembled
+from .problem import Eigenmodel
+
+_ALARM = (0.1, 2.0)
+"""An error is warned of if it is above both this number and this multiple of rtol."""
+
+
+def index_of(output: Output, count: int) -> int:
+    """Which eigenvalue an output is."""
+    if not isinstance(output, Eigenvalue):
+        raise TypeError(
+            "The outputs of an eigenproblem are its eigenvalues: Eigenvalue(k). For the values of "
+            "an eigenfunction, use solution.eigenfunction(k).at(point)."
+        )
+    if output.k >= count:
+        raise IndexError(
+            f"There is no Eigenvalue({output.k}): they are numbered from 0, and count={count}. "
+            "Raise the problem's count."
+        )
+    return output.k
+
+
+def eigenvalues_in_full(
+    model: Eigenmodel, source: Source, petsc: PetscOptions, progress: Progress
+) -> Array:
+    """Shape (N, count), and NaN with a warning where a sample has none. Collective."""
+    values = np.full((source.count, model.wanted), np.nan)
+    with assembled(model, petsc) as matrices:
+        stream = Stream(Eigensolver(matrices), source, progress)
+        for n, pairs in stream:
+            values[n] = pairs.values[: model.wanted]
+    if stream.failed:
+        warn(
+            f"{len(stream.failed)} of {source.count} full eigensolves failed, and give NaN. "
+            + stream.reason
+        )
+    return values
+
+
+class _Ordinal(Quantity):
+    """Eigenvalue k."""
+
+    def __init__(self, V: fem.FunctionSpace, k: int) -> None:
+        self.V, self.k, self.shape, self.label = V, k, (), f"eigenvalue {k}"
+
+    def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
+        raise TypeError("An eigenvalue is not read from a state.")
+
+
+@dataclass
+class Eigenbody(Body):
+    """A body whose `model` is that of a, and whose `pair` is the whole eigenproblem."""
+
+    expansion: Eigenexpansion
+    pair: Eigenmodel | None = None
+
+    def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
+        progress = Progress(self.problem.comm, None)
+        assert isinstance(quantity, _Ordinal) and self.pair is not None
+        return eigenvalues_in_full(self.pair, source, self.petsc, progress)[:, None, [quantity.k]]
+
+
+class _EigenvalueQuery(Query):
+    """A column of the coefficients, whose error the solve has measured."""
+
+    def __init__(self, body: Eigenbody, k: int, time: Time) -> None:
+        super().__init__(body, _Ordinal(body.expansion.V, k), time)
+        self._own, self._spectrum, self._k = body, body.expansion.spectrum, k
+        self._column = k - self._spectrum.count
+
+    @property
+    def measurable(self) -> bool:
+        return True
+
+    @property
+    def errors(self) -> Array:
+        return self._spectrum.errors[[self._k]]
+
+    @property
+    def constant(self) -> Array:
+        return self._spectrum.constant[[self._k]]
+
+    def defined_errors(self) -> Array:
+        return self.errors
+
+    def check(self) -> None:
+        """The solve has warned of any error above rtol."""
+
+    def misfit(self) -> Misfit:
+        truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
+        return Misfit(ours, truth - ours, self._spectrum.shares)
+
+    def values(self, ensemble: Ensemble | None = None) -> Array:
+        ensemble = ensemble or self._own.ensemble
+        return ensemble.map(lambda _, table: table[:, None, [self._column]], (1, 1))
+
+
+class _Columns(Ensemble):
+    """Some columns of another ensemble."""
+
+    def __init__(self, whole: Ensemble, columns: slice) -> None:
+        self._whole, self._columns, self._table = whole, columns, None
+        self.comm, self.source, self.outside = whole.comm, whole.source, whole.outside
+        self.count, self.rank = whole.count, columns.stop - columns.start
+
+    @property
+    def faults(self) -> Faults:  # type: ignore[override]
+        return self._whole.faults
+
+    def rows(self, span: slice) -> Array:
+        return self._whole.rows(span)[:, self._columns]
+
+
+class Eigensolution(Solution):
+    """The eigenpairs of N samples. `Solver.solve`, `predict` and `load` make one.
+
+    Its outputs are `Eigenvalue(k)`, and `error_estimate` is that of the worst of them.
+    """
+
+    _body: Eigenbody
+
+    @property
+    def rank(self) -> int:
+        """The number of modes that the samples were solved on, or the most of one eigenfunction."""
+        return self._body.expansion.spectrum.rank
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Shape (N, count), ascending in each sample, and the same on every rank."""
+        count = self._body.expansion.spectrum.count
+        return self._ensemble.map(lambda _, table: table[:, -count:], (count,))
+
+    def eigenfunction(self, k: int) -> FieldQueries:
+        """The statistics of eigenfunction k, m-normalised and signed like the mean input's.
+
+        It has `mean`, `variance`, `std`, `quantile`, `exceedance`, `realization`, `at`, `sub` and
+        `export`. It warns if the eigenfunction's measured error is large.
+        """
+        return FieldQueries(self._function(k))
+
+    def _function(self, k: int) -> Body:
+        body, whole = self._body, self._body.expansion
+        k = checked_index("eigenfunction", k, whole.spectrum.count)
+        own, error = whole.spectrum.columns(k), whole.spectrum.function_errors[k]
+        if error > max(_ALARM[0], _ALARM[1] * body.facts.rtol):
+            warn(
+                f"Eigenfunction {k} is off by {error:.0%} of its fluctuation, as measured by full "
+                "eigensolves: rtol holds for the eigenvalues. Lower it, or use method='full'."
+            )
+        expansion = Expansion(
+            whole.V, whole.modes[:, :, own], whole.levels, None, whole.fingerprint, None
+        )
+        ensemble = _Columns(body.ensemble, own)
+        return Body(expansion, body.facts, ensemble, None, body.petsc)
+
+    def _query(self, output: Output, time: Time) -> Query:
+        k = index_of(output, self._body.expansion.spectrum.count)
+        return _EigenvalueQuery(self._body, k, time)
+
+    def predict(
+        self,
+        num_samples: int | None = None,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = None,
+        samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
+        sampler: str = "random",
+    ) -> Eigensolution:
+        return Eigensolution(body_of(super().predict(num_samples, seed, samples, sampler)))
+
+    def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
+        """Write `mean_k` and `std_k` of the first eigenfunctions, or of all, for ParaView."""
+        count = self._body.expansion.spectrum.count
+        count = count if num_modes is None else min(count, whole_number("num_modes", num_modes))
+        views = [self._function(k) for k in range(count)]
+        self._body.note_omissions()
+        export.write_several(path, [(view.expansion, view.ensemble.moments) for view in views])
+
+    def _no_field(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "An eigenproblem has no one field u. Ask solution.eigenfunction(k) for this, or use "
+            "solution.eigenvalues."
+        )
+
+    mean = variance = std = quantile = exceedance = realization = mode = _no_field
+    at = sub = field = functional = _no_field

@@ -1,0 +1,53 @@
+"""What the solution of an eigenproblem holds beyond modes and coefficients."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._samples.arrays import Array
+from .expansion import Expansion
+from .fingerprint import Fingerprint
+
+
+@dataclass
+class Spectrum:
+    """The coefficients' columns are those of each eigenfunction in turn, then the eigenvalues.
+
+    Attributes:
+        ranks: How many columns each eigenfunction has.
+        rank: The modes of the reduced model, or the most that an eigenfunction has.
+        truth: The eigenvalues of the held-out samples, by full solves: (n, count).
+        ours: Theirs by the solution's method.
+        shares: How much of a mean over all samples each of them stands for.
+        errors: Each eigenvalue's, over its standard deviation.
+        function_errors: Each eigenfunction's in L2, over its fluctuation.
+        constant: Which eigenvalues do not vary.
+        fingerprint: That of m; the expansion's own is that of a.
+    """
+
+    ranks: list[int]
+    rank: int
+    truth: Array
+    ours: Array
+    shares: Array
+    errors: Array
+    function_errors: Array
+    constant: Array
+    fingerprint: Fingerprint
+
+    @property
+    def count(self) -> int:
+        """The number of eigenvalues."""
+        return len(self.ranks)
+
+    def columns(self, k: int) -> slice:
+        """Those of eigenfunction k."""
+        end = int(np.sum(self.ranks[: k + 1]))
+        return slice(end - self.ranks[k], end)
+
+
+@dataclass(kw_only=True)
+class Eigenexpansion(Expansion):
+    """The eigenvalues' modes are zero."""
+
+    spectrum: Spectrum
