@@ -41,7 +41,7 @@ class Faults:
                 f"A leading coefficient of F turns negative in {'at least ' * self.more}"
                 f"{len(self.negative)} of {count} samples (solution.ill_posed_samples), so their "
                 "results mean nothing. Keep it positive: use ufl.exp(g), or a bounded distribution. "
-                "Under a deformation, a cell that turns inside out counts as such a coefficient."
+                "A cell that a deformation turns inside out counts too."
             )
         if len(self.unsolved):
             warn(

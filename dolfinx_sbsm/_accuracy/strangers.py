@@ -108,7 +108,7 @@ def _margins(roots: list[Node]) -> list[Node]:
         for node in graph.ordered(roots)
         if node.op in _SWITCHES and node.kinds - {"variable"} and node.kinds - {"data", "time"}
     ]
-    return list(dict.fromkeys(margins))
+    return [margin for margin in dict.fromkeys(margins) if "history" not in margin.kinds]
 
 
 def _rule(margin: Node, tables: dict[Symbol, Array]) -> Cubature:

@@ -56,7 +56,12 @@ def trim(
     kept = work.approximation(modes, systems)
     kept.grams = whole.grams[:, :size, :size]
     # Shortcuts are not checked on the extreme samples.
-    if not systems or work.source.count <= _MANY_SAMPLES or len(basis.extremes[0]):
+    if (
+        not systems
+        or work.model.has_history
+        or work.source.count <= _MANY_SAMPLES
+        or len(basis.extremes[0])
+    ):
         return kept, report
 
     batch, lam = work.training(

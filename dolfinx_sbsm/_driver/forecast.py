@@ -69,7 +69,8 @@ class Forecast:
         """Add a measurement. `idle` counts the rounds without progress, double without growth."""
         best, before = min(r.error for r in self._rounds), self._rounds[-1].size
         self.idle = 0 if error < _STALLED * best else self.idle + 1 + (size <= 1.1 * before)
-        self._rounds.append(_Round(size, error, self._work.costs.spent))
+        # A glance at a few samples is noisy, and more modes do not make the error larger.
+        self._rounds.append(_Round(size, min(error, 1.5 * best), self._work.costs.spent))
 
     def needed(self, hope: float = 1.0) -> float:
         """The number of modes at which the error should meet the tolerance."""
@@ -90,7 +91,7 @@ class Forecast:
         )
         each = sum(system.seconds for system in approximation.systems)
         building = (last.spent - before.spent) * (growth > 1) * growth**1.5
-        return building + work.source.count * each * growth**2.3
+        return building + work.source.count * each * growth**2
 
     def pays(self, approximation: Approximation, next_size: int) -> bool:
         """Whether to go on, to `next_size` modes at first, rather than solve every sample."""

@@ -18,6 +18,7 @@ from .._outputs.binding import bind
 from .._outputs.kinds import Output
 from .._outputs.monte_carlo import PetscOptions
 from .._outputs.times import rows_for
+from .._reduction.history import not_steppable
 from .._reduction.outputs import Reader, reader_of
 from .._results import storage
 from .._results.ensemble import Ensemble
@@ -89,14 +90,14 @@ class Run:
         answer.faults.announce(source.count)
         if not met:
             above = f", above rtol={rtol:g}" if self.settings.held_to_rtol else ""
-            obstacle = answer.obstacle or (
+            reason = answer.obstacle or (
                 "eps_global was met first. Lower it, or use method='subspace'"
                 if answer.method == "greedy"
                 else "the output varies less over these samples than it did in training. Lower rtol"
             )
             warn(
                 f"Not converged: the measured error{name} is {error:.3g} at rank "
-                f"{body.ensemble.rank}{above}, as {obstacle}."
+                f"{body.ensemble.rank}{above}, as {reason}."
             )
         return body
 
@@ -111,7 +112,8 @@ class Run:
     ) -> Answer:
         """By the method that was asked for, or by modes for as long as they pay."""
         settings, known, spent = self.settings, {}, 0
-        if settings.method != "full":
+        method = self._method()
+        if method != "full":
             work = Workspace(full, source, settings.rtol, progress)
             checker, max_rank = Checker(work, self.readers), settings.max_rank or _MAX_RANK
             if settings.method == "greedy":
@@ -133,6 +135,18 @@ class Run:
         )
         history.record(answer.modes.shape[2], np.nan, answer.error, 1)
         return replace(answer, full_solves=answer.full_solves + spent)
+
+    def _method(self) -> str | None:
+        method, model = self.settings.method, self.model
+        if not model.has_history or method == "full":
+            return method
+        reason = "it finds all steps at once" if method == "greedy" else not_steppable(model)
+        if reason and method:
+            raise NotImplementedError(
+                f"method={method!r} cannot follow these history variables, as {reason}. Leave "
+                "method out."
+            )
+        return "full" if reason else method
 
     def _earlier_modes(self, body: Body) -> tuple[Array, Array]:
         """The modes of a solution, each as large as its λ, and the fluctuation of each field."""

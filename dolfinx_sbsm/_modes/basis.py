@@ -6,6 +6,7 @@ import numpy as np
 
 from .._common.resources import require_memory
 from .._discrete.space import times
+from .._reduction.stepped import stepped_system
 from .._samples import risk
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.rates import ENTRY, FLOP
@@ -77,7 +78,7 @@ class Basis:
         self._pending: Array | None = None  # the rotation that the tests still lack
         model = work.model
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
-        self.galerkin = len(model.rows) == 1 and model.symmetric and work.full.solver.definite
+        self.galerkin = model.steady_state and model.symmetric and work.full.solver.definite
         self.extremes, self._rarity = select(work.pools.pilot(), slice(0)), np.empty(0)
         self._states: tuple[Batch, Array] | None = None  # pilot samples and their λ
         self._generator = np.random.default_rng(0)
@@ -236,6 +237,21 @@ class Basis:
         return modes, norm.inner(old, modes)
 
     def _build(self, modes: Array, states: tuple[Batch, Array] | None, aim: float) -> None:
+        work, projector = self._work, self._work.projector
+        before, self._stale, accuracy = projector.seconds, False, _QUADRATURE * self._care * aim
+        if work.model.has_history and states:
+            self._tests = modes
+            system: System = stepped_system(
+                projector, modes, self.norm.apply(modes), states, accuracy
+            )
+        else:
+            slopes = self._test(modes)
+            system = projector.system(modes, self._tests, slopes, states, accuracy)
+        self.approximation.systems = [system]
+        work.costs.dense += projector.seconds - before
+
+    def _test(self, modes: Array) -> Array:
+        """Find the test functions w, and give wᵀ A d."""
         work, projector, reference = self._work, self._work.projector, self._work.reference
         if self.galerkin:
             self._tests, self._pending = projector.galerkin_tests(modes), None
@@ -250,11 +266,7 @@ class Basis:
             self._tests = np.concatenate([self._tests, reference.solve_transposed(loads)], axis=2)
             exact = work.full.solver.direct
             slopes = np.eye(modes.shape[2]) if exact else reference.slopes(self._tests, modes)
-        before, self._stale = projector.seconds, False
-        self.approximation.systems = [
-            projector.system(modes, self._tests, slopes, states, _QUADRATURE * self._care * aim)
-        ]
-        work.costs.dense += projector.seconds - before
+        return slopes
 
     def _order(self, drop: bool) -> None:
         """Rotate to the principal axes of λ over many samples, and drop what is negligible."""

@@ -60,8 +60,8 @@ def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | N
     reference = work.reference
     equation = work.full.equation(reference.sample)
     matrix = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
-    departures = states[0] - reference.state[0]
-    size = float(total(work.comm, np.vdot(departures, matrix @ departures))) / states.shape[2]
+    energy = sum(np.vdot(x, matrix @ x) for x in states - reference.state)
+    size = float(total(work.comm, energy)) / states.shape[2]
     return matrix / size if size else None
 
 
@@ -75,7 +75,7 @@ def adjoints(
     reference, count = work.reference, min(_ADJOINT_STATES, states.shape[2])
     scalars = [goal for goal in goals if goal.reader.quantity.nodes is None]
     width = sum(int(np.isfinite(goal.scale).sum()) for goal in scalars)
-    if not basis.galerkin or not 0 < width <= _MOST_ADJOINTS:
+    if not basis.galerkin or len(states) > 1 or not 0 < width <= _MOST_ADJOINTS:
         return []
     batch, states = select(batch, slice(count)), states[:, :, :count].copy()
     free, before = ~work.model.forms.fixed[:, None], None

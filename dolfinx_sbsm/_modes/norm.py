@@ -23,7 +23,7 @@ class Norm:
     Each part is relative to its own fluctuation, so a λ of 0.01 is an error of about 1%.
 
     Attributes:
-        energy: This rank's part of a positive matrix, for a stationary problem.
+        energy: This rank's part of a positive matrix, applied to each row.
         sensors: The outputs' slopes S, with a weight w for each of their values.
     """
 
@@ -36,7 +36,9 @@ class Norm:
         """N x, so that `space.dot(y, N x)` is the inner product."""
         result = self.space.weighted(x, self.weights)
         if self.sensors:
-            local = np.zeros_like(x) if self.energy is None else (self.energy @ x[0])[None]
+            local = (
+                np.zeros_like(x) if self.energy is None else np.stack([self.energy @ z for z in x])
+            )
             for sensor, weights in self.sensors:
                 sensor.add_transposed(local, weights[:, None] * sensor.apply(self.space, x))
             for row in local:

@@ -111,7 +111,7 @@ class Workspace:
     def coefficients(self, systems: list[System], batch: Batch) -> tuple[Array, Array]:
         """λ (n, modes), which is finite, and which samples have a solution (n,)."""
         count = len(batch[0])
-        lam = np.empty((count, sum(len(system.constant) for system in systems)))
+        lam = np.empty((count, sum(system.size for system in systems)))
         solved = np.empty(count, dtype=bool)
         sweep(self.comm, Given(batch), lambda chunk, _: solve_chain(systems, chunk), [lam, solved])
         lam[~np.isfinite(lam).all(axis=1)] = 0

@@ -66,7 +66,7 @@ def linear_terms(rest: Mapping[Symbol, Node]) -> Terms | None:
             return None
         for monomial, known in parts.terms.items():
             own, others = monomial.factors[: monomial.degree], monomial.factors[monomial.degree :]
-            if monomial.degree > 1 or any(s.kind == "process" for s in others):
+            if monomial.degree > 1 or any(s.kind in ("process", "history") for s in others):
                 return None
             nodes = (
                 atoms[s.number] if s.kind == COEFFICIENT.kind else graph.symbol(s) for s in others

@@ -14,10 +14,10 @@ from .._samples.terms import Cubature
 from .._samples.weights import MOST_POINTS, fit_weights
 from .tiles import Domain, extract_tables
 
-_CANDIDATES = 6000
+CANDIDATES = 6000
 """The points that a rule is chosen from. A domain of no more may be kept whole."""
-_ALWAYS_WHOLE = 200
-_TOLERATED = 3
+ALWAYS_WHOLE = 200
+TOLERATED = 3
 """The fit's metric overrates its error, so a rule within this multiple of the aim is kept."""
 _STATE_BLOCK = 32
 JACOBIAN_ERROR = 0.1
@@ -51,7 +51,7 @@ class Remainder:
         """The nominal cost of fitting a rule of so many points."""
         nodes = list(self.outputs.values())
         per_point = len(graph.ordered(nodes)) * ENTRY + 4 * len(nodes) * modes * FLOP
-        fitted = min(points, MOST_POINTS) * (self.domain.count > _ALWAYS_WHOLE)
+        fitted = min(points, MOST_POINTS) * (self.domain.count > ALWAYS_WHOLE)
         return states * (2 * self.domain.count * per_point + 8 * modes * fitted**2 * FLOP)
 
     def scalar_rule(
@@ -88,13 +88,13 @@ class Remainder:
         exact, jacobian = total(comm, exact), total(comm, jacobian)
         poll(comm)
         weight = float(total(comm, sum(float(i.sum()) for i in importance)))
-        whole = self.domain.count <= _CANDIDATES
+        whole = self.domain.count <= CANDIDATES
         if not weight and not (whole and self.domain.count):
             return Fit(None, exact[0], jacobian, 0.0)
         chosen = (
             [np.arange(len(i)) for i in importance]
             if whole
-            else _spread(importance, weight / _CANDIDATES)
+            else _spread(importance, weight / CANDIDATES)
         )
         nodes = list(self.outputs.values())
         symbols = [*self.outputs, *graph.symbols_of(nodes)]
@@ -106,11 +106,11 @@ class Remainder:
             np.zeros(len(jacobian)),
         )
         rule, error = candidates, 0.0
-        if self.domain.count > _ALWAYS_WHOLE:
+        if self.domain.count > ALWAYS_WHOLE:
             points, scale, error = on_root(
                 comm, lambda: _fit(candidates, batch, lam, exact, jacobian, metric, tolerance)
             )
-            if whole and (error > _TOLERATED * tolerance or 2 * len(points) > candidates.size):
+            if whole and (error > TOLERATED * tolerance or 2 * len(points) > candidates.size):
                 error = 0.0
             else:
                 rule = Cubature(

@@ -83,7 +83,7 @@ def reader_of(quantity: Quantity, rows: Sequence[int]) -> Reader:
 
 def _describe(reader: Reader, nodes: Sequence[Node]) -> None:
     slopes = [node for _, _, node in graph.partials(nodes)]
-    reader.random = bool(graph.symbols_of(nodes, *graph.INPUT_KINDS))
+    reader.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
     reader.linear = not graph.symbols_of(slopes, "u", *graph.INPUT_KINDS)
 
 

@@ -34,6 +34,7 @@ class Part:
         affine: Keep the deterministic terms of degree one or less in u.
 
     Attributes:
+        slots: The test function's, in the order of the outputs.
         roots: The integrand's outputs, and the random scalars that its terms are multiples of.
     """
 
@@ -45,12 +46,16 @@ class Part:
         affine: bool,
     ) -> None:
         self._domain, self._outputs = domain, list(integrand.outputs.values())
+        self.slots = list(integrand.outputs)
         self.roots = [*self._outputs, *(scalar for scalar, _ in integrand.groups())]
         self._rest = {t: p.rest for t, p in integrand.splits.items() if p.rest is not graph.ZERO}
         self._groups: list[Group] = []
         self._interpolated: list[Group] | None = None
         self._remainder: Remainder | None = None
         for (scalar, signature), monomials in integrand.groups().items():
+            if any(kind == "history" for kind, _ in signature):
+                _add_monomials(self._rest, monomials)
+                continue
             inputs = tuple(i for kind, i in signature if kind != "u")
             degree = len(signature) - len(inputs)
             if affine or inputs or degree > 1 or scalar is not graph.ONE:
@@ -94,13 +99,19 @@ class Part:
         rest = dict(self._rest) if self._interpolated is None else {}
         exact = [group for group in self._groups if group.affordable(tests, trials)]
         for group in self._groups:
-            for test, monomial, known in () if group in exact else group.monomials:
-                rest[test] = rest.get(test, graph.ZERO) + known * monomial.node()
+            _add_monomials(rest, [] if group in exact else group.monomials)
         if not rest:
             self._remainder = None
         elif self._remainder is None or self._remainder.outputs != rest:
             self._remainder = Remainder(self._domain(None).support(list(rest.values())), rest)
         return exact + (self._interpolated or []), self._remainder
+
+
+def _add_monomials(
+    outputs: dict[Symbol, graph.Node], monomials: Sequence[tuple[Symbol, Monomial, graph.Node]]
+) -> None:
+    for test, monomial, known in monomials:
+        outputs[test] = outputs.get(test, graph.ZERO) + known * monomial.node()
 
 
 def _degree_in_space(

@@ -113,6 +113,10 @@ class Points:
                     self.bases[owner, s.gradients] = self._compiled(
                         [differentiated(ufl.TestFunction(space), s.gradients)]
                     )
+        self.history = {
+            s.gradients: self._compiled([differentiated(_history_basis(forms), s.gradients)])
+            for s in {s.gradients: s for s in symbols if s.kind == "history"}.values()
+        }
         self._chunks: list[Chunk] = []
 
     @staticmethod
@@ -131,6 +135,14 @@ class Points:
             if i == len(self._chunks) and i * _CHUNK_POINTS * len(self.bases) < _CACHED_POINTS:
                 self._chunks.append(Chunk(self, span))
             yield self._chunks[i] if i < len(self._chunks) else Chunk(self, span)
+
+
+def _history_basis(forms: Forms) -> Expr:
+    """The scalar test function of the element that all history variables share."""
+    element = forms.history.functions[0].ufl_element()
+    while element.sub_elements:
+        element = element.sub_elements[0]
+    return ufl.TestFunction(fem.functionspace(forms.space.V.mesh, element))
 
 
 class Chunk:
@@ -213,6 +225,31 @@ class Chunk:
         if key not in self._operators:
             self._operators[key] = self._tabulate(*key)
         return self._operators[key][s.component]
+
+    def on_dofs(self, s: Symbol) -> scipy.sparse.csr_matrix:
+        """As `operator`, but with a column for each local dof of a field too."""
+        operator = self.operator(s)
+        if s.kind != "field":
+            return operator
+        width = len(self._points.forms.inputs[s.number].x.array)
+        parts = operator.data, self.nodes(s.number)[operator.indices], operator.indptr
+        return scipy.sparse.csr_matrix(parts, (self.size, width))
+
+    def history(self, s: Symbol) -> tuple[Array, Array]:
+        """The nodes that a history symbol reads at each point, and their weights: (points, k).
+
+        Nodes are flat indices into (cells, nodes). A point that is a node reads that alone.
+        """
+        points, key = self._points, (-1, s.gradients)
+        if key not in self._data:
+            values = self._evaluate(points.history[s.gradients], 0)
+            self._data[key] = values.reshape(self.size, -1, values.shape[-1])
+        values, cells = self._data[key], self._sides[0].reshape(len(self._sides[0]), -1)[:, 0]
+        weights, count = values[:, s.component % values.shape[1]], values.shape[2]
+        first = count * np.repeat(cells, len(points.reference))[:, None]
+        if points.forms.history.functions[0].ufl_element().has_custom_quadrature:
+            return first + weights.argmax(axis=1, keepdims=True), np.ones((self.size, 1))
+        return first + np.arange(count), weights
 
     def repeats(self, s: Symbol) -> int:
         """How many points in a row share a value of u or its test function, as for grad of P1."""

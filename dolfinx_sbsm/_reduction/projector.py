@@ -38,6 +38,7 @@ class Projector:
 
     def __init__(self, reference: Reference, rtol: float) -> None:
         self.reference, self.rtol, self.seconds = reference, rtol, 0.0
+        self.tolerance, self.single = min(_NEWTON * rtol, _LOOSEST), rtol >= _SINGLE_RTOL
         model = reference.model
         self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
         self.parts += data_parts(model.forms)
@@ -67,12 +68,14 @@ class Projector:
                     return found
             return None
 
-        for part in self.parts:
+        for part in () if self.reference.model.has_history else self.parts:
             part.interpolate(fit)
 
     def needs_states(self, tests: int, modes: int) -> bool:
         """Whether a system of this size has a cubature rule to fit."""
-        return any(part.sort(tests, modes + 1)[1] for part in self.parts)
+        return self.reference.model.has_history or any(
+            part.sort(tests, modes + 1)[1] for part in self.parts
+        )
 
     def system(
         self,
@@ -123,9 +126,7 @@ class Projector:
         )
         self.seconds += sum(group.seconds(count, size + 1) for group in exact)
         polynomials = []
-        for term in project_groups(
-            exact, trials, tests, self.rtol >= _SINGLE_RTOL, symmetric and not remainders
-        ):
+        for term in project_groups(exact, trials, tests, self.single, symmetric and not remainders):
             theta = term.theta(reference.sample).astype(float)
             if term.degree < 2:
                 polynomials += _centred(
@@ -154,9 +155,7 @@ class Projector:
             )
             self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
-                cubatures.append(
-                    replace(rule, single=not rule.linear and self.rtol >= _SINGLE_RTOL)
-                )
+                cubatures.append(replace(rule, single=not rule.linear and self.single))
                 matrix -= jacobian
         return System(
             constant + (offset - 1) * matrix[:, 0],
@@ -165,7 +164,7 @@ class Projector:
             cubatures,
             slopes[:, -count:],
             offset,
-            min(_NEWTON * self.rtol, _LOOSEST),
+            self.tolerance,
             reference.sample if count == size else None,
         )
 

@@ -7,10 +7,12 @@ import numpy as np
 import scipy.sparse
 
 from .._common.parallel import total
+from .._common.spaces import dimension_of
 from .._outputs.times import Mixing
 from .._samples import graph, kernel
 from .._samples.arrays import Array, Batch, spans
 from .._samples.graph import Node, Symbol
+from .history import Past
 from .points import Chunk, Points
 
 _TILE_ENTRIES = 2**20
@@ -25,6 +27,7 @@ class Domain:
         level: Evaluate at the rows' own time points (for data and outputs), not where F is.
         live: For each chunk, the points that count; None for all.
         size: How many there are on all ranks.
+        past: For the history variables, if any is read here.
     """
 
     points: Points
@@ -32,7 +35,12 @@ class Domain:
     level: bool
     live: list[Array] | None = None
     size: int = -1
+    past: Past | None = None
     _mixings: dict[int, Mixing] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        if self.points.history and self.past is None:
+            self.past = Past(self.points.forms)
 
     @property
     def count(self) -> int:
@@ -44,6 +52,11 @@ class Domain:
         if order not in self._mixings:
             self._mixings[order] = Mixing.of(self.points.forms.rows, self.rows, order, self.level)
         return self._mixings[order]
+
+    def variable(self, s: Symbol) -> Symbol:
+        """The component of a history variable that a symbol is the value or a derivative of."""
+        size = dimension_of(self.points.mesh) ** s.gradients
+        return s._replace(gradients=0, component=s.component // size)
 
     def only(self, live: list[Array]) -> "Domain":
         """These points of each chunk alone. Collective."""
@@ -63,7 +76,8 @@ class Domain:
     def tiles(self, trials: Array, tests: Array, width: int = 0) -> Iterator["Tile"]:
         """This rank's tiles. `width` is how many numbers the caller keeps per point."""
         each, start = len(self.points.reference), 0
-        entries = each * len(self.rows) * max(trials.shape[2], tests.shape[2], width, 1)
+        rows = max(len(self.rows), self.past.marching.steps if self.past else 1)
+        entries = each * rows * max(trials.shape[2], tests.shape[2], width, 1)
         for i, chunk in enumerate(self.points.chunks()):
             index = np.arange(chunk.size) if self.live is None else self.live[i]
             for span in spans(len(index), each * max(1, _TILE_ENTRIES // entries)):
@@ -103,6 +117,7 @@ class Tile:
         self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._tables: dict[tuple[Symbol, int], Array] = {}
         self._weighted: dict[Symbol, Array] = {}
+        self._past: dict[Symbol, Array] = {}
         self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
 
     @property
@@ -177,8 +192,12 @@ class Tile:
     def values(self, nodes: Sequence[Node], batch: Batch, lam: Array) -> list[Array]:
         """Some nodes for n samples and their λ: (points, rows, n) each."""
 
+        history = self._history(graph.symbols_of(nodes, "history"), batch, lam)
+
         def value(s: Symbol) -> Array:
             match s.kind:
+                case "history":
+                    return history[s]
                 case "data" | "time":
                     return self.table(s)[:, :, None]
                 case "variable":
@@ -194,6 +213,27 @@ class Tile:
 
         return [np.broadcast_to(f, (*self.shape, len(lam))) for f in kernel.evaluate(nodes, value)]
 
+    def history_nodes(self, s: Symbol) -> tuple[Array, Array]:
+        """The nodes that a history symbol reads at each point, and their weights: (points, k)."""
+        nodes, weights = self._chunk.history(s)
+        return nodes[self._index], weights[self._index]
+
+    def _history(self, symbols: list[Symbol], batch: Batch, lam: Array) -> dict[Symbol, Array]:
+        """Some history symbols: (points, rows, n) each."""
+        if not symbols or (past := self.domain.past) is None:
+            return {}
+        nodes, position = np.unique(self.history_nodes(symbols[0])[0], return_inverse=True)
+        self._past = self._past or past.tables(nodes, self._trials)
+        steps = past.steps(list(self.domain.rows), self.domain.level)
+        values = {s: np.empty((*self.shape, len(lam))) for s in symbols}
+        weights = {s: self.history_nodes(s)[1] for s in symbols}
+        states = past.marching.states(self._past, batch, lam)
+        for k, state in zip(range(steps.max() + 1), states, strict=False):
+            for s in symbols if k in steps else ():
+                nodal = state[self.domain.variable(s)][position]
+                values[s][:, steps == k] = np.einsum("qk,qkn->qn", weights[s], nodal)[:, None]
+        return values
+
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""
         if (step := self.repeats(test)) > 1:
@@ -208,10 +248,8 @@ class Tile:
     def extract(self, symbols: Sequence[Symbol], flat: Array) -> list[Array]:
         """The weights, then each symbol's table, at some flat indices into (points, rows)."""
         point, row = np.divmod(flat, self.shape[1])
-        kept, point = np.unique(point, return_inverse=True)
-        few = Tile(
-            self.domain, self._chunk, self._index[kept], self.span, self._trials, self._tests
-        )
+        kept, point = np.unique(self._index[point], return_inverse=True)
+        few = Tile(self.domain, self._chunk, kept, self.span, self._trials, self._tests)
         tables = [few.weights, *map(few.table, symbols)]
         return [np.broadcast_to(t, few.shape + t.shape[2:])[point, row] for t in tables]
 

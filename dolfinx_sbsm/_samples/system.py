@@ -14,7 +14,7 @@ from .factors import solve_linear
 from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
 
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 3
 """Assumed in the cost of a nonlinear system."""
 
 
@@ -43,6 +43,11 @@ class System:
     tolerance: float
     centre: Batch | None = None
 
+    @property
+    def size(self) -> int:
+        """The number of λ that it gives."""
+        return len(self.constant)
+
     @cached_property
     def linear(self) -> bool:
         """Whether one Newton step is exact."""
@@ -60,7 +65,7 @@ class System:
         """The inverse of `reference`, transposed to act on rows."""
         return scipy.linalg.pinv(self.reference).T
 
-    def solve(self, batch: Batch, known: Array) -> tuple[Array, Array]:
+    def solve(self, batch: Batch, known: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The unknown λ (n, equations), and which samples have a solution (n,)."""
         lam = np.empty((len(known), len(self.constant)))
         solved = np.empty(len(known), dtype=bool)
@@ -71,7 +76,9 @@ class System:
                     lam[span] = equations.linear_solution()
                     solved[span] = np.isfinite(lam[span].sum(axis=1))
                 else:
-                    lam[span], solved[span] = self._newton(equations, None)
+                    lam[span], solved[span] = self._newton(
+                        equations, None if start is None else start[span]
+                    )
             lost = np.flatnonzero(~solved) if self.centre and not self.linear else np.empty(0, int)
             for span in spans(len(lost), self._batch_size):
                 found, good = self._walk(select(batch, lost[span]))

@@ -223,8 +223,10 @@ class Cubature:
         """The nominal cost of one sample's value and Jacobian."""
         modes, nodes = len(self.shift), len(graph.ordered([*self.outputs, *self.slopes]))
         widths = sum(table[0].size for table in self.tables.values())
-        products = widths + modes * len(self.outputs) + modes**2 * len(self.slopes)
-        return self.size * (2 * FLOP * products + 2 * ENTRY * nodes)
+        products = (
+            widths + modes * len(self.outputs) + modes**2 * len(self.slopes) / (1 + self.single)
+        )
+        return self.size * (1.5 * FLOP * products + ENTRY * (4 * len(self.tables) + nodes / 8))
 
     def leading(self, size: int) -> Cubature:
         """The term on d_0 and the first modes."""

@@ -1,0 +1,248 @@
+"""From space-time modes to the system that steps each sample through its history."""
+
+import math
+
+import numpy as np
+
+from .._common.parallel import on_root, poll, total
+from .._samples import graph
+from .._samples.arrays import Array, Batch, join, select
+from .._samples.graph import Node, Symbol
+from .._samples.rates import ENTRY, FLOP
+from .._samples.stepped import Feed, SteppedSystem
+from .._samples.terms import Cubature
+from .._samples.weights import fit_weights
+from .cubature import ALWAYS_WHOLE, CANDIDATES, JACOBIAN_ERROR, TOLERATED
+from .history import Past
+from .projector import Projector
+from .tiles import Domain, Tile
+
+_PAIRS = 640
+"""The (sample, step) pairs that a rule is fitted to."""
+_STEPS_PER_SAMPLE = 5
+_SPATIAL = 1.5
+"""What the spatial modes leave out of the space-time ones, over the accuracy of the cubature."""
+
+
+def stepped_system(
+    projector: Projector, modes: Array, duals: Array, states: tuple[Batch, Array], accuracy: float
+) -> SteppedSystem:
+    """The system for a problem with load steps and a history. Collective.
+
+    Args:
+        modes: The d_k without d_0.
+        duals: N d_k, whose products with a space-time vector are its λ.
+        states: Typical samples and their λ.
+        accuracy: The error that cubature may cause, relative to the fluctuation.
+    """
+    reference, space = projector.reference, projector.reference.space
+    spatial = _spatial_modes(projector, modes, states[1], _SPATIAL * accuracy)
+    steps, size = len(modes), spatial.shape[1]
+    tests = np.broadcast_to(spatial, (steps, *spatial.shape))
+
+    def by_step(x: Array) -> Array:
+        return total(space.comm, spatial[: space.owned].T @ x[:, : space.owned])
+
+    references = by_step(reference.apply(tests.copy()))
+    scale = np.abs(references).max()  # keeps single precision in range
+    references, constants = references / scale, by_step(reference.defect)[:, :, 0] / scale
+    metric = np.linalg.pinv(references).mean(axis=0).T
+
+    count = min(len(states[1]), _PAIRS // min(steps, _STEPS_PER_SAMPLE))
+    # At true solutions the terms of F cancel, so a rule with no points would fit them.
+    jitter = np.random.default_rng(0).standard_normal((count, size))
+    lam = np.column_stack(
+        [np.ones(count), states[1][:count], jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(size))]
+    )
+    training = (
+        join([reference.sample, select(states[0], slice(count))]),
+        np.vstack([np.eye(1, lam.shape[1]), lam]),
+    )
+    wide = np.concatenate([reference.state, modes, tests], axis=2)
+    trials = np.concatenate([reference.state, tests], axis=2)
+
+    past, rules, feeds, inputs = Past(reference.model.forms), [], [], len(reference.sample)
+    for part in projector.parts:
+        domain, nodes = part.whole
+        if not (domain.count and graph.symbols_of(nodes, "u", "history", *graph.INPUT_KINDS)):
+            continue
+        outputs = dict(zip(part.slots, nodes, strict=True))
+        chosen = _chosen(domain, outputs, wide, spatial / scale, training, metric, accuracy)
+        rule, feed = _rule(
+            domain.only(chosen[0]),
+            outputs,
+            trials,
+            tests / scale,
+            chosen[1],
+            past,
+            inputs,
+            projector.single,
+        )
+        rules.append(rule)
+        feeds.append(feed)
+        inputs += len(feed.steps) + len(feed.reads)
+        work = len(graph.ordered(nodes)) * ENTRY + 4 * len(nodes) * lam.shape[1] * FLOP
+        projector.seconds += (
+            2 * count * domain.count * work + 8 * _PAIRS * size * rule.size**2 * FLOP
+        )
+
+    # Each rule gives its change from the reference, whose own residual is DOLFINx's.
+    fed = zip(
+        *(f.values(past.marching, reference.sample, np.eye(1, 1 + size)) for f in feeds),
+        strict=True,
+    )
+    for constant, own in zip(constants, fed, strict=False):
+        batch = reference.sample + [values for some in own for values in some]
+        constant -= sum(
+            rule.value(rule.inputs(batch), np.zeros((1, 1 + size)))[0] for rule in rules
+        )
+    return SteppedSystem(
+        constants[0],
+        np.zeros((size, size)),
+        [],
+        rules,
+        references[0],
+        0.0,
+        projector.tolerance,
+        constants=constants,
+        references=references,
+        projections=by_step(duals),
+        feeds=feeds,
+        marching=past.marching,
+    )
+
+
+def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: float) -> Array:
+    """Those that span the modes at every step, in units of the fluctuation: (dofs, modes).
+
+    Errors are relative to the fluctuation in energy, at the step where that is smallest of those
+    that reach a tenth of the largest.
+    """
+    reference, space = projector.reference, projector.reference.space
+    factor = np.linalg.qr(lam / math.sqrt(len(lam)), mode="r").T
+    equation = reference.full.equation(reference.sample)
+    energy = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
+    energy = energy * np.sign(reference.solver.diagonal)
+
+    def gram(x: Array, y: Array) -> Array:
+        return total(space.comm, x.T @ (energy @ y))
+
+    sizes = np.sqrt([abs(np.trace(gram(x @ factor, x @ factor))) for x in modes])
+    spatial = modes[0, :, :0]
+    for x, size in zip(modes, np.maximum(sizes, 0.1 * sizes.max()), strict=True):
+        spatial = np.hstack([spatial, x @ factor / (size or 1.0)])
+        values, vectors = space.comm.bcast(np.linalg.eigh(gram(spatial, spatial)))
+        kept = np.cumsum(values.clip(0)) > max(tolerance**2, 1e-14 * values[-1])
+        kept[-1] = True
+        spatial = spatial @ vectors[:, kept]
+    return spatial / np.sqrt(np.maximum(values[kept], 1e-300)) * sizes.mean()
+
+
+def _chosen(
+    domain: Domain,
+    outputs: dict[Symbol, Node],
+    trials: Array,
+    tests: Array,
+    states: tuple[Batch, Array],
+    metric: Array,
+    tolerance: float,
+) -> tuple[list[Array], Array]:
+    """Points in space that serve every step, as `Domain.only` takes them, and their factors."""
+    comm, generator = domain.points.mesh.comm, np.random.default_rng(1)
+    steps, count = len(domain.rows), len(states[1]) - 1
+    samples = np.repeat(np.arange(count), min(steps, _STEPS_PER_SAMPLE))
+    rows = generator.permutation(len(samples)) % steps
+    live = domain.live or [np.arange(chunk.size) for chunk in domain.points.chunks()]
+    own = sum(map(len, live))
+    factors = np.ones(own)
+    if domain.count > ALWAYS_WHOLE * steps:
+        values, weighted = (
+            np.empty((own, len(outputs), len(rows))),
+            np.empty((own, len(outputs), len(metric))),
+        )
+        for tile in domain.tiles(trials, trials[:, :, :0], count):
+            found = np.nan_to_num(tile.values(list(outputs.values()), *states), posinf=0, neginf=0)
+            values[tile.span] = (found[:, :, rows, 1 + samples] - found[:, :, rows, 0]).transpose(
+                1, 0, 2
+            )
+            weighted[tile.span] = np.stack(_tested(tile, outputs, tests), axis=1) @ metric
+        poll(comm)
+        targets = total(comm, np.tensordot(values, weighted, ((0, 1), (0, 1))))
+        say = np.einsum(
+            "qc,qc->q", np.linalg.norm(values, axis=2), np.linalg.norm(weighted, axis=2)
+        )
+        odds = generator.random(own) ** (say.mean() / (say + 1e-300)) if own else say
+        offered = np.sort(
+            np.argsort(-odds)[: math.ceil(own * min(1, CANDIDATES * steps / domain.count))]
+        )
+        parts = comm.gather((values[offered], weighted[offered])) or []
+
+        def fit() -> tuple[Array, Array, float]:
+            return fit_weights(
+                *map(np.concatenate, zip(*parts, strict=True)), targets, len(rows) // 5, tolerance
+            )
+
+        points, weights, error = on_root(comm, fit)
+        if error <= TOLERATED * tolerance or domain.count > CANDIDATES * steps:
+            points = points - sum(comm.allgather(len(offered))[: comm.rank])
+            mine = (points >= 0) & (points < len(offered))
+            factors[:] = 0
+            factors[offered[points[mine]]] = weights[mine]
+    kept = np.split(factors > 0, np.cumsum([len(index) for index in live]))
+    return [index[mask] for index, mask in zip(live, kept, strict=False)], factors[factors > 0]
+
+
+def _tested(tile: Tile, slots: dict[Symbol, Node], tests: Array) -> list[Array]:
+    return [tile.weights * (tile.operator(slot) @ tests) for slot in slots]
+
+
+def _rule(
+    domain: Domain,
+    outputs: dict[Symbol, Node],
+    trials: Array,
+    tests: Array,
+    factors: Array,
+    past: Past,
+    inputs: int,
+    single: bool,
+) -> tuple[Cubature, Feed]:
+    """The rule at a domain's points, reading what it is fed as the inputs after the first so many."""
+    symbols = [s for s in graph.symbols_of(outputs.values()) if s.kind != "variable"]
+    pieces = []
+    for tile in domain.tiles(trials, tests):
+        piece = {
+            ("test", s): w * factors[tile.span, None]
+            for s, w in zip(outputs, _tested(tile, outputs, tests[0]), strict=True)
+        }
+        for s in symbols:
+            if s.kind == "history":
+                nodes, piece["reads", s] = tile.history_nodes(s)
+            elif s.kind == "u":
+                piece["steps", s], piece["fixed", s] = tile.table(s)[:, :, 0], tile.table(s)[:, 0]
+            elif s.kind in ("field", "data"):
+                piece["fixed", s] = tile.table(s)[:, 0]
+        if any(s.kind == "history" for s in symbols):
+            piece |= {
+                ("nodes", s): table for s, table in past.tables(nodes.ravel(), trials).items()
+            }
+        pieces.append(piece)
+    pieces = [piece for part in domain.points.mesh.comm.allgather(pieces) for piece in part]
+
+    def joined(role: str) -> dict[Symbol, Array]:
+        return {s: np.concatenate([p[r, s] for p in pieces]) for r, s in pieces[0] if r == role}
+
+    forms = domain.points.forms
+    steps = {s: table.T.copy() for s, table in joined("steps").items()}
+    steps |= {s: forms.moments[0][:, None] for s in symbols if s.kind == "time"}
+    steps |= {s: forms.tables[s.number][0] for s in symbols if s.kind == "process"}
+    reads = joined("reads")
+    fed = {s: graph.symbol(Symbol("variable", inputs + k)) for k, s in enumerate([*steps, *reads])}
+    fed |= {s: fed[s] + graph.symbol(s) for s in steps if s.kind == "u"}
+    rule = Cubature(
+        [graph.substitute(node, fed) for node in outputs.values()],
+        list(joined("test").values()),
+        joined("fixed"),
+        np.zeros(tests.shape[2]),
+        single,
+    )
+    return rule, Feed(steps, [(domain.variable(s), w) for s, w in reads.items()], joined("nodes"))

@@ -1,0 +1,105 @@
+"""Load steps with a history: each sample is solved step by step, on modes in space alone.
+
+One system for all steps would couple them through the history, and is often nearly singular.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, Batch, select, spans
+from .graph import Symbol
+from .history import Marching
+from .system import System
+
+_SAMPLES = 256
+_WARM_START = 0.5
+"""A step that starts from the last costs about this share of one from the reference."""
+
+
+@dataclass
+class Feed:
+    """What one rule reads that changes from step to step, as further "variable" inputs.
+
+    Attributes:
+        steps: Per symbol: the reference's u (steps, points), time (steps, 1), or a process's
+            modes (steps, M).
+        reads: Per history symbol, its variable, and the weights (points, k) of its nodes.
+        nodes: The tables of `Marching` at those nodes, with the reference as the first mode.
+    """
+
+    steps: dict[Symbol, Array]
+    reads: list[tuple[Symbol, Array]]
+    nodes: dict[Symbol, Array]
+
+    def values(self, marching: Marching, batch: Batch, lam: Array) -> Iterator[Batch]:
+        """For each step, the inputs: (n, points) or (n, 1) each."""
+        states = marching.states(self.nodes, batch, lam)
+        for j in range(marching.steps):
+            values = [
+                batch[s.number] @ table[j, :, None] if s.kind == "process" else table[j]
+                for s, table in self.steps.items()
+            ]
+            state = next(states) if self.reads else {}
+            for variable, weights in self.reads:
+                nodal = state[variable].reshape(*weights.shape, -1)
+                values.append(np.einsum("qk,qkn->nq", weights, nodal))
+            yield [np.broadcast_to(v, (len(lam), v.shape[-1])) for v in values]
+
+
+@dataclass
+class SteppedSystem(System):
+    """The fields of `System` serve each step, but for these, which have a first axis of steps.
+
+    Attributes:
+        constants: Each step's `constant`.
+        references: Each step's `reference`.
+        projections: From each step's unknowns to the λ of the space-time modes.
+        feeds: One for each of `cubatures`.
+    """
+
+    constants: Array = field(kw_only=True)
+    references: Array = field(kw_only=True)
+    projections: Array = field(kw_only=True)
+    feeds: list[Feed] = field(kw_only=True)
+    marching: Marching = field(kw_only=True)
+
+    @property
+    def size(self) -> int:
+        return self.projections.shape[2]
+
+    @cached_property
+    def _steps(self) -> list[System]:
+        return [
+            System(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
+            for constant, reference in zip(self.constants, self.references, strict=True)
+        ]
+
+    @cached_property
+    def seconds(self) -> float:
+        return _WARM_START * sum(step.seconds for step in self._steps)
+
+    def solve(self, batch: Batch, known: Array, start: Array | None = None) -> tuple[Array, Array]:
+        lam, solved = np.zeros((len(known), self.size)), np.ones(len(known), dtype=bool)
+        for span in spans(len(lam), _SAMPLES):
+            some, now = select(batch, span), np.zeros((len(lam[span]), 1 + len(self.constant)))
+            now[:, 0] = 1
+            feeds = zip(
+                *(feed.values(self.marching, some, now) for feed in self.feeds), strict=True
+            )
+            for step, projection, fed in zip(self._steps, self.projections, feeds, strict=False):
+                inputs = some + [values for own in fed for values in own]
+                now[:, 1:], found = step.solve(inputs, known[span], now[:, 1:])
+                lam[span] += now[:, 1:] @ projection
+                solved[span] &= found
+        return lam, solved
+
+    def leading(self, size: int) -> SteppedSystem:
+        return replace(self, projections=self.projections[:, :, :size].copy())
+
+    def rotated(self, change: Array) -> SteppedSystem:
+        return replace(self, projections=self.projections @ change)
