@@ -91,6 +91,7 @@ def final_pass(
         work.signs,
         [table, groups, scores],
         report=lambda done: work.progress.count("samples", done, count),
+        team=work.model.team,
     )
     work.costs.dense += count * sum(system.seconds for system in approximation.systems)
     work.progress.phase("checking the most extreme samples")

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._common.errors import warn
 from .._common.resources import require_memory
+from .._discrete.team import Team
 from .._reduction.signs import SignCheck
 from .._reduction.sweep import sweep
 from .._samples.arrays import Array, Batch, spans
@@ -40,8 +41,8 @@ class Faults:
             warn(
                 f"A leading coefficient of F turns negative in {'at least ' * self.more}"
                 f"{len(self.negative)} of {count} samples (solution.ill_posed_samples), so their "
-                "results mean nothing. Keep it positive: use ufl.exp(g), or a bounded distribution. "
-                "A cell that a deformation turns inside out counts too."
+                "results mean nothing. Keep it positive: use ufl.exp(g), or a bounded "
+                "distribution. A cell that a deformation turns inside out counts too."
             )
         if len(self.unsolved):
             warn(
@@ -59,6 +60,7 @@ def solve_samples(
     out: list[Array],
     start: int = 0,
     report: Callable[[int], None] | None = None,
+    team: Team | None = None,
 ) -> Faults:
     """Fill λ for the samples from `start` on, and find those at fault. Collective.
 
@@ -75,6 +77,7 @@ def solve_samples(
         [lam, solved, *others, margin],
         start,
         report,
+        team,
     )
     near = np.flatnonzero(np.isfinite(margin) & (margin > 0))
     closest = np.sort(near[np.argsort(margin[near])[:_MOST_CONFIRMED]])

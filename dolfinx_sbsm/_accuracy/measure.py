@@ -92,7 +92,6 @@ def _exact(checker: Checker, reader: Reader, batch: Batch, count: int) -> Array:
         sample = select(batch, slice(n, n + 1))
         if len(values) < count and (x := checker.exactly(sample)) is not None:
             values.append(reader.quantity.read(x[:, :, None], sample, reader.rows))
-            checker.count += 1
     return reader.quantity.finished(np.concatenate(values))
 
 

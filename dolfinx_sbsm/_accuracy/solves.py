@@ -1,7 +1,8 @@
 """Full solves at single samples, which the error is measured against."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from .._modes.norm import Norm
 from .._modes.residuals import residuals_at
 from .._modes.workspace import Workspace
 from .._reduction.outputs import Reader
-from .._samples.arrays import Array, Batch, join, select
+from .._samples.arrays import Array, Batch, join, select, spans
 
 _SWEEPS = (4, 24)
 """Iterating is tried if a full solve costs the first number of sweeps, for at most the second."""
@@ -96,15 +97,14 @@ class Checker:
                 )
                 guesses[:, :, some], self._iterate = states, bool(found[some].mean() >= 0.5)
                 work.progress.count("full solves", span.stop, count)
-        for i in np.flatnonzero(~found).tolist():
-            sample = select(batch, slice(i, i + 1))
-            if (x := self.exactly(sample)) is None:
-                self.failed = join([self.failed, sample])
+        left = np.flatnonzero(~found).tolist()
+        for i, x in zip(left, self._exactly(select(batch, ~found)), strict=True):
+            if x is None:
+                self.failed = join([self.failed, select(batch, slice(i, i + 1))])
                 continue
             guesses[:, :, i], found[i] = x, True
             if indices[i] >= 0 and len(self.known) * work.space.entries < _KEPT_ENTRIES:
                 self.known[indices[i]] = x
-            work.progress.count("full solves", i + 1, count)
         if not found.all():
             batch, indices, guesses = select(batch, found), indices[found], guesses[:, :, found]
         values = [
@@ -114,16 +114,30 @@ class Checker:
 
     def exactly(self, sample: Batch) -> Array | None:
         """One sample's solution (rows, dofs) by a direct or Newton solve, if it has one."""
-        work, before = self._work, self._work.costs.spent
-        guess = None if work.model.linear else work.reference.state[0, :, 0]
-        try:
-            x = work.full.solve(work.full.equation(sample), guess)
-        except SolverError:
-            if work.model.linear and not work.model.random_operator:
-                raise
-            return None
-        work.costs.note_full_solve(work.costs.spent - before)
-        return x
+        self.count += 1
+        return next(self._exactly(sample))
+
+    def _exactly(self, batch: Batch) -> Iterator[Array | None]:
+        work, model, count = self._work, self._work.model, len(batch[0])
+        guess = None if model.linear else work.reference.state[0, :, 0]
+
+        def solution(n: int) -> Array | None:
+            try:
+                return work.full.solve(work.full.equation(select(batch, slice(n, n + 1))), guess)
+            except SolverError:
+                if model.linear and not model.random_operator:
+                    raise
+                return None
+
+        def solutions(indices: range, share: slice) -> list[Array | None]:
+            return list(map(solution, indices[share]))
+
+        for span in spans(count, model.team.comm.size):
+            before, own = work.costs.spent, range(count)[span]
+            parts = model.team.share(len(own), partial(solutions, own))
+            work.costs.note_full_solves(len(own), work.costs.spent - before)
+            work.progress.count("full solves", span.stop, count)
+            yield from (x for part in parts for x in part)
 
     def _iterated(self, batch: Batch, x: Array, norm: Norm, most: int) -> Array:
         """x ← x - A⁻¹ R(x) on all samples at once. Returns which have settled.

@@ -11,6 +11,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from .errors import SolverError
+
 type Array = npt.NDArray[Any]
 
 _interrupted = threading.Event()
@@ -41,7 +43,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         return
     # A built-in base class pickles whatever the original holds.
     report = failure and (
-        next(c for c in type(failure).__mro__ if c.__module__ == "builtins"),
+        next(c for c in type(failure).__mro__ if c is SolverError or c.__module__ == "builtins"),
         str(failure),
     )
     kind, message = next(r for r in comm.allgather(report) if r)

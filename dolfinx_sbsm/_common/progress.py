@@ -34,8 +34,11 @@ class Step:
 class Progress:
     """Prints on rank 0: always, never, or (with None) once a run has proved long."""
 
-    def __init__(self, comm: MPI.Comm, shown: bool | None) -> None:
-        self._shown = shown if comm.rank == 0 else False
+    def __init__(
+        self, comm: MPI.Comm, shown: bool | None, ensemble: MPI.Comm | None = None
+    ) -> None:
+        first = comm.rank == 0 and not getattr(ensemble, "rank", 0)
+        self._shown = shown if first else False
         self._began = self._last = self._phase_began = time.monotonic()
         self._phase, self._outlook = "", ""
 

@@ -2,7 +2,10 @@
 
 import copy
 from collections.abc import Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import cpp, fem
@@ -13,11 +16,13 @@ from .._analysis.symmetry import is_symmetric
 from .._common.parallel import poll
 from .._samples import graph
 from .._samples.arrays import Array, Batch
+from .._samples.sources import Source
 from .data import Interpolant, Values
 from .forms import Forms
 from .history import Memory
 from .schemes import levels, stages
 from .tally import Tally
+from .team import Team
 
 
 class Model:
@@ -35,6 +40,7 @@ class Model:
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
         self.comm, self.tally = self.space.comm, Tally()
+        self.team = Team(self.tally)
         self._unknowns = [function.x.array for function in forms.unknowns]
         self.integrands = forms.integrands
         self.steady_state, self.has_history = (
@@ -59,6 +65,16 @@ class Model:
     def symmetric(self) -> bool:
         """Whether every Jacobian of F is symmetric."""
         return all(is_symmetric(integrand) for _, integrand in self.integrands)
+
+    def shared(self, ensemble: MPI.Comm | None, source: Source) -> AbstractContextManager[None]:
+        """Share the work on these samples with the other copies of an ensemble."""
+
+        def digest() -> Array:
+            last = source.rows(slice(source.count - 1, source.count))
+            residual = self.residual(self.space.zeros(1) + 0.5, last)
+            return np.concatenate([[source.count], *last, np.nan_to_num(residual)], axis=None)
+
+        return self.team.joined(ensemble, self.space, digest)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
         """Equal for the rows of a linear(ised) equation that share their matrix."""

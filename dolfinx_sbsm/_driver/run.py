@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._accuracy.faults import Faults
@@ -56,6 +58,7 @@ class Settings:
     petsc: PetscOptions = (None, None)
     progress: bool | None = None
     outputs: Sequence[Output] = ()
+    ensemble: MPI.Comm | None = None
 
 
 class Run:
@@ -71,9 +74,13 @@ class Run:
         self, source: Source, start: Solution | None = None, checkpoint: Path | None = None
     ) -> Body:
         """Solve for every sample, and warn of whatever fell short."""
-        progress = Progress(self.model.comm, self.settings.progress)
+        ensemble = self.settings.ensemble
+        progress = Progress(self.model.comm, self.settings.progress, ensemble)
         history = History(progress)
-        with full_solver(self.model, *self.settings.petsc, typical(source)) as full:
+        with (
+            self.model.shared(ensemble, source),
+            full_solver(self.model, *self.settings.petsc, typical(source)) as full,
+        ):
             full.check_loads(source)
             answer = self._answer(full, source, progress, history, start, checkpoint)
             body = self._body(answer, source, history)

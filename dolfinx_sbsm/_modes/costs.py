@@ -85,6 +85,6 @@ class Costs:
         matrices = int(model.random_operator) if model.steady_operator else len(model.rows)
         return self.sweep + matrices * self._matrix
 
-    def note_full_solve(self, seconds: float) -> None:
-        """Learn from one that was made."""
-        self._solved = (self._solved[0] + 1, self._solved[1] + seconds)
+    def note_full_solves(self, count: int, seconds: float) -> None:
+        """Learn from some that were made."""
+        self._solved = (self._solved[0] + count, self._solved[1] + seconds)

@@ -19,6 +19,11 @@ _FEWEST_ROWS = 24
 
 def residuals_at(reference: Reference, x: Array, batch: Batch) -> Array:
     """R(x[:, :, n]; sample n) for each n. Collective."""
+    team = reference.model.team
+    return team.columns(x.shape[2], lambda c: _residuals(reference, x[:, :, c], select(batch, c)))
+
+
+def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
     model = reference.model
     if (
         not (

@@ -113,7 +113,13 @@ class Workspace:
         count = len(batch[0])
         lam = np.empty((count, sum(system.size for system in systems)))
         solved = np.empty(count, dtype=bool)
-        sweep(self.comm, Given(batch), lambda chunk, _: solve_chain(systems, chunk), [lam, solved])
+        sweep(
+            self.comm,
+            Given(batch),
+            lambda chunk, _: solve_chain(systems, chunk),
+            [lam, solved],
+            team=self.model.team,
+        )
         lam[~np.isfinite(lam).all(axis=1)] = 0
         self.costs.dense += count * sum(system.seconds for system in systems)
         return lam, solved

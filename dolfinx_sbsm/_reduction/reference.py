@@ -125,7 +125,12 @@ class Reference:
 
     def solve(self, loads: Array, rough: bool = False) -> Array:
         """A⁻¹ loads: a forward sweep."""
-        x, accuracy = np.empty_like(loads), self._tolerance(rough)
+        return self.model.team.columns(
+            loads.shape[2], lambda c: self._forward(loads[:, :, c], rough)
+        )
+
+    def _forward(self, loads: Array, rough: bool) -> Array:
+        x, accuracy = np.empty(loads.shape), self._tolerance(rough)
         state: list[Array | None] = [None] * 3
         for j, row in enumerate(self.model.rows):
             if row.kind != "stage":
@@ -148,7 +153,12 @@ class Reference:
 
     def solve_transposed(self, loads: Array, rough: bool = False) -> Array:
         """A⁻ᵀ loads: a backward sweep."""
-        w, accuracy = np.empty_like(loads), self._tolerance(rough)
+        return self.model.team.columns(
+            loads.shape[2], lambda c: self._backward(loads[:, :, c], rough)
+        )
+
+    def _backward(self, loads: Array, rough: bool) -> Array:
+        w, accuracy = np.empty(loads.shape), self._tolerance(rough)
         state: list[Array | None] = [None] * 3
         for j, row in reversed(list(enumerate(self.model.rows))):
             *state, later = combine(row.carry.T, state)

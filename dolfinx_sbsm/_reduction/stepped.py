@@ -178,9 +178,8 @@ def _chosen(
         parts = comm.gather((values[offered], weighted[offered])) or []
 
         def fit() -> tuple[Array, Array, float]:
-            return fit_weights(
-                *map(np.concatenate, zip(*parts, strict=True)), targets, len(rows) // 5, tolerance
-            )
+            both = [np.concatenate(column) for column in zip(*parts, strict=True)]
+            return fit_weights(both[0], both[1], targets, len(rows) // 5, tolerance)
 
         points, weights, error = on_root(comm, fit)
         if error <= TOLERATED * tolerance or domain.count > CANDIDATES * steps:
@@ -206,7 +205,7 @@ def _rule(
     inputs: int,
     single: bool,
 ) -> tuple[Cubature, Feed]:
-    """The rule at a domain's points, reading what it is fed as the inputs after the first so many."""
+    """The rule at a domain's points. What it is fed follows the first `inputs` of a batch."""
     symbols = [s for s in graph.symbols_of(outputs.values()) if s.kind != "variable"]
     pieces = []
     for tile in domain.tiles(trials, tests):

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from mpi4py import MPI
 
@@ -10,8 +11,12 @@ import numpy as np
 
 from .._common.parallel import anywhere, poll, together
 from .._common.resources import blas_threads, cores
+from .._discrete.team import Team
 from .._samples.arrays import Array, Batch, spans
-from .._samples.sources import BLOCK, Source
+from .._samples.sources import BLOCK, Given, Source
+
+_ROUND = 32 * BLOCK
+"""The samples that each copy of an ensemble solves between two exchanges."""
 
 
 def chunk_size(source: Source) -> int:
@@ -26,13 +31,44 @@ def sweep(
     out: Sequence[Array],
     start: int = 0,
     report: Callable[[int], None] | None = None,
+    team: Team | None = None,
 ) -> None:
     """Fill `out`, on every rank, with `work` at the samples from `start` on. Collective.
 
     Args:
         work: Maps a batch, and its rows in `out`, to one array for each of `out`.
         report: Called now and then with the number of samples done.
+        team: The copies of the problem that share the samples out.
     """
+    if team is None or team.comm.size == 1:
+        return _over_ranks(comm, source, work, out, start, report)
+
+    def share(offset: int, own: slice) -> tuple[slice, list[Array]]:
+        def shifted(batch: Batch, rows: slice) -> Sequence[Array]:
+            return work(batch, slice(span.start + rows.start, span.start + rows.stop))
+
+        span = slice(offset + own.start, offset + own.stop)
+        parts = [target[span] for target in out]
+        _over_ranks(comm, source, shifted, parts, start + span.start, None)
+        return span, parts
+
+    unit = 1 if isinstance(source, Given) else BLOCK
+    for rows in spans(len(out[0]), _ROUND * team.comm.size):
+        for span, parts in team.share(rows.stop - rows.start, partial(share, rows.start), unit):
+            for target, part in zip(out, parts, strict=True):
+                target[span] = part
+        if report:
+            report(rows.stop)
+
+
+def _over_ranks(
+    comm: MPI.Comm,
+    source: Source,
+    work: Callable[[Batch, slice], Sequence[Array]],
+    out: Sequence[Array],
+    start: int,
+    report: Callable[[int], None] | None,
+) -> None:
     count, threads = len(out[0]), comm.allreduce(cores(comm), MPI.MIN)
     size = min(chunk_size(source), BLOCK * -(-count // (BLOCK * comm.size * threads)))
 
