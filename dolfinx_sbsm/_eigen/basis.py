@@ -39,6 +39,7 @@ class Basis:
         shift: A + shift M is positive definite at the reference.
         kernel: How many eigenvalues are zero there.
         core: The number of the reference's eigenvectors; zero if there is no such basis.
+        samples: How many it has been given.
     """
 
     def __init__(self, full: Eigensolver, reference: Reference) -> None:
@@ -55,23 +56,22 @@ class Basis:
         x = np.hstack([lower, reference.pairs.vectors]) if lower is not None else reference.duals
         self._pool = x / np.sqrt(np.abs(np.diag(matrices.dot(x, self._energy(x)))))
         self.core = 0 if lower is None else x.shape[1]
-        self._tails = np.empty((0, 0))
+        self._tails, self.samples = np.empty((0, 0)), 0
         self._labels, self._weights = np.empty(0, dtype=int), np.empty(0)
 
     def _energy(self, x: Array) -> Array:
         return self._matrices.times(self._factor.matrix, x)
 
-    def improved(self, x: Array) -> tuple[Array, Pairs]:
-        """For the loaded sample, the Ritz values of some vectors, and better pairs."""
-        matrices = self._matrices
-        first, x = matrices.ritz(x, self.shift)
-        values = first
+    def improved(self, x: Array, lowest: float) -> tuple[Array, Pairs]:
+        """The loaded sample's Ritz values on x, the first being about `lowest`; and better pairs."""
+        matrices, shift = self._matrices, max(self.shift, -2 * lowest)
+        first, span = matrices.ritz(matrices.span(x), shift)
+        values, own = first, slice(len(first))
         for _ in range(_STEPS):
-            own = x[:, : len(first)]
-            residual = matrices.times(matrices.a, own)
-            residual -= matrices.times(matrices.m, own) * values[: len(first)]
-            values, x = matrices.ritz(np.hstack([x, self._factor.solve(residual)]), self.shift)
-        return first, Pairs(values, x)
+            residual = span[1][:, own] - span[2][:, own] * values[own]
+            more = matrices.span(self._factor.solve(residual))
+            values, span = matrices.ritz(np.concatenate([span, more], axis=2), shift)
+        return first, Pairs(values, span[0])
 
     def add(self, vectors: list[Array], weights: Array, aims: Array) -> None:
         """Take some samples' m-normalised vectors: the wanted ones, after any lower ones.
@@ -82,6 +82,7 @@ class Basis:
         """
         if not vectors:
             return
+        self.samples += len(vectors)
         dot, widths = self._matrices.dot, [x.shape[1] for x in vectors]
         labels = np.concatenate([np.arange(self._wanted - w, self._wanted) for w in widths])
         labels, weights = (labels - self._lower).clip(0), np.repeat(weights, widths)

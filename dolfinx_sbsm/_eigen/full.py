@@ -119,7 +119,7 @@ class Eigensolver:
         asked = wanted = min(wanted, matrices.size - lower)
         for attempt in range(_ATTEMPTS):
             found = np.hstack([found, self._krylov(asked, attempt)])
-            values, found = matrices.ritz(found, max(0.0, -sigma))
+            values, (found, *_) = matrices.ritz(matrices.span(found), max(0.0, -sigma))
             if not len(values):
                 return Pairs(values, found)
             last = values[:wanted][-1]

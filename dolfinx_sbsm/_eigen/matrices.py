@@ -98,14 +98,18 @@ class Matrices:
         whole[self.free] = x
         return self.space.halo.share(whole)[None]
 
-    def ritz(self, x: Array, shift: float = 0.0) -> tuple[Array, Array]:
-        """The λ above -shift in the span of x, ascending, with m-normalised vectors."""
-        m = self.dot(x, self.times(self.m, x))
-        k = self.dot(x, self.times(self.a, x)) + shift * m
+    def span(self, x: Array) -> Array:
+        """x, A x and M x, stacked."""
+        return np.array([x, self.times(self.a, x), self.times(self.m, x)])
+
+    def ritz(self, span: Array, shift: float) -> tuple[Array, Array]:
+        """The λ above -shift in a span, ascending, and the span of their m-normalised vectors."""
+        m = self.dot(span[0], span[2])
+        k = self.dot(span[0], span[1]) + shift * m
         if not np.isfinite(k).all():
-            return np.empty(0), x[:, :0]
+            return np.empty(0), span[:, :, :0]
         mu, y = self.comm.bcast(_definite_part(k, m))
-        return 1 / mu - shift, x @ (y / np.sqrt(mu))
+        return 1 / mu - shift, span @ (y / np.sqrt(mu))
 
 
 def _definite_part(k: Array, m: Array) -> tuple[Array, Array]:

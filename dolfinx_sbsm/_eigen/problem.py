@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 
 from .._common.checks import whole_number
@@ -106,7 +107,7 @@ def _bilinear(form: object, name: str) -> ufl.Form:
             f"{name} must be a bilinear UFL form, such as u * v * ufl.dx, as it was before any "
             f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
         )
-    form = expand_derivatives(form)
+    form = remove_complex_nodes(expand_derivatives(form))
     arguments = sorted(extract_type(form, ufl.Argument), key=lambda x: x.number())
     if any(x.part() is not None for x in arguments):
         raise ValueError(

@@ -23,14 +23,15 @@ from .measure import Checker, solved_by
 from .projection import Projection
 
 _MAX_RANK, _ROUNDS = 500, 12
-_TRAINING = (12, 48)
-"""The samples of the first round, and the most of any round."""
-_HELD_OUT, _EXTREMES = (64, 20), (24, 4)
+_TRAINING = (16, 8, 48)
+"""The samples of the first round, how many more each later one has, and the most."""
+_HELD_OUT, _EXTREMES = (64, 16), (24, 4)
 """Full eigensolves that measure the error, and that are made at extremes: if cheap, and if dear."""
-_DEAR_SECONDS = 0.1
+_DEAR_SECONDS, _OVERHEAD = 0.1, 2e-3
+"""Nominal seconds of a full eigensolve that is dear, and of one on the smallest mesh."""
 _PILOT = 256
 """Samples that give the standard deviations."""
-_IN_TRAINING, _ESTIMATED, _OPERATOR = 0.3, 0.6, 0.25
+_IN_TRAINING, _ESTIMATED, _OPERATOR = 0.3, 0.65, 0.25
 """Shares of rtol: left in the training vectors, estimated on new ones, and from the operators."""
 _ITERATION = 0.1
 """The share of rtol at which a sample's iteration stops; a correction then takes most of it out."""
@@ -83,21 +84,21 @@ class Subspace:
         full, reference, model = task.full, task.reference, task.full.matrices.model
         self.checker = Checker(full, reference, task.source, task.signs)
         self._costs = Costs(model.a, direct=True)
-        self._each = self._costs.of(Tally(matrices=2, solves=30 + 3 * full.wanted))
+        self._each = _OVERHEAD + self._costs.of(Tally(matrices=2, solves=20 + 2 * full.wanted))
         self._dear = int(self._each > _DEAR_SECONDS)
         self._sides = [Projection(side, reference.sample, task.pools.pilot) for side in model[:2]]
         self._scale = reference.pairs.values[: full.wanted]
-        self._training, self._operator = _IN_TRAINING, _OPERATOR
+        self._training, self._operator, self._reduced = _IN_TRAINING, _OPERATOR, 0.0
 
     @property
     def _spent(self) -> float:
         return self._costs.spent + sum(side.seconds for side in self._sides)
 
-    def _pays(self, pencil: Pencil | None) -> bool:
+    def _pays(self) -> bool:
         """Whether to go on, rather than solve every sample."""
         count = self._task.source.count
         checks = (_HELD_OUT[self._dear] + _EXTREMES[self._dear]) * self._each
-        left = checks + count * (pencil.seconds if pencil else 0)
+        left = checks + count * self._reduced
         return not self._may_yield or self._spent + left < max(_TRIFLE, _STAKE * count * self._each)
 
     def _yields(self) -> bool:
@@ -115,7 +116,7 @@ class Subspace:
     def solve(self) -> Answer | None:
         """The answer, or None where full solves are the better way to it."""
         task, rtol = self._task, self._task.rtol
-        if task.pools.exhausted or (not self._pays(None) and self._yields()):
+        if task.pools.exhausted or (not self._pays() and self._yields()):
             return None
         self._basis = basis = Basis(task.full, task.reference)
         if not basis.core:
@@ -131,7 +132,8 @@ class Subspace:
         self._learn(extremes, _EXTREME_WEIGHT, indices)
 
         for rounds in range(1, _ROUNDS + 1):
-            estimate = self._train(modes, pencil, min(_TRAINING[1], _TRAINING[0] * rounds))
+            count = min(_TRAINING[0] + _TRAINING[1] * (rounds - 1), _TRAINING[2])
+            estimate = self._train(modes, pencil, count)
             before, (modes, pencil) = pencil.size, self._reduce()
             obstacle = self._obstacle(pencil, before, rounds)
             if obstacle and self._yields():
@@ -159,7 +161,7 @@ class Subspace:
         """Why the loop should end with this round, whether the error is met or not."""
         if min(pencil.size, before) >= self._max_rank and rounds > 2:
             return f"max_rank={self._max_rank} was reached. Raise max_rank, or rtol"
-        if not self._pays(pencil) and (self._yields() or rounds > 3):
+        if not self._pays() and (self._yields() or rounds > 3):
             return "the eigenfunctions lie near no small space of modes"
         if rounds == _ROUNDS:
             return "the error stopped falling. Raise rtol, which may be below what rounding allows"
@@ -201,20 +203,23 @@ class Subspace:
         values = solved_by(pencil, task.full, pilot)[0]
         good = np.isfinite(values).all(axis=1) & (task.signs.screen(pilot) > 0)
         self._scale = spread(values[good]) if good.any() else self._scale
-        self._costs.dense += _PILOT * pencil.seconds
+        self._reduced = matrices.comm.bcast(pencil.seconds(task.pools.pilot(_PILOT // 8)))
+        self._costs.dense += _PILOT * self._reduced
         return modes, pencil
 
     def _train(self, modes: Modes, pencil: Pencil, count: int) -> float:
-        """Improve new samples' vectors with their own matrices. Gives the error that this shows."""
+        """Improve new samples' vectors with their own matrices. Gives the error to expect now."""
         task, matrices, lower = self._task, self._task.full.matrices, pencil.lower
         task.progress.phase("improving the modes")
-        batch, wanted = task.pools.fresh(count), slice(lower, lower + pencil.count)
+        batch = task.pools.fresh(count)
         batch = select(batch, task.signs.screen(batch) > 0)
         values, coordinates = matrices.comm.bcast(pencil.lowest(batch))
         vectors, errors = [], []
         for n in np.flatnonzero(np.isfinite(coordinates).all(axis=(1, 2))):
             matrices.load(select(batch, slice(n, n + 1)))
-            first, better = self._basis.improved(modes.vectors @ coordinates[n])
+            first, better = self._basis.improved(modes.vectors @ coordinates[n], values[n, 0])
+            start = max(lower, int(np.sum(values[n] <= 0)))
+            wanted = slice(start, start + pencil.count)
             if min(len(first), len(better.values)) >= wanted.stop:
                 vectors.append(better.vectors[:, : wanted.stop])
                 errors.append(
@@ -223,13 +228,15 @@ class Subspace:
         self._costs.dense += count * self._costs.of(Tally(vectors=_ASSEMBLY))
         if not vectors:
             return np.inf
+        before = self._basis.samples
         self._basis.add(vectors, np.ones(len(vectors)), self._training * self._aims)
         operator, span = np.sqrt(np.mean(np.square(errors), axis=0))
         operator = float(np.max(operator / self._scale))
         if operator > _OPERATOR * task.rtol:
             self._operator *= max(0.2, 0.5 * _OPERATOR * task.rtol / operator)
             self._interpolate()
-        span = float(np.max(span / self._aims)) * task.rtol
+        # The modes' error falls at least as fast as one over the number of training samples.
+        span = float(np.max(span / self._aims)) * task.rtol * max(0.4, before / self._basis.samples)
         return matrices.comm.bcast(float(np.hypot(operator, span)))
 
     def _learn(self, checks: Checks, weight: float, indices: Array) -> None:
@@ -250,7 +257,7 @@ class Subspace:
         progress, measured = self._task.progress, error.value if error else np.nan
         self._task.history.append(Step(rank, np.nan, measured, 1, progress.seconds))
         text = f", measured error {measured:.2e}" if error else ""
-        progress.say(f"rank {rank}: the modes before were off by about {estimate:.2e}{text}")
+        progress.say(f"rank {rank}: estimated error {estimate:.2e}{text}")
 
     def _finish(
         self, modes: Modes, pencil: Pencil, checks: Checks, weights: Weights, obstacle: str | None

@@ -84,12 +84,17 @@ class Pencil:
         """The number of modes."""
         return len(self.a.matrix)
 
+    def seconds(self, batch: Batch) -> float:
+        """The nominal cost of one sample like these."""
+        size, core = self.size, self.core
+        share = np.mean(self._solved(batch)[2])
+        dense = 2 * CALL * (1 + size / 8) + 3 * size**3 * SMALL_FLOP
+        steps = 3 * (CALL + 60 * core**3 * SMALL_FLOP + 20 * size**2 * core * FLOP)
+        return float(self.a.seconds + self.m.seconds + share * dense + steps * self._iterates)
+
     @property
-    def seconds(self) -> float:
-        """The nominal cost of one sample."""
-        small = CALL + 60 * self.core**3 * SMALL_FLOP
-        steps = 4 * (small + 20 * self.size**2 * self.core * FLOP)
-        return self.a.seconds + self.m.seconds + steps
+    def _iterates(self) -> bool:
+        return self.size > max(_BATCHED, 2 * self.core)
 
     def solve(self, batch: Batch) -> tuple[Array, Array]:
         """The wanted λ (n, count), and their m-normalised vectors (n, modes, count); or NaN."""
@@ -113,18 +118,22 @@ class Pencil:
 
     def lowest(self, batch: Batch) -> tuple[Array, Array]:
         """The first λ (n, core), the lower ones included, and their vectors (n, modes, core)."""
+        return self._solved(batch)[:2]
+
+    def _solved(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """As `lowest`, and which samples took a dense eigensolve."""
         count = len(batch[0])
         mu, vectors = np.empty((count, self.core)), np.empty((count, self.size, self.core))
+        dense = np.ones(count, dtype=bool)
         with np.errstate(all="ignore"):
             for span in spans(count, _ENTRIES // self.size**2):
                 k, m = (form.at(select(batch, span)) for form in (self.a, self.m))
                 k = k + k.dtype.type(self.shift) * m if self.shift else k
-                left = np.arange(len(k))
-                if self.size > max(_BATCHED, 2 * self.core):
-                    left = self._iterate(k, m, mu[span], vectors[span])
-                if len(left):
+                if self._iterates:
+                    dense[span] = self._iterate(k, m, mu[span], vectors[span])
+                if (left := dense[span]).any():
                     mu[span][left], vectors[span][left] = self._dense(k[left], m[left])
-            return 1 / mu - self.shift, vectors / np.sqrt(np.abs(mu))[:, None]
+            return 1 / mu - self.shift, vectors / np.sqrt(np.abs(mu))[:, None], dense
 
     def _dense(self, k: Array, m: Array) -> tuple[Array, Array]:
         mu, vectors = ritz(k, m, self.core)
@@ -137,7 +146,7 @@ class Pencil:
         return mu, vectors
 
     def _iterate(self, k: Array, m: Array, out: Array, vectors: Array) -> Array:
-        """Rayleigh-Ritz on the core, corrected by the diagonal. Gives the samples that it fails."""
+        """Rayleigh-Ritz on the core, corrected by the diagonal. Gives which samples it fails."""
         core, wanted = self.core, self.lower + self.count
         kd, md = (np.diagonal(z, 0, 1, 2)[:, core:, None].astype(float) for z in (k, m))
         x: Array = np.broadcast_to(np.eye(self.size, core), (len(k), self.size, core))
@@ -166,7 +175,7 @@ class Pencil:
             before = error[going]
             x[:, core:] += step[going]
             kx, mx = ((z @ x.astype(z.dtype)).astype(float) for z in (k, m))
-        return np.flatnonzero(failed)
+        return failed
 
 
 def ritz(k: Array, m: Array, most: int) -> tuple[Array, Array]:
@@ -200,12 +209,12 @@ def orientation(values: Array, overlaps: Array) -> Array:
     size = values.shape[1]
     overlaps = np.nan_to_num(overlaps)
     ties = _TIE * overlaps @ 0.9 ** np.arange(overlaps.shape[2])
-    own = overlaps[:, :, :size] + ties[:, :, None] * np.eye(size)
-    turns = np.where(np.diagonal(own, 0, 1, 2) < 0, -1.0, 1.0)[:, :, None] * np.eye(size)
+    own = overlaps[:, :, :size]
+    turns = np.where(np.diagonal(own, 0, 1, 2) + ties < 0, -1.0, 1.0)[:, :, None] * np.eye(size)
     with np.errstate(invalid="ignore"):
         same = np.abs(values[:, :, None] - values[:, None]) <= _COINCIDENT * values[:, None]
     if len(some := np.flatnonzero(same.sum(axis=(1, 2)) > size)):
-        left, _, right = np.linalg.svd(own[some] * same[some] + 1e-6 * turns[some])
+        left, _, right = np.linalg.svd(own[some] * same[some] + 1e-9 * turns[some])
         turns[some] = left @ right
     return turns
 
