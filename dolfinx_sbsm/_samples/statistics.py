@@ -1,18 +1,33 @@
 """Estimators with confidence intervals."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.interpolate
 import scipy.special
 import scipy.stats
 
 from .arrays import Array
 
-_CURVATURE = 0.3
-"""A line misses the error's mean by about this share of its size, per standard deviation."""
-_SCATTER = (0.7, 1.4)
-"""The factors within which the error's scatter near a threshold is known."""
+type Numbers = float | Array
+
+_FREE, _CURVATURE = 3.0, 0.3
+"""The priors of the error's line and of its curvature, as multiples of its scatter."""
+_GROWTH = 0.15
+"""That of the change in the scatter's logarithm, per standard deviation of the value."""
+_REACH = 4.0
+"""That growth is followed for this many standard deviations, and a skewness up to this."""
+_TAILS = 2.0
+"""Errors have long tails, so this many of them tell as much of their scatter as one normal one."""
+_SKEW = 1.1
+"""They are skewed too, so Student's interval for their mean needs this factor."""
+_LOPSIDED = 0.35
+"""Each unit of skewness stretches a tail near 1% by this share, as Cornish and Fisher have it."""
+_LEAST_GAP = 0.01
+"""A standard deviation of the values counts as at least this share of the held-out ones' range."""
+_DRAWS, _GROUPS, _ROUNDING = 1000, 30, 1e-12
 _NOTICEABLE = 1.5
 
 
@@ -60,7 +75,7 @@ def mean(values: Array, confidence: float, corrections: Array | None = None) -> 
     return Estimate(centre, centre - half, centre + half, confidence)
 
 
-def proportion(hits: int, least: int, most: int, count: int, confidence: float) -> Estimate:
+def proportion(hits: float, least: float, most: float, count: float, confidence: float) -> Estimate:
     """Wilson's interval, for a number of hits that is itself only known to lie in a range."""
     z = _quantile(confidence)
 
@@ -96,10 +111,8 @@ class Misfit:
         return np.tensordot(self.shares, x, 1)
 
 
-def _widened(plain: Estimate, centre: Any, below: Any, above: Any, misfit: Misfit) -> Estimate:
-    """Join a sampling interval with a corrected centre and its own uncertainty."""
-    low = np.minimum(plain.value, centre) - np.hypot(plain.value - plain.low, below)
-    high = np.maximum(plain.value, centre) + np.hypot(plain.high - plain.value, above)
+def _widened(plain: Estimate, low: Numbers, high: Numbers, misfit: Misfit) -> Estimate:
+    """An estimate with another interval, which says why if that is much wider."""
     note = ""
     if np.any(high - low > _NOTICEABLE * (plain.high - plain.low)):
         note = (
@@ -114,44 +127,84 @@ def covering_mean(plain: Estimate, misfit: Misfit) -> Estimate:
     errors = np.nan_to_num(misfit.errors)
     bias, degrees = misfit.average(errors), misfit.count - 1
     spread = np.sqrt(misfit.average((errors - bias) ** 2) / max(degrees, 1))
-    half = _quantile(plain.confidence, degrees) * spread
-    return _widened(plain, plain.value + bias, half, half, misfit)
+    half = np.hypot(plain.high - plain.value, _SKEW * _quantile(plain.confidence, degrees) * spread)
+    low = np.minimum(plain.low, plain.value + bias - half)
+    return _widened(plain, low, np.maximum(plain.high, plain.value + bias + half), misfit)
 
 
 def covering_proportion(plain: Estimate, margins: Array, misfit: Misfit) -> Estimate:
-    """The interval for the share of positive margins, widened by the surrogate's error.
-
-    Near zero, the error is taken as normal about its regression on the margin.
-    """
-    x, errors, count = np.nan_to_num(misfit.values), np.nan_to_num(misfit.errors), misfit.count
-    size = float(np.sqrt(misfit.average(errors**2)))
-    if not size:
-        return plain
-    centre, bias = misfit.average(x), misfit.average(errors)
-    variance = misfit.average((x - centre) ** 2) + (_CURVATURE * size) ** 2
-    slope = misfit.average((x - centre) * errors) / variance
-    scatter = errors - bias - slope * (x - centre)
-    nearest = np.argsort(np.abs(x))[: max(8, len(x) // 5)]
-    square: Any = max(
-        misfit.average(scatter**2) * count / max(count - 2, 1), np.mean(scatter[nearest] ** 2)
-    )
-    spread, distance = (
-        max(float(np.sqrt(square)), 1e-3 * size),
-        min(float(abs(centre) / np.sqrt(variance)), 4.0),
-    )
-    half = _quantile(plain.confidence, count - 2) * spread * np.sqrt((1 + distance**2) / count)
-    half = np.hypot(half, _CURVATURE * size * max(1, distance))
+    """The interval for the share of positive margins, widened by the surrogate's error."""
+    ours, errors = np.nan_to_num(misfit.values), np.nan_to_num(misfit.errors)
     moving = margins[np.isfinite(margins) & (margins != 0)]  # a tie is an atom, as of max(x, 0)
+    tied, low, high = ours == 0, plain.low, plain.high
+    if not errors.any():
+        # Solutions that all sit on one value say nothing about the samples that leave it.
+        if not np.ptp(ours) and np.any(margins != ours[0]):
+            unseen = 1 - (1 - plain.confidence) ** (1 / len(ours))
+            unseen = min(unseen, float(np.mean(margins != ours[0])))
+            low, high = low - unseen, high + unseen
+    elif len(moving) and errors[~tied].any():
+        share = len(moving) / len(margins)
+        free = Misfit(ours[~tied], errors[~tied], misfit.shares[~tied] / misfit.shares[~tied].sum())
+        tail = (1 - plain.confidence) / 2
+        least, middle, most = share * np.quantile(_true_shares(moving, free), [tail, 0.5, 1 - tail])
+        low = min(low, middle - np.hypot(middle - least, plain.value - low))
+        high = max(high, middle + np.hypot(most - middle, high - plain.value))
+    if (missed := misfit.count * float(misfit.average(tied & (errors > 0)))) > 0:
+        high += proportion(missed, missed, missed, misfit.count, plain.confidence).high
+    return _widened(plain, float(max(low, 0.0)), float(min(high, 1.0)), misfit)
 
-    def share(shift: float, factor: float) -> float:
-        scores = (moving + bias - slope * centre + shift) / (factor * spread)
-        return float(scipy.special.ndtr(scores).sum() / len(margins))
 
-    middle = share(0.0, 1.0)
-    below = middle - min(share(-half, factor) for factor in _SCATTER)
-    above = max(share(half, factor) for factor in _SCATTER) - middle
-    wide = _widened(plain, middle, below, above, misfit)
-    return replace(wide, low=max(float(wide.low), 0.0), high=min(float(wide.high), 1.0))
+def _true_shares(margins: Array, misfit: Misfit) -> Array:
+    """Draws of the share of margins that are truly positive, as far as the misfit tells it.
+
+    On a scale where the values are standard normal, the error is a parabola in the value plus a
+    skewed scatter that may grow with it. Each draw takes its coefficients from their posterior.
+    """
+    scores = _normal_scale(margins, misfit)
+    z, generator, count = scores(misfit.values), np.random.default_rng(0), misfit.count
+    errors, limit = scores(misfit.values + misfit.errors) - z, scores(np.zeros(1))
+    groups, shares = _grouped(scores(np.sort(margins)), int(np.sum(margins < 0)))
+
+    growth = _GROWTH * generator.standard_normal((_DRAWS, 1))
+    weights = count * misfit.shares * np.exp(-2 * growth * z.clip(-_REACH, _REACH))
+    A, prior = _parabolas(z), 1 / np.square([_FREE, _FREE, _CURVATURE])
+    covariance = np.linalg.inv((weights[:, None] * A.T) @ A + np.diag(prior))
+    best = (covariance @ ((weights * errors) @ A)[:, :, None])[:, :, 0]
+    left = errors - best @ A.T
+    squares = np.sum(weights * left**2, axis=1) + best**2 @ prior + _ROUNDING**2
+    chance = _TAILS * generator.chisquare(max(count - 2, 1) / _TAILS, _DRAWS)
+    scatter = np.sqrt(squares / chance)[:, None]
+    noise = np.linalg.cholesky(covariance) @ generator.standard_normal((_DRAWS, 3, 1))
+    shifted = groups + (best + scatter * noise[:, :, 0]) @ _parabolas(groups).T - limit
+
+    skewness = np.sum(weights**1.5 * left**3, axis=1) * np.sqrt(count) / squares**1.5
+    skewness += np.sqrt(6 / count) * generator.standard_normal(_DRAWS)
+    longer = -_LOPSIDED * skewness.clip(-_REACH, _REACH)[:, None] * np.sign(shifted)
+    spread = scatter * np.exp(growth * groups.clip(-_REACH, _REACH) + longer)
+    return scipy.special.ndtr(shifted / spread) @ shares
+
+
+def _parabolas(z: Array) -> Array:
+    return np.column_stack([np.ones(len(z)), z, z**2 - 1])
+
+
+def _grouped(ordered: Array, cut: int) -> tuple[Array, Array]:
+    """The means and shares of groups of sorted values, which are small near a cut and the ends."""
+    count = len(ordered)
+    steps = np.append(0, np.geomspace(1, count, _GROUPS).astype(int))
+    ends = np.unique(np.r_[cut - steps, cut + steps, steps, count - steps].clip(0, count))
+    return np.add.reduceat(ordered, ends[:-1]) / np.diff(ends), np.diff(ends) / count
+
+
+def _normal_scale(values: Array, misfit: Misfit) -> Callable[[Array], Array]:
+    """An increasing map under which the values, blurred by their error, are about normal."""
+    levels, sizes = np.linspace(-2.0, 2.0, 5), np.abs(misfit.errors)
+    blur = max(np.median(sizes[sizes > 0]), _LEAST_GAP * np.ptp(misfit.values))
+    gaps = np.hypot(np.diff(np.quantile(values, scipy.special.ndtr(levels))), blur)
+    knots = np.r_[0, np.cumsum(gaps)] - gaps[:2].sum()
+    line, centre = scipy.interpolate.make_interp_spline(knots, levels, k=1), np.median(values)
+    return lambda x: line(x - centre)
 
 
 def sobol(a: Array, b: Array, mixed: Array, confidence: float) -> tuple[Estimate, Estimate]:
