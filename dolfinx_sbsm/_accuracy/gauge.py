@@ -30,6 +30,8 @@ _SWAMPED = 0.2
 _EXACT_SAMPLES = 4
 _CONSTANT = 1e-4
 """Those solves show a constant if they agree to this share of the error."""
+_NOISE = 10
+"""The error of no sample is expected above this multiple of the largest that was seen."""
 _STEADY_FIELD = 0.01
 """The error of a field that does not vary is relative to this share of its size."""
 _VARIANCE_WORK = 2**24
@@ -63,13 +65,14 @@ class Gauge:
 
     Attributes:
         constant: Which of the output's numbers do not vary.
+        noise: How far each of those may seem to, by rounding and by the surrogate's error.
     """
 
     def __init__(self, reader: Reader, exact: Callable[[int], Array] | None) -> None:
         self.reader, self._quantity, self._exact = reader, reader.quantity, exact
         self.constant = np.zeros(1 if self._quantity.nodes else self._quantity.width, dtype=bool)
         self._agreement: Array | None = None
-        self._level = self._noise = np.zeros(1)
+        self._level = self._snap = self.noise = np.zeros(1)
 
     def values(self, batch: Batch, lam: Array) -> Array:
         """The surrogate's values: (n, rows, width)."""
@@ -133,8 +136,10 @@ class Gauge:
         steady &= self._agreement is not None and (
             self._agreement <= np.maximum(rounding, _CONSTANT**2 * wrong)
         )
-        self.constant, self._noise = quiet | steady, 10 * np.sqrt(wrong) * steady
-        scale = np.where(self.constant, np.inf, scale)
+        self.noise = _NOISE * np.sqrt(np.maximum(wrong, rounding))
+        self.constant = (quiet | steady) & (variance.max(axis=0) <= self.noise**2)
+        self._snap = self.noise * steady
+        scale = np.where(quiet | steady, np.inf, scale)
         if self._quantity.nodes is None:
             error = Error.of(squares, scale, weights, _MARGIN, _LEAST_SPREAD)
         else:
@@ -144,6 +149,6 @@ class Gauge:
 
     def snapped(self, values: Array) -> Array:
         """Values of the surrogate, with its noise about a constant taken out."""
-        if self._quantity.nodes is not None or not self._noise.any():
+        if self._quantity.nodes is not None or not self._snap.any():
             return values
-        return np.where(np.abs(values - self._level) < self._noise, self._level, values)
+        return np.where(np.abs(values - self._level) < self._snap, self._level, values)

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._discrete.space import times
-from .._outputs.quantities import Compiled, Quantity, Unknown
+from .._outputs.quantities import Quantity, Unknown
 from .._samples.arrays import Array, Batch, select, spans
 from .errors import Weights
 from .measure import Report
@@ -37,9 +39,8 @@ class HeldOut:
         if isinstance(quantity, Unknown):  # linear, so no state need be built
             own, errors = (quantity.read(x, [], rows) for x in (modes, self.errors))
             return quantity.finished(np.tensordot(self.coefficients, own, 1) + errors)
-        values = []
-        assert isinstance(quantity, Compiled)
-        for span in spans(len(self.coefficients), _STATE_ENTRIES // quantity.model.space.entries):
+        values, entries = [], len(modes) * quantity.V.mesh.comm.allreduce(modes.shape[1], MPI.MAX)
+        for span in spans(len(self.coefficients), _STATE_ENTRIES // entries):
             states = times(modes, self.coefficients[span].T) + self.errors[:, :, span]
             values.append(quantity.read(states, select(self.batch, span), rows))
         return quantity.finished(np.concatenate(values))

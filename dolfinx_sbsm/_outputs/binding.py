@@ -12,6 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .._common.parallel import anywhere
 from .._common.spaces import cell_dofs, fields_of
@@ -22,6 +23,7 @@ from .nodes import Nodes, default_space
 from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
 
 _LONGEST_LABEL = 20
+_ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 
 
 def listed(outputs: object) -> list[Output]:
@@ -81,8 +83,11 @@ def _adopted[T: (Expr, ufl.Form)](given: T, model: Model) -> T:
     if isinstance(adopted, ufl.Form):
         return adopted
     lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(adopted)))
-    if ufl.algorithms.analysis.has_type(lowered, ufl.classes.FacetNormal):
-        raise ValueError("The output holds a facet normal, which only an integral over ds has.")
+    if any(isinstance(node, _ON_FACETS) for node in unique_pre_traversal(lowered)):
+        raise ValueError(
+            "The output holds a facet normal or area, or takes one side of a facet, which only an "
+            "integral over ds or dS can. Write the normal as a vector, or ask for that integral."
+        )
     if not ufl.domain.extract_domains(lowered):  # literals alone: FFCx needs a mesh
         return lowered + fem.Constant(model.space.V.mesh, np.zeros(lowered.ufl_shape))
     return lowered

@@ -31,6 +31,7 @@ class Nodes:
         places: For each, its owned block of dofs in `space`, or its index among a user's points.
         space: The space whose nodes these are, if any.
         shape: () for one point of a user's, and (n,) for several.
+        x: A user's points.
     """
 
     comm: MPI.Comm
@@ -40,6 +41,7 @@ class Nodes:
     places: Array
     space: fem.FunctionSpace | None = None
     shape: tuple[int, ...] = ()
+    x: Array | None = None
 
     @classmethod
     def of(cls, W: fem.FunctionSpace) -> "Nodes":
@@ -56,12 +58,12 @@ class Nodes:
     @classmethod
     def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike) -> "Nodes":
         """A point, or several. Collective."""
-        _, several, cells, reference = locate(mesh, points)
+        x, several, cells, reference = locate(mesh, points)
         mine = np.flatnonzero(cells >= 0)
         kept = np.arange(len(mine)) * len(cells) + mine
         # Rounded, so that every partition compiles the same kernel.
         reference = reference.round(12) + 0.0
-        return cls(mesh.comm, cells[mine], reference, kept, mine, None, (len(cells),) * several)
+        return cls(mesh.comm, cells[mine], reference, kept, mine, None, (len(cells),) * several, x)
 
     def volumes(self) -> Array:
         """The share of the mesh's volume that each node stands for. Collective."""

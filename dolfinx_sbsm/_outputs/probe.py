@@ -17,13 +17,14 @@ class Probe:
     """Evaluates dof vectors of V at some points. Collective.
 
     Attributes:
+        x: The points: (n, 3).
         shape: That of one vector's values: ([points], [components]).
     """
 
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike) -> None:
         self._comm = V.mesh.comm
         x, several, cells, _ = locate(V.mesh, points)
-        width = math.prod(V.value_shape)
+        self.x, width = x, math.prod(V.value_shape)
         self.shape = (len(x),) * several + (width,) * bool(V.value_shape)
         self._flat = (len(x), width)
         self._mine = np.flatnonzero(cells >= 0)

@@ -59,11 +59,14 @@ class Quantity(ABC):
         numbers = [float(node) for node in nodes if isinstance(node, ufl.classes.RealValue)]
         constants = [node for node in nodes if isinstance(node, fem.Constant)]
         numbers += [float(x) for c in constants if self._is_data(c) for x in np.ravel(c.value)]
+        indices = [i for node in nodes if isinstance(node, ufl.classes.MultiIndex) for i in node]
+        numbers += [float(int(i)) for i in indices if isinstance(i, ufl.classes.FixedIndex)]
         kinds = {type(node).__name__ for node in nodes if not node._ufl_is_terminal_}
-        text = repr(
-            (type(self).__name__, self.shape, self.over_time, sorted(kinds), sorted(set(numbers)))
-        )
-        return hashlib.sha256(text.encode()).hexdigest()
+        parts = (self.shape, self.over_time, self._place(), sorted(kinds), sorted(set(numbers)))
+        return hashlib.sha256(repr((type(self).__name__, *parts)).encode()).hexdigest()
+
+    def _place(self) -> object:
+        return None
 
     def _expressions(self) -> list[Expr]:
         return []
@@ -94,6 +97,9 @@ class Unknown(Quantity):
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike, fields: Array) -> None:
         self.V, self.probe, self._fields = V, Probe(V, points), fields
         self.shape, self.label = self.probe.shape, f"value of u at {points_label(points)}"
+
+    def _place(self) -> object:
+        return self.probe.x.tolist()
 
     @property
     def units(self) -> Array:
@@ -135,7 +141,7 @@ class Compiled(Quantity):
         for j in itertools.takewhile(max(rows).__ge__, model.replay(x, sample)):
             if self.staged:  # F saw the history as it was before the step
                 after, k = [f.x.array.copy() for f in history.functions], stage_at(model.rows, j)
-                history.load(before)
+                history.load(after if k > j else before)
                 sample.load(0, k)
                 model.load_state(found[k])
                 before = after
@@ -153,6 +159,10 @@ class Integrals(Compiled):
 
     def _expressions(self) -> list[Expr]:
         return [i.integrand() for form in self.forms for i in form.integrals()]
+
+    def _place(self) -> object:
+        regions = {(i.integral_type(), i.subdomain_id()) for f in self.forms for i in f.integrals()}
+        return sorted(map(str, regions))
 
     @cached_property
     def _compiled(self) -> list[fem.Form]:
@@ -181,6 +191,9 @@ class Pointwise(Compiled):
 
     def _expressions(self) -> list[Expr]:
         return [self.expression]
+
+    def _place(self) -> object:
+        return self.sign, None if self.where.x is None else self.where.x.tolist()
 
     @cached_property
     def _compiled(self) -> fem.Expression:

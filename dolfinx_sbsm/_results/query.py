@@ -144,13 +144,14 @@ class Query:
         return None
 
     @cached_property
-    def _measured(self) -> tuple[Error, Array]:
-        """The error, and the surrogate's values at the held-out samples."""
+    def _measured(self) -> tuple[Error, Array, Array]:
+        """The error, the surrogate's values at the held-out samples, and `constant`."""
         held_out, gauge = self._body.expansion.held_out, self._gauge
         assert held_out is not None
         ours = gauge.values(held_out.batch, held_out.coefficients)
         spread = gauge.variance(*self._pilot), gauge.rounding(held_out.batch, held_out.coefficients)
-        return gauge.error(self._truth, ours, held_out.weights, *spread), gauge.snapped(ours)
+        error = gauge.error(self._truth, ours, held_out.weights, *spread)
+        return error, gauge.snapped(ours), gauge.constant
 
     @property
     def measurable(self) -> bool:
@@ -171,12 +172,12 @@ class Query:
             return self._stored[0].constant
         if not self.measurable:
             return np.zeros(self.quantity.width, dtype=bool)
-        return ~np.isfinite(self._measured[0].scale).any(axis=0) | self._gauge.constant
+        return self._measured[2]
 
     def misfit(self) -> Misfit | None:
-        """The held-out samples' values and errors, shaped as `shaped` does it."""
+        """The held-out samples' values and errors, shaped; None if unknown or exact."""
         held_out = self._body.expansion.held_out
-        if held_out is None:
+        if held_out is None or (self._stored and self._body.facts.method == "full"):
             return None
         if self._stored:
             truth, ours = (
@@ -246,17 +247,19 @@ class Query:
 
         This query is over all times.
         """
-        signature, constant = self.quantity.signature, self.constant
         if exact is not None:
-            none = np.zeros(exact.shape[1])
-            return Declared(signature, self.rows, exact, self._truth, self._truth, none, constant)
-        last = (
-            self
-            if len(self.errors) == 1
-            else Query(self._body, self.quantity, None, self._reader_of)
+            rows, values, truth, ours = self.rows, exact, self._truth, self._truth
+            errors = np.zeros(exact.shape[1])
+        else:
+            alone = len(self.errors) == 1
+            last = self if alone else Query(self._body, self.quantity, None, self._reader_of)
+            rows, values, errors = last.rows, last.values(), self.errors[-1:]
+            truth, ours = self._truth[:, -1:], last._measured[1]
+        # A rare event, such as yielding, may be in none of the held-out samples.
+        moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
+        return Declared(
+            self.quantity.signature, rows, values, truth, ours, errors, self.constant & ~moved
         )
-        truth, ours, errors = self._truth[:, -1:], last._measured[1], self.errors[-1:]
-        return Declared(signature, last.rows, last.values(), truth, ours, errors, constant)
 
     def norms(self) -> tuple[float, float]:
         """For a field, the root mean squares over the mesh of its mean and std at the last row."""

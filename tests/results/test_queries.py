@@ -158,7 +158,8 @@ def test_intervals_cover_the_truth():
     assert np.all((covered >= 180) & (covered <= 198))
 
 
-def test_full_solves_remove_the_bias_of_a_poor_surrogate():
+@pytest.mark.parametrize("seeds", [30, pytest.param(200, marks=pytest.mark.long)])
+def test_full_solves_remove_the_bias_of_a_poor_surrogate(seeds):
     """-(k u')' = 8 with k = exp(z / 2) on the right half. At rank 1 the surrogate is a constant."""
     domain = mesh.create_unit_interval(COMM, 2)
     V = fem.functionspace(domain, ("Lagrange", 1))
@@ -172,14 +173,17 @@ def test_full_solves_remove_the_bias_of_a_poor_surrogate():
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank"):
         solution = sbsm.Solver(problem, max_rank=1).solve(100)
     truth = 2 - np.log((1 + np.exp(2)) / 2)  # the mean of 2 / (1 + exp(z))
-    assert not solution.expectation(0.5).low <= truth <= solution.expectation(0.5).high
+    with pytest.warns(sbsm.AccuracyWarning, match="is off by"):
+        plain = solution.expectation(0.5)
+    assert plain.low <= truth <= plain.high and "full_solves" in plain.note
+    assert abs(plain.value - truth) > 0.03
     estimates = [
-        solution.predict(500, seed=seed).expectation(0.5, full_solves=20) for seed in range(200)
+        solution.predict(500, seed=seed).expectation(0.5, full_solves=20) for seed in range(seeds)
     ]
-    covered = sum(e.low <= truth <= e.high for e in estimates)
-    print(covered / 200)
-    assert 180 <= covered <= 198
-    assert np.mean([e.value for e in estimates]) == pytest.approx(truth, abs=0.012)
+    covered = np.mean([e.low <= truth <= e.high for e in estimates])
+    assert covered >= 0.9 - 0.1 * (seeds < 200) and (covered <= 0.99 or seeds < 200)
+    bias = np.mean([e.value for e in estimates]) - truth
+    assert abs(bias) < 0.012 * np.sqrt(200 / seeds)
 
 
 @pytest.mark.parallel
