@@ -1,12 +1,14 @@
 """What the demos share: options, gmsh meshes, printing and saving."""
 
 import argparse
+import time
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import matplotlib
+import numpy as np
 from dolfinx.io import gmsh as gmshio
 
 matplotlib.use("Agg")
@@ -23,7 +25,7 @@ def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for results")
     known: dict[str, tuple[list[str], dict[str, Any]]] = {
         "modes": (["-M"], {"type": int, "help": "random dimensions"}),
-        "method": ([], {"choices": ["subspace", "greedy"]}),
+        "method": ([], {"choices": ["subspace", "greedy", "full"]}),
         "rtol": ([], {"type": float}),
         "mesh_size": ([], {"type": float, "help": "mesh anew with this cell size"}),
         "cells": ([], {"type": int, "help": "cells along each side"}),
@@ -91,6 +93,34 @@ def report(solution: Any) -> None:
         error = f"{step.error_estimate:.2e}" if step.error_estimate >= 0 else "-"
         say(f"{step.rank:5} {step.eps_global:11.2e} {error:>9} {step.seconds:8.2f}")
     say(solution)
+
+
+def compare(label: str, values: np.ndarray, full: np.ndarray) -> None:
+    """Print an output's statistics, and its error against full solves of the first samples."""
+    count = min(len(values), len(full))
+    error = np.sqrt(np.mean((values[:count] - full[:count]) ** 2)) / full.std()
+    say(f"{label}: mean {values.mean():.6g}, std {values.std():.4g}")
+    say(f"  full solves: mean {full.mean():.6g}, std {full.std():.4g} (error {error:.2%} of that)")
+
+
+class Stopwatch:
+    """Wall time."""
+
+    def __init__(self) -> None:
+        self._last = time.perf_counter()
+
+    def lap(self) -> float:
+        """The seconds since the last lap, or since the start."""
+        before, self._last = self._last, time.perf_counter()
+        return self._last - before
+
+
+def say_speed_up(seconds: float, one_solve: float, samples: int) -> None:
+    """Print how long the answer took, beside full solves of all the samples."""
+    whole = one_solve * samples
+    say(
+        f"Took {seconds:.1f} s. Monte Carlo would take {whole:.0f} s: {whole / seconds:.1f} × that."
+    )
 
 
 def save(figure: Any, folder: Path, name: str) -> None:

@@ -30,7 +30,7 @@ def main() -> None:
     args = common.options(
         __doc__,
         modes=1000,
-        method="subspace",
+        method=None,
         rtol=None,
         gamma=0.0,
         cells=50,

@@ -28,7 +28,7 @@ def make_problem(modes: int, mesh_size: float | None = None) -> sbsm.StochasticP
 
 def main() -> None:
     args = common.options(
-        __doc__, modes=1000, method="subspace", rtol=None, mesh_size=None, reference=2000
+        __doc__, modes=1000, method=None, rtol=None, mesh_size=None, reference=2000
     )
     problem = make_problem(args.modes, args.mesh_size)
     solution = sbsm.Solver(problem, args.rtol, args.method).solve(args.samples, seed=0)

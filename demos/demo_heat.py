@@ -11,9 +11,7 @@ from dolfinx import fem, mesh
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import plot
 
-args = common.options(
-    __doc__, modes=30, method="subspace", rtol=0.02, cells=24, steps=30, reference=200
-)
+args = common.options(__doc__, modes=30, method=None, rtol=0.02, cells=24, steps=30, reference=200)
 domain = mesh.create_unit_square(common.COMM, args.cells, args.cells)
 V = fem.functionspace(domain, ("Lagrange", 1))
 

@@ -38,7 +38,7 @@ def make_problem(
 
 def main() -> None:
     args = common.options(
-        __doc__, modes=1000, method="subspace", rtol=None, mesh_size=None, steps=200, reference=500
+        __doc__, modes=1000, method=None, rtol=None, mesh_size=None, steps=200, reference=500
     )
     problem = make_problem(args.modes, args.mesh_size, args.steps)
     rule = {"eps_global": 1e-2} if args.method == "greedy" else {}
