@@ -22,16 +22,17 @@ _POOL_PER_SAMPLE = 8
 _SPARE = 4
 """Extra columns, without which a randomised range finder misses its last directions."""
 _NEGLIGIBLE = (0.1, 0.02)
-"""Modes that together hold less than this share of rtol are dropped: if linear, and if not.
+"""Modes that together hold less than this share of rtol are dropped: as a rule, and delicately.
 
-A nonlinear problem needs modes for its rare samples that its ordinary ones never use."""
+The rare samples of a nonlinear problem, and the worst time point of an output, need modes that a
+mean hardly shows."""
 _SMALLEST = 0.02
 """A new direction below this share of rtol is not worth a mode."""
 _ABOVE_NOISE = 30
 """Nor is one within this multiple of the rounding error of a solve."""
 _QUADRATURE = 0.15
 """The share of the error aimed for that cubature may use up."""
-_COEFFICIENTS = (0.75, 0.25)
+_COEFFICIENTS = (0.5, 0.2)
 """The error of an interpolated coefficient over rtol, without and with declared outputs.
 
 It is rough in space, so little of it reaches u in L2, but a gradient sees it whole."""
@@ -286,11 +287,10 @@ class Basis:
         values, axes = work.comm.bcast(np.linalg.svd(rows, full_matrices=len(rows) < self.size)[1:])
         kept = self.size
         if drop:
+            delicate = bool(self.norm.sensors) or not systems[0].linear
             kept = max(
                 1,
-                int(
-                    np.sum(tails(values**2) > (_NEGLIGIBLE[not systems[0].linear] * work.rtol) ** 2)
-                ),
+                int(np.sum(tails(values**2) > (_NEGLIGIBLE[delicate] * work.rtol) ** 2)),
             )
         self._rotate(axes[:kept].T)
         self._states = batch, exact @ axes[:kept].T

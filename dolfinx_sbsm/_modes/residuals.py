@@ -9,7 +9,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._discrete.model import Model, Realizations
-from .._discrete.schemes import stages
+from .._outputs.times import Mixing
 from .._reduction.reference import Reference
 from .._samples.arrays import Array, Batch, select
 
@@ -34,15 +34,19 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
         return reference.residual(x, batch)
     # One sample's matrices serve all its rows, and only the loads are assembled for each.
     result, space = model.residual(x, batch, rows=False), model.space
-    rows, states = zip(*stages(model.rows, x), strict=True)
+    rows = [j for j, row in enumerate(model.rows) if row.kind == "stage"]
     orders = range(len(model.forms.unknowns))
-    columns = [np.stack([state[o] for state in states], axis=2).transpose(1, 0, 2) for o in orders]
+    mixings = [Mixing.of(model.rows, rows, order, level=False) for order in orders]
     free, loads = ~model.forms.fixed[:, None], _loads(model)
     for n in range(x.shape[2]):
         equation = reference.full.equation(select(batch, slice(n, n + 1)))
         pushed = _assembled(loads, equation.sample, rows, space.size)
-        for o in orders:
-            pushed += equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o]) @ columns[o][n]
+        own = x[:, :, n].copy()
+        for o, mixing in enumerate(mixings):
+            pushed += (
+                equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o])
+                @ mixing(own[mixing.used]).T
+            )
         model.tally.vectors += _FEWEST_ROWS
         result[rows, :, n] += (space.halo.gather(pushed) * free).T
     return result

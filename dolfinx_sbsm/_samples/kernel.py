@@ -21,6 +21,8 @@ from .graph import Node, Symbol
 
 _FEWEST_NODES, _FEWEST_ENTRIES = 6, 2**14
 """Below these, NumPy's temporaries cost less than the copies and the call would."""
+_WIDE = frozenset({"u", "field", "history"})
+"""These vary with both the point and the sample. What holds none of them is a small array."""
 _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -ffp-contract=off -shared -fPIC"
 _VECTOR_LIBRARY = "".join(
     f'__attribute__((simd("notinbranch"))) double {name}(double);\n' for name in ("exp", "log")
@@ -48,14 +50,17 @@ _POWERS = {2: "{0} * {0}", 3: "{0} * {0} * {0}", 4: "{0} * {0} * {0} * {0}", -1:
 
 def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Array]) -> list[Array]:
     """As `graph.evaluate`. Without a C compiler, it is that."""
-    symbols, numbers, source = _translated(tuple(roots))
+    leaves, numbers, source = _translated(tuple(roots))
     if not source:
         return graph.evaluate(roots, values)
-    given = {s: np.asarray(values(s)) for s in symbols}
+    given = {s: np.asarray(values(s)) for s in graph.symbols_of(roots)}
     shape = np.broadcast_shapes(*(value.shape for value in given.values()))
     if math.prod(shape) < _FEWEST_ENTRIES or (function := _compiled(source)) is None:
         return graph.evaluate(roots, given.__getitem__)
-    inputs = [np.ascontiguousarray(np.broadcast_to(v, shape), float) for v in given.values()]
+    inputs = [
+        np.ascontiguousarray(np.broadcast_to(value, shape), float)
+        for value in graph.evaluate(leaves, given.__getitem__)
+    ]
     results = np.empty((len(roots), *shape))
     pointers = (ctypes.c_void_p(a.ctypes.data) for a in (numbers, *inputs, *results))
     function(ctypes.c_long(math.prod(shape)), *pointers)
@@ -63,16 +68,21 @@ def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Array]) -> list[A
 
 
 @functools.lru_cache(maxsize=32)
-def _translated(roots: tuple[Node, ...]) -> tuple[list[Symbol], Array, str]:
-    """The symbols, the numbers and the C code, which is empty if the graph is not worth it."""
-    nodes, symbols = graph.ordered(roots), graph.symbols_of(roots)
-    numbers = [node for node in nodes if node.op == "number"]
-    operations = [node for node in nodes if node.args]
+def _translated(roots: tuple[Node, ...]) -> tuple[list[Node], Array, str]:
+    """What NumPy evaluates first, the numbers, and the C code; empty if that is not worth it."""
+    operations = [node for node in graph.ordered(roots) if node.args and node.kinds & _WIDE]
+    inner = set(operations)
+    outer = [
+        a
+        for a in dict.fromkeys([*(a for n in operations for a in n.args), *roots])
+        if a not in inner
+    ]
+    leaves, numbers = ([a for a in outer if (a.op == "number") == kind] for kind in (False, True))
     if len(operations) < _FEWEST_NODES or any(node.op not in _CODE for node in operations):
-        return symbols, np.empty(0), ""
+        return leaves, np.empty(0), ""
     # Numbers are arguments, so that other values of a form's Constants need no new code.
     names = {node: f"c[{k}]" for k, node in enumerate(numbers)}
-    names |= {graph.symbol(s): f"x{k}[i]" for k, s in enumerate(symbols)}
+    names |= {node: f"x{k}[i]" for k, node in enumerate(leaves)}
     lines = []
     for k, node in enumerate(operations):
         code = _CODE[node.op]
@@ -81,11 +91,11 @@ def _translated(roots: tuple[Node, ...]) -> tuple[list[Symbol], Array, str]:
         lines.append(f"const double t{k} = {code.format(*(names[a] for a in node.args))};")
         names[node] = f"t{k}"
     lines += [f"y{k}[i] = {names[root]};" for k, root in enumerate(roots)]
-    arguments = [f"const double *restrict x{k}" for k in range(len(symbols))]
+    arguments = [f"const double *restrict x{k}" for k in range(len(leaves))]
     arguments += [f"double *restrict y{k}" for k in range(len(roots))]
     head = f"void kernel(long n, const double *restrict c, {', '.join(arguments)})"
     source = "\n".join([head, "{ for (long i = 0; i < n; i++) {", *lines, "} }"])
-    return symbols, np.array([node.value for node in numbers], dtype=float), source
+    return leaves, np.array([node.value for node in numbers], dtype=float), source
 
 
 @functools.cache
