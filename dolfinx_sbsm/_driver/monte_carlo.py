@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
@@ -30,6 +32,7 @@ def monte_carlo(
     petsc_options: Mapping[str, object] | None = None,
     petsc_options_prefix: str | None = None,
     progress: bool | None = None,
+    ensemble: MPI.Comm | None = None,
 ) -> Array:
     """Solve the problem in full at the samples that `Solver.solve` would use. Collective.
 
@@ -46,6 +49,7 @@ def monte_carlo(
         petsc_options: As in `Solver`.
         petsc_options_prefix: As in `Solver`.
         progress: As in `Solver`.
+        ensemble: As in `Solver`.
 
     Returns:
         Shape (N, len(outputs)), or (N, times, len(outputs)) for several times. A vector output
@@ -58,12 +62,12 @@ def monte_carlo(
     if not (wanted := listed(outputs)):
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
     source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
-    petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress)
+    petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress, ensemble)
     if isinstance(problem, StochasticEigenproblem):
         if time is not None:
             raise ValueError("An eigenproblem has no time points. Leave time out.")
         columns = [index_of(output, problem.count) for output in wanted]
-        return eigenvalues_in_full(freeze_pair(problem), source, petsc, shown)[:, columns]
+        return eigenvalues_in_full(freeze_pair(problem), source, petsc, shown, ensemble)[:, columns]
     model = freeze(problem)
     quantities = [bind(output, model.space.V, model) for output in wanted]
     if any(quantity.nodes for quantity in quantities):
@@ -71,5 +75,5 @@ def monte_carlo(
             "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a Maximum of it, "
             "or use Solver(problem, method='full', outputs=...)."
         )
-    values = solve_outputs(model, quantities, source, time, petsc, shown)
+    values = solve_outputs(model, quantities, source, time, petsc, shown, ensemble)
     return values if is_history(time) else values[:, 0]

@@ -49,6 +49,8 @@ class Solver:
         eps_local: For "greedy", the change of d_k that ends an inner loop; 1e-3 when left out.
         outputs: What `rtol` must hold for, beside u: points, functionals, and outputs such as
             `Point`, `Field`, `Maximum` and `Reaction`.
+        ensemble: Ranks that each hold a copy of the problem, on `COMM_SELF` or on equal
+            sub-communicators. The copies share out the solves and the samples.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class Solver:
         eps_local: float | None = None,
         *,
         outputs: Sequence[Output] | None = (),
+        ensemble: MPI.Comm | None = None,
     ) -> None:
         self._problem = check_problem(problem)
         with together(problem.comm):
@@ -90,6 +93,7 @@ class Solver:
                 petsc=(dict(petsc_options or {}), petsc_options_prefix),
                 progress=progress,
                 outputs=declared,
+                ensemble=ensemble,
                 **numbers,
             )
 
@@ -122,9 +126,15 @@ class Solver:
                 raise ValueError(
                     "An eigenproblem takes no method='greedy', start or checkpoint. Leave them out."
                 )
-            limits = settings.rtol, settings.method, settings.max_rank
             run = Eigenrun(
-                freeze_pair(problem), *limits, settings.petsc, settings.progress, settings.outputs
+                freeze_pair(problem),
+                settings.rtol,
+                settings.method,
+                settings.max_rank,
+                settings.petsc,
+                settings.progress,
+                settings.outputs,
+                settings.ensemble,
             )
             return Eigensolution(run.solve(source))
         if settings.method in ("greedy", "full") and (start is not None or checkpoint is not None):

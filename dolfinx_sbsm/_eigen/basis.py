@@ -63,7 +63,7 @@ class Basis:
         return self._matrices.times(self._factor.matrix, x)
 
     def improved(self, x: Array, lowest: float) -> tuple[Array, Pairs]:
-        """The loaded sample's Ritz values on x, the first being about `lowest`; and better pairs."""
+        """The loaded sample's Ritz values on x, from about `lowest` up, and better pairs."""
         matrices, shift = self._matrices, max(self.shift, -2 * lowest)
         first, span = matrices.ritz(matrices.span(x), shift)
         values, own = first, slice(len(first))

@@ -9,10 +9,11 @@ from .._accuracy.errors import Weights
 from .._accuracy.faults import solve_samples
 from .._common.progress import Progress
 from .._modes.compression import Compression
+from .._outputs.monte_carlo import Solves
 from .._reduction.signs import SignCheck
 from .._samples.sources import Source
 from .answer import Answer, Checks
-from .full import Eigensolver, Pairs, Reference, Stream
+from .full import Eigensolver, Pairs, Reference
 
 _BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
 """Samples compressed at once: the more, the fewer needless modes, as far as memory allows."""
@@ -36,10 +37,10 @@ def solve_all(
     compressions: list[Compression] = []
     progress.phase("solving every sample in full")
 
-    stream = Stream(full, source, progress, known)
+    stream = Solves(full.solve, matrices.model.a.team, source, progress, known)
     size = int(np.clip(_BLOCK_ENTRIES // (space.entries * full.wanted), *_BLOCK))
     for block in itertools.batched(stream, size):
-        found = {n: full.oriented(pairs, reference) for n, pairs in block}
+        found = {n: full.oriented(pairs, reference) for n, _, pairs in block}
         values[list(found)] = [pairs.values for pairs in found.values()]
         kept |= {n: pairs for n, pairs in found.items() if n in chosen or not kept}
         for k in range(full.wanted):

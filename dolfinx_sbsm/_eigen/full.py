@@ -1,6 +1,5 @@
 """Full eigensolves. Counts of negative pivots prove that no eigenvalue is skipped."""
 
-from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,11 +8,9 @@ from petsc4py import PETSc
 
 from .._common.errors import SolverError
 from .._common.parallel import total
-from .._common.progress import Progress
 from .._results.fingerprint import ripple_on_dofs
-from .._samples.arrays import Array, Batch, select, spans
+from .._samples.arrays import Array, Batch
 from .._samples.pencil import orientation
-from .._samples.sources import BLOCK, Source
 from .krylov import rightmost
 from .matrices import Factor, Matrices
 
@@ -26,8 +23,6 @@ _INFINITE = 1e-11
 _STRIDE, _STRIDES = 8.0, 24
 """A search for a shift moves by this factor, so many times."""
 _ATTEMPTS = 8
-_HOPELESS = 16
-"""If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
 _MOST_LOWER = 32
 """With more eigenvalues than this at or below zero, their vectors are not computed."""
 
@@ -197,38 +192,3 @@ def _indefinite() -> SolverError:
         "Neither a nor m is positive definite. Check their signs and the Dirichlet conditions, and "
         "that each coefficient is positive. Saddle-point eigenproblems are not supported."
     )
-
-
-class Stream:
-    """The index and the pairs of each sample that has them. Collective.
-
-    Args:
-        known: Pairs that are there already, by index.
-
-    Attributes:
-        failed: The indices that have none.
-        reason: Why the first of them failed.
-    """
-
-    def __init__(
-        self, full: Eigensolver, source: Source, progress: Progress, known: Mapping[int, Pairs] = {}
-    ) -> None:
-        self._full, self._source, self._progress, self._known = full, source, progress, known
-        self.failed: list[int] = []
-        self.reason = ""
-
-    def __iter__(self) -> Iterator[tuple[int, Pairs]]:
-        count = self._source.count
-        for span in spans(count, BLOCK):
-            batch = self._source.rows(span)
-            for i, n in enumerate(range(span.start, span.stop)):
-                try:
-                    pairs = self._known.get(n) or self._full.solve(select(batch, slice(i, i + 1)))
-                except SolverError as error:
-                    self.failed.append(n)
-                    self.reason = self.reason or str(error)
-                    if len(self.failed) == n + 1 == min(count, _HOPELESS):
-                        raise SolverError(f"Sample 0: {self.reason}") from None
-                else:
-                    yield n, pairs
-                self._progress.count("full eigensolves", n + 1, count)

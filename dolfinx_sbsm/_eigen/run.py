@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._accuracy.errors import Error
@@ -47,13 +49,17 @@ class Eigenrun:
     petsc: PetscOptions = (None, None)
     progress: bool | None = None
     outputs: Sequence[Output] = ()
+    ensemble: MPI.Comm | None = None
 
     def solve(self, source: Source) -> Eigenbody:
         """Solve for every sample, and warn of whatever fell short."""
         declared = {index_of(output, self.model.wanted): output for output in self.outputs}
-        progress = Progress(self.model.a.comm, self.progress)
+        progress = Progress(self.model.a.comm, self.progress, self.ensemble)
         history: list[Step] = []
-        with assembled(self.model, self.petsc) as matrices:
+        with (
+            self.model.a.shared(self.ensemble, source),
+            assembled(self.model, self.petsc) as matrices,
+        ):
             full = Eigensolver(matrices)
             answer = self._answer(full, source, progress, history)
             expansion = self._expansion(matrices, answer, source)
@@ -76,7 +82,8 @@ class Eigenrun:
             for k, x in enumerate(values.T)
         ]
         converged = error <= self.rtol and not answer.faults
-        facts = Facts(answer.method, self.rtol, converged, error, history, full.count, summaries)
+        solves = max(full.count, source.count * (answer.method == "full"))
+        facts = Facts(answer.method, self.rtol, converged, error, history, solves, summaries)
         progress.say(f"done: rank {answer.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
         if error > self.rtol:

@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -17,7 +19,7 @@ from .._common.errors import warn
 from .._common.progress import Progress
 from .._inputs.inputs import RandomInput
 from .._outputs.kinds import Eigenvalue, Output
-from .._outputs.monte_carlo import PetscOptions
+from .._outputs.monte_carlo import PetscOptions, Solves
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
 from .._results import export
@@ -30,7 +32,7 @@ from .._results.spectrum import Eigenexpansion
 from .._samples.arrays import Array, Batch
 from .._samples.sources import Source
 from .._samples.statistics import Misfit
-from .full import Eigensolver, Stream
+from .full import Eigensolver
 from .matrices import assembled
 from .problem import Eigenmodel
 
@@ -54,19 +56,20 @@ def index_of(output: Output, count: int) -> int:
 
 
 def eigenvalues_in_full(
-    model: Eigenmodel, source: Source, petsc: PetscOptions, progress: Progress
+    model: Eigenmodel,
+    source: Source,
+    petsc: PetscOptions,
+    progress: Progress,
+    ensemble: MPI.Comm | None = None,
 ) -> Array:
     """Shape (N, count), and NaN with a warning where a sample has none. Collective."""
     values = np.full((source.count, model.wanted), np.nan)
-    with assembled(model, petsc) as matrices:
-        stream = Stream(Eigensolver(matrices), source, progress)
-        for n, pairs in stream:
-            values[n] = pairs.values[: model.wanted]
-    if stream.failed:
-        warn(
-            f"{len(stream.failed)} of {source.count} full eigensolves failed, and give NaN. "
-            + stream.reason
-        )
+    with model.a.shared(ensemble, source), assembled(model, petsc) as matrices:
+        full = Eigensolver(matrices)
+        solves = Solves(lambda sample: full.solve(sample).values, model.a.team, source, progress)
+        for n, _, found in solves:
+            values[n] = found[: model.wanted]
+    solves.announce()
     return values
 
 
@@ -206,6 +209,12 @@ class Eigensolution(Solution):
         views = [self._function(k) for k in range(count)]
         self._body.note_omissions()
         export.write_several(path, [(view.expansion, view.ensemble.moments) for view in views])
+
+    def surrogate(self, outputs: Sequence[Output], time: Time = None) -> NoReturn:
+        """Not for eigenvalues, which have no derivative where they cross."""
+        raise NotImplementedError(
+            "surrogate does not serve an eigenproblem. Use predict(samples=...).eigenvalues."
+        )
 
     def _no_field(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(

@@ -273,6 +273,9 @@ class Subspace:
             task.source,
             task.rtol,
         )
+        team = task.full.matrices.model.a.team
+        if team.comm.size > 1:  # rounding may have turned each copy's modes its own way
+            surrogate, functions = team.comm.bcast((surrogate, functions))
         require_room(comm, count, len(surrogate.scales))
         task.progress.phase(f"solving {count:,} samples on {pencil.size} modes")
         table = np.empty((count, len(surrogate.scales)))
@@ -283,6 +286,7 @@ class Subspace:
             task.signs,
             [table],
             report=lambda done: task.progress.count("samples", done, count),
+            team=team,
         )
         if obstacle and self._may_yield:
             obstacle += f". {self._declined()}"

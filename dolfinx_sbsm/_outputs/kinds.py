@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar, NoReturn
+from typing import ClassVar
 
 import numpy.typing as npt
 import ufl
@@ -130,9 +130,8 @@ class Eigenvalue:
     def __init__(self, k: int, *, name: str | None = None) -> None:
         self.k, self.name = whole_number("The k of Eigenvalue(k)", k, least=0), name
 
-    def __array__(self, *_: object, **__: object) -> NoReturn:
-        """Any other problem takes what it does not know for a point."""
-        raise TypeError("Eigenvalue(k) is an output of a StochasticEigenproblem, and of no other.")
+    def __repr__(self) -> str:
+        return f"Eigenvalue({self.k})"
 
     def __iter__(self) -> Iterator["Eigenvalue"]:
         """Like any output, it may stand for a list of one."""

@@ -1,6 +1,10 @@
 """Full solves at sample after sample, and their outputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -9,6 +13,7 @@ from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver, full_solver
 from .._discrete.model import Model
+from .._discrete.team import Team
 from .._inputs.sampling import typical
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import BLOCK, Source
@@ -18,6 +23,8 @@ from .times import Time, rows_for
 type PetscOptions = tuple[Mapping[str, object] | None, str | None]
 """The options, and their prefix."""
 
+_SHARE = 8
+"""The samples that each copy of an ensemble solves between two exchanges."""
 _HOPELESS = 16
 """If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
 
@@ -29,6 +36,7 @@ def solve_outputs(
     time: Time,
     petsc: PetscOptions,
     progress: Progress,
+    ensemble: MPI.Comm | None = None,
 ) -> Array:
     """The outputs for each sample: (N, times, columns). Collective."""
     levels = [row.level for row in model.rows]
@@ -38,26 +46,29 @@ def solve_outputs(
     size = 8.0 * np.prod(shape, dtype=float)
     require_memory(model.comm, size, "These outputs", "Ask for fewer samples or outputs.")
     values = np.full(shape, np.nan)
-    with full_solver(model, *petsc, typical(source)) as full:
-        full.check_loads(source)
-        stream = Stream(full, source, progress)
-        for n, sample, x in stream:
+    with model.shared(ensemble, source), full_solver(model, *petsc, typical(source)) as full:
+
+        def outputs(sample: Batch) -> Array:
+            x, row = full.solve(full.equation(sample))[:, :, None], np.empty(shape[1:])
             for quantity, own, end in zip(quantities, rows, ends, strict=True):
-                read = quantity.read(x[:, :, None], sample, own)
-                values[n, :, end - quantity.width : end] = quantity.finished(read)[0]
-    if stream.failed:
-        warn(
-            f"{len(stream.failed)} of {source.count} full solves did not converge, and give NaN. "
-            + stream.reason
-        )
+                read = quantity.finished(quantity.read(x, sample, own))
+                row[:, end - quantity.width : end] = read[0]
+            return row
+
+        full.check_loads(source)
+        solves = Solves(outputs, model.team, source, progress, strict=model.linear)
+        for n, _, row in solves:
+            values[n] = row
+    solves.announce()
     return values
 
 
-class Stream:
-    """The index, the batch of one and the solution (rows, dofs) of each sample. Collective.
+class Solves[T]:
+    """The index, the batch of one and the solution of each sample that has one. Collective.
 
     Args:
         known: Solutions that are there already, by index.
+        strict: Whether any sample that fails is an error.
 
     Attributes:
         failed: The indices that have no solution.
@@ -65,29 +76,67 @@ class Stream:
     """
 
     def __init__(
-        self, full: FullSolver, source: Source, progress: Progress, known: Mapping[int, Array] = {}
+        self,
+        solve: Callable[[Batch], T],
+        team: Team,
+        source: Source,
+        progress: Progress,
+        known: Mapping[int, T] = {},
+        strict: bool = False,
     ) -> None:
-        self._full, self._source, self._progress, self._known = full, source, progress, known
+        self._solve, self._team, self._source, self._progress = solve, team, source, progress
+        self._known, self._strict = known, strict
         self.failed: list[int] = []
         self.reason = ""
 
-    def __iter__(self) -> Iterator[tuple[int, Batch, Array]]:
-        full, count = self._full, self._source.count
-        for span in spans(count, BLOCK):
+    def __iter__(self) -> Iterator[tuple[int, Batch, T]]:
+        count, copies = self._source.count, self._team.comm.size
+        for span in spans(count, BLOCK * copies):
             batch = self._source.rows(span)
-            for n in range(span.start, span.stop):
-                sample = select(batch, slice(n - span.start, n - span.start + 1))
-                try:
-                    x = self._known[n] if n in self._known else full.solve(full.equation(sample))
-                except SolverError as error:
-                    self._note(n, error)
-                else:
-                    yield n, sample, x
-                self._progress.count("full solves", n + 1, count)
+            samples = [
+                (span.start + i, select(batch, slice(i, i + 1))) for i in range(len(batch[0]))
+            ]
+            for some in itertools.batched(samples, _SHARE * copies if copies > 1 else 1):
+                shares = self._team.share(len(some), partial(self._attempts, some))
+                for (n, sample), found in zip(some, itertools.chain(*shares), strict=True):
+                    if isinstance(found, SolverError):
+                        self._note(n, found)
+                    else:
+                        yield n, sample, found
+                    self._progress.count("full solves", n + 1, count)
+
+    def _attempts(self, samples: Sequence[tuple[int, Batch]], own: slice) -> list[T | SolverError]:
+        found: list[T | SolverError] = []
+        for n, sample in samples[own]:
+            try:
+                found.append(self._known[n] if n in self._known else self._solve(sample))
+            except SolverError as error:
+                found.append(SolverError(str(error)))
+        return found
 
     def _note(self, n: int, error: SolverError) -> None:
         self.failed.append(n)
         self.reason = self.reason or str(error)
         hopeless = len(self.failed) == n + 1 == min(self._source.count, _HOPELESS)
-        if self._full.model.linear or hopeless:
-            raise SolverError(f"Sample {n}: {error}") from None
+        if self._strict or hopeless:
+            raise SolverError(f"Sample {n}: {error}")
+
+    def announce(self) -> None:
+        """Warn of the samples that failed."""
+        if self.failed:
+            warn(
+                f"{len(self.failed)} of {self._source.count} full solves did not converge, and "
+                f"give NaN. {self.reason}"
+            )
+
+
+class Stream(Solves[Array]):
+    """Full solves of a problem, whose solutions have shape (rows, dofs)."""
+
+    def __init__(
+        self, full: FullSolver, source: Source, progress: Progress, known: Mapping[int, Array] = {}
+    ) -> None:
+        def solve(sample: Batch) -> Array:
+            return full.solve(full.equation(sample))
+
+        super().__init__(solve, full.model.team, source, progress, known, full.model.linear)

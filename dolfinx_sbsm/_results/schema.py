@@ -12,7 +12,9 @@ from .._accuracy.faults import Faults
 from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
 from .._samples.graph import Symbol
+from .._samples.history import Marching
 from .._samples.pencil import Eigensurrogate, Operator, Pencil
+from .._samples.stepped import Feed, SteppedSystem
 from .._samples.surrogate import Envelope, Surrogate
 from .._samples.system import System
 from .._samples.terms import Coefficient, Cubature, Feature, Polynomial
@@ -58,6 +60,25 @@ def _record(kind: type, /, **fields: str | tuple[str, Any]) -> Record:
     )
 
 
+_SYSTEM: dict[str, str | tuple[str, Any]] = {
+    "constant": "constant",
+    "matrix": "matrix",
+    "polynomials": "polynomials",
+    "cubatures": "cubatures",
+    "reference": "reference",
+    "offset": "offset",
+    "tolerance": "tolerance",
+    "centre": ("centre", None),
+}
+_SURROGATE = {
+    "systems": "systems",
+    "leading": "leading",
+    "scales": "scales",
+    "reference": "reference",
+    "envelope": "envelope",
+    "drawn": "drawn",
+    "error": "error",
+}
 RECORDS = {
     "Coefficient": _record(Coefficient, node="node", tables="tables", scale="scale"),
     "Cubature": _record(
@@ -73,18 +94,7 @@ RECORDS = {
         errors="errors",
         constant="constant",
     ),
-    "Eigensurrogate": _record(
-        Eigensurrogate,
-        systems="systems",
-        leading="leading",
-        scales="scales",
-        reference="reference",
-        envelope="envelope",
-        drawn="drawn",
-        error="error",
-        pencil="pencil",
-        maps="maps",
-    ),
+    "Eigensurrogate": _record(Eigensurrogate, **_SURROGATE, pencil="pencil", maps="maps"),
     "Envelope": _record(
         Envelope, centre="centre", spread="spread", decorrelation="decorrelation", limits="limits"
     ),
@@ -102,6 +112,7 @@ RECORDS = {
     "Feature": _record(
         Feature, scalar="scalar", inputs="inputs", coefficient=("coefficient", None)
     ),
+    "Feed": _record(Feed, steps="steps", reads="reads", nodes="nodes"),
     "Fingerprint": _record(
         FirstFingerprint,
         sample="sample",
@@ -122,6 +133,7 @@ RECORDS = {
         coordinate_element="coordinate_element",
         element="element",
     ),
+    "Marching": _record(Marching, updates="updates", shared="shared", steps="steps"),
     "Operator": _record(
         Operator, matrix="matrix", polynomials="polynomials", cubatures="cubatures"
     ),
@@ -168,19 +180,19 @@ RECORDS = {
         iterations="iterations",
         seconds="seconds",
     ),
+    "SteppedSystem": _record(
+        SteppedSystem,
+        **_SYSTEM,
+        constants="constants",
+        references="references",
+        projections="projections",
+        feeds="feeds",
+        marching="marching",
+    ),
     "Summary": _record(
         Summary, label="label", mean="mean", std="std", error="error", constant="constant"
     ),
-    "Surrogate": _record(
-        Surrogate,
-        systems="systems",
-        leading="leading",
-        scales="scales",
-        reference="reference",
-        envelope="envelope",
-        drawn="drawn",
-        error="error",
-    ),
+    "Surrogate": _record(Surrogate, **_SURROGATE),
     # A graph lists a symbol's fields in this order, so a new one goes last.
     "Symbol": _record(
         Symbol,
@@ -190,16 +202,6 @@ RECORDS = {
         component="component",
         side="side",
     ),
-    "System": _record(
-        System,
-        constant="constant",
-        matrix="matrix",
-        polynomials="polynomials",
-        cubatures="cubatures",
-        reference="reference",
-        offset="offset",
-        tolerance="tolerance",
-        centre=("centre", None),
-    ),
+    "System": _record(System, **_SYSTEM),
     "Weights": _record(Weights, values="values", drawn="drawn"),
 }

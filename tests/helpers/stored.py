@@ -61,6 +61,18 @@ def mixed_case(domain=None):
     return Case(fem.Function(W), form)
 
 
+def yielding_bar():
+    """Pulled beyond its yield stress, and let go. A fixture depends on it."""
+    domain = mesh.create_unit_interval(COMM, 6)
+    V, t = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 0.0)
+    (u, v), plastic = cases.unknown(V), fem.Function(fem.functionspace(domain, ("DG", 0)))
+    limit = 1 + 0.1 * sbsm.RandomVariable(domain, cases.UNIFORM)
+    slip = ufl.max_value(u.dx(0) - 1.5 * plastic - limit, 0) / 1.5
+    F = ((u.dx(0) - plastic - slip) * v.dx(0) - 2 * (1 - abs(1 - t)) * v) * ufl.dx
+    steps = {"times": np.linspace(0, 2, 5), "t": t, "history": {plastic: plastic + slip}}
+    return sbsm.StochasticProblem(F, u, [clamped(V, side(0, 0))], **steps)
+
+
 FIXTURES = {
     "transient": transient_case,
     "mixed": mixed_case,

@@ -9,7 +9,7 @@ import xml.etree.ElementTree as ElementTree
 import cases
 import launch
 from plain import COMM, boundary_dofs, clamped, laplace, largest, square
-from stored import FIXTURE, FIXTURES, POINTS, stored_case
+from stored import FIXTURE, FIXTURES, POINTS, stored_case, yielding_bar
 
 import basix.ufl
 import h5py
@@ -26,6 +26,8 @@ from dolfinx_sbsm._results import export, schema
 from dolfinx_sbsm._results.layout import Layout, gathered
 
 matplotlib.use("Agg")
+UNDECLARED = pytest.mark.filterwarnings("ignore:The value of u at .* is off by")
+"""A coarse solution tests a file as well as any, though its point values truthfully warn."""
 
 
 def test_a_file_of_format_1_still_opens():
@@ -69,6 +71,7 @@ def test_the_schema_holds_every_field_of_its_classes():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["darcy_with_random_head", "navier_stokes", "wave", "mixed_darcy"])
+@UNDECLARED
 def test_round_trip(name, folder):
     case, path = getattr(cases, name)(), folder / "solution.h5"
     solution = sbsm.Solver(case.problem, 0.05).solve(50, seed=3)
@@ -84,6 +87,18 @@ def test_round_trip(name, folder):
     assert loaded.predict(20).at(POINTS) == pytest.approx(
         solution.predict(20).at(POINTS), abs=1e-12
     )
+
+
+def test_a_solution_with_history_variables_saves_and_loads(folder):
+    problem = yielding_bar()
+    solution = sbsm.Solver(problem, method="subspace").solve(100)
+    solution.save(folder / "bar.h5")
+    loaded = sbsm.load(folder / "bar.h5", COMM, yielding_bar())
+    assert loaded.at(1.0, "all") == pytest.approx(solution.at(1.0, "all"), abs=1e-12)
+    new = loaded.predict(20)
+    full = sbsm.monte_carlo(problem, [1.0], 20, seed=1)[:, 0]
+    assert new.at(1.0) == pytest.approx(solution.predict(20).at(1.0), abs=1e-12)
+    assert new.at(1.0) == pytest.approx(full, abs=0.05 * full.std())
 
 
 @pytest.mark.launches
@@ -254,6 +269,7 @@ solution.predict(10**8).save(sys.argv[1])"""
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["heat", "navier_stokes"])
+@UNDECLARED
 def test_meshio_reads_the_export(name, folder):
     solution = sbsm.Solver(getattr(cases, name)().problem, 0.05).solve(40)
     solution.export(folder / "u.pvd")
