@@ -36,10 +36,10 @@ def normals(margin: Margin, z: Array, generator: np.random.Generator) -> tuple[A
     """Unit gradients at some failing points, each next one where the others explain least.
 
     Returns:
-        The gradients (k, dimension), and each point's projection on its own: a region's centre.
+        The gradients (k, dimension), and their points.
     """
     dimension = z.shape[1]
-    explained, found, centres = np.zeros(len(z)), [], []
+    explained, found, chosen = np.zeros(len(z)), [], []
     for k in range(min(len(z), int(np.clip(_EVALUATIONS // dimension, *_COUNTS)))):
         # Every other one is ordinary, so that stray points cannot use up the budget.
         n = int(np.argmin(explained) if k % 2 else generator.integers(len(z)))
@@ -48,10 +48,10 @@ def normals(margin: Margin, z: Array, generator: np.random.Generator) -> tuple[A
         if not normal.any():  # on a plateau, only the point itself says where it is
             normal = _unit(z[n] * (np.abs(z[n]) >= min(np.abs(z[n]).max(), _usual(dimension))))
         found.append(normal)
-        centres.append(normal * (normal @ z[n]))
+        chosen.append(n)
         explained = np.maximum(explained, z @ normal)
         explained[n] = np.inf
-    return np.array(found), np.array(centres)
+    return np.array(found), z[chosen]
 
 
 def _usual(dimension: int) -> float:
@@ -59,18 +59,18 @@ def _usual(dimension: int) -> float:
     return float(np.sqrt(2 * np.log(dimension)))
 
 
-def distances(margin: Margin, directions: Array) -> Array:
+def distances(margin: Margin, directions: Array, zooms: int = _ZOOMS) -> Array:
     """How far along each unit direction the margin first turns positive; inf if it does not."""
     low, width = np.zeros(len(directions)), _FARTHEST
-    hit = np.ones(len(directions), dtype=bool)
-    for _ in range(_ZOOMS):
+    for zoom in range(zooms):
         width /= _GRID
-        radii = low[:, None] + width * np.arange(1, _GRID + 1)
-        points = (radii[:, :, None] * directions[:, None]).reshape(-1, directions.shape[1])
+        some = np.flatnonzero(np.isfinite(low))
+        radii = low[some, None] + width * np.arange(1, _GRID + 1)
+        points = (radii[:, :, None] * directions[some, None]).reshape(-1, directions.shape[1])
         failing = margin(points).reshape(radii.shape) > 0
-        hit &= failing.any(axis=1) | (width < _FARTHEST / _GRID)
-        low += width * np.where(failing.any(axis=1), failing.argmax(axis=1), _GRID - 1)
-    return np.where(hit, low + width, np.inf)
+        otherwise = _GRID - 1 if zoom else np.inf
+        low[some] += width * np.where(failing.any(axis=1), failing.argmax(axis=1), otherwise)
+    return low + width
 
 
 def design_point(margin: Margin, starts: Array) -> Array | None:

@@ -16,6 +16,8 @@ _NARROWEST = 0.3
 _HEDGE, _PLAIN = 0.2, 0.04
 """The shares of the samples that go to all known regions alike, and to the plain distribution."""
 _NEGLIGIBLE = 2e-3
+_PRIOR = 5.0
+"""A part's variance is drawn towards one as if by so many points."""
 
 
 class Normal(NamedTuple):
@@ -90,7 +92,7 @@ class Mixture:
         for own, other in (halves, halves[::-1]):
             if len(own.y) and len(other.y):
                 fitted = [part for k in _CLUSTERS for part in _clusters(own, k, generator)]
-                candidates = parts[: 1 + len(hedges)] + fitted
+                candidates = hedges + fitted
                 for part, share in zip(candidates, _stacked(candidates, other), strict=True):
                     if share > _NEGLIGIBLE:
                         parts.append(part)
@@ -103,13 +105,11 @@ def _log_ratios(parts: list[Normal], y: Array) -> Array:
 
 
 def _stacked(parts: list[Normal], points: Points) -> Array:
-    """The shares that minimise the estimator's second moment, Σ weights / (density ratio)."""
-    logs = _log_ratios(parts, points.y)
-    top = logs.max(axis=1)
-    ratios, weights = np.exp(logs - top[:, None]), points.weights * np.exp(top.min() - top)
+    """The shares under which the points are likeliest."""
+    ratios = scipy.special.softmax(_log_ratios(parts, points.y), axis=1)
     shares = np.full(len(parts), 1 / len(parts))
-    for _ in range(4 * _ROUNDS):
-        shares *= np.sqrt((weights / (ratios @ shares + 1e-100) ** 2) @ ratios)
+    for _ in range(2 * _ROUNDS):
+        shares *= points.weights / (ratios @ shares + 1e-100) @ ratios
         shares /= shares.sum()
     return shares
 
@@ -121,8 +121,8 @@ def _clusters(points: Points, count: int, generator: np.random.Generator) -> lis
     while len(means) < count and (chances := weights * distances).any():
         new = y[generator.choice(len(y), p=chances / chances.sum())]
         squares = np.sum((y - new) ** 2, axis=1)
-        means, distances = np.vstack([means, new]), np.fmin(distances, squares)
-        distances = squares if len(means) == 1 else distances
+        distances = np.minimum(distances, squares) if len(means) else squares
+        means = np.vstack([means, new])
     masses = np.ones(len(means))
     for _ in range(_ROUNDS if count > 1 else 1):
         logs = y @ means.T - np.sum(means**2, axis=1) / 2 + np.log(masses)
@@ -130,13 +130,18 @@ def _clusters(points: Points, count: int, generator: np.random.Generator) -> lis
         owned = owned[:, owned.sum(axis=0) > 1e-9]
         masses = owned.sum(axis=0)
         means = owned.T @ y / masses[:, None]
-    parts = [Normal.at(mean) for mean in means]
-    for mean, own in zip(means, (owned / masses).T, strict=True):
-        variances, axes = np.linalg.eigh((y - mean).T * own @ (y - mean))
-        # Chance alone spreads the eigenvalues over (1 ± noise)².
-        noise = np.sqrt(y.shape[1] * (own**2 @ points.repeats))
-        real = (variances > (1 + noise) ** 2) | (variances < max(0, 1 - noise) ** 2 * (noise < 1))
-        real &= (variances > 1) | (noise < 1)
-        if real.any():
-            parts.append(Normal(mean, axes[:, real], np.sqrt(variances[real].clip(_NARROWEST))))
-    return parts
+    pairs = zip(means, (owned / masses).T, strict=True)
+    return [*map(Normal.at, means), *(_shaped(points, mean, own) for mean, own in pairs)]
+
+
+def _shaped(points: Points, mean: Array, weights: Array) -> Normal:
+    """A part with the points' variances: their average, where chance could explain the rest."""
+    variances, axes = np.linalg.eigh((points.y - mean).T * weights @ (points.y - mean))
+    worth = 1 / (weights**2 @ points.repeats)
+    noise, usual = np.sqrt(len(mean) / worth), np.ones(len(mean), dtype=bool)
+    for _ in range(2):  # chance spreads the eigenvalues over (1 ± noise)² times their level
+        level = variances[usual].mean() if usual.any() else 1.0
+        usual = variances < level * (1 + noise) ** 2
+        usual &= (variances > level * (1 - noise) ** 2) | (noise > 1)
+    variances[usual] = (worth * level + _PRIOR) / (worth + _PRIOR)
+    return Normal(mean, axes, np.sqrt(variances.clip(_NARROWEST)))

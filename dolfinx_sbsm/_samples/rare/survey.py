@@ -1,15 +1,18 @@
 """All that the cheap model says of an event: where it happens, and how to sample it."""
 
 import numpy as np
-import scipy.special
 
 from ..arrays import Array
 from . import chains, geometry
 from .chains import CORRELATION, FLOOR, Cloud, Margin
 from .mixture import Mixture, Points
 
-_DRAWS, _ADAPTATIONS = 1500, 2
-"""Samples in each half of a round that improves the importance density, and the rounds."""
+_DRAWS, _ADAPTATIONS = 1500, 6
+"""Samples in each half of a round that improves the importance density, and the most rounds."""
+_GOOD = 20.0
+"""The rounds end when this many samples are worth one of the failure region's own."""
+_WHOLE = 64
+"""Up to this dimension the density is fitted in every direction, and beyond it in the gradients'."""
 _BEYOND = 2.0
 """A region this much farther out than the nearest cannot matter, even if the model is well off."""
 _STARTS = 8
@@ -37,23 +40,28 @@ class Survey:
         self.found = self.cloud.probability > FLOOR
 
     def _adapt(self, seeds: Array) -> None:
-        generator, first = self._generator, self.cloud.probability
-        self._normals, centres = geometry.normals(self._margin, seeds, generator)
-        radii = np.linalg.norm(centres, axis=1)
-        nearest = max(radii.min(), -scipy.special.ndtri(min(first, 0.5)) if first else 0.0)
-        self._centres = centres[radii <= nearest + _BEYOND]
+        generator = self._generator
+        self._normals, points = geometry.normals(self._margin, seeds, generator)
+        # A point's part along its gradient is the centre of its region, if that way leads there.
+        reach = geometry.distances(self._margin, self._normals, zooms=1)
+        along = self._normals * np.sum(self._normals * points, axis=1, keepdims=True)
+        centres = np.where(np.isfinite(reach)[:, None], along, points)
+        radii = np.minimum(reach, np.linalg.norm(points, axis=1))
+        self._centres = centres[radii <= radii.min() + _BEYOND]
         basis = np.linalg.qr(self._normals.T)[0]
-        if self._dimension <= len(self._normals):
+        if self._dimension <= _WHOLE:
             basis = np.eye(self._dimension)
         halves = [_points(run, basis, CORRELATION) for run in self._runs]
-        for _ in range(_ADAPTATIONS):
+        for step in range(_ADAPTATIONS):
             self._mixture = Mixture.fit(basis, halves, self._centres, generator)
             drawn = [self.sample(), self.sample()]
             halves = [
                 Points(*map(np.concatenate, zip(half, _points(new, basis, 1.0), strict=True)))
                 for half, new in zip(halves, drawn, strict=True)
             ]
-        cloud = _pooled(drawn)
+            cloud = _pooled(drawn)
+            if step and _moment(cloud) <= _GOOD * cloud.probability**2:
+                break
         if self._serves(cloud):
             self._mixture = Mixture.fit(basis, halves, self._centres, generator)
             self.cloud = cloud if cloud.probability > FLOOR else self.cloud
@@ -69,8 +77,7 @@ class Survey:
         chained, p = self.cloud.failing(), max(drawn.probability, self.cloud.probability)
         if drawn.probability >= _MISSED * chained.probability:
             return True
-        own = np.sum(drawn.failing().weights ** 2) * drawn.cost
-        moment = max(own, chained.weights @ self._mixture.weights(chained.z))
+        moment = max(_moment(drawn), chained.weights @ self._mixture.weights(chained.z))
         levels = max(1.0, -np.log10(p))
         rival = (1 - p) / p if levels == 1 else 10 * CORRELATION * levels**2
         return bool(moment / p**2 - 1 < rival)
@@ -123,7 +130,15 @@ def _pooled(clouds: list[Cloud]) -> Cloud:
     )
 
 
+def _moment(cloud: Cloud) -> float:
+    """The mean square of one independent point's estimate."""
+    return float(np.sum(cloud.weights[cloud.margins > 0] ** 2) * cloud.cost)
+
+
 def _points(cloud: Cloud, basis: Array, repeats: float) -> Points:
     """A cloud's failing points, which count for less the more they repeat each other."""
     own = (cloud.margins > 0) & (cloud.weights > 1e-100)
-    return Points(cloud.z[own] @ basis, cloud.weights[own] / repeats, np.full(own.sum(), repeats))
+    weights = cloud.weights[own]
+    # Clipped, so that no single point draws the fit to itself.
+    weights = weights.clip(0, weights.sum() / np.sqrt(max(1, len(weights))))
+    return Points(cloud.z[own] @ basis, weights / repeats, np.full(len(weights), repeats))
