@@ -12,6 +12,7 @@ from .._common.checks import positive_number, whole_number
 from .._common.errors import warn
 from .._common.parallel import deferred_interrupts, on_root, poll, together
 from .._common.resources import blas_threads, cores
+from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import Seed, make_source
 from .._outputs.kinds import Output
@@ -21,7 +22,7 @@ from .._samples.arrays import Array
 from .._samples.rare.search import Event, Response, Search
 from .._samples.sources import Drawn
 from .._samples.statistics import Estimate
-from .response import ReducedResponse
+from .response import EigenvalueResponse, OutputResponse, Wanted
 from .run import Settings
 
 
@@ -70,8 +71,11 @@ def rare_event(problem: Statement, settings: Settings, request: Request) -> Rare
         raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
     source = make_source(comm, inputs, 1, request.seed, "random", None)
     assert isinstance(source, Drawn)
-    response = ReducedResponse(
-        freeze(problem), settings, source, request.output, request.time, request.component
+    wanted = Wanted(request.output, request.time, request.component)
+    response: Response = (
+        EigenvalueResponse(freeze_pair(problem), settings, source, wanted)
+        if isinstance(problem, StochasticEigenproblem)
+        else OutputResponse(freeze(problem), settings, source, wanted)
     )
     with deferred_interrupts(comm), blas_threads(cores(comm)):
         found = _led(comm, response, lambda shared: Search(shared, source, event).run())

@@ -10,6 +10,9 @@ from .._samples import statistics
 from .._samples.statistics import Estimate
 from .query import Body, Query
 
+_FEW_HITS = 25
+"""With fewer samples past a threshold, a small probability is uncertain by more than a fifth."""
+
 
 class Limit(NamedTuple):
     """The event that one component of an output is above a threshold, or `below` it."""
@@ -66,10 +69,16 @@ def probability(
         margin[chosen], doubtful[chosen] = exact, False
     hit = margin > 0
     least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
-    plain = statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
-    if full_solves or (misfit := query.misfit()) is None:
-        return plain
-    query.check()
-    own = misfit.component(column)
-    own = replace(own, values=sign * (own.values - limit.threshold), errors=sign * own.errors)
-    return statistics.covering_proportion(plain, margin, own)
+    estimate = statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
+    if not full_solves and (misfit := query.misfit()) is not None:
+        query.check()
+        own = misfit.component(column)
+        own = replace(own, values=sign * (own.values - limit.threshold), errors=sign * own.errors)
+        estimate = statistics.covering_proportion(estimate, margin, own)
+    if hit.sum() >= _FEW_HITS or hit.mean() > 1 / _FEW_HITS:
+        return estimate
+    few = (
+        f"Only {hit.sum()} of {len(hit):,} samples pass the threshold. For so small a probability, "
+        "use Solver.rare_event."
+    )
+    return replace(estimate, note=f"{few} {estimate.note}".rstrip())

@@ -10,6 +10,7 @@ from .._analysis.integrals import integrand_of
 from .._common.parallel import together
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
+from .._outputs.kinds import Eigenvalue, Output
 from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
 from .._outputs.times import stage_at
 from .._reduction.cubature import Remainder
@@ -20,9 +21,10 @@ from .._samples import graph
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.gradients import Term
 from .._samples.graph import Node, Symbol
+from .._samples.pencil import Eigensurrogate
 from .._samples.portable import SurrogateFunction
-from .._samples.readings import Reading, Sums, Values
-from .._samples.terms import Cubature, Feature, Polynomial
+from .._samples.readings import Linear, Reading, Sums, Values
+from .._samples.terms import Cubature
 from .query import Body, Query
 
 type Pilot = Callable[[], tuple[Batch, Array]]
@@ -37,7 +39,9 @@ _SHORTCUT = 0.05
 """The share of rtol that a functional's cubature rule may use up."""
 
 
-def surrogate_of(body: Body, queries: Sequence[Query]) -> SurrogateFunction:
+def surrogate_of(
+    body: Body, outputs: Sequence[Output], queries: Sequence[Query]
+) -> SurrogateFunction:
     """See `Solution.surrogate`. Collective."""
     surrogate = body.expansion.surrogate
     if surrogate is None:
@@ -48,6 +52,11 @@ def surrogate_of(body: Body, queries: Sequence[Query]) -> SurrogateFunction:
     if body.model is not None and body.model.has_history:
         raise ValueError(
             "surrogate does not serve a problem with history variables. Use predict(samples=...)."
+        )
+    if isinstance(surrogate, Eigensurrogate):
+        columns = [output.k for output in outputs if isinstance(output, Eigenvalue)]
+        return SurrogateFunction(
+            surrogate, [_linear(np.eye(surrogate.pencil.count)[None, columns], 0)]
         )
 
     @cache
@@ -60,15 +69,14 @@ def surrogate_of(body: Body, queries: Sequence[Query]) -> SurrogateFunction:
     readings = []
     # With few samples to go by, no point can be ruled out.
     shortcut = pilot if body.ensemble.count >= _RULE_SAMPLES else None
+    modes, rtol = body.expansion.modes, body.facts.rtol
     for query in queries:
         query.check()
-        readings.append(
-            reading_of(query.quantity, query.rows, body.expansion.modes, shortcut, body.facts.rtol)
-        )
+        readings.append(_reading(query.quantity, query.rows, modes, shortcut, rtol))
     return SurrogateFunction(surrogate, readings)
 
 
-def reading_of(
+def _reading(
     quantity: Quantity, rows: list[int], modes: Array, pilot: Pilot | None, rtol: float
 ) -> Reading:
     """An output on some modes, whole on every rank. Collective."""
@@ -77,17 +85,17 @@ def reading_of(
         if pilot and reader.work > _FEW_POINTS:
             reader = reader.shortened(*pilot(), 0.0)
         return reader.reading()
-    shape = (len(rows), quantity.width)
-    places = np.arange(len(rows) * quantity.width).reshape(shape)
-    terms: list[tuple[Array, Term]]
     if isinstance(quantity, Unknown):
-        table = quantity.read(modes, [], rows).reshape(modes.shape[2], -1)
-        terms = [(places.ravel(), Polynomial([Feature(graph.ONE, ())], table.T[None].copy()))]
-    else:
-        assert isinstance(quantity, Integrals)
-        found = _integral_terms(quantity, rows, modes, pilot, _SHORTCUT * rtol)
-        terms = [(places[i, c : c + 1], term) for i, c, term in found]
-    return Sums(shape, (quantity.over_time, 0), terms)
+        return _linear(quantity.read(modes, [], rows).transpose(1, 2, 0), quantity.over_time)
+    assert isinstance(quantity, Integrals)
+    found = _integral_terms(quantity, rows, modes, pilot, _SHORTCUT * rtol)
+    terms = [(np.array([i * quantity.width + c]), term) for i, c, term in found]
+    return Sums((len(rows), quantity.width), (quantity.over_time, 0), terms)
+
+
+def _linear(table: Array, over_time: int) -> Reading:
+    """From each coefficient's part in the output: (rows, width, coefficients)."""
+    return Linear(table.shape[:2], (over_time, 0), table.reshape(-1, table.shape[2]).copy())
 
 
 def _integral_terms(

@@ -237,7 +237,7 @@ class Solution(FieldQueries):
             self._values_query(output, None if over_time and not all(whole) else time)
             for output, over_time in zip(given, whole, strict=True)
         ]
-        function = portable.surrogate_of(self._body, queries)
+        function = portable.surrogate_of(self._body, given, queries)
         if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
             warn(_UNMEASURED)
         return function

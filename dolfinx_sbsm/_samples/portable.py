@@ -12,7 +12,7 @@ from .._common.errors import warn
 from .arrays import Array, Batch, spans
 from .gradients import Gradient
 from .readings import Reading
-from .smooth import SmoothModel, bare
+from .smooth import remade, smooth_model
 from .surrogate import Surrogate
 
 _ENTRIES = 2**21
@@ -28,8 +28,8 @@ class SurrogateFunction:
     """
 
     def __init__(self, surrogate: Surrogate, readings: list[Reading]) -> None:
-        self._surrogate, self._readings = bare(surrogate), readings
-        self._model = SmoothModel(surrogate)
+        self._surrogate, self._readings = remade(surrogate), readings
+        self._model = smooth_model(surrogate)
         ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
         self.dimension, self.size = ends[-1], sum(reading.size for reading in readings)

@@ -67,6 +67,23 @@ class Reading(ABC):
 
 
 @dataclass
+class Linear(Reading):
+    """The table is `matrix` times the coefficients."""
+
+    matrix: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.matrix)
+
+    def _table(self, batch: Batch, lam: Array) -> Array:
+        return lam @ self.matrix.T
+
+    def _pull(self, gradient: Gradient, lam: Array, weights: Array, by_lam: Array) -> None:
+        by_lam += weights @ self.matrix
+
+
+@dataclass
 class Sums(Reading):
     """Terms, each with the places in the table that its equations add to."""
 

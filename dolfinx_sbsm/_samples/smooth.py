@@ -7,6 +7,7 @@ import numpy as np
 from .arrays import Array, Batch
 from .factors import solve_linear
 from .gradients import Gradient, Term
+from .pencil import Eigensurrogate, Operator, Pencil
 from .surrogate import Surrogate
 from .system import System
 from .terms import Polynomial
@@ -16,42 +17,64 @@ _SETTLED = 1e-8
 """After a Newton step this short, in units of the fluctuation, the next would be rounding."""
 
 
-def doubled(term: Polynomial) -> Polynomial:
-    """The term in double precision."""
-    mixing = None if term.mixing is None else term.mixing.astype(float, copy=False)
-    return replace(term, tensor=term.tensor.astype(float, copy=False), mixing=mixing)
+def _remade[T: (System, Operator)](owner: T, double: bool) -> T:
+    """A copy without the products that its terms have cached, perhaps in double precision."""
 
+    def widened(x: Array) -> Array:
+        return x.astype(float, copy=False) if double else x
 
-def bare(surrogate: Surrogate) -> Surrogate:
-    """A copy without the products that its terms have cached."""
-    systems = [
-        replace(
-            system,
-            polynomials=[replace(term) for term in system.polynomials],
-            cubatures=[replace(rule) for rule in system.cubatures],
-        )
-        for system in surrogate.systems
+    polynomials = [
+        replace(p, tensor=widened(p.tensor), mixing=None if p.mixing is None else widened(p.mixing))
+        for p in owner.polynomials
     ]
-    return replace(surrogate, systems=systems)
+    cubatures = [replace(rule, single=rule.single and not double) for rule in owner.cubatures]
+    return replace(owner, polynomials=polynomials, cubatures=cubatures)
 
 
-class SmoothModel:
-    """The coefficients of a solution's modes, with none of the noise of a loose solve.
+def remade(surrogate: Surrogate, double: bool = False) -> Surrogate:
+    """A copy that holds nothing cached, perhaps in double precision."""
+    if isinstance(surrogate, Eigensurrogate):
+        a, m = (_remade(form, double) for form in (surrogate.pencil.a, surrogate.pencil.m))
+        return replace(surrogate, pencil=replace(surrogate.pencil, a=a, m=m), maps=[])
+    return replace(surrogate, systems=[_remade(system, double) for system in surrogate.systems])
 
-    Attributes:
-        width: About how many numbers one sample needs at once.
-    """
+
+def smooth_model(surrogate: Surrogate) -> "SmoothSystems | SmoothPencil":
+    """The surrogate with none of the noise of a loose solve. Its `width` is as in `width_of`."""
+    double = remade(surrogate, double=True)
+    return (
+        SmoothPencil(double.pencil) if isinstance(double, Eigensurrogate) else SmoothSystems(double)
+    )
+
+
+class SmoothPencil:
+    """Its coefficients are the eigenvalues."""
+
+    def __init__(self, pencil: Pencil) -> None:
+        self._pencil = replace(pencil, tolerance=_SETTLED**2)
+        self.width = max([pencil.size**2, *map(width_of, _terms(pencil.a) + _terms(pencil.m))])
+
+    def coefficients(self, batch: Batch) -> Array:
+        """Shape (n, count), and NaN for a sample that has too few."""
+        return self._pencil.solve(batch)[0]
+
+    def pull(self, gradient: Gradient, coefficients: Array, weights: Array) -> None:
+        """Add the derivative of weights · eigenvalues, where dλ = yᵀ (da - λ dm) y."""
+        vectors = self._pencil.solve(gradient.batch)[1]
+        for k in np.flatnonzero(weights.any(axis=(0, 1))):
+            y = vectors[:, :, k]
+            own = weights[:, :, k, None] * y[:, None]
+            for term in _terms(self._pencil.a):
+                gradient.add(term, y, own)
+            for term in _terms(self._pencil.m):
+                gradient.add(term, y, -coefficients[:, k, None, None] * own)
+
+
+class SmoothSystems:
+    """Its coefficients are those of a solution's modes."""
 
     def __init__(self, surrogate: Surrogate) -> None:
-        self._surrogate = surrogate
-        self._systems = [
-            replace(
-                system,
-                polynomials=list(map(doubled, system.polynomials)),
-                cubatures=[replace(rule, single=False) for rule in system.cubatures],
-            )
-            for system in surrogate.systems
-        ]
+        self._surrogate, self._systems = surrogate, surrogate.systems
         widths = [system.matrix.size for system in self._systems]
         widths += [width_of(term) for system in self._systems for term in _terms(system)]
         self.width = max(widths, default=1)
@@ -85,7 +108,7 @@ def width_of(term: Term) -> int:
     return term.size * (len(term.tables) + len(term.outputs))
 
 
-def _terms(system: System) -> list[Term]:
+def _terms(system: System | Operator) -> list[Term]:
     return [*system.polynomials, *system.cubatures]
 
 

@@ -14,12 +14,13 @@ from .chains import FLOOR, moved
 from .correction import Corrected, Misfit, estimate
 from .survey import Survey
 
-_TOLERANCES = (0.05, 0.03, 0.01, 3e-3, 1e-3, 3e-4)
-"""The cheap model's rtol: at ordinary samples, and in each refinement."""
+_FIRST_RTOL, _TIGHTER = 0.15, (0.1, 0.5)
+"""The first model only has to show the way. Each next rtol is within these shares of the last."""
+_MOST_REFINEMENTS = 6
 _PILOT = 20
 """Full solves that measure its error near the threshold."""
-_EXACT = 0.03
-"""With an error below this share of the survey's scale, the first model needs no refinement."""
+_EXACT = 0.02
+"""With this share of the error that would do, the first model needs no refinement."""
 _SCATTER, _SCATTER_PER_COV = 0.3, 6.0
 """Shares of that scale within which the correction takes fewer solves than a refinement."""
 _PROGRESS = 0.7
@@ -111,16 +112,19 @@ class Search:
         """Refine until the cheap model is good enough, or no longer improves."""
         response, generator = self._response, self._generator
         ordinary = generator.standard_normal((self._training, self._dimension))
-        response.refine(self._source.from_normal(ordinary), _TOLERANCES[0])
+        response.refine(self._source.from_normal(ordinary), rtol := _FIRST_RTOL)
         cost, best, stalls, alarms = response.full_solves(), np.inf, 0, None
-        for rtol in (*_TOLERANCES[1:], None):
+        for done in range(_MOST_REFINEMENTS + 1):
             survey = Survey(self._cheap, self._dimension, generator)
             alarms = self._alarms(survey) if alarms is None else alarms
-            check = self._check(survey, alarms, first=rtol == _TOLERANCES[1])
+            check = self._check(survey, alarms)
             stalls += check.excess > _PROGRESS * best
             best = min(best, check.excess)
-            if check.excess <= 1 or rtol is None or stalls > 1 or self._solves_left < 2 * cost:
+            spent = done == _MOST_REFINEMENTS or stalls > 1 or self._solves_left < 2 * cost
+            # A model that has seen no failure may be wrong in a region that it has not found.
+            if spent or check.excess <= (1 if done or not survey.found else _EXACT):
                 break
+            rtol *= float(np.clip(0.5 / check.excess, *_TIGHTER))
             if not response.refine(self._source.from_normal(self._near(survey, check)), rtol):
                 break
         return self._estimate(survey, check) if survey.found else self._bound(check)
@@ -140,7 +144,7 @@ class Search:
         margins = self._exact(z)
         return z[(margins > 0) & np.isfinite(margins)]
 
-    def _check(self, survey: Survey, alarms: Array, first: bool) -> "_Check":
+    def _check(self, survey: Survey, alarms: Array) -> "_Check":
         """Full solves near the threshold in every region, or at the points nearest to it."""
         cloud, generator = survey.cloud, self._generator
         known = np.flatnonzero(np.isfinite(cloud.margins))
@@ -161,8 +165,6 @@ class Search:
         if survey.found:
             scale, share = survey.scale, min(_SCATTER, _SCATTER_PER_COV * self._event.cov)
             excess = max(scatter / share, abs(bias)) / scale
-            if first:
-                excess = max(excess, np.hypot(bias, scatter) / (_EXACT * scale))
         else:  # the gap to the threshold must be far wider than the error
             scale = -float(cloud.margins[cloud.margins <= 0].max())
             excess = 2 * float(np.abs(errors).max()) / (scale or 1e-300)
