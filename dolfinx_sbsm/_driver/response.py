@@ -143,7 +143,8 @@ class OutputResponse(ReducedResponse):
 
     def _solve(self, source: Given, rtol: float) -> Body:
         settings = replace(self._settings, rtol=rtol, outputs=[self._wanted.output])
-        body = Run(self._model, settings).solve(source, self._body and Solution(self._body))
+        start = None if self._body is None else Solution(self._body)
+        body = Run(self._model, settings).solve(source, start)
         self._query = Query(body, self._quantity, self._wanted.time)
         return body
 

@@ -17,7 +17,7 @@ _CHAINS, _LENGTH = 100, 10
 _ACCEPTANCE = 0.44
 CORRELATION = 5.0
 """About this many samples of a chain are worth one that is independent."""
-_PROBES, _SCOUTS, _SCOUT_STEPS = 600, 48, 90
+_PROBES, _SCOUTS, _SCOUT_STEPS = 600, 48, 64
 _WIDEST = 5.0
 """Probes have up to this many standard deviations."""
 _REACH = 8.5

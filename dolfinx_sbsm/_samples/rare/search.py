@@ -30,8 +30,12 @@ _MOST_AXES, _PAST = 16, 1.5
 _TRAINING, _TRAINING_ENTRIES = (2048, 5000), 2**23
 _ON_THE_WAY, _FOR_MISSES = 0.3, 0.2
 """The shares of the training samples between the centre and the regions, and at missed ones."""
-_DEEP = 5.0
-"""Samples more than this many scales past the threshold need no accuracy."""
+_MOST_FAILURES, _DEEP = 0.95, 2.0
+"""Samples need no accuracy beyond this multiple of the depth of that share of the failures."""
+_SURELY = 4.0
+"""A failure is missed if the cheap margin is this many times its scatter on the safe side."""
+_FINEST = 1e-4
+"""The scatter is taken as at least this share of the survey's scale."""
 _ENTRIES = 2**22
 _BOUND = 10 * FLOOR
 
@@ -79,6 +83,22 @@ class Finding:
     note: str
     design_point: Batch
     importance: list[float]
+
+
+@dataclass
+class _Check:
+    """What full solves say of the cheap model.
+
+    Attributes:
+        excess: Its error over what will do.
+        missed: Failing z that it takes for safe.
+        lost: Whether it has no answer at samples that matter, and have one.
+    """
+
+    misfit: Misfit
+    excess: float
+    missed: Array
+    lost: bool
 
 
 class Search:
@@ -140,42 +160,34 @@ class Search:
         z = np.zeros((min(len(axes), _MOST_AXES), self._dimension))
         z[np.arange(len(axes)) % _MOST_AXES, axes] = index + _PAST * survey.found
         z = np.vstack([z, -z])
-        z = z[self._cheap(z) <= 0]
         margins = self._exact(z)
         return z[(margins > 0) & np.isfinite(margins)]
 
-    def _check(self, survey: Survey, alarms: Array) -> "_Check":
+    def _check(self, survey: Survey, alarms: Array) -> _Check:
         """Full solves near the threshold in every region, or at the points nearest to it."""
-        cloud, generator = survey.cloud, self._generator
-        known = np.flatnonzero(np.isfinite(cloud.margins))
-        near = known[np.argsort(np.abs(cloud.margins[known]))[: max(_PILOT, len(known) // 8)]]
-        pools = (near, known[cloud.margins[known] > 0], np.flatnonzero(np.isinf(cloud.margins)))
-        if survey.found:  # but not deep in a region, where any error is harmless
-            pools = (near, pools[1][cloud.margins[pools[1]] < 2 * survey.scale], pools[2])
-        counts = (_PILOT * 3 // 4, _PILOT // 4, _PILOT // 4)
-        chosen = np.concatenate(
-            [generator.permutation(pool)[:n] for pool, n in zip(pools, counts, strict=True)]
-        )
-        ours, exact = cloud.margins[chosen], self._exact(cloud.z[chosen])
+        margins, scale, cov = survey.cloud.margins, survey.scale, self._event.cov
+        known, unknown = np.flatnonzero(np.isfinite(margins)), np.flatnonzero(np.isinf(margins))
+        near = known[np.argsort(np.abs(margins[known]))[: max(_PILOT, len(known) // 8)]]
+        past = np.flatnonzero((margins > 0) & (margins < 2 * scale))
+        pools = ((near, _PILOT * 3 // 4), (past, _PILOT // 4), (unknown, _PILOT // 4))
+        chosen = np.concatenate([self._generator.permutation(pool)[:n] for pool, n in pools])
+        ours, exact = margins[chosen], self._exact(survey.cloud.z[chosen])
         both = np.isfinite(ours) & np.isfinite(exact)
         errors = exact[both] - ours[both] if both.any() else np.zeros(1)
-        lost = np.count_nonzero(np.isinf(ours) & np.isfinite(exact)) > _PILOT // 8
-        lost &= cloud.weights[pools[2]].sum() > self._event.cov * cloud.probability / 2
         bias, scatter = float(errors.mean()), float(errors.std(ddof=len(errors) > 1))
-        if survey.found:
-            scale, share = survey.scale, min(_SCATTER, _SCATTER_PER_COV * self._event.cov)
-            excess = max(scatter / share, abs(bias)) / scale
-        else:  # the gap to the threshold must be far wider than the error
-            scale = -float(cloud.margins[cloud.margins <= 0].max())
-            excess = 2 * float(np.abs(errors).max()) / (scale or 1e-300)
-        missed = alarms[self._cheap(alarms) <= 0]
-        misfit = Misfit(bias, max(scatter, 1e-4 * scale, 1e-300))
+        excess = max(scatter / min(_SCATTER, _SCATTER_PER_COV * cov), abs(bias)) / scale
+        if not survey.found:  # the gap to the threshold must be far wider than the error
+            excess = 2 * float(np.abs(errors).max()) / scale
+        lost = np.count_nonzero(np.isinf(ours) & np.isfinite(exact)) > _PILOT // 8
+        lost &= survey.cloud.weights[unknown].sum() > cov * survey.cloud.probability / 2
+        missed = alarms[self._cheap(alarms) + bias <= -_SURELY * scatter]
+        misfit = Misfit(bias, max(scatter, _FINEST * scale))
         return _Check(misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost))
 
-    def _near(self, survey: Survey, check: "_Check") -> Array:
+    def _near(self, survey: Survey, check: _Check) -> Array:
         """Samples to refine at: about the threshold, on the way there, and at missed failures."""
         cloud, generator, count = survey.cloud, self._generator, self._training
-        deep = _DEEP * survey.scale + abs(check.misfit.bias) if survey.found else 0.0
+        deep = _DEEP * survey.depth(_MOST_FAILURES) + abs(check.misfit.bias)
 
         def useful(margins: Array) -> Array:
             wanted = (margins <= deep) | np.isinf(margins) & check.lost
@@ -191,7 +203,7 @@ class Search:
             z[:some] += generator.standard_normal((some, self._dimension))
         return generator.permutation(z)
 
-    def _bound(self, check: "_Check") -> Finding:
+    def _bound(self, check: _Check) -> Finding:
         if check.excess <= 1:
             note = f"No failure was found, down to a probability of {_BOUND:g}."
             return Finding(0.0, 0.0, _BOUND, True, note, [], [])
@@ -201,7 +213,7 @@ class Search:
         )
         return Finding(0.0, 0.0, 1.0, False, note, [], [])
 
-    def _estimate(self, survey: Survey, check: "_Check") -> Finding:
+    def _estimate(self, survey: Survey, check: _Check) -> Finding:
         event, ends = self._event, np.cumsum(self._source.dimensions)
         point = self._design_point(survey)
         result = estimate(
@@ -235,7 +247,7 @@ class Search:
             return reach * direction[0] if np.isfinite(reach) else point
         return point
 
-    def _shortfall(self, result: Corrected, check: "_Check") -> str:
+    def _shortfall(self, result: Corrected, check: _Check) -> str:
         """Why the estimate has not converged, if it has not."""
         wanted = self._event.cov * result.value
         if len(check.missed):
@@ -258,19 +270,3 @@ class Search:
             else "the budget of samples is spent. Raise cov"
         )
         return f"The coefficient of variation is {reached}, above cov={self._event.cov:g}: {cause}."
-
-
-@dataclass
-class _Check:
-    """What full solves say of the cheap model.
-
-    Attributes:
-        excess: Its error over what will do.
-        missed: Failing z that it takes for safe.
-        lost: Whether it has no answer at samples that matter, and have one.
-    """
-
-    misfit: Misfit
-    excess: float
-    missed: Array
-    lost: bool

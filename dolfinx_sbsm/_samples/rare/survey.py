@@ -1,5 +1,7 @@
 """All that the cheap model says of an event: where it happens, and how to sample it."""
 
+import math
+
 import numpy as np
 
 from ..arrays import Array
@@ -12,10 +14,12 @@ _DRAWS, _ADAPTATIONS = 1500, 6
 _GOOD = 20.0
 """The rounds end when this many samples are worth one of the failure region's own."""
 _WHOLE = 64
-"""Up to this dimension the density is fitted in every direction, and beyond it in the gradients'."""
+"""Up to this dimension the density is fitted in all directions, and beyond it along gradients."""
 _BEYOND = 2.0
 """A region this much farther out than the nearest cannot matter, even if the model is well off."""
 _STARTS = 8
+_SHARES = (0.15, 0.63)
+"""A scale is read at both: past a jump, most failures may be deep while the others are not."""
 _MISSED = 3.0
 """Subset simulation has missed a region if importance sampling finds this many times as much."""
 
@@ -77,7 +81,7 @@ class Survey:
         chained, p = self.cloud.failing(), max(drawn.probability, self.cloud.probability)
         if drawn.probability >= _MISSED * chained.probability:
             return True
-        moment = max(_moment(drawn), chained.weights @ self._mixture.weights(chained.z))
+        moment = max(_moment(drawn), float(chained.weights @ self._mixture.weights(chained.z)))
         levels = max(1.0, -np.log10(p))
         rival = (1 - p) / p if levels == 1 else 10 * CORRELATION * levels**2
         return bool(moment / p**2 - 1 < rival)
@@ -94,17 +98,20 @@ class Survey:
         """Whether the points within one cloud are independent too."""
         return self._mixture is not None
 
+    def depth(self, share: float) -> float:
+        """The margin that this share of the failures stay below; without any, the gap to one."""
+        margins, weights = self.cloud.margins, self.cloud.weights
+        known = (margins > 0) & np.isfinite(margins)
+        if not (self.found and weights[known].any()):
+            return -float(margins[margins < 0].max()) if (margins < 0).any() else 1e-100
+        order = np.argsort(margins[known])
+        sums = np.cumsum(weights[known][order])
+        return float(margins[known][order][np.searchsorted(sums, share * sums[-1])])
+
     @property
     def scale(self) -> float:
-        """The change of the margin that makes the probability e times smaller, roughly."""
-        failing = self.cloud.failing()
-        known = np.isfinite(failing.margins)
-        if not failing.weights[known].any():  # only points with no answer pass
-            return float(-self.cloud.margins[self.cloud.margins < 0].max(initial=-1e-300))
-        excess = np.quantile(
-            failing.margins[known], 0.5, weights=failing.weights[known], method="inverted_cdf"
-        )
-        return float(excess / np.log(2))
+        """The shift of the margin that would change the probability e times, at this rate."""
+        return min(self.depth(share) / -math.log(1 - share) for share in _SHARES)
 
     def starts(self) -> Array:
         """Directions to seek the design point from."""
