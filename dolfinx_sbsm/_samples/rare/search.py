@@ -10,7 +10,7 @@ import scipy.special
 from ..arrays import Array, Batch, spans
 from ..sources import Drawn
 from . import geometry
-from .chains import FLOOR, moved
+from .chains import FLOOR, moved, subset
 from .correction import Corrected, Misfit, estimate
 from .survey import Survey
 
@@ -37,7 +37,8 @@ _SURELY = 4.0
 _FINEST = 1e-4
 """The scatter is taken as at least this share of the survey's scale."""
 _ENTRIES = 2**22
-_BOUND = 10 * FLOOR
+_SAFETY, _NEGLIGIBLE = 10.0, 1e-12
+"""A bound is this multiple of a rough estimate, and one this small needs no better model."""
 
 
 class Response(Protocol):
@@ -93,12 +94,14 @@ class _Check:
         excess: Its error over what will do.
         missed: Failing z that it takes for safe.
         lost: Whether it has no answer at samples that matter, and have one.
+        bound: On the probability, if it shows no failure.
     """
 
     misfit: Misfit
     excess: float
     missed: Array
     lost: bool
+    bound: float
 
 
 class Search:
@@ -147,7 +150,7 @@ class Search:
             rtol *= float(np.clip(0.5 / check.excess, *_TIGHTER))
             if not response.refine(self._source.from_normal(self._near(survey, check)), rtol):
                 break
-        return self._estimate(survey, check) if survey.found else self._bound(check)
+        return self._estimate(survey, check) if survey.found else _nothing(check)
 
     def _alarms(self, survey: Survey) -> Array:
         """Failing z, by full solves at the extremes of the scalar inputs.
@@ -176,13 +179,16 @@ class Search:
         errors = exact[both] - ours[both] if both.any() else np.zeros(1)
         bias, scatter = float(errors.mean()), float(errors.std(ddof=len(errors) > 1))
         excess = max(scatter / min(_SCATTER, _SCATTER_PER_COV * cov), abs(bias)) / scale
-        if not survey.found:  # the gap to the threshold must be far wider than the error
-            excess = 2 * float(np.abs(errors).max()) / scale
+        bound = 1.0
+        if not survey.found:
+            allowance = 2 * float(np.abs(errors).max())
+            bound = self._bound(allowance) if allowance > scale else _SAFETY * FLOOR
+            excess = allowance / scale * (bound > _NEGLIGIBLE)
         lost = np.count_nonzero(np.isinf(ours) & np.isfinite(exact)) > _PILOT // 8
         lost &= survey.cloud.weights[unknown].sum() > cov * survey.cloud.probability / 2
         missed = alarms[self._cheap(alarms) + bias <= -_SURELY * scatter]
         misfit = Misfit(bias, max(scatter, _FINEST * scale))
-        return _Check(misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost))
+        return _Check(misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost), bound)
 
     def _near(self, survey: Survey, check: _Check) -> Array:
         """Samples to refine at: about the threshold, on the way there, and at missed failures."""
@@ -203,15 +209,10 @@ class Search:
             z[:some] += generator.standard_normal((some, self._dimension))
         return generator.permutation(z)
 
-    def _bound(self, check: _Check) -> Finding:
-        if check.excess <= 1:
-            note = f"No failure was found, down to a probability of {_BOUND:g}."
-            return Finding(0.0, 0.0, _BOUND, True, note, [], [])
-        note = (
-            "No failure was found, but full solves show that the reduced model is too far off in "
-            "the tail to rule one out. Raise max_solves or max_rank."
-        )
-        return Finding(0.0, 0.0, 1.0, False, note, [], [])
+    def _bound(self, allowance: float) -> float:
+        """On the probability that the cheap model comes this near to failing."""
+        cloud = subset(lambda z: self._cheap(z) + allowance, self._dimension, self._generator)
+        return min(1.0, _SAFETY * max(cloud.probability, FLOOR))
 
     def _estimate(self, survey: Survey, check: _Check) -> Finding:
         event, ends = self._event, np.cumsum(self._source.dimensions)
@@ -270,3 +271,15 @@ class Search:
             else "the budget of samples is spent. Raise cov"
         )
         return f"The coefficient of variation is {reached}, above cov={self._event.cov:g}: {cause}."
+
+
+def _nothing(check: _Check) -> Finding:
+    """Zero, with a bound."""
+    high = 1.0 if len(check.missed) else check.bound
+    note = f"No failure was found, down to a probability of {high:.1g}."
+    if check.excess > 1:
+        note = (
+            "No failure was found, but full solves show that the reduced model is too far off near "
+            "the threshold to rule one out. Raise max_solves or max_rank."
+        )
+    return Finding(0.0, 0.0, high, check.excess <= 1, note, [], [])
