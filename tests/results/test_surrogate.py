@@ -161,3 +161,14 @@ def test_a_fine_mesh_leaves_it_small():
     outputs = [sbsm.Maximum(u), ufl.exp(u) * ufl.dx]
     check(solution, outputs)
     assert len(pickle.dumps(solution.surrogate(outputs))) < 8 * solution.rank * 6 * 60**2  # nodes
+
+
+@pytest.mark.long
+def test_eigenvalues():
+    domain, V = square(6)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    g, density = cases.smooth_field(domain, 5), sbsm.RandomVariable(domain, cases.UNIFORM)
+    a, m = ufl.exp(0.3 * g) * laplace(u, v) * ufl.dx, (1 + 0.2 * density * g) * u * v * ufl.dx
+    problem = sbsm.StochasticEigenproblem(a, m, [clamped(V)], count=3)
+    solution = sbsm.Solver(problem, method="subspace").solve(1000)
+    check(solution, [sbsm.Eigenvalue(2), sbsm.Eigenvalue(0)], tolerance=0.01)

@@ -188,7 +188,9 @@ class Search:
         lost &= survey.cloud.weights[unknown].sum() > cov * survey.cloud.probability / 2
         missed = alarms[self._cheap(alarms) + bias <= -_SURELY * scatter]
         misfit = Misfit(bias, max(scatter, _FINEST * scale))
-        return _Check(misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost), bound)
+        return _Check(
+            misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost), bound
+        )
 
     def _near(self, survey: Survey, check: _Check) -> Array:
         """Samples to refine at: about the threshold, on the way there, and at missed failures."""
