@@ -25,7 +25,7 @@ from .._reduction.sweep import sweep
 from .._results.ensemble import Ensemble
 from .._results.query import Body, Query
 from .._results.solution import Solution
-from .._samples.arrays import Array, Batch, select
+from .._samples.arrays import Array, Batch, join, select
 from .._samples.sources import Drawn, Given
 from .run import Run, Settings
 
@@ -99,16 +99,20 @@ class ReducedResponse(ABC):
         def solve(chunk: Batch, _: slice) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
                 rows, solved = surrogate.solve(chunk)
-                return rows, solved & (self._signs.screen(chunk) > 0)
+                return rows, solved & self._screened(chunk)
 
         sweep(self._model.comm, source, solve, [table, good])
         table[~good] = 0
         with np.errstate(all="ignore"):
             return np.where(good, self._read(source, table), np.nan)
 
+    def _screened(self, batch: Batch) -> Array:
+        # With the centre among them, samples that are all negative cannot pass as of one sign.
+        return self._signs.screen(join([self._centre, batch]))[1:] > 0
+
     def exact(self, batch: Batch) -> Array:
         """By full solves."""
-        posed = ~self._signs.confirm(batch) & (self._signs.screen(batch) > 0)
+        posed = ~self._signs.confirm(batch) & self._screened(batch)
         self._progress.phase("rare event: checking samples near the threshold")
         values = np.full(len(posed), np.nan)
         if posed.any():

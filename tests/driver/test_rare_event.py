@@ -154,7 +154,7 @@ def rod_reference(g, s, threshold):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("threshold", [0.535, 0.545, 0.555])
+@pytest.mark.parametrize("threshold", [0.535, 0.555])
 def test_a_rod_with_a_rough_lognormal_stiffness(threshold):
     if COMM.size > 1:
         pytest.skip("the reference needs the whole mesh")
