@@ -15,6 +15,11 @@ from .full import Eigensolver, Pairs, Reference
 
 _POOL = 512
 """Held-out samples are drawn from this many."""
+_RARE = 0.03
+"""A value that a smaller share of the samples have may be missed by those that are drawn."""
+_PER_GROUP = 24
+_LEAST_WEIGHT = 2e-4
+"""An extreme sample stands for at least this share of the samples, those nearly as extreme."""
 _KEPT_ENTRIES = 2**24
 
 
@@ -38,6 +43,8 @@ class Checker:
     ) -> None:
         self._full, self._reference, self._source, self._signs = full, reference, source, signs
         self.known: dict[int, Pairs] = {}
+        self._groups: list[Array] = []
+        self._round = 0
 
     def _solve(self, batch: Batch, indices: Array) -> tuple[Checks, Array]:
         """Those samples that have a solution, and their positions."""
@@ -78,13 +85,35 @@ class Checker:
             # An input of its own comes first, as it may be all that a part depends on.
             single = np.zeros(table.shape[1] // 2)
             single[: len(source.dimensions)] = np.equal(source.dimensions, 1)
-            order = np.lexsort([-table.max(axis=0), -np.tile(single, 2)])
-            posed = posed[list(dict.fromkeys(table.argmax(axis=0)[order].tolist()))[:most]]
-        checks, places = self._solve(source.take(posed), posed)
-        return checks, posed[places]
+            groups: dict[int, Array] = {}
+            for column in table.T[np.lexsort([-table.max(axis=0), -np.tile(single, 2)])]:
+                group = posed[column == column.max()]
+                if len(groups) < most and len(group) <= max(1, _RARE * len(posed)):
+                    groups.setdefault(group[0], group)
+            self._groups = list(groups.values())
+        firsts = np.array([group[0] for group in self._groups], dtype=int)
+        checks, places = self._solve(source.take(firsts), firsts)
+        self._groups = [self._groups[i] for i in places]
+        return checks, firsts[places]
+
+    def rare_samples(self) -> Batch:
+        """Some of each group of samples that share a rare value, which pilot samples may lack."""
+        halves = [group[: min(_PER_GROUP, len(group) // 2)] for group in self._groups]
+        return self._source.take(np.concatenate([np.empty(0, dtype=int), *halves]))
 
     def held_out(self, pencil: Pencil, pools: Pools, count: int) -> tuple[Checks, Weights, Array]:
-        """Samples that did not shape the modes, the risky ones more often, and their indices."""
+        """Ordinary samples, then one for each group of extreme ones; and their indices."""
+        checks, shares, indices = self._ordinary(pencil, pools, count)
+        self._round += 1
+        chosen = np.array([group[-self._round % len(group)] for group in self._groups], dtype=int)
+        extremes, places = self._solve(self._source.take(chosen), chosen)
+        sizes = np.array([len(self._groups[i]) for i in places])
+        own = np.maximum(sizes / max(self._source.count, _POOL), _LEAST_WEIGHT)
+        weights = Weights(np.append(shares * max(0.5, 1 - own.sum()), own), len(shares))
+        return checks + extremes, weights, np.append(indices, chosen[places])
+
+    def _ordinary(self, pencil: Pencil, pools: Pools, count: int) -> tuple[Checks, Array, Array]:
+        """Samples that did not shape the modes, the risky ones more often, with their weights."""
         pool, origins = pools.held_out()
         good = np.flatnonzero(self._signs.screen(pool) > 0)[:_POOL]
         pool, origins = select(pool, good), origins[good]
@@ -107,4 +136,4 @@ class Checker:
         checks = checks[np.repeat(np.arange(len(places)), repeats[places])]
         drawn = np.repeat(distinct[places], repeats[places])
         ratios = 1 / chances[drawn]
-        return checks, Weights(ratios / ratios.sum(), len(drawn)), origins[drawn]
+        return checks, ratios / ratios.sum(), origins[drawn]

@@ -12,7 +12,7 @@ from .._discrete.tally import Tally
 from .._modes.costs import Costs
 from .._modes.pools import Pools
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, select
+from .._samples.arrays import Array, Batch, join, select
 from .._samples.pencil import Pencil
 from .._samples.sources import Source
 from .answer import Answer, Checks, spread
@@ -86,7 +86,7 @@ class Subspace:
         self._costs = Costs(model.a, direct=True)
         self._each = _OVERHEAD + self._costs.of(Tally(matrices=2, solves=20 + 2 * full.wanted))
         self._dear = int(self._each > _DEAR_SECONDS)
-        self._sides = [Projection(side, reference.sample, task.pools.pilot) for side in model[:2]]
+        self._sides = [Projection(side, reference.sample, self._pilot) for side in model[:2]]
         self._scale = reference.pairs.values[: full.wanted]
         self._training, self._operator, self._reduced = _IN_TRAINING, _OPERATOR, 0.0
 
@@ -129,7 +129,9 @@ class Subspace:
         self._interpolate()
         modes, pencil = self._reduce()
         extremes, indices = self.checker.extremes(pencil, _EXTREMES[self._dear])
-        self._learn(extremes, _EXTREME_WEIGHT, indices)
+        self._learn(extremes, np.full(len(indices), _EXTREME_WEIGHT), indices)
+        if len(self.checker.rare_samples()[0]):
+            self._interpolate()
 
         for rounds in range(1, _ROUNDS + 1):
             count = min(_TRAINING[0] + _TRAINING[1] * (rounds - 1), _TRAINING[2])
@@ -144,16 +146,16 @@ class Subspace:
                 checks, weights, held = self.checker.held_out(
                     pencil, task.pools, _HELD_OUT[self._dear]
                 )
-                both, weights = checks + extremes, self._with_extremes(weights, extremes)
-                error = self._measure(pencil, both, weights)
+                error = self._measure(pencil, checks, weights)
             self._record(pencil.size, estimate, error)
             if error and (obstacle or error.bound <= rtol):
-                return self._finish(modes, pencil, both, weights, obstacle)
+                return self._finish(modes, pencil, checks, weights, obstacle)
             if error:
-                self._learn(checks, 1.0, held)
+                self._learn(checks, np.maximum(weights.shares * len(held), _EXTREME_WEIGHT), held)
                 if task.pools.exhausted:
                     return None
-                self._training /= 2
+                self._training, self._operator = self._training / 2, self._operator / 5
+                self._interpolate()
                 modes, pencil = self._reduce()
         raise AssertionError("the last round has an obstacle")
 
@@ -166,6 +168,12 @@ class Subspace:
         if rounds == _ROUNDS:
             return "the error stopped falling. Raise rtol, which may be below what rounding allows"
         return None
+
+    def _pilot(self, count: int) -> Batch:
+        """Samples to fit the operators to, with rare ones among them."""
+        batch = join([self.checker.rare_samples(), self._task.pools.pilot(count)])
+        size = min(count, len(batch[0]))
+        return select(batch, np.random.default_rng(0).permutation(size))
 
     def _interpolate(self) -> None:
         for side in self._sides:
@@ -211,26 +219,31 @@ class Subspace:
         """Improve new samples' vectors with their own matrices. Gives the error to expect now."""
         task, matrices, lower = self._task, self._task.full.matrices, pencil.lower
         task.progress.phase("improving the modes")
-        batch = task.pools.fresh(count)
-        batch = select(batch, task.signs.screen(batch) > 0)
+        fresh, rare = task.pools.fresh(count), self.checker.rare_samples()
+        fresh = select(fresh, task.signs.screen(fresh) > 0)
+        some = np.random.default_rng(self._basis.samples).permutation(len(rare[0]))[: count // 2]
+        batch = join([fresh, select(rare, some)])
         values, coordinates = matrices.comm.bcast(pencil.lowest(batch))
-        vectors, errors = [], []
+        vectors, errors, usual = [], [], []
         for n in np.flatnonzero(np.isfinite(coordinates).all(axis=(1, 2))):
             matrices.load(select(batch, slice(n, n + 1)))
             first, better = self._basis.improved(modes.vectors @ coordinates[n], values[n, 0])
             start = max(lower, int(np.sum(values[n] <= 0)))
             wanted = slice(start, start + pencil.count)
             if min(len(first), len(better.values)) >= wanted.stop:
+                usual.append(n < len(fresh[0]))
                 vectors.append(better.vectors[:, : wanted.stop])
                 errors.append(
                     [values[n, wanted] - first[wanted], first[wanted] - better.values[wanted]]
                 )
         self._costs.dense += count * self._costs.of(Tally(vectors=_ASSEMBLY))
-        if not vectors:
+        if not any(usual):
             return np.inf
         before = self._basis.samples
-        self._basis.add(vectors, np.ones(len(vectors)), self._training * self._aims)
-        operator, span = np.sqrt(np.mean(np.square(errors), axis=0))
+        self._basis.add(vectors, np.where(usual, 1, _EXTREME_WEIGHT), self._training * self._aims)
+        operator, span = np.sqrt(
+            np.average(np.square(errors), 0, np.where(usual, 1, _EXTREME_WEIGHT**2))
+        )
         operator = float(np.max(operator / self._scale))
         if operator > _OPERATOR * task.rtol:
             self._operator *= max(0.2, 0.5 * _OPERATOR * task.rtol / operator)
@@ -239,15 +252,10 @@ class Subspace:
         span = float(np.max(span / self._aims)) * task.rtol * max(0.4, before / self._basis.samples)
         return matrices.comm.bcast(float(np.hypot(operator, span)))
 
-    def _learn(self, checks: Checks, weight: float, indices: Array) -> None:
+    def _learn(self, checks: Checks, weights: Array, indices: Array) -> None:
         vectors = [pairs.vectors for pairs in checks.pairs]
-        self._basis.add(vectors, np.full(len(vectors), weight), self._training * self._aims)
+        self._basis.add(vectors, weights, self._training * self._aims)
         self._task.pools.spend(indices)
-
-    def _with_extremes(self, weights: Weights, extremes: Checks) -> Weights:
-        """Each extreme sample stands for itself."""
-        own = np.full(len(extremes.pairs), 1 / max(self._task.source.count, _PILOT))
-        return Weights(np.append(weights.values * (1 - own.sum()), own), weights.drawn)
 
     def _measure(self, pencil: Pencil, checks: Checks, weights: Weights) -> Error:
         misfit = solved_by(pencil, self._task.full, checks.batch)[0] - checks.values
