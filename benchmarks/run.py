@@ -2,12 +2,13 @@
 
     python benchmarks/run.py [group ...]
 
-Every case runs in a process of its own, on one core per rank. All groups take 15 to 25 minutes.
+Every case runs in a process of its own, on one core per rank. All groups take about half an hour.
 """
 
 import json
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -19,13 +20,13 @@ type Line = tuple[str, float, str, float]
 """What is compared, the figure, and its target: "≥", "≤" or "" with a number."""
 
 
-def launch(request: dict[str, Any], ranks: int = 1) -> dict[str, Any]:
+def launch(request: dict[str, Any], ranks: int = 1, script: str = "measure.py") -> dict[str, Any]:
     search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     mpi = [shutil.which("mpiexec", path=search) or "mpiexec", "-n", str(ranks)] * (ranks > 1)
     command = [
         *mpi,
         sys.executable,
-        str(Path(__file__).with_name("measure.py")),
+        str(Path(__file__).with_name(script)),
         json.dumps(request),
     ]
     root = str(Path(__file__).resolve().parents[1])
@@ -56,15 +57,14 @@ def case(
         "extras": extras,
     }
     figures = launch(request, ranks)
-    print(f"\n{title}, rtol {rtol}")
-    print(
-        "  "
-        + ", ".join(
-            f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items()
-        )
-    )
+    heading(f"{title}, rtol {rtol}", figures)
     show((f"true error / rtol, by {checks} plain solves", figures["error"] / rtol, "≤", 1.25))
     return figures
+
+
+def heading(title: str, figures: dict[str, Any]) -> None:
+    listed = (f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in figures.items())
+    print(f"\n{title}\n  {', '.join(listed)}")
 
 
 def show(line: Line) -> None:
@@ -89,6 +89,49 @@ def against_monte_carlo(f: dict[str, Any], tuned: float = 0, own: float = 0) -> 
     )
 
 
+def posed(name: str, count: int, checks: int, ranks: int = 1, **more: Any) -> dict[str, Any]:
+    """A problem of engineering.py, with the default options."""
+    figures = launch({"name": name, "count": count, "checks": checks, **more}, ranks, "everyday.py")
+    heading(f"{name} {more or ''}, N = {count:,}, {ranks} rank(s)", figures)
+    show(("converged", figures["converged"], "≥", 1))
+    return figures
+
+
+def everyday() -> Iterator[Line]:
+    gains = []
+    for name in ("beam", "duct", "radiator", "slab", "aquifer", "room"):
+        f = posed(name, N, 20 if name in ("beam", "slab") else 60)
+        gains.append(N * f["monte_carlo"] / f["time"])
+        yield "true error of the output / rtol", f["error"] / 0.01, "≤", 1.25
+        yield "speed-up over monte_carlo (extrapolated)", gains[-1], "≥", 3
+    yield "geometric mean of the speed-ups", statistics.geometric_mean(gains), "≥", 20
+
+
+def no_basis() -> Iterator[Line]:
+    for name, count in {
+        "front": 1000,
+        "source": 10_000,
+        "rough": 10_000,
+        "resonances": 5000,
+    }.items():
+        f = posed(name, count, count // 20, declare=False)
+        yield "(time - 2 s) / monte_carlo's", (f["time"] - 2) / (count * f["monte_carlo"]), "≤", 2
+
+
+def heavy() -> Iterator[Line]:
+    f = posed("beam", N, 3, declare=False, cells=[50, 7, 8])
+    yield "time / one full solve", f["time"] / f["monte_carlo"], "≤", 40
+    yield "a scalar query / the solve", f["query"] / f["time"], "≤", 0.1
+    f = posed("slab", N, 3, declare=False, cells=200)
+    yield "time / one full solve", f["time"] / f["monte_carlo"], "≤", 200
+    yield "GiB", f["memory"], "≤", 2
+
+
+def ensemble() -> Iterator[Line]:
+    one, two = (posed("aquifer", 5 * N, 60, ranks) for ranks in (1, 2))
+    yield "speed-up over one rank", one["time"] / two["time"], "≥", 1.8
+
+
 def elliptic() -> Iterator[Line]:
     base = case(
         "Elliptic, M = 1000",
@@ -106,8 +149,8 @@ def elliptic() -> Iterator[Line]:
     yield "speed-up over method='greedy'", base["greedy"] / base["time"], "", 0
     yield "time / the floor", base["time"] / base["floor"], "≤", 4
     f = case("Elliptic, M = 1000", "elliptic", 0.01, "monte_carlo", "rivals")
-    yield from against_monte_carlo(f, 15)
-    yield "speed-up over hand-written NumPy", f["numpy"] / f["time"], "≥", 1
+    yield from against_monte_carlo(f, 150)
+    yield "speed-up over hand-written NumPy", f["numpy"] / f["time"], "≥", 5
     f = case("Elliptic, M = 5000", "elliptic", 0.05, modes=5000)
     yield "time / that at M = 1000", f["time"] / base["time"], "≤", 5.5
     yield "GiB", f["memory"], "≤", 1
@@ -127,15 +170,20 @@ def elliptic() -> Iterator[Line]:
     )
 
 
-def in_solves(f: dict[str, Any], target: float) -> Iterator[Line]:
+def in_solves(f: dict[str, Any], target: float, reused: float = 0) -> Iterator[Line]:
     yield "time / one deterministic solve", f["time"] / f["one solve"], "≤", target
-    yield "time / one solve that reuses its matrix and analysis", f["time"] / f["plain"], "", 0
+    yield (
+        "time / one solve that reuses its matrix and analysis",
+        f["time"] / f["plain"],
+        "≤" * bool(reused),
+        reused,
+    )
 
 
 def large() -> Iterator[Line]:
     options: dict[str, Any] = {"cells": 500, "checks": 20, "repeats": 1}
     one = case("Elliptic, 251,001 dofs", "elliptic", 0.05, **options)
-    yield from in_solves(one, 25)
+    yield from in_solves(one, 25, 15)
     yield "GiB", one["memory"], "≤", 3
     two = case("The same on 2 ranks", "elliptic", 0.05, ranks=2, **options)
     yield "speed-up over 1 rank", one["time"] / two["time"], "≥", 1.6
@@ -164,7 +212,7 @@ def transient() -> Iterator[Line]:
         case("Burgers, M = 1000", "burgers", 0.01, "monte_carlo", checks=100), 300
     )
     f = case("Wave, M = 1000", "wave", 0.05, "monte_carlo", checks=100, repeats=1)
-    yield from against_monte_carlo(f, 50)
+    yield from against_monte_carlo(f, 150)
     yield "GiB", f["memory"], "≤", 3
 
 
@@ -172,7 +220,7 @@ def darcy() -> Iterator[Line]:
     f = case(
         "Lognormal Darcy, 3,025 dofs", "darcy", 0.05, "monte_carlo", cells=54, checks=400, repeats=1
     )
-    yield from against_monte_carlo(f, own=15)
+    yield from against_monte_carlo(f, own=60)
     f = case(
         "Lognormal Darcy, 100,489 dofs",
         "darcy",
@@ -192,7 +240,21 @@ def expansion() -> Iterator[Line]:
     yield "GiB", f["memory"], "≤", 3
 
 
-GROUPS = {g.__name__: g for g in (elliptic, large, solid, transient, darcy, expansion)}
+GROUPS = {
+    g.__name__: g
+    for g in (
+        everyday,
+        no_basis,
+        heavy,
+        ensemble,
+        elliptic,
+        large,
+        solid,
+        transient,
+        darcy,
+        expansion,
+    )
+}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(GROUPS):

@@ -15,6 +15,20 @@ from .space import Space
 from .tally import Tally
 
 
+def check_ensemble(ensemble: object) -> MPI.Comm | None:
+    """The argument, if it is a communicator or None."""
+    if ensemble is None or (isinstance(ensemble, MPI.Intracomm) and ensemble != MPI.COMM_NULL):
+        return ensemble
+    raise TypeError(f"ensemble must be a communicator, such as MPI.COMM_WORLD, not {ensemble!r}.")
+
+
+def agreed[T](seed: T | None, ensemble: MPI.Comm | None) -> T | int | None:
+    """The seed; where one is to be drawn, one for all copies."""
+    if seed is not None or ensemble is None:
+        return seed
+    return ensemble.bcast(int(np.random.default_rng().integers(2**63)))
+
+
 class Team:
     """The ranks that hold the same part of each copy. All do the same, but where they share.
 
@@ -38,8 +52,6 @@ class Team:
         if ensemble is None:
             yield
             return
-        if not isinstance(ensemble, MPI.Intracomm):
-            raise TypeError(f"ensemble must be an MPI communicator, not {ensemble!r}.")
         self.comm = ensemble.Split(space.comm.rank, ensemble.rank)
         try:
             arrays = space.V.mesh.geometry.x, space.V.dofmap.list, digest()

@@ -47,7 +47,6 @@ def solve_all(
     chosen = set(np.random.default_rng(0).permutation(count)[:_HELD_OUT].tolist())
     kept: dict[int, Array] = {}
     compression: Compression | None = None
-    progress.phase("solving every sample in full")
 
     stream = Stream(full, source, progress, known)
     for block in itertools.batched(stream, int(np.clip(_BLOCK_ENTRIES // space.entries, *_BLOCK))):

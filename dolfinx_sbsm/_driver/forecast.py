@@ -11,7 +11,7 @@ from .._modes.workspace import Approximation, Workspace
 
 _TRIFLE = 1.5
 """Work of so few nominal seconds goes into modes in any case: they also serve `predict`."""
-_LONG_JOB, _LONG_MULTIPLE = 300.0, 20
+_LONG_JOB, _LONG_MULTIPLE = 200.0, 20
 """Full solves are not begun unasked if they exceed both these seconds and this × what is spent."""
 _STAKE = 0.5
 """The share of the cost of full solves that may be spent before giving up on the modes."""

@@ -8,6 +8,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .._common.progress import Progress
+from .._discrete.team import agreed, check_ensemble
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.solution import eigenvalues_in_full, index_of
 from .._inputs.inputs import RandomInput
@@ -61,6 +62,7 @@ def monte_carlo(
         raise ValueError("monte_carlo needs num_samples or samples: it solves once for each.")
     if not (wanted := listed(outputs)):
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
+    seed = agreed(seed, check_ensemble(ensemble))
     source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
     petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress, ensemble)
     if isinstance(problem, StochasticEigenproblem):

@@ -1,5 +1,6 @@
 """One solve: from a frozen problem and its samples, through a method, to a solution's body."""
 
+import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -85,13 +86,14 @@ class Run:
             answer = self._answer(full, source, progress, history, start, checkpoint)
             body = self._body(answer, source, history)
             self._declare(body, answer, progress)
+            writes = not self.model.team.comm.rank  # one copy of an ensemble
         facts, rtol = body.facts, self.settings.rtol
         errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in facts.outputs)]
         name, error = max(errors, key=lambda pair: pair[1])
         met = error <= rtol or not self.settings.held_to_rtol
         met &= answer.method != "greedy" or answer.obstacle is None
         facts.converged = met and not answer.faults
-        if checkpoint is not None:
+        if checkpoint is not None and writes:
             storage.save(checkpoint, body.expansion, facts, body.ensemble)
         progress.say(f"done: rank {body.ensemble.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
@@ -119,7 +121,7 @@ class Run:
     ) -> Answer:
         """By the method that was asked for, or by modes for as long as they pay."""
         settings, known, spent = self.settings, {}, 0
-        method = self._method()
+        method = self._method(progress)
         if method != "full":
             work = Workspace(full, source, settings.rtol, progress)
             checker, max_rank = Checker(work, self.readers), settings.max_rank or _MAX_RANK
@@ -137,13 +139,14 @@ class Run:
             if answer := Subspace(work, checker, history, max_rank, may_yield, save).solve(earlier):
                 return answer
             known, spent = checker.known, checker.count
+            progress.phase("modes do not pay here, so every sample is solved")
         answer = solve_all(
             full, source, settings.rtol, self.readers, settings.max_rank, progress, known
         )
         history.record(answer.modes.shape[2], np.nan, answer.error, 1)
         return replace(answer, full_solves=answer.full_solves + spent)
 
-    def _method(self) -> str | None:
+    def _method(self, progress: Progress) -> str | None:
         method, model = self.settings.method, self.model
         if not model.has_history or method == "full":
             return method
@@ -153,6 +156,8 @@ class Run:
                 f"method={method!r} cannot follow these history variables, as {reason}. Leave "
                 "method out."
             )
+        if reason:
+            progress.phase(f"modes cannot follow these history variables, as {reason}")
         return "full" if reason else method
 
     def _earlier_modes(self, body: Body) -> tuple[Array, Array]:
@@ -176,6 +181,8 @@ class Run:
     def _body(self, answer: Answer, source: Source, history: History) -> Body:
         model, settings, table = self.model, self.settings, answer.table
         fingerprint = Fingerprint.of(model, answer.modes, source.rows(slice(0, 1)), table)
+        alone = copy.copy(self)  # later queries need no other copy of an ensemble
+        alone.settings = replace(settings, ensemble=None)
         return Body(
             Expansion(
                 model.space.V,
@@ -192,7 +199,7 @@ class Run:
             Ensemble(model.comm, source, table, answer.faults),
             model,
             settings.petsc,
-            self.solve if answer.surrogate is None else None,
+            alone.solve if answer.surrogate is None else None,
         )
 
     def _save_unfinished(
@@ -209,7 +216,8 @@ class Run:
         faults = Faults(np.empty(0, dtype=int), np.empty(0, dtype=int))
         answer = Answer("subspace", modes, table, faults, error, None, surrogate, 0)
         body = self._body(answer, Given(batch), history)
-        storage.save(path, body.expansion, body.facts, body.ensemble)
+        if not self.model.team.comm.rank:
+            storage.save(path, body.expansion, body.facts, body.ensemble)
 
     def _declare(self, body: Body, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""

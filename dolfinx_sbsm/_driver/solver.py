@@ -10,6 +10,7 @@ import numpy.typing as npt
 from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import together
+from .._discrete.team import agreed, check_ensemble
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.run import Eigenrun
 from .._eigen.solution import Eigenbody, Eigensolution
@@ -93,7 +94,7 @@ class Solver:
                 petsc=(dict(petsc_options or {}), petsc_options_prefix),
                 progress=progress,
                 outputs=declared,
-                ensemble=ensemble,
+                ensemble=check_ensemble(ensemble),
                 **numbers,
             )
 
@@ -119,6 +120,7 @@ class Solver:
             checkpoint: A file to save to after each step, and at the end.
         """
         problem, settings = self._problem, self._settings
+        seed = agreed(seed, settings.ensemble)
         source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
         require_room(problem.comm, source.count, 2)
         if isinstance(problem, StochasticEigenproblem):
@@ -179,6 +181,7 @@ class Solver:
                 "rare_event does not take an eigenproblem. Use solution.predict(num_samples) with "
                 "many samples, and then probability(Eigenvalue(k), threshold, full_solves=...)."
             )
+        seed = agreed(seed, self._settings.ensemble)
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )

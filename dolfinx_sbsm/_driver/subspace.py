@@ -121,7 +121,9 @@ class Subspace:
                 return _TOO_DEAR
         if self._passes >= _MOST_PASSES - 1:
             return _EXTREMES
-        if basis.size >= self._working or (self._forecast.idle >= _IDLE_ROUNDS and not passes):
+        # Modes that pass only beyond the limit are no progress.
+        stalled = self._forecast.idle >= (_IDLE_ROUNDS if basis.size <= self._limit else 1)
+        if basis.size >= self._working or (stalled and (not passes or basis.size > self._limit)):
             return self._stopped(basis.size)
         return None
 
@@ -154,9 +156,9 @@ class Subspace:
         size = self._basis.size
         most = np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK)
         most = min(3 * size, _LARGEST_LEAP) if self._leaps(report) else most
-        count = np.clip(
-            _SURPLUS * self._forecast.needed() - size, max(_SMALLEST_BLOCK, most // 4), most
-        )
+        # Half as many again come from the errors of the full solves.
+        wanted = (_SURPLUS * self._forecast.needed() - size) / (1 if self._leaps(report) else 1.5)
+        count = np.clip(wanted, max(_SMALLEST_BLOCK, most // 4), most)
         return max(1, int(min(count, self._working - size)))
 
     def _enrich(self, report: Report) -> None:

@@ -126,6 +126,7 @@ class Basis:
             norm: One that is about to be adopted.
         """
         work, space, reference = self._work, self._space, self._work.reference
+        work.progress.phase(f"solving for {count} modes")
         room = _RESIDUAL_ENTRIES // (len(work.model.rows) * space.global_size)
         samples = min(max(room, _SAMPLES_PER_MODE[0] * count), _SAMPLES_PER_MODE[1] * count)
         samples, systems = samples if alternate else count + _SPARE, self.approximation.systems
@@ -147,7 +148,6 @@ class Basis:
         width = min(count + _SPARE, len(lam))
         psi = self._generator.standard_normal((len(lam), width))
         psi = (psi if alternate else np.linalg.qr(psi)[0] * np.sqrt(len(lam))) / np.sqrt(width)
-        work.progress.phase(f"solving for {count} modes")
         block = reference.solve(times(residuals, psi), rough=alternate)
         if not self._scaled:
             weights = work.weights(np.sqrt(space.squares(block).sum(axis=1)))

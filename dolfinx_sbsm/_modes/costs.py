@@ -12,6 +12,8 @@ _CELL, _INSERTION = 6e-8, 8e-9
 """Seconds to visit a cell, and to add one entry to a sparse matrix."""
 _SPARSE_FLOP = (5e-10, 8e-11)
 """Seconds per operation of a sparse factorisation: a small one, and one with dense fronts."""
+_SLOW, _SLOW_FLOPS = {"exp", "log", "erf", "sin", "cos", "tanh"}, 40
+"""Functions that take as long as so many operations."""
 _SMALL_DOFS = 20_000
 _MULTIGRID_SWEEPS = (150, 100)
 """The set-up and one solve of multigrid, in products with the matrix."""
@@ -42,6 +44,7 @@ class Costs:
             points = count * len(quadrature_rule(integral, V.mesh)[0])
             slots = len(roots) + len(graph.symbols_of(roots))
             kernel = 3 * len(graph.ordered(roots)) + 4 * slots * size / block
+            kernel += _SLOW_FLOPS * sum(node.op in _SLOW for node in graph.ordered(roots))
             self._vector += count * _CELL + points * kernel * SMALL_FLOP
             self._matrix += count * (_CELL + size**2 * _INSERTION)
             self._matrix += points * (3 * kernel + 4 * dimension * size**2) * SMALL_FLOP

@@ -19,6 +19,8 @@ CANDIDATES = 6000
 ALWAYS_WHOLE = 200
 TOLERATED = 3
 """The fit's metric overrates its error, so a rule within this multiple of the aim is kept."""
+_USELESS, _WHOLE_ENTRIES = 0.7, 2**24
+"""A rule that misses this share of the fluctuation gives way to all points, if those fit."""
 _STATE_BLOCK = 32
 JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
@@ -51,7 +53,9 @@ class Remainder:
         """The nominal cost of fitting a rule of so many points."""
         nodes = list(self.outputs.values())
         per_point = len(graph.ordered(nodes)) * ENTRY + 4 * len(nodes) * modes * FLOP
-        fitted = min(points, MOST_POINTS) * (self.domain.count > ALWAYS_WHOLE)
+        # A fit that ends with all the points gave up early.
+        most = MOST_POINTS if points < self.domain.count else ALWAYS_WHOLE
+        fitted = min(points, most) * (self.domain.count > ALWAYS_WHOLE)
         return states * (2 * self.domain.count * per_point + 8 * modes * fitted**2 * FLOP)
 
     def scalar_rule(
@@ -91,20 +95,9 @@ class Remainder:
         whole = self.domain.count <= CANDIDATES
         if not weight and not (whole and self.domain.count):
             return Fit(None, exact[0], jacobian, 0.0)
-        chosen = (
-            [np.arange(len(i)) for i in importance]
-            if whole
-            else _spread(importance, weight / CANDIDATES)
-        )
-        nodes = list(self.outputs.values())
-        symbols = [*self.outputs, *graph.symbols_of(nodes)]
-        tables, weights = extract_tables(self.domain, trials, tests, _STATE_BLOCK, chosen, symbols)
-        candidates = Cubature(
-            nodes,
-            [tables.pop(t) * weights[:, None] for t in self.outputs],
-            tables,
-            np.zeros(len(jacobian)),
-        )
+        every = [np.arange(len(i)) for i in importance]
+        chosen = every if whole else _spread(importance, weight / CANDIDATES)
+        candidates = self._rule(trials, tests, chosen)
         rule, error = candidates, 0.0
         if self.domain.count > ALWAYS_WHOLE:
             points, scale, error = on_root(
@@ -112,17 +105,32 @@ class Remainder:
             )
             if whole and (error > TOLERATED * tolerance or 2 * len(points) > candidates.size):
                 error = 0.0
+            elif error > _USELESS > tolerance and self._entries(candidates) <= _WHOLE_ENTRIES:
+                rule, error = self._rule(trials, tests, every), 0.0
             else:
                 rule = Cubature(
-                    nodes,
+                    candidates.outputs,
                     [w[points] * scale[:, None] for w in candidates.tests],
-                    {s: table[points] for s, table in tables.items()},
+                    {s: table[points] for s, table in candidates.tables.items()},
                     candidates.shift,
                 )
         if not rule.size:
             return Fit(None, exact[0], jacobian, error)
         rule.shift = rule.value(rule.inputs(select(batch, slice(1))), lam[:1])[0]
         return Fit(rule, exact[0], jacobian, error)
+
+    def _rule(self, trials: Array, tests: Array, chosen: list[Array]) -> Cubature:
+        """The chosen points of each tile, with their own weights."""
+        nodes = list(self.outputs.values())
+        symbols = [*self.outputs, *graph.symbols_of(nodes)]
+        tables, weights = extract_tables(self.domain, trials, tests, _STATE_BLOCK, chosen, symbols)
+        tested = [tables.pop(t) * weights[:, None] for t in self.outputs]
+        return Cubature(nodes, tested, tables, np.zeros(tests.shape[2]))
+
+    def _entries(self, rule: Cubature) -> int:
+        """The size of a rule like this one, but of all points."""
+        tables = [*rule.tests, *rule.tables.values()]
+        return self.domain.count * sum(table[:1].size for table in tables)
 
     def _survey(
         self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array

@@ -122,6 +122,6 @@ def not_steppable(model: Model) -> str | None:
         return "F holds Dt"
     if model.random_data:
         return "a Dirichlet value is random"
-    if not model.symmetric or model.space.field_count > 1:
-        return "the Jacobian is not that of an energy in one field"
+    if model.space.field_count > 1:
+        return "the space is mixed"
     return obstacle(model.forms)

@@ -3,7 +3,7 @@
 from functools import cache
 
 import cases
-from plain import COMM, clamped, integral, laplace, largest
+from plain import COMM, clamped, integral, laplace, largest, square
 
 import numpy as np
 import pytest
@@ -271,3 +271,15 @@ def test_the_summary():
             part in text
             for part in ("measured error", f"{solution.error_estimate:.3g}", "time points", "yes")
         )
+
+
+def test_a_balance_that_is_zero_has_no_sobol_indices():
+    domain, V = square(6)
+    (u, v), k = cases.unknown(V), sbsm.RandomVariable(domain, scipy.stats.uniform(1, 3))
+    F = (k * laplace(u, v) - 5 * v) * ufl.dx + u * v * ufl.ds
+    solution = sbsm.Solver(sbsm.StochasticProblem(F, u)).solve(500)
+    assert solution.sobol_indices((0.5, 0.5)).total[k] == pytest.approx(1, abs=0.05)
+    with pytest.raises(ValueError, match="vary"):
+        solution.sobol_indices(u * ufl.ds - 5 * ufl.dx(domain))
+    with pytest.raises(TypeError, match="xpression"):
+        solution.at(u.dx(0))

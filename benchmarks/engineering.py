@@ -1,0 +1,167 @@
+"""Problems in SI units as engineers pose them, and problems that have no small basis.
+
+Each function gives a problem and one scalar output.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import scipy.stats
+import ufl
+from dolfinx import fem, mesh
+from ufl import div, dx, grad, inner
+
+import dolfinx_sbsm as sbsm
+
+type Posed = tuple[sbsm.StochasticProblem, Any]
+
+
+def _box(sizes: list[float], cells: list[int]) -> mesh.Mesh:
+    if len(sizes) == 1:
+        return mesh.create_interval(MPI.COMM_SELF, cells[0], [0, *sizes])
+    create = mesh.create_rectangle if len(sizes) == 2 else mesh.create_box
+    return create(MPI.COMM_SELF, [np.zeros(len(sizes)), np.array(sizes)], cells)
+
+
+def _at(axis: int, *values: float) -> Callable[[np.ndarray], np.ndarray]:
+    return lambda x: np.isclose(x[axis][:, None], values).any(axis=1)
+
+
+def _facets(domain: mesh.Mesh, where: Callable | None) -> np.ndarray:
+    where = where or (lambda x: np.ones(x.shape[1], dtype=bool))
+    return mesh.locate_entities_boundary(domain, domain.topology.dim - 1, where)
+
+
+def _held(V: fem.FunctionSpace, where: Callable | None = None) -> fem.DirichletBC:
+    dofs = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, _facets(V.mesh, where))
+    return fem.dirichletbc(np.zeros(V.value_shape), dofs, V)
+
+
+def _side(domain: mesh.Mesh, where: Callable) -> ufl.Measure:
+    tags = mesh.meshtags(domain, domain.topology.dim - 1, np.sort(_facets(domain, where)), 1)
+    return ufl.ds(1, domain=domain, subdomain_data=tags)
+
+
+def _field(domain: mesh.Mesh, length: float, modes: int, smoothness: float = 2.5) -> Any:
+    Q = fem.functionspace(domain, ("Lagrange", 1))
+    return sbsm.KarhunenLoeveField(Q, sbsm.covariance.Matern(length, smoothness), modes)
+
+
+def _unknown(domain: mesh.Mesh, element: Any = ("Lagrange", 1)) -> tuple[Any, Any, Any]:
+    V = fem.functionspace(domain, element)
+    return V, fem.Function(V), ufl.TestFunction(V)
+
+
+def _uniform(domain: mesh.Mesh, low: float, high: float) -> sbsm.RandomVariable:
+    return sbsm.RandomVariable(domain, scipy.stats.uniform(low, high - low))
+
+
+def beam(cells: tuple[int, int, int] = (20, 3, 3)) -> Posed:
+    """A concrete cantilever with a lognormal modulus, quadratic elements: its tip deflection."""
+    domain = _box([3.0, 0.3, 0.4], list(cells))
+    V, u, v = _unknown(domain, ("Lagrange", 2, (3,)))
+    E, load = 30e9 * ufl.exp(0.15 * _field(domain, 1.0, 40)), _uniform(domain, 4e4, 6e4)
+    stress = E / 1.2 * (ufl.sym(grad(u)) + div(u) / 3 * ufl.Identity(3))
+    F = inner(stress, grad(v)) * dx(degree=3) + load * v[2] * _side(domain, _at(2, 0.4))
+    return sbsm.StochasticProblem(F, u, [_held(V, _at(0, 0))]), sbsm.Point(u[2], (3, 0.15, 0.2))
+
+
+def duct() -> Posed:
+    """Oil driven along a duct, with a lognormal viscosity and inertia: the flow rate."""
+    domain = _box([0.4, 0.1], [40, 10])
+    elements = [
+        basix.ufl.element("Lagrange", "triangle", k, shape=s) for k, s in ((2, (2,)), (1, ()))
+    ]
+    W, w, test = _unknown(domain, basix.ufl.mixed_element(elements))
+    (u, p), (v, q) = ufl.split(w), ufl.split(test)
+    mu, drop = 0.5 * ufl.exp(0.2 * _field(domain, 0.1, 30)), _uniform(domain, 80, 120)
+    F = (mu * inner(grad(u), grad(v)) + 900 * inner(grad(u) * u, v) - p * div(v) - q * div(u)) * dx
+    F -= drop * v[0] * _side(domain, _at(0, 0))
+    U = W.sub(0).collapse()[0]
+    walls = fem.locate_dofs_topological((W.sub(0), U), 1, _facets(domain, _at(1, 0, 0.1)))
+    bcs = [fem.dirichletbc(fem.Function(U), walls, W.sub(0))]
+    return sbsm.StochasticProblem(F, w, bcs), u[0] / 0.4 * dx
+
+
+def radiator() -> Posed:
+    """A panel that radiates, with a lognormal conductivity: its hottest point."""
+    domain = _box([0.5, 0.5], [48, 48])
+    _, T, v = _unknown(domain)
+    T.x.array[:] = 350
+    k, power = 0.3 * ufl.exp(0.25 * _field(domain, 0.15, 60)), _uniform(domain, 1.5e4, 2.5e4)
+    x, y = ufl.SpatialCoordinate(domain)
+    heat = 600 + power * ufl.exp(-((x - 0.2) ** 2 + (y - 0.3) ** 2) / 0.05**2)
+    F = (k * inner(grad(T), grad(v)) + (0.85 * 5.67e-8 * T**4 - heat) * v) * dx
+    return sbsm.StochasticProblem(F, T), sbsm.Maximum(T)
+
+
+def slab(cells: int = 40) -> Posed:
+    """A heated slab with a lognormal conductivity, over 101 time points: its stored heat."""
+    domain = _box([0.1, 0.1], [cells, cells])
+    V, T, v = _unknown(domain)
+    k = 20 * ufl.exp(0.3 * _field(domain, 0.05, 30))
+    F = (4e6 * sbsm.Dt(T) * v + k * inner(grad(T), grad(v)) - 1e6 * v) * dx
+    return sbsm.StochasticProblem(F, T, [_held(V)], np.linspace(0, 200, 101)), 4e6 * T * dx
+
+
+def aquifer() -> Posed:
+    """Seepage through a rough lognormal soil, with 200 inputs: the head in a well."""
+    domain = _box([200.0, 100.0], [64, 32])
+    V, h, v = _unknown(domain)
+    K = 1e-5 * ufl.exp(0.5 * _field(domain, 60.0, 200, 1.5))
+    river = _held(V, _at(0, 200))
+    inflow = 1e-7 * v * _side(domain, _at(0, 0)) + 1e-9 * v * dx
+    problem = sbsm.StochasticProblem(K * inner(grad(h), grad(v)) * dx - inflow, h, [river])
+    return problem, sbsm.Point(h, (50.0, 50.0))
+
+
+def room() -> Posed:
+    """Sound at 148 Hz in a room, between two resonances, with a random speed: the pressure."""
+    domain = _box([4.0, 3.0], [48, 36])
+    _, p, v = _unknown(domain)
+    x, y = ufl.SpatialCoordinate(domain)
+    k = 2 * np.pi * 148 / (343 * (1 + 0.005 * _field(domain, 1.0, 40)))
+    source = ufl.exp(-((x - 1) ** 2 + (y - 0.8) ** 2) / 0.04)
+    F = (inner(grad(p), grad(v)) - (k**2 * p + source) * v) * dx
+    return sbsm.StochasticProblem(F, p), sbsm.Point(p, (3.2, 2.1))
+
+
+def front() -> Posed:
+    """A reaction front with a random speed and start."""
+    domain = _box([1.0], [200])
+    _, u, v = _unknown(domain)
+    F = (sbsm.Dt(u) - _uniform(domain, 20, 80) * u * (1 - u)) * v + 5e-4 * u.dx(0) * v.dx(0)
+    start = 1 / (1 + ufl.exp(150 * (ufl.SpatialCoordinate(domain)[0] - _uniform(domain, 0.1, 0.4))))
+    return sbsm.StochasticProblem(F * dx, u, times=np.linspace(0, 1, 41), initial=start), [0.5]
+
+
+def source() -> Posed:
+    """A narrow source at a random place."""
+    domain = _box([1.0, 1.0], [40, 40])
+    V, u, v = _unknown(domain)
+    x, y = (x - _uniform(domain, 0.1, 0.9) for x in ufl.SpatialCoordinate(domain))
+    F = 1e-3 * inner(grad(u), grad(v)) + (u - ufl.exp(-(x**2 + y**2) / 0.02**2)) * v
+    return sbsm.StochasticProblem(F * dx, u, [_held(V)]), (0.5, 0.5)
+
+
+def rough() -> Posed:
+    """A lognormal field with a correlation length of under three cells."""
+    domain = _box([1.0, 1.0], [32, 32])
+    V, u, v = _unknown(domain)
+    F = ufl.exp(1.5 * _field(domain, 0.08, 600, 0.5)) * inner(grad(u), grad(v)) - v
+    return sbsm.StochasticProblem(F * dx, u, [_held(V)]), (0.5, 0.5)
+
+
+def resonances() -> Posed:
+    """Helmholtz, with a wavenumber that sweeps across dozens of resonances."""
+    domain = _box([1.0, 1.0], [32, 32])
+    V, u, v = _unknown(domain)
+    x, y = ufl.SpatialCoordinate(domain)
+    k = _uniform(domain, 15, 30) * ufl.exp(0.1 * _field(domain, 0.2, 40, 1.5))
+    load = ufl.exp(-50 * ((x - 0.3) ** 2 + (y - 0.6) ** 2))
+    F = inner(grad(u), grad(v)) - (k**2 * u + load) * v
+    return sbsm.StochasticProblem(F * dx, u, [_held(V)]), (0.5, 0.5)

@@ -1,0 +1,65 @@
+"""Copies of a problem on several ranks give what one rank gives."""
+
+from mpi4py import MPI
+from plain import COMM, clamped, laplace
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx
+
+import dolfinx_sbsm as sbsm
+
+pytestmark = pytest.mark.parallel
+POINT = (0.4, 0.5)
+
+
+def copy(kind, cells=8):
+    domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    g = sbsm.KarhunenLoeveField(V, sbsm.covariance.Matern(0.5, 2.5), 6)
+    u, v, bcs = fem.Function(V), ufl.TestFunction(V), [clamped(V)]
+    if kind == "eigen":
+        w = ufl.TrialFunction(V)
+        pair = ufl.exp(0.2 * g) * laplace(w, v) * dx, w * v * dx
+        return sbsm.StochasticEigenproblem(*pair, bcs, count=2), sbsm.Eigenvalue(1)
+    F = (ufl.exp(0.4 * g) * laplace(u, v) - 20 * v) * dx
+    if kind == "transient":
+        F += sbsm.Dt(u) * v * dx
+        return sbsm.StochasticProblem(F, u, bcs, np.linspace(0, 0.1, 6)), POINT
+    return sbsm.StochasticProblem(F + u**3 * v * dx if kind == "nonlinear" else F, u, bcs), POINT
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "transient", "eigen"])
+def test_the_samples_are_those_of_one_rank(kind, folder):
+    problem, output = copy(kind)
+    exact = sbsm.monte_carlo(problem, [output], 70)
+    assert np.allclose(sbsm.monte_carlo(problem, [output], 70, ensemble=COMM), exact, rtol=1e-8)
+    for method, count in ((None, 5000), ("full", 70)):
+        solver = sbsm.Solver(problem, method=method, outputs=[output], ensemble=COMM)
+        solution = solver.solve(count)
+        values = solution.evaluate(output)
+        assert solution.converged
+        assert np.std(values[:70] - exact[:, 0]) < 0.015 * values.std()
+        assert all(np.array_equal(values, other) for other in COMM.allgather(values))
+        if COMM.rank == 0:  # a query needs no other copy
+            assert len(solution.predict(5).evaluate(output)) == 5
+
+
+def test_a_drawn_seed_and_a_checkpoint_are_shared(folder):
+    problem, _ = copy("linear")
+    solver = sbsm.Solver(problem, ensemble=COMM)
+    values = solver.solve(2000, seed=None, checkpoint=folder / "run.h5").at(POINT)
+    COMM.barrier()
+    assert np.allclose(sbsm.load(folder / "run.h5", MPI.COMM_SELF).at(POINT), values)
+
+
+def test_copies_that_differ_are_refused_on_every_rank():
+    with pytest.raises(TypeError, match="must be a communicator"):
+        sbsm.Solver(copy("linear")[0], ensemble=2)
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="copies of one problem"):
+            sbsm.Solver(copy("linear")[0], ensemble=COMM).solve(500, seed=COMM.rank)
+        with pytest.raises(ValueError, match="copies of one problem"):
+            sbsm.monte_carlo(copy("linear", 6 + COMM.rank)[0], [POINT], 5, ensemble=COMM)

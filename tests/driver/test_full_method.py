@@ -1,0 +1,81 @@
+"""Full solves: when asked for, and as the way out where modes do not pay."""
+
+import cases
+from cases import unknown
+from plain import COMM, Case, clamped, laplace, square
+
+import numpy as np
+import pytest
+import scipy.stats
+import ufl
+from dolfinx import fem, mesh
+from ufl import dx
+
+import dolfinx_sbsm as sbsm
+
+
+def blocks():
+    """No small basis: a checkerboard of independent conductivities."""
+    domain, V = square(30, cell_type=mesh.CellType.quadrilateral)
+    shapes = [
+        lambda x, k=k: 1.0 * (np.floor(10 * x[0]) * 10 + np.floor(10 * x[1]) == k)
+        for k in range(100)
+    ]
+    g, (u, v) = sbsm.RandomField(fem.functionspace(domain, ("DG", 0)), shapes), unknown(V)
+    return Case(u, lambda u, *_: (ufl.exp(g) * laplace(u, v) - v) * dx, [clamped(V)])
+
+
+def fast_wave():
+    """Nor here, and a full solve is dear: a pulse with a random speed, over many steps."""
+    domain = mesh.create_unit_interval(COMM, 400)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    (u, v), x = unknown(V), ufl.SpatialCoordinate(domain)[0]
+    c = sbsm.RandomVariable(domain, scipy.stats.uniform(0.5, 3))
+    timing = {"times": np.linspace(0, 2, 201), "initial": ufl.exp(-3000 * (x - 0.4) ** 2)}
+    return Case(u, lambda u, _, a: (a * v + c**2 * laplace(u, v)) * dx, [clamped(V)], [], timing)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["darcy_with_random_head", "lognormal_heat"])
+def test_every_query_and_the_file_work_on_full_solves(name, folder):
+    case = getattr(cases, name)()
+    energy = case.u**2 * dx
+    solution = sbsm.Solver(case.problem, method="full", outputs=[energy]).solve(60)
+    assert (solution.method, solution.full_solves, solution.converged) == ("full", 60, True)
+    assert case.true_error(solution, 60) == pytest.approx(solution.error_estimate, rel=0.05)
+    assert solution.error_estimate <= 0.01
+    exact = sbsm.monte_carlo(case.problem, [energy], 60)[:, 0]
+    assert np.allclose(solution.evaluate(energy), exact, rtol=1e-9)
+
+    solution.save(folder / "full.h5")
+    loaded = sbsm.load(folder / "full.h5", COMM, case.problem)
+    assert loaded.method == "full"
+    assert np.allclose(loaded.std().x.array, solution.std().x.array)
+    assert np.allclose(loaded.evaluate(energy), exact, rtol=1e-9)
+    assert case.true_error(loaded.predict(20, seed=5), 20) < 0.0125
+
+
+def test_the_default_turns_to_full_solves_and_an_explicit_choice_is_obeyed():
+    case = blocks()
+    solution = sbsm.Solver(case.problem).solve(1200)
+    assert (solution.method, solution.converged) == ("full", True)
+    assert 1200 <= solution.full_solves < 1400
+    assert case.true_error(solution, 60) < 0.0125
+    with pytest.warns(sbsm.AccuracyWarning, match="max_rank=12"):
+        limited = sbsm.Solver(case.problem, max_rank=12).solve(1200)
+    assert (limited.method, limited.rank, limited.converged) == ("subspace", 12, False)
+
+
+def test_a_very_long_job_is_not_begun_unasked():
+    case = fast_wave()
+    with pytest.warns(sbsm.AccuracyWarning, match=r"would take about \d+ .*method='full'"):
+        solution = sbsm.Solver(case.problem).solve(30_000)
+    assert (solution.method, solution.converged) == ("subspace", False)
+    assert solution.error_estimate == pytest.approx(case.true_error(solution, 16), rel=0.5)
+
+
+def test_an_easy_problem_keeps_its_modes_and_shows_its_progress(capfd):
+    solution = sbsm.Solver(cases.elliptic().problem, progress=True).solve(5000)
+    assert solution.method == "subspace"
+    assert solution.full_solves < 200
+    assert "done: rank" in capfd.readouterr().err
