@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import LinearProblem
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import plot
 
-TOLERANCE, TENSION, YIELD = 3e-4, 100e6, 355e6  # m, Pa, Pa
+TOLERANCE, TENSION, ALLOWED = 3e-4, 100e6, 335e6  # m, Pa, Pa
 
 args = common.options(__doc__, modes=3, rtol=0.01, mesh_size=None, reference=200)
 data = common.read_mesh("plate", 2, args.mesh_size)
@@ -72,7 +72,7 @@ values = solution.evaluate(peak) / 1e6
 full = sbsm.monte_carlo(problem, [peak], args.reference, seed=0)[:, 0] / 1e6
 common.say(f"peak stress in MPa: mean {values.mean():.4f}, std {values.std():.4f}")
 common.say(f"full solves:        mean {full.mean():.4f}, std {full.std():.4f}")
-common.say(f"P(peak stress > {YIELD / 1e6:g} MPa) = {solution.probability(peak, YIELD)}")
+common.say(f"P(peak stress > {ALLOWED / 1e6:g} MPa) = {solution.probability(peak, ALLOWED)}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 plot.field(solution.field(stress).realization(int(np.argmax(values))), left)

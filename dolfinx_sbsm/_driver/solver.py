@@ -176,11 +176,6 @@ class Solver:
             confidence: The interval's level.
             max_solves: About the most full solves to spend.
         """
-        if isinstance(self._problem, StochasticEigenproblem):
-            raise NotImplementedError(
-                "rare_event does not take an eigenproblem. Use solution.predict(num_samples) with "
-                "many samples, and then probability(Eigenvalue(k), threshold, full_solves=...)."
-            )
         seed = agreed(seed, self._settings.ensemble)
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves

@@ -210,12 +210,6 @@ class Eigensolution(Solution):
         self._body.note_omissions()
         export.write_several(path, [(view.expansion, view.ensemble.moments) for view in views])
 
-    def surrogate(self, outputs: Sequence[Output], time: Time = None) -> NoReturn:
-        """Not for eigenvalues, which have no derivative where they cross."""
-        raise NotImplementedError(
-            "surrogate does not serve an eigenproblem. Use predict(samples=...).eigenvalues."
-        )
-
     def _no_field(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "An eigenproblem has no one field u. Ask solution.eigenfunction(k) for this, or use "

@@ -116,6 +116,8 @@ def test_an_eigenvalue_is_an_output(solved):
     assert solution.predict(samples=samples).eigenvalues == pytest.approx(
         solution.eigenvalues[solved.last], rel=1e-9
     )
+    function = solution.surrogate([second])
+    assert function(samples[solved.g])[:, 0] == pytest.approx(values[solved.last], rel=1e-4)
 
 
 @pytest.mark.parallel
@@ -302,6 +304,15 @@ def test_eulers_column_with_correlated_inputs():
     assert np.corrcoef(xi[stiffness].T, xi[load].T)[0, 1] == pytest.approx(0.6, abs=0.06)
     exact = np.pi**2 * xi[stiffness] / (s.length**2 * xi[load]) * [1, 4]
     assert true_error(solution.eigenvalues, exact) < 0.0125
+
+
+@pytest.mark.long
+def test_a_rare_buckling_load():
+    s = column(lambda domain: sbsm.RandomVariable(domain, scipy.stats.lognorm(0.1)))
+    median, beta = np.pi**2 * 4e5 / s.length**2, 4.5
+    limit = median * np.exp(-beta * 0.1 * np.sqrt(2))
+    event = sbsm.Solver(problem_of(s)).rare_event(Eigenvalue(0), limit, below=True)
+    assert event.value == pytest.approx(scipy.stats.norm.sf(beta), rel=0.15)
 
 
 def partly_in_tension():
