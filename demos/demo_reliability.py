@@ -1,8 +1,9 @@
-"""Will the chip overheat? How likely it is, where, because of which input, and how sure that is."""
+"""Will the chip overheat, or even burn out? How likely it is, how it would happen, and why."""
 
 import common
 
 import matplotlib.pyplot as plt
+import numpy as np
 import scipy.stats
 import ufl
 from dolfinx import fem, mesh
@@ -20,14 +21,15 @@ power = sbsm.RandomVariable(domain, scipy.stats.lognorm(0.08), name="power")
 cooling = sbsm.RandomVariable(domain, scipy.stats.uniform(6, 8), name="cooling")
 
 x, y = ufl.SpatialCoordinate(domain)
-chip, LIMIT = (0.6, 0.55), 100.0
+chip, LIMIT, BURNOUT = (0.6, 0.55), 100.0, 130.0
 source = 2500 * power * ufl.exp(-((x - chip[0]) ** 2 + (y - chip[1]) ** 2) / 0.12**2)
 T, v = fem.Function(V), ufl.TestFunction(V)
 F = (ufl.exp(0.2 * g) * ufl.inner(ufl.grad(T), ufl.grad(v)) - source * v) * ufl.dx
 F += cooling * (T - 40) * v * ufl.ds
 
 problem = sbsm.StochasticProblem(F, T)
-solution = sbsm.Solver(problem, args.rtol).solve(args.samples, seed=0)
+solver = sbsm.Solver(problem, args.rtol)
+solution = solver.solve(args.samples, seed=0)
 common.report(solution)
 
 values = solution.at(chip)
@@ -38,12 +40,24 @@ common.say("Unbiased mean:", solution.expectation(chip, full_solves=40))
 common.say(f"P(T > {LIMIT:g}):", failure)
 common.say(indices)
 
+# No sample comes near this limit.
+burnout = solver.rare_event(chip, BURNOUT)
+common.say(f"P(T > {BURNOUT:g}):", burnout)
+for one, share in burnout.importance.items():
+    common.say(f"  {one.name}: {share:.0%} of the cause")
+g.assign(burnout.design_point[g])
+conductivity = fem.Function(V, name="conductivity")
+conductivity.x.array[:] = np.exp(0.2 * g.x.array)
+
 full = sbsm.monte_carlo(problem, [chip], args.reference, seed=0)[:, 0]
-figure, axes = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-plot.pdf(values, axes[0], reference=full).axvline(LIMIT, ymax=0.8, color="C3")
-axes[0].set(xlabel="T at the chip (°C)", yscale="log", ylim=(1e-5, 0.3))
-axes[0].set_title(f"How likely: {failure.value:.3%} ({failure.low:.3%} to {failure.high:.3%})")
+figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
+(likely, where), (why, how) = axes
+plot.pdf(values, likely, reference=full).axvline(LIMIT, ymax=0.8, color="C3")
+likely.set(xlabel="T at the chip (°C)", yscale="log", ylim=(1e-5, 0.3))
+likely.set_title(f"How likely: {failure.value:.3%} ({failure.low:.3%} to {failure.high:.3%})")
 risk = solution.exceedance(LIMIT)
-plot.field(risk, axes[1], cmap="Reds").set_title(f"Where: P(T > {LIMIT:g} °C)")
-plot.sobol(indices, axes[2]).set_title("Why: Sobol indices")
+plot.field(risk, where, cmap="Reds").set_title(f"Where: P(T > {LIMIT:g} °C)")
+plot.sobol(indices, why).set_title("Why: Sobol indices")
+plot.field(conductivity, how).plot(*chip, "w+")
+how.set_title(f"The likeliest conductivity at {BURNOUT:g} °C (P = {burnout.value:.1e})")
 common.save(figure, args.output, "reliability")
