@@ -1,5 +1,6 @@
 """What `Solution.surrogate` gives. Nothing that it imports may need MPI or DOLFINx."""
 
+import math
 import pickle
 from collections.abc import Callable
 
@@ -44,7 +45,7 @@ class SurrogateFunction:
         return self._map(self._jacobian, xi, (self.size, self.dimension))
 
     def _values(self, batch: Batch, lam: Array) -> Array:
-        return np.hstack([reading.values(batch, lam) for reading in self._readings])
+        return np.concatenate([reading.values(batch, lam) for reading in self._readings], axis=1)
 
     def _jacobian(self, batch: Batch, lam: Array) -> Array:
         direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._readings), strict=True)
@@ -57,16 +58,16 @@ class SurrogateFunction:
         self, work: Callable[[Batch, Array], Array], xi: npt.ArrayLike, shape: tuple[int, ...]
     ) -> Array:
         given = self._checked(xi)
-        rows = np.atleast_2d(given)
+        rows = given.reshape(-1, self.dimension)
         result, outside, unsolved = np.empty((len(rows), *shape)), False, False
         with np.errstate(all="ignore"):
             for span in spans(len(rows), _ENTRIES // (self._width * self.size ** (len(shape) - 1))):
                 batch = [rows[span, columns] for columns in self._columns]
                 lam = self._model.coefficients(batch)
-                result[span], lost = work(batch, lam), ~np.isfinite(lam.sum(axis=1))
-                result[span][lost] = np.nan
-                unsolved |= bool(lost.any())
-                outside |= bool(self._surrogate.envelope.far_outside(batch).any())
+                result[span] = work(batch, lam)
+                if not math.isfinite(lam.sum()):
+                    result[span][~np.isfinite(lam.sum(axis=1))], unsolved = np.nan, True
+                outside |= self._far_outside(rows[span])
         # The messages hold no count, so that a loop of calls shows each once.
         if outside:
             warn(
@@ -76,6 +77,15 @@ class SurrogateFunction:
         if unsolved:
             warn("The reduced equations did not converge at some ξ, which give NaN.")
         return result.reshape(*given.shape[:-1], *shape)
+
+    def _far_outside(self, rows: Array) -> bool:
+        """Samples within the envelope's own ball need no closer look."""
+        envelope = self._surrogate.envelope
+        z = (rows - envelope.centre) / envelope.spread
+        white = z if envelope.decorrelation is None else z @ envelope.decorrelation
+        ball, box = envelope.limits
+        near = np.vdot(white, white) <= ball**2 and np.abs(z).max() <= box
+        return not near and bool(envelope.far_outside([rows]).any())
 
     def _checked(self, xi: npt.ArrayLike) -> Array:
         given = np.asanyarray(xi)

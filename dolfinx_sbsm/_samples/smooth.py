@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 
-from .arrays import Array, Batch
+from .arrays import Array, Batch, select
 from .factors import solve_linear
 from .gradients import Gradient, Term
 from .pencil import Eigensurrogate, Operator, Pencil
@@ -13,7 +14,11 @@ from .system import System
 from .terms import Polynomial
 
 _MOST_STEPS = 8
-_SETTLED = 1e-8
+_QUICK = 0.3
+"""Whole Newton steps are trusted while each is at most this share of the last."""
+_POLISH = 0.02
+"""The most that polishing may move λ, in units of the fluctuation."""
+_SETTLED = 1e-7
 """After a Newton step this short, in units of the fluctuation, the next would be rounding."""
 
 
@@ -75,6 +80,7 @@ class SmoothSystems:
 
     def __init__(self, surrogate: Surrogate) -> None:
         self._surrogate, self._systems = surrogate, surrogate.systems
+        self._leading = surrogate.leading[None]
         widths = [system.matrix.size for system in self._systems]
         widths += [width_of(term) for system in self._systems for term in _terms(system)]
         self.width = max(widths, default=1)
@@ -84,7 +90,7 @@ class SmoothSystems:
         lam = np.empty((len(batch[0]), 0))
         for system in self._systems:
             lam = _extended(system, batch, lam)
-        return self._surrogate.scaled(lam)
+        return np.concatenate([self._leading.repeat(len(lam), 0), lam * self._surrogate.scales], 1)
 
     def pull(self, gradient: Gradient, coefficients: Array, weights: Array) -> None:
         """Add the derivative of weights · coefficients, where dλ = -(∂R/∂λ)⁻¹ ∂R/∂ξ dξ."""
@@ -92,11 +98,12 @@ class SmoothSystems:
         lam, weights = coefficients[:, first:] / scales, weights[:, :, first:] * scales
         for system in reversed(self._systems):
             known = lam.shape[1] - len(system.constant)
-            jacobian = _linearized(system, gradient.batch, lam)[1]
+            jacobian = _Local(system, gradient.batch).linearized(lam)[1]
             own = np.swapaxes(jacobian[..., known:], -1, -2)
             adjoint = -np.stack([_solved(own, w) for w in weights.swapaxes(0, 1)[..., known:]], 1)
             for term in _terms(system):
-                gradient.add(term, _seen(system, term, lam), adjoint)
+                affine = isinstance(term, Polynomial) and term.degree < 2
+                gradient.add(term, lam if affine else _with_offset(system, lam), adjoint)
             lam, weights = lam[:, :known], weights[:, :, :known] + adjoint @ jacobian[..., :known]
 
 
@@ -112,47 +119,87 @@ def _terms(system: System | Operator) -> list[Term]:
     return [*system.polynomials, *system.cubatures]
 
 
-def _seen(system: System, term: Term, lam: Array) -> Array:
-    if isinstance(term, Polynomial) and term.degree < 2:
-        return lam
-    return np.hstack([np.full((len(lam), 1), system.offset), lam])
+def _with_offset(system: System, lam: Array) -> Array:
+    return np.concatenate([np.full((len(lam), 1), system.offset), lam], axis=1)
 
 
-def _linearized(system: System, batch: Batch, lam: Array) -> tuple[Array, Array]:
-    """The residual, and its derivative in all λ so far: ([n], equations, modes)."""
-    residual, jacobian = system.constant + lam @ system.matrix.T, system.matrix
-    for term in _terms(system):
-        seen = _seen(system, term, lam)
-        if not isinstance(term, Polynomial):
-            value, slope = term.linearize(term.inputs(batch), seen)
-        elif term.degree:
-            partial = term.partial(term.theta(batch), seen)
-            value, slope = (partial @ seen[:, :, None])[:, :, 0], term.degree * partial
-        else:
-            value, slope = term.partial(term.theta(batch)), 0.0
-        residual = residual + value
-        if np.ndim(slope):
-            jacobian = jacobian + slope[:, :, -lam.shape[1] :]
-    return residual, jacobian
+class _Local:
+    """A system at some samples, with all that does not depend on λ done."""
+
+    def __init__(self, system: System, batch: Batch) -> None:
+        self._system, self._load, self._matrix = system, system.constant, system.matrix
+        self._powers = []
+        for term in system.polynomials:
+            theta = term.theta(batch)
+            if term.degree == 0:
+                self._load = self._load + term.partial(theta)
+            elif term.degree == 1:
+                self._matrix = self._matrix + term.partial(theta)
+            else:
+                self._powers.append((term, theta))
+        self._rules = [(rule, rule.inputs(batch)) for rule in system.cubatures]
+
+    def linearized(self, lam: Array) -> tuple[Array, Array]:
+        """The residual, and its derivative in all λ so far: ([n], equations, modes)."""
+        jacobian = self._matrix
+        affine = lam @ jacobian.T if jacobian.ndim == 2 else (jacobian @ lam[:, :, None])[:, :, 0]
+        residual = self._load + affine
+        if not (self._powers or self._rules):
+            return residual, jacobian
+        whole = _with_offset(self._system, lam)
+        for term, theta in self._powers:
+            partial = term.partial(theta, whole)
+            residual += (partial @ whole[:, :, None])[:, :, 0]
+            jacobian = jacobian + term.degree * partial[:, :, 1:]
+        for rule, inputs in self._rules:
+            value, slope = rule.linearize(inputs, whole)
+            residual += value
+            jacobian = jacobian + slope[:, :, 1:] if rule.slopes else jacobian
+        return residual, jacobian
 
 
 def _solved(matrices: Array, loads: Array) -> Array:
+    if len(loads) == 1:  # LAPACK itself, at a third of NumPy's overhead
+        *_, x, singular = scipy.linalg.lapack.dgesv(matrices.reshape(loads.size, -1), loads[0])
+        return np.full_like(loads, np.nan) if singular else x[None]
     if matrices.ndim == 2:  # one for all samples
         return np.linalg.solve(matrices, loads.T).T
     return solve_linear(matrices, loads)
 
 
-def _extended(system: System, batch: Batch, known: Array) -> Array:
-    """The known λ, then those of this system. Its own solver chooses the branch."""
-    new = np.zeros((len(known), len(system.constant)))
-    if not system.linear:
-        new, solved = system.solve(batch, known)
-        new[~solved] = np.nan
-    lam = np.hstack([known, new])
-    for _ in range(1 if system.linear else _MOST_STEPS):
-        residual, jacobian = _linearized(system, batch, lam)
-        step = _solved(jacobian[..., known.shape[1] :], residual)
-        lam[:, known.shape[1] :] -= step
-        if not np.any(np.abs(step) > _SETTLED):
+def _newton(system: System, batch: Batch, known: Array, new: Array) -> tuple[Array, Array | None]:
+    """All λ after whole Newton steps from `new`, and the samples that they did not serve well."""
+    local, first = _Local(system, batch), known.shape[1]
+    lam = np.concatenate([known, new], axis=1)
+    slow, before = np.zeros(len(lam), dtype=bool), np.full(len(lam), np.inf)
+    for _ in range(_MOST_STEPS):
+        residual, jacobian = local.linearized(lam)
+        step = _solved(jacobian[..., first:], residual)
+        lam[:, first:] -= step
+        if system.linear:
+            return lam, None
+        size = np.abs(step).max(axis=1)
+        slow |= ~(size <= np.maximum(_QUICK * before, _SETTLED))
+        if np.all(slow | (size <= _SETTLED)):
             break
+        before = size
+    slow |= size > _SETTLED
+    return lam, slow if slow.any() else None
+
+
+def _extended(system: System, batch: Batch, known: Array) -> Array:
+    """The known λ, then those of this system.
+
+    Steps that contract quickly from the start stay on the reference's branch. For any other
+    sample the system's own solver chooses the branch, and they only polish its root.
+    """
+    lam, slow = _newton(system, batch, known, np.zeros((len(known), len(system.constant))))
+    if slow is not None:
+        batch, known = select(batch, slow), known[slow]
+        new, solved = system.solve(batch, known)
+        polished = _newton(system, batch, known, new)[0]
+        # At a jump, Newton's method may leave a root that it had.
+        kept = np.abs(polished[:, known.shape[1] :] - new).max(axis=1) <= _POLISH
+        lam[slow] = np.where(kept[:, None], polished, np.hstack([known, new]))
+        lam[np.flatnonzero(slow)[~solved]] = np.nan
     return lam

@@ -172,3 +172,19 @@ def test_eigenvalues():
     problem = sbsm.StochasticEigenproblem(a, m, [clamped(V)], count=3)
     solution = sbsm.Solver(problem, method="subspace").solve(1000)
     check(solution, [sbsm.Eigenvalue(2), sbsm.Eigenvalue(0)], tolerance=0.01)
+
+
+@pytest.mark.long
+def test_a_strong_nonlinearity_and_inputs_with_no_solution():
+    """-Δu = a exp(u) has no solution beyond a = 6.8, and Newton's method is slow near it."""
+    domain, V = square(6)
+    u, v = cases.unknown(V)
+    a = sbsm.RandomVariable(domain, scipy.stats.uniform(0, 6.8))
+    F = (laplace(u, v) - a * ufl.exp(u) * v) * ufl.dx
+    problem = sbsm.StochasticProblem(F, u, [clamped(V)])
+    solution = sbsm.Solver(problem, 1e-3, "subspace").solve(500)
+    check(solution, [(0.5, 0.5)])
+    with pytest.warns(sbsm.AccuracyWarning, match="did not converge"):
+        values = solution.surrogate([(0.5, 0.5)])([[6.8], [8.5]])[:, 0]
+    exact = sbsm.monte_carlo(problem, [(0.5, 0.5)], samples={a: [6.8]})[0, 0]
+    assert values == pytest.approx([exact, np.nan], rel=2e-3, nan_ok=True)

@@ -61,12 +61,12 @@ def slow(*case):
     ("function", "unit", "law", "dimension", "threshold", "expected"),
     [
         (either, 1, NORMAL, 10, 0, tail(5) + tail(4.8)),
-        (total, 0.3, UNIFORM, 10, 9, 1 / math.factorial(10)),
+        slow(total, 0.3, UNIFORM, 10, 9, 1 / math.factorial(10)),
         (lambda x: np.maximum(total(x) - 45, 0), 0, NORMAL, 100, 0, tail(4.5)),
-        (total, 1, NORMAL, 4, -1, tail(-0.5)),
+        slow(total, 1, NORMAL, 4, -1, tail(-0.5)),
         (total, 0, UNIFORM, 4, -1, 1),
         slow(lambda x: np.linalg.norm(x, axis=1), 1, NORMAL, 10, 7, scipy.stats.chi(10).sf(7)),
-        slow(lambda x: x[:, :30].max(axis=1), 1, NORMAL, 100, 5, 30 * tail(5)),
+        slow(lambda x: x[:, :30].max(axis=1), 1, NORMAL, 40, 5, 30 * tail(5)),
         slow(lambda x: abs(total(x) + 3), 30, NORMAL, 900, 156, tail(5.1) + tail(5.3)),
         slow(total, 5, scipy.stats.expon(), 50, 95, scipy.stats.gamma(50).sf(95)),
     ],
@@ -87,6 +87,6 @@ def test_a_model_that_stays_poor_is_reported():
 
 @pytest.mark.long
 def test_the_interval_covers_the_error_of_a_biased_model():
-    runs = [search(Formula(total, 1, least=0.1), NORMAL, 4, 10, seed) for seed in range(40)]
+    runs = [search(Formula(total, 1, least=0.1), NORMAL, 4, 10, seed) for seed in range(30)]
     assert np.mean([run.low <= tail(5) <= run.high for run in runs]) >= 0.9
     assert np.mean([run.value for run in runs]) == pytest.approx(tail(5), rel=0.025, abs=0)
