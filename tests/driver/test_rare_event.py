@@ -12,6 +12,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._driver.rare_event import Request, rare_event
+from dolfinx_sbsm._driver.run import Settings
 
 END, tail = (1.0,), scipy.stats.norm.sf
 
@@ -135,6 +137,16 @@ def test_a_nonlinear_problem(bar):
     F = ((1 + bar.u**2) * laplace(bar.u, bar.v) - f * bar.v) * ufl.dx
     solver = sbsm.Solver(sbsm.StochasticProblem(F, bar.u, [bar.bc]))
     close(solver.rare_event(sbsm.Maximum(bar.u), 1.5), tail(np.log(2 * 2.625) / 0.3))
+
+
+@pytest.mark.long
+def test_a_low_eigenvalue(bar):
+    k, w = sbsm.RandomVariable(bar.domain, scipy.stats.lognorm(0.1)), ufl.TrialFunction(bar.V)
+    a, m = k * laplace(w, bar.v) * ufl.dx, w * bar.v * ufl.dx
+    problem, second = sbsm.StochasticEigenproblem(a, m, [bar.bc], count=2), sbsm.Eigenvalue(1)
+    limit = sbsm.monte_carlo(problem, [second], samples={k: [np.exp(-0.5)]})[0, 0]
+    request = Request(second, limit, None, True, 0.05, 0, None, 0.95, 2000)
+    close(rare_event(problem, Settings(), request), tail(5))
 
 
 def rod_reference(g, s, threshold):
