@@ -38,7 +38,7 @@ _VARIANCE_WORK = 2**24
 """Points × samples to spend on the surrogate's variance."""
 
 
-def _pooled(quantity: Quantity, squares: Array) -> Array:
+def pooled(quantity: Quantity, squares: Array) -> Array:
     """For a field, the mean over the mesh as one number. Collective."""
     if quantity.nodes is None:
         return squares
@@ -47,7 +47,7 @@ def _pooled(quantity: Quantity, squares: Array) -> Array:
 
 def spread_of(quantity: Quantity, values: Array) -> Array:
     """What a field's errors are relative to, from its values (n, rows, width). Collective."""
-    spread, size = (np.sqrt(_pooled(quantity, x)) for x in (values.var(axis=0), values[0] ** 2))
+    spread, size = (np.sqrt(pooled(quantity, x)) for x in (values.var(axis=0), values[0] ** 2))
     least = max(
         _IN_TIME * spread.max(),
         _STEADY_FIELD * size.max() * (spread.max() < _CONSTANT * size.max()),
@@ -79,7 +79,7 @@ class Gauge:
         return self._quantity.finished(self.reader(batch, lam))
 
     def _pooled(self, squares: Array) -> Array:
-        return _pooled(self._quantity, squares)
+        return pooled(self._quantity, squares)
 
     def variance(self, batch: Batch, lam: Array) -> Array:
         """The surrogate's, over as many of these samples as are cheap: (rows, width), pooled."""

@@ -7,20 +7,20 @@ import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import solve_samples
-from .._accuracy.gauge import spread_of
+from .._accuracy.gauge import pooled, spread_of
 from .._accuracy.held_out import HeldOut
 from .._common.errors import SolverError
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
-from .._discrete.space import times
+from .._discrete.space import Space, times
 from .._inputs.sampling import support, typical
 from .._modes.compression import Compression
 from .._modes.goals import Goal, output_sensors
 from .._outputs.monte_carlo import Stream
 from .._reduction.outputs import Reader
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, Batch, join
+from .._samples.arrays import Array, Batch, join, select
 from .._samples.sources import Source
 from .answer import Answer
 
@@ -29,6 +29,8 @@ _BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
 _HELD_OUT = 48
 _FOR_FIELDS = 0.4
 """The share of rtol to compress to if a Field is declared, as only its slope guides the modes."""
+_TRIED, _TRIALS = 0.5, 4
+"""It is lowered, at most so often, until a field is within this share on the first solutions."""
 
 
 def solve_all(
@@ -58,9 +60,7 @@ def solve_all(
                 values[list(indices)] = quantity.finished(quantity.read(states, batch, reader.rows))
         kept |= {n: x for n, _, x in block if n in chosen or not kept}
         if compression is None:
-            sensors = output_sensors([_goal(r, batch, states) for r in fields], batch, states)
-            tolerance = rtol * (_FOR_FIELDS if fields else 1)
-            compression = Compression(space, states, sensors, tolerance, max_rank)
+            compression = _compression(space, fields, batch, states, rtol, max_rank)
         compression.add(states)
     if compression is None:
         raise SolverError(f"No sample has a solution. {stream.reason}")
@@ -94,6 +94,29 @@ def _room_for(reader: Reader, count: int, full: FullSolver) -> Array:
     return np.full(shape, np.nan)
 
 
-def _goal(reader: Reader, batch: Batch, states: Array) -> Goal:
-    values = reader.quantity.read(states[:, :, :_HELD_OUT], batch, reader.rows)
-    return Goal(reader, spread_of(reader.quantity, values), False)
+def _compression(
+    space: Space,
+    fields: Sequence[Reader],
+    batch: Batch,
+    states: Array,
+    rtol: float,
+    max_rank: int | None,
+) -> Compression:
+    """One whose tolerance, tried on the first solutions, keeps each declared field within rtol."""
+    few = select(batch, slice(_HELD_OUT))
+    truths = [r.quantity.read(states[:, :, :_HELD_OUT], few, r.rows) for r in fields]
+    goals = [Goal(r, spread_of(r.quantity, x), False) for r, x in zip(fields, truths, strict=True)]
+    sensors, tolerance = output_sensors(goals, batch, states), rtol * (_FOR_FIELDS if fields else 1)
+    for _ in range(_TRIALS if fields else 0):
+        trial = Compression(space, states, sensors, tolerance, None)
+        trial.add(states)
+        modes, table, _ = trial.finish()
+        rebuilt, worst = times(modes, table[:_HELD_OUT].T), 0.0
+        for goal, truth in zip(goals, truths, strict=True):
+            quantity = goal.reader.quantity
+            squares = np.nan_to_num(quantity.read(rebuilt, few, goal.reader.rows) - truth) ** 2
+            worst = max(worst, np.max(np.sqrt(pooled(quantity, squares.mean(axis=0))) / goal.scale))
+        if worst <= _TRIED * rtol:
+            break
+        tolerance *= min(0.5, _FOR_FIELDS * rtol / worst)
+    return Compression(space, states, sensors, tolerance, max_rank)

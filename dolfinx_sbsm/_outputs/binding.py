@@ -19,7 +19,7 @@ from .._common.spaces import cell_dofs, fields_of
 from .._discrete.model import Model
 from .._samples.arrays import Array
 from .kinds import Extremum, Field, Output, Point, Reaction
-from .nodes import Nodes, default_space
+from .nodes import Nodes, default_space, rule_of, same_points
 from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
 
 _LONGEST_LABEL = 20
@@ -54,7 +54,8 @@ def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
         return Unknown(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
     elif isinstance(output, Point):
         expression = _adopted(output.expression, model)
-        where = Nodes.at(V.mesh, output.x)
+        rule = rule_of(expression)
+        where = Nodes.at(V.mesh, output.x, rule[0] if rule else None)
         label = f"{_named(output.expression, 'value')} at {points_label(output.x)}"
         quantity = Pointwise(model, expression, where, 0, label)
     elif isinstance(output, Field):
@@ -97,7 +98,12 @@ def _field(field: Field, model: Model, sign: int, label: str) -> Pointwise:
     mesh, expression = model.space.V.mesh, _adopted(field.expression, model)
     if field.W is not None and field.W.mesh is not mesh:
         raise ValueError("W is on another mesh than u. Make it on the mesh of u, or leave it out.")
-    W = default_space(expression, mesh) if field.W is None else field.W
+    W = default_space(expression, mesh, bool(sign)) if field.W is None else field.W
+    if (rule := rule_of(expression)) and not same_points(rule[0], W.element.interpolation_points):
+        raise ValueError(
+            "The expression holds a Function in a quadrature space, so it has no values at the "
+            "nodes of W. Leave W out."
+        )
     return Pointwise(model, expression, Nodes.of(W), sign, label)
 
 

@@ -16,6 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import terminals
 from .._common.points import locate
+from .._common.spaces import fields_of
 from .._samples.arrays import Array
 
 _HIGHEST_DEGREE = 4
@@ -56,13 +57,15 @@ class Nodes:
         return cls(W.mesh.comm, cells.astype(np.int32), points, kept, blocks.ravel()[flat], W)
 
     @classmethod
-    def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike) -> "Nodes":
-        """A point, or several. Collective."""
+    def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike, rule: Array | None = None) -> "Nodes":
+        """A point, or several; or the nearest point of a quadrature rule to each. Collective."""
         x, several, cells, reference = locate(mesh, points)
         mine = np.flatnonzero(cells >= 0)
-        kept = np.arange(len(mine)) * len(cells) + mine
-        # Rounded, so that every partition compiles the same kernel.
-        reference = reference.round(12) + 0.0
+        if rule is None:  # rounded, so that every partition compiles the same kernel
+            reference, own = reference.round(12) + 0.0, mine
+        else:
+            reference, own = rule, nearest(mesh, cells[mine], x[mine], rule)
+        kept = np.arange(len(mine)) * len(reference) + own
         return cls(mesh.comm, cells[mine], reference, kept, mine, None, (len(cells),) * several, x)
 
     def volumes(self) -> Array:
@@ -111,19 +114,50 @@ def drawable(function: fem.Function) -> fem.Function:
     return means
 
 
-def default_space(expression: Expr, mesh: dmesh.Mesh) -> fem.FunctionSpace:
-    """A DG space of a lowered expression's degree, or the quadrature space of its data."""
+def nearest(mesh: dmesh.Mesh, cells: Array, x: Array, reference: Array) -> Array:
+    """For each cell, which of some reference points lies nearest to its own x."""
+    element = mesh.ufl_domain().ufl_coordinate_element().sub_elements[0].basix_element
+    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]] - x[:, None]
+    return np.linalg.norm(element.tabulate(0, reference)[0, :, :, 0] @ nodes, axis=2).argmin(axis=1)
+
+
+def rule_of(expression: Expr) -> tuple[Array, Array] | None:
+    """The quadrature points and weights of an expression that has values only there."""
+    elements = [t.ufl_element() for t in terminals(expression) if isinstance(t, fem.Function)]
+    rules = [e.custom_quadrature() for e in elements if e.has_custom_quadrature]
+    if not all(same_points(rule[0], rules[0][0]) for rule in rules):
+        raise ValueError(
+            "The output holds Functions in quadrature spaces of different rules, so it has a "
+            "value at no point. Give them one rule."
+        )
+    return rules[0] if rules else None
+
+
+def same_points(a: Array, b: Array) -> bool:
+    """Whether two arrays of reference points are equal."""
+    return a.shape == b.shape and np.allclose(a, b)
+
+
+def default_space(expression: Expr, mesh: dmesh.Mesh, merge: bool) -> fem.FunctionSpace:
+    """A DG space of a lowered expression's degree, or the quadrature space of its data.
+
+    With `merge`, nodes that share their place and their value are one.
+    """
     shape = expression.ufl_shape
-    for terminal in terminals(expression):
-        if isinstance(terminal, fem.Function) and terminal.ufl_element().has_custom_quadrature:
-            points, weights = terminal.ufl_element().custom_quadrature()
-            return fem.functionspace(
-                mesh,
-                basix.ufl.quadrature_element(
-                    mesh.basix_cell(), shape, points=points, weights=weights
-                ),
-            )
-    return fem.functionspace(mesh, ("DG", _degree(expression, mesh), shape))
+    if rule := rule_of(expression):
+        cell = mesh.basix_cell()
+        element = basix.ufl.quadrature_element(cell, shape, points=rule[0], weights=rule[1])
+        return fem.functionspace(mesh, element)
+    degree = _degree(expression, mesh)
+    merge = merge and degree > 0 and all(map(_is_continuous, unique_post_traversal(expression)))
+    return fem.functionspace(mesh, ("Lagrange" if merge else "DG", degree, shape))
+
+
+def _is_continuous(e: Expr) -> bool:
+    if isinstance(e, fem.Function):
+        return all(f.ufl_element().sobolev_space == ufl.H1 for f in fields_of(e.function_space))
+    jumps = ufl.classes.Grad | ufl.classes.Conditional | ufl.classes.GeometricQuantity
+    return isinstance(e, ufl.SpatialCoordinate) or not isinstance(e, jumps)
 
 
 def _degree(expression: Expr, mesh: dmesh.Mesh) -> int:

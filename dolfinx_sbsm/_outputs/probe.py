@@ -11,6 +11,7 @@ from .._common.parallel import total
 from .._common.points import locate
 from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
+from .nodes import nearest
 
 
 class Probe:
@@ -30,9 +31,14 @@ class Probe:
         self._mine = np.flatnonzero(cells >= 0)
         self._dofs = cell_dofs(V)[cells[self._mine]]
 
+        self._basis = np.zeros((len(self._mine), width, self._dofs.shape[1]))
+        if V.ufl_element().has_custom_quadrature:  # the value at the nearest of its points
+            own = nearest(V.mesh, cells[self._mine], x[self._mine], V.element.interpolation_points)
+            for basis, first in zip(self._basis, width * own, strict=True):
+                basis[:, first : first + width] = np.eye(width)
+            return
         unit = fem.Function(V)
         fields = [fem.Function(field, unit.x) for field in fields_of(V)]
-        self._basis = np.empty((len(self._mine), width, self._dofs.shape[1]))
         for basis, i, dofs in zip(self._basis, self._mine.tolist(), self._dofs, strict=True):
             for k, dof in enumerate(dofs):
                 unit.x.array[dof] = 1

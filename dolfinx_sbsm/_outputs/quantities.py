@@ -16,9 +16,10 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._analysis.checks import holds
 from .._common.parallel import total
 from .._discrete.model import Model, Realizations
-from .._discrete.schemes import stages
+from .._discrete.schemes import levels, stages
 from .._samples.arrays import Array, Batch, select
 from .nodes import Nodes
 from .probe import Probe
@@ -122,21 +123,30 @@ class Compiled(Quantity):
     def _is_data(self, constant: fem.Constant) -> bool:
         return constant not in self.model.forms.roles
 
+    @cached_property
+    def remembers(self) -> bool:
+        """Whether it holds a history variable."""
+        return any(holds(e, *self.model.forms.history.functions) for e in self._expressions())
+
     @abstractmethod
     def _loaded(self) -> Array:
         """The value (width,) for what the stand-ins hold."""
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
+        self.model.space.require_unmoved()
         values = np.empty((x.shape[2], len(rows), self.width))
+        samples = Realizations(self.model.forms, select(batch, slice(len(values))))
         for n in range(len(values)):
-            sample = Realizations(self.model.forms, select(batch, slice(n, n + 1)))
-            for i in self._visit(x[:, :, n], sample, rows):
+            for i in self._visit(x[:, :, n], samples.one(n), rows):
                 values[n, i] = self._loaded()
         return values
 
     def _visit(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
         """Load each of the rows in turn, and yield its position among them."""
         model, history = self.model, self.model.forms.history
+        if not (self.staged or self.remembers):
+            yield from self._jump(x, sample, rows)
+            return
         found, before = dict(stages(model.rows, x)) if self.staged else {}, history.start()
         for j in itertools.takewhile(max(rows).__ge__, model.replay(x, sample)):
             if self.staged:  # F saw the history as it was before the step
@@ -146,6 +156,20 @@ class Compiled(Quantity):
                 model.load_state(found[k])
                 before = after
             yield from (i for i, row in enumerate(rows) if row == j)
+
+    def _jump(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
+        """Likewise, where no earlier row need be loaded."""
+        states = {j: [x[j], None, None] for j in rows}
+        if self._holds_rates:
+            states = {j: state for j, state in levels(self.model.rows, x) if j in states}
+        for i, j in enumerate(rows):
+            sample.load(0, j, level=True)
+            self.model.load_state(states[j])
+            yield i
+
+    @cached_property
+    def _holds_rates(self) -> bool:
+        return any(holds(e, *self.model.forms.states[1:]) for e in self._expressions())
 
 
 class Integrals(Compiled):

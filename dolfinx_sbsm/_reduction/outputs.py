@@ -2,7 +2,6 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Self
@@ -13,68 +12,35 @@ import scipy.sparse
 from .._analysis.integrals import integrand_of
 from .._analysis.scalars import Scalarizer
 from .._common.parallel import together, total
-from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
+from .._outputs.quantities import Compiled, Integrals, Pointwise, Quantity, Unknown
 from .._outputs.times import Mixing, stage_at
 from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
+from .._samples.clipped import Clipped, clipped
 from .._samples.graph import Node
 from .._samples.terms import Cubature, Polynomial
 from .cubature import Remainder
+from .history import obstacle
 from .parts import integral_part, project_groups
 from .points import Points
+from .reader import Reader, Replayed
 from .sensors import Sensor, slopes_of
 from .tiles import Domain, Tile
 
 _BLOCK = 2**16
 """Points × samples that are evaluated at once, so that the temporaries stay in the cache."""
+_PRODUCTS = 32
+"""A point costs about as much as this many entries of a tensor."""
 _REACH = 2.0
 """A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
-
-
-class Reader(ABC):
-    """An output at some rows. Every method is collective.
-
-    Attributes:
-        random: Whether it holds a random input itself.
-        linear: Whether its slope in u is the same at every state.
-        work: The points at which each sample is evaluated, beyond what tensors cover.
-    """
-
-    random, linear, work = False, True, 0
-
-    def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
-        self.quantity, self.rows = quantity, list(rows)
-
-    def on(self, modes: Array) -> Self:
-        """A copy that reads Σ λ_k modes[:, :, k]."""
-        other = copy.copy(self)
-        other.modes = modes
-        other._project()
-        return other
-
-    modes: Array
-
-    def _project(self) -> None:
-        """Do all that does not depend on the samples."""
-        return
-
-    @abstractmethod
-    def __call__(self, batch: Batch, lam: Array) -> Array:
-        """Shape (n, rows, width)."""
-
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
-        """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""
-        raise NotImplementedError
-
-    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
-        """A copy that visits few points, and is within accuracy × the std at samples like these."""
-        return self
 
 
 def reader_of(quantity: Quantity, rows: Sequence[int]) -> Reader:
     """The reader for a kind of output. Collective."""
     if isinstance(quantity, Unknown):
         return _UnknownReader(quantity, rows)
+    if isinstance(quantity, Compiled) and quantity.remembers and obstacle(quantity.model.forms):
+        return Replayed(quantity, rows)
     if isinstance(quantity, Integrals):
         return _IntegralReader(quantity, rows)
     assert isinstance(quantity, Pointwise)
@@ -124,7 +90,7 @@ class _IntegralReader(Reader):
         _describe(self, nodes)
 
     def _project(self) -> None:
-        self._terms: list[tuple[int, Polynomial]] = []
+        self._terms: list[tuple[int, Polynomial | Clipped]] = []
         self._exact: list[tuple[int, Remainder]] = []
         self._rules: list[tuple[int, int, Cubature]] = []
         for c, part in self._parts:
@@ -140,6 +106,7 @@ class _IntegralReader(Reader):
             if remainder:
                 self._exact.append((c, remainder))
         self.work = sum(remainder.domain.count for _, remainder in self._exact)
+        self.work += sum(term.tensor.size for _, term in self._terms) // _PRODUCTS
 
     def _integrated(self, remainder: Remainder, batch: Batch, lam: Array) -> Array:
         values, nodes = np.zeros((len(lam), len(self.rows))), list(remainder.outputs.values())
@@ -164,6 +131,11 @@ class _IntegralReader(Reader):
         other = copy.copy(self)
         other._exact, other._rules = [], []
         spread = self(select(batch, slice(128)), lam[:128]).std(axis=0)
+        other._terms = [
+            (c, clipped(term, batch, lam, accuracy * spread[:, c] / len(self._terms)))
+            for c, term in self._terms
+            if isinstance(term, Polynomial)
+        ]
         for c, remainder in self._exact:
             rules = []
             for j, size in zip(self._where, spread[:, c], strict=True):

@@ -26,7 +26,7 @@ from .expansion import Expansion, Facts
 
 _ALARM = (0.1, 2.0)
 """A query warns of an error above both this number and this multiple of rtol."""
-_EXACT_WORK = 2e7
+_EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
 _PILOTS = 4
 """A shortcut pays only for this many times the samples that it is fitted to."""

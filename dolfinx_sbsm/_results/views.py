@@ -14,12 +14,14 @@ from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
 from .._outputs.quantities import Pointwise, Quantity, points_label
 from .._outputs.times import Time, row_at
-from .._reduction.outputs import PointwiseReader, Reader
+from .._reduction.outputs import PointwiseReader, reader_of
+from .._reduction.reader import Reader, Replayed
 from .._samples.arrays import Array, Batch, select, spans
 from . import export
 from .fields import checked_index, checked_level, one_number
 from .query import Body, Query
 
+_FieldReader = PointwiseReader | Replayed
 _HELD_VALUES = 2**25
 """Samples × nodes that a quantile holds at once."""
 
@@ -37,16 +39,16 @@ class FieldView:
         self._queries: dict[int, Query] = {}
         self._moments: dict[int, tuple[Array, Array]] = {}
 
-    def _reader(self, time: Time) -> PointwiseReader:
+    def _reader(self, time: Time) -> _FieldReader:
         row = row_at(self._body.expansion.levels, time)
         if row not in self._queries:
             self._queries = {row: Query(self._body, self._quantity, time)}
         self._queries[row].check()
         reader = self._queries[row].reader
-        assert isinstance(reader, PointwiseReader)
+        assert isinstance(reader, _FieldReader)
         return reader
 
-    def _blocks(self, reader: PointwiseReader) -> Iterator[tuple[slice, slice, Array]]:
+    def _blocks(self, reader: _FieldReader) -> Iterator[tuple[slice, slice, Array]]:
         """Nodes, positions among the solved samples, and values (nodes, samples, components)."""
         done = 0
         for batch, lam in self._body.ensemble.solved(reader.random):
@@ -58,7 +60,7 @@ class FieldView:
     def _count(self) -> int:
         return self._body.ensemble.count - len(self._body.ensemble.faults.unsolved)
 
-    def _averaged(self, reader: PointwiseReader, of: Callable[[slice, Array], Array]) -> Array:
+    def _averaged(self, reader: _FieldReader, of: Callable[[slice, Array], Array]) -> Array:
         sums: Array | None = None
         for nodes, _, values in self._blocks(reader):
             part = of(nodes, values)
@@ -166,7 +168,8 @@ class _ProbedReader(Reader):
     quantity: _Probed
 
     def _project(self) -> None:
-        whole = PointwiseReader(self.quantity.field, self.rows)
+        whole = reader_of(self.quantity.field, self.rows)
+        assert isinstance(whole, _FieldReader)
         self._part, self.random = whole.on(self.modes).part(self.quantity.used), whole.random
 
     def __call__(self, batch: Batch, lam: Array) -> Array:

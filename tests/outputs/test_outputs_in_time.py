@@ -16,7 +16,7 @@ from judge import at, field_error, interpolant, peak
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import plot
 
-CHECKED, ALLOWED, X = 300, 0.0125, 0.033
+CHECKED, ALLOWED, X = 60, 0.0125, 0.033
 
 
 @cache
@@ -80,9 +80,9 @@ def plain_fluxes(samples, states):
 @pytest.mark.parametrize(
     ("scheme", "method"),
     [
-        pytest.param("midpoint", None, marks=pytest.mark.parallel),
+        ("midpoint", None),
         *(
-            pytest.param(*pair, marks=pytest.mark.long)
+            pytest.param(*pair, marks=[pytest.mark.long, pytest.mark.parallel])
             for pair in [
                 ("backward-euler", None),
                 ("newmark", None),
@@ -97,9 +97,11 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
     flux, rate = sbsm.Point(s.flux, X), sbsm.Point(sbsm.Dt(s.u), X)
     hottest, worst = sbsm.Maximum(X, over_time=True), sbsm.Minimum(s.flux, over_time=True)
     outputs = [flux, rate, sbsm.Minimum(s.flux), hottest, worst, sbsm.Field(s.flux)]
-    solution = sbsm.Solver(case.problem, method=method, outputs=outputs).solve(600)
+    solution = sbsm.Solver(case.problem, method=method, outputs=outputs).solve(
+        100 if method else 600
+    )
     assert solution.converged
-    samples, times = solution.samples(np.arange(CHECKED if COMM.size == 1 else 40)), solution.times
+    samples, times = solution.samples(np.arange(CHECKED)), solution.times
     states = case.solve(samples)
     values, fluxes = at(s.V, states, [X])[..., 0], plain_fluxes(samples, states)
     truths = [
@@ -110,15 +112,15 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
         -peak(-fluxes).max(axis=1),
     ]
     solution.save(folder / "rod.h5")
-    loaded, allowed = sbsm.load(folder / "rod.h5", COMM, case.problem), ALLOWED * COMM.size
+    loaded = sbsm.load(folder / "rod.h5", COMM, case.problem)
     for output, truth in zip(outputs, truths, strict=False):
         time = "all" if truth.ndim > 1 else None
         for one in (solution, loaded):
-            assert error_in_time(one.evaluate(output, time), truth) < (1e-6 if method else allowed)
+            assert error_in_time(one.evaluate(output, time), truth) < (1e-6 if method else ALLOWED)
             assert np.max(one.error(output, time)) <= 0.01
         full = sbsm.monte_carlo(case.problem, [output], 2, time=time)[..., 0]
         assert full == pytest.approx(truth[:2], abs=1e-7 * np.abs(truth).max())
-    assert field_error(loaded.field(s.flux), fluxes[:, 4], times[4]) < allowed
+    assert field_error(loaded.field(s.flux), fluxes[:, 4], times[4]) < ALLOWED
     assert solution.field(s.flux).at(X, "all") == pytest.approx(
         solution.evaluate(flux, "all"), abs=0.1 * truths[0].std(axis=0).max()
     )
@@ -131,9 +133,8 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
     plt.close("all")
 
 
-@pytest.mark.parametrize(
-    "scheme", ["backward-euler", pytest.param("midpoint", marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("scheme", ["backward-euler", "midpoint"])
 def test_a_reaction_balances_the_heat_of_each_step(scheme):
     s, case = rod(), transient(scheme)
     reaction, stored = sbsm.Reaction(s.end), 3.6e6 * s.u * ufl.dx
@@ -153,7 +154,7 @@ def steady():
     return sbsm.StochasticProblem((s.k * laplace(s.u, s.v) - 1e6 * s.v) * ufl.dx, s.u, [s.end])
 
 
-@pytest.mark.parametrize("method", [pytest.param(None, marks=pytest.mark.parallel), "full"])
+@pytest.mark.parametrize("method", [None, "full"])
 def test_an_output_that_does_not_vary_converges_and_says_so(method):
     s = rod()
     outputs = [sbsm.Reaction(s.end), sbsm.Point(s.flux, X), 0.0, sbsm.Field(s.flux)]

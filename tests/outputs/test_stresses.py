@@ -81,7 +81,6 @@ def test_monte_carlo_and_predict_take_the_same_outputs():
     check_scalars(solved("scalars").predict(CHECKED, seed=0).evaluate)
 
 
-@pytest.mark.parallel
 def test_an_undeclared_stress_measures_its_error_and_warns():
     solution, s, output = solved(), cantilever(), outputs()["middle"]
     with pytest.warns(sbsm.AccuracyWarning, match=r"mid-span is off by \d+%.*outputs="):
@@ -114,6 +113,8 @@ def test_a_declared_field_and_its_statistics():
     assert few.at([ROOT, MIDDLE]) == pytest.approx(both)
 
 
+@pytest.mark.long
+@pytest.mark.parallel
 def test_a_view_exports_and_plots(folder):
     view = solved("field").field(cantilever().von_mises)
     for name in ("stress.pvd", "stress.xdmf"):
@@ -159,7 +160,29 @@ def test_principal_stresses():
     assert error(solution.evaluate(wanted[1]), -peak(-values[:, :, 0])) < ALLOWED
 
 
-@pytest.mark.parallel
+@pytest.mark.long
+def test_a_maximum_visits_the_nodes_of_the_default_space():
+    s = cantilever()
+    cubic, solution = s.u[1] ** 2 * s.u[0], solved("field").predict(3)
+    view = solution.field(cubic)
+    nodal = np.array([view.realization(n).x.array for n in range(3)])
+    assert solution.evaluate(sbsm.Maximum(cubic)) == pytest.approx(peak(nodal), rel=1e-9, abs=0)
+
+
+@pytest.mark.long
+def test_the_interval_of_a_tail_covers_the_truth_over_seeds():
+    """Undeclared, the stress is off by about its spread. Declared, sampling sets the width."""
+    s, output = cantilever(), outputs()["middle"]
+    limit = np.quantile(solved("scalars").predict(100_000).evaluate(output), 0.99)
+    with pytest.warns(sbsm.AccuracyWarning, match="is off by"):
+        wide = [sbsm.Solver(s.problem).solve(2000, n).probability(output, limit) for n in range(30)]
+    narrow = [solved("scalars").predict(2000, n).probability(output, limit) for n in range(30)]
+    assert np.mean([e.value for e in wide]) > 0.02
+    assert all(sum(e.low <= 0.01 <= e.high for e in kind) >= 27 for kind in (wide, narrow))
+    sampling = 2 * 1.96 * np.sqrt(0.0099 / 2000)
+    assert np.median([e.high - e.low for e in narrow]) < 1.2 * sampling
+
+
 def test_full_solves_give_declared_scalars_exactly():
     solution = solved("scalars", "full")
     assert solution.converged and (solution.method, solution.full_solves) == ("full", CHECKED)
@@ -177,7 +200,9 @@ def test_full_solves_compress_a_declared_field_to_rtol():
     assert capped.rank == 3 and not capped.converged
 
 
-@pytest.mark.parametrize("method", [pytest.param(None, marks=pytest.mark.parallel), "full"])
+@pytest.mark.parametrize(
+    "method", [None, pytest.param("full", marks=[pytest.mark.long, pytest.mark.parallel])]
+)
 def test_outputs_after_load(method, folder):
     solution, s = solved("scalars", method), cantilever()
     solution.save(folder / "beam.h5")

@@ -27,14 +27,17 @@ def agrees(problem, plain, output):
     (k,) = problem.inputs
     values, expected = np.linspace(0.85, 1.15, 4), []
     full = sbsm.monte_carlo(problem, [output], samples={k: values})[:, 0]
-    solution = sbsm.Solver(problem).solve(samples={k: np.append(values, np.linspace(0.8, 1.2, 96))})
+    solution = sbsm.Solver(problem, outputs=[output]).solve(
+        samples={k: np.append(values, np.linspace(0.8, 1.2, 96))}
+    )
     reduced = solution.functional(output)[:4]
     for value in values:
         k.assign(value)
         plain()
         expected.append(integral(output))
     assert full == pytest.approx(expected, rel=1e-6)
-    assert reduced == pytest.approx(expected, abs=0.03 * np.std(expected))
+    assert solution.converged
+    assert reduced == pytest.approx(expected, abs=0.0125 * np.std(expected))
 
 
 def linear(a, L, u, bcs, **options):
@@ -133,6 +136,9 @@ def test_cahn_hilliard_with_its_own_time_stepping():
     problem = sbsm.StochasticProblem(F, u, times=dt * np.arange(1, steps + 1), history={last: u})
     output = (u[0] - 0.63) ** 2 * dx
     full = sbsm.monte_carlo(problem, [output], samples={k: [0.9, 1.1]})[:, 0]
+    solution = sbsm.Solver(problem, outputs=[output]).solve(samples={k: [0.9, 1.1, 0.8, 1.0, 1.2]})
+    assert solution.converged
+    assert solution.functional(output)[:2] == pytest.approx(full, abs=0.0125 * full.std())
     plain = NonlinearProblem(F, u, petsc_options_prefix="usual_", petsc_options=NEWTON)
     for value, found in zip([0.9, 1.1], full, strict=True):
         k.assign(value)

@@ -137,6 +137,16 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
     assert 0 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) < 0.002 * exact.std()
 
 
+def test_a_large_tensor_loses_its_smallest_products(monkeypatch):
+    case = cases.elliptic(modes=20)
+    solution = sbsm.Solver(case.problem).solve(2000)
+    J = (50 + case.problem.inputs[0]) * laplace(case.u, case.u) * ufl.dx
+    exact = solution.functional(J)
+    monkeypatch.setattr(queries, "_EXACT_WORK", 0)
+    monkeypatch.setattr(queries, "_PILOTS", 0)
+    assert 1e-9 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) / exact.std() < 0.001
+
+
 def rod(load):
     """-u'' = load on the unit interval, so u(1/2) = load / 8."""
     domain = mesh.create_unit_interval(COMM, 4)

@@ -23,9 +23,8 @@ def demo(name, folder, *arguments, ranks=1):
     )
     assert (folder / f"{name}.png").stat().st_size > 10_000
     assert re.search(r"converged: +yes", output)
-    return [
-        tuple(map(float, pair)) for pair in re.findall(r"mean (\S+), std (\S+)", output)
-    ], output
+    pairs = re.findall(r"mean (\S+), std ([^\s,]+)(?:$| \(error)", output, re.MULTILINE)
+    return [tuple(map(float, pair)) for pair in pairs], output
 
 
 def checked_statistics(name, folder, ranks=1):
@@ -37,6 +36,14 @@ def checked_statistics(name, folder, ranks=1):
 @pytest.mark.parametrize("name", ["darcy", "bracket"])
 def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     checked_statistics(name, tmp_path)
+
+
+@pytest.mark.long
+def test_the_plasticity_demo(tmp_path):
+    arguments = ["-M", 4, "--cells", 4, "--steps", 2, "-N", 1000, "--reference", 100]
+    _, output = demo("plasticity", tmp_path, *arguments)
+    errors = re.findall(r"error (\S+)% of that", output)
+    assert len(errors) == 2 and max(map(float, errors)) < 1.25
 
 
 @pytest.mark.ranks

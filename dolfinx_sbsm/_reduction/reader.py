@@ -1,0 +1,105 @@
+"""What every output on the modes can do, and the slow way that serves any of them."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+import scipy.sparse
+
+from .._discrete.space import times
+from .._outputs.quantities import Compiled, Quantity
+from .._outputs.times import Mixing
+from .._samples.arrays import Array, Batch, select, spans
+from .sensors import Sensor
+
+_STATE_ENTRIES = 2**22
+"""The numbers in the full states that are built at once."""
+
+
+class Reader(ABC):
+    """An output at some rows. Every method is collective.
+
+    Attributes:
+        random: Whether it holds a random input itself.
+        linear: Whether its slope in u is the same at every state.
+        work: The points at which each sample is evaluated, beyond what tensors cover.
+    """
+
+    random, linear, work = False, True, 0
+
+    def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
+        self.quantity, self.rows = quantity, list(rows)
+
+    def on(self, modes: Array) -> Self:
+        """A copy that reads Σ λ_k modes[:, :, k]."""
+        other = copy.copy(self)
+        other.modes = modes
+        other._project()
+        return other
+
+    modes: Array
+
+    def _project(self) -> None:
+        """Do all that does not depend on the samples."""
+        return
+
+    @abstractmethod
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        """Shape (n, rows, width)."""
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""
+        raise NotImplementedError
+
+    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
+        """A copy that visits few points, and is within accuracy × the std at samples like these."""
+        return self
+
+
+class Replayed(Reader):
+    """Builds each sample's full state for DOLFINx to read, where no table follows its history."""
+
+    quantity: Compiled
+    random = True
+
+    def __init__(self, quantity: Compiled, rows: Sequence[int]) -> None:
+        super().__init__(quantity, rows)
+        self.work = len(quantity.model.rows) * quantity.model.space.global_size
+        self._some: Array | slice = slice(None)
+
+    def _pieces(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Array]]:
+        for span in spans(len(lam), _STATE_ENTRIES // self.work):
+            states = times(self.modes, lam[span].T)
+            yield span, self.quantity.read(states, select(batch, span), self.rows)
+
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        values = np.empty((len(lam), len(self.rows), self.quantity.width))
+        for span, piece in self._pieces(batch, lam):
+            values[span] = piece
+        return values
+
+    def part(self, nodes: Array) -> Self:
+        """For a field, a copy whose `blocks` hold some of this rank's nodes."""
+        other = copy.copy(self)
+        other._some = nodes
+        return other
+
+    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """For a field: nodes, samples, and the values (nodes, rows, samples, components)."""
+        size = math.prod(self.quantity.shape)
+        for span, piece in self._pieces(batch, lam):
+            values = piece.reshape(*piece.shape[:2], piece.shape[2] // size, size)[:, :, self._some]
+            yield slice(0, values.shape[2]), span, values.transpose(2, 1, 0, 3)
+
+    def at_nodes(self, batch: Batch, lam: Array) -> Array:
+        """For a field: (n, rows, this rank's nodes, components)."""
+        pieces = [values for _, _, values in self.blocks(batch, lam)]
+        return np.concatenate(pieces, axis=2).transpose(2, 1, 0, 3)
+
+    def sensor(self, state: Array, sample: Batch) -> Sensor:
+        shape = (len(self.rows) * self.quantity.width, len(self.rows) * state.shape[1])
+        pieces = [(Mixing.of_rows(len(state), self.rows), scipy.sparse.csr_matrix(shape))]
+        return Sensor(pieces, shared=self.quantity.nodes is None)
