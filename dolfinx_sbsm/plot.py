@@ -9,30 +9,44 @@ from typing import Any
 
 import basix
 import numpy as np
+import numpy.typing as npt
 import scipy.ndimage
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from ufl.core.expr import Expr
 
+from ._inputs.inputs import RandomInput
+from ._outputs.kinds import Output
 from ._outputs.nodes import drawable
 from ._results.sensitivity import SobolIndices
 from ._results.solution import Solution
+from ._samples.arrays import Array
 
 try:
     import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
     from matplotlib.ticker import MaxNLocator
+    from matplotlib.tri import Triangulation
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+    from mpl_toolkits.mplot3d.axes3d import Axes3D
 except ImportError as error:
     raise ImportError("dolfinx_sbsm.plot needs matplotlib: `pip install matplotlib`.") from error
 
 __all__ = ["band", "convergence", "field", "pdf", "sobol"]
 
 
-def _axes(ax: Any, projection: str | None = None) -> Any:
+def _axes(ax: Axes | None, projection: str | None = None) -> Axes:
     return plt.figure(layout="constrained").add_subplot(projection=projection) if ax is None else ax
 
 
-def convergence(solution: Solution, ax: Any = None) -> Any:
+def _solid(ax: Axes) -> Axes3D:
+    if not isinstance(ax, Axes3D):
+        raise ValueError('A 3D mesh needs 3D axes. Make ax with projection="3d", or leave it out.')
+    return ax
+
+
+def convergence(solution: Solution, ax: Axes | None = None) -> Axes:
     """|ε_global| and the measured error against the rank, with the solution that was kept."""
     ax, history = _axes(ax), solution.history
     for name, label, style in (
@@ -50,7 +64,13 @@ def convergence(solution: Solution, ax: Any = None) -> Any:
     return ax
 
 
-def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None = None) -> Any:
+def pdf(
+    values: npt.ArrayLike,
+    ax: Axes | None = None,
+    *,
+    reference: npt.ArrayLike | None = None,
+    label: str | None = None,
+) -> Axes:
     """A density estimate of samples (N,), over a histogram of `reference` samples if given."""
     ax, values = _axes(ax), np.asarray(values, dtype=float)
     if values.ndim != 1:
@@ -95,8 +115,8 @@ def pdf(values: Any, ax: Any = None, *, reference: Any = None, label: str | None
 
 
 def field(
-    function: fem.Function, ax: Any = None, *, component: int | None = None, **style: Any
-) -> Any:
+    function: fem.Function, ax: Axes | None = None, *, component: int | None = None, **style: Any
+) -> Axes:
     """A Function in 1D or 2D, or on the surface of a 3D mesh (which needs 3D axes).
 
     A vector shows its magnitude, or one `component`. `style` goes to matplotlib.
@@ -115,35 +135,32 @@ def field(
         if x.shape[1] == 4:
             x, values = (np.concatenate([a[:, [0, 1, 2]], a[:, [1, 3, 2]]]) for a in (x, values))
         if solid:
-            shown = ax.add_collection3d(
+            shown = _solid(ax).add_collection3d(
                 Poly3DCollection(x, array=values.mean(axis=1), **({"antialiased": False} | style))
             )
             low, high = x.min(axis=(0, 1)), x.max(axis=(0, 1))
-            ax.auto_scale_xyz(*zip(low, high, strict=True))
-            ax.set_box_aspect(np.maximum(high - low, 1e-3 * np.max(high - low)))
+            _solid(ax).auto_scale_xyz(*zip(low, high, strict=True))
+            _solid(ax).set_box_aspect(np.maximum(high - low, 1e-3 * np.max(high - low)))
             ax.set_axis_off()
         else:
             triangles = np.arange(values.size).reshape(-1, 3)
-            shown = ax.tripcolor(
-                *x[:, :, :2].reshape(-1, 2).T,
-                triangles,
-                values.ravel(),
-                **({"shading": "gouraud"} | style),
-            )
+            cells = Triangulation(x[:, :, 0].ravel(), x[:, :, 1].ravel(), triangles)
+            style.setdefault("shading", "gouraud")
+            shown = ax.tripcolor(cells, values.ravel(), **style)
             ax.set_aspect("equal")
         ax.figure.colorbar(shown, ax=ax, shrink=0.8)
     ax.set_title(function.name)
     return ax
 
 
-def _corners(function: fem.Function, component: int | None) -> tuple[Any, Any]:
+def _corners(function: fem.Function, component: int | None) -> tuple[Array, Array]:
     """The corners of each cell (in 3D, each surface facet) on all ranks, and the values there."""
     mesh = function.function_space.mesh
     if function.ufl_element().is_mixed and component is None:
         raise ValueError(
             "The Function is in a mixed space. Pass component=, or one field: f.sub(0).collapse()."
         )
-    value: Any = function
+    value: Expr = function
     if function.ufl_shape:
         value = (
             ufl.sqrt(ufl.inner(value, value))
@@ -168,12 +185,12 @@ def _corners(function: fem.Function, component: int | None) -> tuple[Any, Any]:
 
 def band(
     solution: Solution,
-    output: Any,
-    ax: Any = None,
+    output: Output,
+    ax: Axes | None = None,
     *,
     levels: tuple[float, ...] = (0.9, 0.5),
     component: int | None = None,
-) -> Any:
+) -> Axes:
     """The median of an output over time, within bands that hold `levels` of the samples."""
     if solution.times is None:
         raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
@@ -200,12 +217,15 @@ def band(
     return ax
 
 
-def sobol(indices: SobolIndices, ax: Any = None) -> Any:
+def sobol(indices: SobolIndices, ax: Axes | None = None) -> Axes:
     """Bars of each input's first-order and total index, with their confidence intervals."""
     ax, places = _axes(ax), np.arange(len(indices.total))
 
     def bars(
-        values: Mapping[Any, float], intervals: Mapping[Any, Any], shift: float, label: str
+        values: Mapping[RandomInput, float],
+        intervals: Mapping[RandomInput, tuple[float, float]],
+        shift: float,
+        label: str,
     ) -> None:
         heights = np.array(list(values.values()))
         errors = np.abs(np.array(list(intervals.values())).T - heights)

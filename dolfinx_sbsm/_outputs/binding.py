@@ -75,6 +75,8 @@ def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
 
 
 def _named(expression: Expr, otherwise: str) -> str:
+    if len(list(unique_pre_traversal(expression))) > _LONGEST_LABEL:  # its text may be huge
+        return otherwise
     text = str(expression)
     return text if len(text) <= _LONGEST_LABEL else otherwise
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._accuracy.errors import Error
 from .._accuracy.gauge import Gauge
 from .._common.errors import SolverError, warn
+from .._common.parallel import total
 from .._common.progress import Progress
 from .._discrete.full import full_solver
 from .._discrete.model import Model
@@ -99,6 +100,7 @@ class Query:
         self._body, self.quantity, self._time, self._reader_of = body, quantity, time, reader
         self.rows = rows_for(body.expansion.levels, time, bool(quantity.over_time))
         self.times = 1 if quantity.over_time else len(self.rows)
+        self._in_time: dict[int, float] = {}
 
     @cached_property
     def reader(self) -> Reader:
@@ -120,9 +122,12 @@ class Query:
     def _exactly(self, count: int) -> Array:
         held_out = self._body.expansion.held_out
         assert held_out is not None
-        return self._body.in_full(
-            self.quantity, self.rows, Given(select(held_out.batch, slice(count)))
-        )
+        # The samples that stray furthest are the likeliest to show that the output varies.
+        truth = np.nan_to_num(self._truth)
+        strays = np.sum((truth - np.median(truth, axis=0)) ** 2, axis=(1, 2))
+        order = np.roll(np.argsort(-total(self._body.ensemble.comm, strays), kind="stable"), 1)
+        source = Given(select(held_out.batch, order[:count]))
+        return self._body.in_full(self.quantity, self.rows, source)
 
     @cached_property
     def _truth(self) -> Array:
@@ -187,19 +192,21 @@ class Query:
             truth, ours = self._truth, self._measured[1]
         return Misfit(self.shaped(ours), self.shaped(truth - ours), held_out.weights.shares)
 
-    def over_all_times(self) -> "Query":
-        """The same output at every time point, which its error is defined by."""
-        levels = self._body.expansion.levels
-        if self.rows == rows_for(levels, None, True):
-            return self
-        return Query(self._body, self.quantity, "all", self._reader_of)
+    def at(self, time: Time) -> "Query":
+        """The same output at other time points."""
+        other = Query(self._body, self.quantity, time, self._reader_of)
+        other._in_time = self._in_time
+        return other
 
     def defined_errors(self) -> Array:
         """`errors`, each relative to at least a tenth of the largest std in time."""
         if self._stored or self.quantity.over_time:
             return self.errors
-        whole = self.over_all_times()
-        return whole.errors[list(map(whole.rows.index, self.rows))]
+        if not self._in_time:
+            every = self.rows == rows_for(self._body.expansion.levels, None, True)
+            whole = self if every else self.at("all")
+            self._in_time.update(zip(whole.rows, whole.errors.tolist(), strict=True))
+        return np.array([self._in_time[j] for j in self.rows])
 
     def check(self) -> None:
         """Warn if the values are far less accurate than was asked for."""
@@ -252,7 +259,7 @@ class Query:
             errors = np.zeros(exact.shape[1])
         else:
             alone = len(self.errors) == 1
-            last = self if alone else Query(self._body, self.quantity, None, self._reader_of)
+            last = self if alone else self.at(None)
             rows, values, errors = last.rows, last.values(), self.errors[-1:]
             truth, ours = self._truth[:, -1:], last._measured[1]
         # A rare event, such as yielding, may be in none of the held-out samples.

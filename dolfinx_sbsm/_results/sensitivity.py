@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from .._inputs.inputs import RandomInput
 from .._samples import statistics
 from .._samples.arrays import Array, Batch
 from .._samples.sources import Drawn, Source
@@ -22,10 +22,10 @@ class SobolIndices:
         total_interval: That of `total`.
     """
 
-    first_order: dict[Any, float]
-    total: dict[Any, float]
-    first_order_interval: dict[Any, tuple[float, float]]
-    total_interval: dict[Any, tuple[float, float]]
+    first_order: dict[RandomInput, float]
+    total: dict[RandomInput, float]
+    first_order_interval: dict[RandomInput, tuple[float, float]]
+    total_interval: dict[RandomInput, tuple[float, float]]
 
     def __str__(self) -> str:
         def cell(value: float, interval: tuple[float, float]) -> str:
@@ -55,7 +55,10 @@ class _Mixed(Source):
 
 
 def sobol_indices(
-    inputs: Sequence[Any], source: Drawn, evaluate: Callable[[Source], Array], confidence: float
+    inputs: Sequence[RandomInput],
+    source: Drawn,
+    evaluate: Callable[[Source], Array],
+    confidence: float,
 ) -> SobolIndices:
     """The indices of the output that `evaluate` gives for each sample of a source."""
     first, second = (source.independent(stream, source.count) for stream in (2**20, 2**20 + 1))

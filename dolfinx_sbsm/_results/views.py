@@ -36,15 +36,14 @@ class FieldView:
     def __init__(self, body: Body, quantity: Pointwise) -> None:
         self._body, self._quantity, self._nodes = body, quantity, quantity.where
         self._shape = (len(self._nodes.kept), int(np.prod(quantity.shape)))
-        self._queries: dict[int, Query] = {}
+        self._query = Query(body, quantity, None)
         self._moments: dict[int, tuple[Array, Array]] = {}
 
     def _reader(self, time: Time) -> _FieldReader:
-        row = row_at(self._body.expansion.levels, time)
-        if row not in self._queries:
-            self._queries = {row: Query(self._body, self._quantity, time)}
-        self._queries[row].check()
-        reader = self._queries[row].reader
+        if self._query.rows != [row_at(self._body.expansion.levels, time)]:
+            self._query = self._query.at(time)
+        self._query.check()
+        reader = self._query.reader
         assert isinstance(reader, _FieldReader)
         return reader
 

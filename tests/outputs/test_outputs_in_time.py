@@ -80,13 +80,13 @@ def plain_fluxes(samples, states):
 @pytest.mark.parametrize(
     ("scheme", "method"),
     [
-        ("midpoint", None),
+        ("midpoint", "subspace"),
         *(
             pytest.param(*pair, marks=[pytest.mark.long, pytest.mark.parallel])
             for pair in [
-                ("backward-euler", None),
-                ("newmark", None),
-                ("central", None),
+                ("backward-euler", "subspace"),
+                ("newmark", "subspace"),
+                ("central", "subspace"),
                 ("midpoint", "full"),
             ]
         ),
@@ -98,7 +98,7 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
     hottest, worst = sbsm.Maximum(X, over_time=True), sbsm.Minimum(s.flux, over_time=True)
     outputs = [flux, rate, sbsm.Minimum(s.flux), hottest, worst, sbsm.Field(s.flux)]
     solution = sbsm.Solver(case.problem, method=method, outputs=outputs).solve(
-        100 if method else 600
+        CHECKED if method == "full" else 1000
     )
     assert solution.converged
     samples, times = solution.samples(np.arange(CHECKED)), solution.times
@@ -116,7 +116,9 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
     for output, truth in zip(outputs, truths, strict=False):
         time = "all" if truth.ndim > 1 else None
         for one in (solution, loaded):
-            assert error_in_time(one.evaluate(output, time), truth) < (1e-6 if method else ALLOWED)
+            assert error_in_time(one.evaluate(output, time), truth) < (
+                1e-6 if method == "full" else ALLOWED
+            )
             assert np.max(one.error(output, time)) <= 0.01
         full = sbsm.monte_carlo(case.problem, [output], 2, time=time)[..., 0]
         assert full == pytest.approx(truth[:2], abs=1e-7 * np.abs(truth).max())
@@ -173,7 +175,8 @@ def test_an_undeclared_reaction_under_a_fixed_load():
     assert values == pytest.approx(np.full(500, -1e5), rel=1e-6)
 
 
-@pytest.mark.parametrize("method", [None, "full"])
+@pytest.mark.long
+@pytest.mark.parametrize("method", ["subspace", "full"])
 def test_outputs_that_are_zero_in_nearly_every_sample(method):
     """No held-out sample tells the two apart, or shows that they vary."""
     s = rod()
