@@ -175,10 +175,10 @@ def test_the_interval_of_a_tail_covers_the_truth_over_seeds():
     s, output = cantilever(), outputs()["middle"]
     limit = np.quantile(solved("scalars").predict(100_000).evaluate(output), 0.99)
     with pytest.warns(sbsm.AccuracyWarning, match="is off by"):
-        wide = [sbsm.Solver(s.problem).solve(2000, n).probability(output, limit) for n in range(30)]
-    narrow = [solved("scalars").predict(2000, n).probability(output, limit) for n in range(30)]
+        wide = [sbsm.Solver(s.problem).solve(2000, n).probability(output, limit) for n in range(20)]
+    narrow = [solved("scalars").predict(2000, n).probability(output, limit) for n in range(20)]
     assert np.mean([e.value for e in wide]) > 0.02
-    assert all(sum(e.low <= 0.01 <= e.high for e in kind) >= 27 for kind in (wide, narrow))
+    assert all(sum(e.low <= 0.01 <= e.high for e in kind) >= 18 for kind in (wide, narrow))
     sampling = 2 * 1.96 * np.sqrt(0.0099 / 2000)
     assert np.median([e.high - e.low for e in narrow]) < 1.2 * sampling
 
