@@ -17,7 +17,7 @@ PICTURED = 1000
 """Samples for the picture, which reads every quadrature point of each."""
 
 args = common.options(
-    __doc__, samples=10_000, modes=12, method=None, rtol=None, cells=8, steps=4, reference=100
+    __doc__, samples=10_000, modes=8, method=None, rtol=0.03, cells=6, steps=3, reference=100
 )
 
 # A quarter of the plate, in plane strain: a square of cells is bent round the hole.

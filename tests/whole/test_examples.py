@@ -40,7 +40,7 @@ def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
 
 @pytest.mark.long
 def test_the_plasticity_demo(tmp_path):
-    arguments = ["-M", 4, "--cells", 4, "--steps", 2, "-N", 1000, "--reference", 100]
+    arguments = ["-M", 4, "--cells", 4, "--steps", 2, "-N", 1000, "--rtol", 0.01]
     _, output = demo("plasticity", tmp_path, *arguments)
     errors = re.findall(r"error (\S+)% of that", output)
     assert len(errors) == 2 and max(map(float, errors)) < 1.25
