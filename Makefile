@@ -14,7 +14,7 @@ test:
 test-long:
 	@sh .ci/environment test
 	$(PYTHON) -m pytest -s -m long
-	SBSM_EXAMPLES=120 $(PYTHON) -m pytest -s tests/whole/test_generated.py
+	SBSM_EXAMPLES=200 $(PYTHON) -m pytest -s tests/whole/test_generated.py
 	SBSM_REPEATS=3000 $(PYTHON) -m pytest -s tests/whole/test_mpi.py -k leak
 
 lint:

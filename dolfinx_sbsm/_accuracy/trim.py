@@ -19,6 +19,7 @@ _MANY_SAMPLES = 4096
 _TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
+_HARMFUL = 1.5
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
 
@@ -51,6 +52,12 @@ def trim(
         if not validation.sharpen(report):
             break
         low = min(low, size - 1)
+
+    # Modes that do worse than none, as those of an unstable system can, are no best answer.
+    while report.u.value > _HARMFUL and size:
+        size //= 2
+        systems = basis.leading(size)
+        report = measured(systems)
 
     modes = whole.modes if size == whole.size else whole.modes[:, :, :size].copy()
     kept = work.approximation(modes, systems)

@@ -1,7 +1,7 @@
 """One solve of an eigenproblem: from its samples, through a method, to a solution's body."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -95,9 +95,8 @@ class Eigenrun:
                 f"{answer.rank}, above rtol={self.rtol:g}, as {obstacle}."
             )
         ensemble = Ensemble(self.model.a.comm, source, answer.table, answer.faults)
-        return Eigenbody(
-            expansion, facts, ensemble, self.model.a, self.petsc, self.solve, self.model
-        )
+        again = replace(self, ensemble=None).solve  # later queries need no other copy
+        return Eigenbody(expansion, facts, ensemble, self.model.a, self.petsc, again, self.model)
 
     def _answer(
         self, full: Eigensolver, source: Source, progress: Progress, history: list[Step]

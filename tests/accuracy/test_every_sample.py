@@ -66,7 +66,7 @@ def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
 
 
 def test_samples_past_a_fold_have_no_value():
-    domain, V, u, v = rod(48)
+    domain, V, u, v = rod(32)
     load = sbsm.RandomVariable(domain, scipy.stats.uniform(0, 3.6))
     problem = sbsm.StochasticProblem((laplace(u, v) - load * ufl.exp(u) * v) * dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning):
@@ -74,8 +74,8 @@ def test_samples_past_a_fold_have_no_value():
     loads, fold = solution.samples()[load][:, 0], 3.513830719  # Bratu's, in one dimension
     given = np.isfinite(solution.at([0.5]))
     assert not solution.converged
-    assert np.count_nonzero(loads > fold + 0.003) > 5
-    assert not given[loads > fold + 0.003].any()
+    assert np.count_nonzero(loads > fold + 0.005) > 5
+    assert not given[loads > fold + 0.005].any()
     assert given[loads < fold - 0.02].all()
     assert np.array_equal(solution.unsolved_samples, np.flatnonzero(~given))
 

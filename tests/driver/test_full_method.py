@@ -27,11 +27,11 @@ def blocks():
 
 def fast_wave():
     """Nor here, and a full solve is dear: a pulse with a random speed, over many steps."""
-    domain = mesh.create_unit_interval(COMM, 400)
+    domain = mesh.create_unit_interval(COMM, 200)
     V = fem.functionspace(domain, ("Lagrange", 1))
     (u, v), x = unknown(V), ufl.SpatialCoordinate(domain)[0]
     c = sbsm.RandomVariable(domain, scipy.stats.uniform(0.5, 3))
-    timing = {"times": np.linspace(0, 2, 201), "initial": ufl.exp(-3000 * (x - 0.4) ** 2)}
+    timing = {"times": np.linspace(0, 2, 201), "initial": ufl.exp(-1500 * (x - 0.4) ** 2)}
     return Case(u, lambda u, _, a: (a * v + c**2 * laplace(u, v)) * dx, [clamped(V)], [], timing)
 
 
@@ -66,12 +66,14 @@ def test_the_default_turns_to_full_solves_and_an_explicit_choice_is_obeyed():
     assert (limited.method, limited.rank, limited.converged) == ("subspace", 12, False)
 
 
+@pytest.mark.long
 def test_a_very_long_job_is_not_begun_unasked():
     case = fast_wave()
     with pytest.warns(sbsm.AccuracyWarning, match=r"would take about \d+ .*method='full'"):
         solution = sbsm.Solver(case.problem).solve(30_000)
     assert (solution.method, solution.converged) == ("subspace", False)
     assert solution.error_estimate == pytest.approx(case.true_error(solution, 16), rel=0.5)
+    assert solution.error_estimate < 2
 
 
 def test_an_easy_problem_keeps_its_modes_and_shows_its_progress(capfd):
