@@ -33,6 +33,8 @@ _PILOT = 256
 """Samples that give the standard deviations."""
 _IN_TRAINING, _ESTIMATED, _OPERATOR = 0.3, 0.65, 0.25
 """Shares of rtol: left in the training vectors, estimated on new ones, and from the operators."""
+_DECAY = (1.5, 0.3)
+"""The error falls as this power of the training samples, and to no less than this in a round."""
 _ITERATION = 0.1
 """The share of rtol at which a sample's iteration stops; a correction then takes most of it out."""
 _MARGIN, _LEAST_SPREAD = 2.0, 1.5
@@ -248,8 +250,8 @@ class Subspace:
         if operator > _OPERATOR * task.rtol:
             self._operator *= max(0.2, 0.5 * _OPERATOR * task.rtol / operator)
             self._interpolate()
-        # The modes' error falls at least as fast as one over the number of training samples.
-        span = float(np.max(span / self._aims)) * task.rtol * max(0.4, before / self._basis.samples)
+        gain = max(_DECAY[1], (before / self._basis.samples) ** _DECAY[0])
+        span = gain * float(np.max(span / self._aims)) * task.rtol
         return matrices.comm.bcast(float(np.hypot(operator, span)))
 
     def _learn(self, checks: Checks, weights: Array, indices: Array) -> None:

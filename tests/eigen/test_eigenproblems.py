@@ -170,7 +170,6 @@ def test_a_rectangle_keeps_its_order_where_eigenvalues_cross():
     assert shares == pytest.approx({a: 0.5, b: 0.5}, abs=0.05)
 
 
-@pytest.mark.parallel
 def test_a_free_body_has_no_zero_eigenvalue():
     s = membrane(5, 2)
     s.bcs, s.shift = [], 1e5

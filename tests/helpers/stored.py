@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import cases
-from plain import COMM, Case, boundary_dofs, clamped, laplace, side, square
+from plain import COMM, Case, boundary_dofs, clamped, laplace, largest, side, square
 
 import basix.ufl
 import numpy as np
@@ -80,6 +80,61 @@ FIXTURES = {
     "checkpoint": stored_case,
 }
 """`data/format_1_<name>.h5` is a solution of each, and the .npz beside it what it gave then."""
+
+
+def lognormal_plate():
+    """A problem whose coefficient is interpolated, and its outputs. Fixtures depend on it."""
+    _, V = square(14)
+    g = sbsm.RandomField(V, [lambda x: x[0], lambda x: np.sin(3 * x[1])], cases.UNIFORM)
+    u, v = cases.unknown(V)
+    F = (ufl.exp(g) * laplace(u, v) - v) * ufl.dx
+    flux = sbsm.Point(ufl.exp(g) * u.dx(0), POINTS[1], name="flux")
+    return sbsm.StochasticProblem(F, u, [clamped(V)]), [flux, u * ufl.dx]
+
+
+def lognormal_drum():
+    """An eigenproblem, and its outputs. A fixture depends on it."""
+    _, V = square(5)
+    g = sbsm.RandomField(V, [lambda x: x[0], lambda x: np.sin(3 * x[1])], cases.UNIFORM)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, m = ufl.exp(g) * laplace(u, v) * ufl.dx, u * v * ufl.dx
+    return sbsm.StochasticEigenproblem(a, m, [clamped(V)], 2), [sbsm.Eigenvalue(k) for k in (0, 1)]
+
+
+SECOND_FIXTURES = {
+    "declared": (lognormal_plate, "subspace"),
+    "full": (lognormal_plate, "full"),
+    "eigen": (lognormal_drum, "subspace"),
+    "history": (lambda: (yielding_bar(), [1.0]), "subspace"),
+}
+"""`data/format_2_<name>.h5` is a solution of each, and the .npz beside it what it gave then."""
+
+
+def mean_and_std(solution):
+    """Numbers of the field, or of the first eigenfunction, that need no problem."""
+    view = solution.eigenfunction(0) if hasattr(solution, "eigenvalues") else solution
+    return [largest(f.x.array) for f in (view.mean(), view.std())]
+
+
+def answers(solution, outputs):
+    """What a file of format 2 must go on giving."""
+    new = solution.predict(5, seed=7)
+    return {
+        "values": [solution.evaluate(output) for output in outputs],
+        "errors": [solution.error(output) for output in outputs],
+        "predicted": [new.evaluate(output) for output in outputs],
+        "field": mean_and_std(solution),
+        "facts": [solution.rank, solution.converged, solution.error_estimate, solution.full_solves],
+    }
+
+
+def write_second_fixtures():
+    """Run once, for the release that first wrote the format."""
+    for name, (make, method) in SECOND_FIXTURES.items():
+        (problem, outputs), path = make(), FIXTURE.with_name(f"format_2_{name}.h5")
+        solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
+        solution.save(path)
+        np.savez(path.with_suffix(".npz"), **answers(solution, outputs))
 
 
 def refined(domain):

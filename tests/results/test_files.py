@@ -9,7 +9,16 @@ import xml.etree.ElementTree as ElementTree
 import cases
 import launch
 from plain import COMM, boundary_dofs, clamped, laplace, largest, square
-from stored import FIXTURE, FIXTURES, POINTS, stored_case, yielding_bar
+from stored import (
+    FIXTURE,
+    FIXTURES,
+    POINTS,
+    SECOND_FIXTURES,
+    answers,
+    mean_and_std,
+    stored_case,
+    yielding_bar,
+)
 
 import basix.ufl
 import h5py
@@ -51,6 +60,27 @@ def test_files_of_the_first_release_load_whole(name, folder):
             assert [*facts, len(solution.history)] == then["facts"].tolist()
         predicted = solution.predict(20, seed=7).at(POINTS, moment)
         assert predicted == pytest.approx(then["predicted"], abs=1e-9)
+
+
+@pytest.mark.parametrize("name", SECOND_FIXTURES)
+def test_files_of_format_2_load_whole(name, folder):
+    (make, method), path = SECOND_FIXTURES[name], FIXTURE.with_name(f"format_2_{name}.h5")
+    (problem, outputs), then = make(), np.load(path.with_suffix(".npz"))
+    alone = sbsm.load(path, COMM)
+    assert alone.method == method
+    assert mean_and_std(alone) == pytest.approx(then["field"], rel=1e-10)
+    alone.save(folder / "again.h5")
+    now = answers(sbsm.load(folder / "again.h5", COMM, problem), outputs)
+    # A prediction is solved anew: well within rtol by a surrogate, and compressed to it without.
+    slack = (0.05 if method == "full" else 1e-3) * then["values"].std(axis=1, keepdims=True)
+    assert np.all(np.abs(now.pop("predicted") - then["predicted"]) < slack)
+    for key, values in now.items():
+        assert np.array(values) == pytest.approx(then[key], rel=1e-8), key
+
+
+def test_a_fixture_holds_an_interpolated_coefficient():
+    with h5py.File(FIXTURE.with_name("format_2_declared.h5")) as file:
+        assert b'"record": "Coefficient"' in file["surrogate/json"][...].tobytes()
 
 
 def test_a_solve_goes_on_from_a_checkpoint_of_the_first_release():
