@@ -11,7 +11,7 @@ from dolfinx import fem, mesh
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import plot
 
-SHEAR, BULK, HARDENING, TENSION = 80.8e9, 175e9, 10e9, 260e6  # Pa
+SHEAR, BULK, HARDENING, TENSION = 80.8e9, 175e9, 10e9, 240e6  # Pa
 RADIUS, SIDE = 0.02, 0.1  # m
 PICTURED = 1000
 """Samples for the picture, which reads every quadrature point of each."""

@@ -121,7 +121,7 @@ def test_a_view_exports_and_plots(folder):
         view.export(folder / name)
     with h5py.File(folder / "stress.h5") as file:
         (written,) = (np.array(data) for data in file["Function/mean"].values())
-    assert written.max() == pytest.approx(truth()["von_mises"].mean(axis=0).max(), rel=0.2)
+    assert written.max() == pytest.approx(largest(truth()["von_mises"].mean(axis=0)), rel=0.2)
     assert 'Name="std"' in next(folder.glob("stress*.vtu")).read_text()
     high = view.quantile(0.99)
     assert plot.field(high).collections[0].get_array().max() == pytest.approx(largest(high.x.array))
