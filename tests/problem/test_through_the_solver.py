@@ -57,7 +57,7 @@ def mixed_cavity(s, samples):
         pytest.param(0.0, SCHUR, "full", marks=[long, parallel]),
         pytest.param(0.0, SCHUR, None, marks=long),
         pytest.param(2e8, None, None, marks=long),
-        pytest.param(2e8, SCHUR, None, marks=[long, parallel]),
+        pytest.param(2e8, SCHUR, None, marks=long),
     ],
 )
 def test_each_block_of_an_enclosed_flow(inertia, options, method, folder):

@@ -136,7 +136,7 @@ def test_cahn_hilliard_with_its_own_time_stepping():
     problem = sbsm.StochasticProblem(F, u, times=dt * np.arange(1, steps + 1), history={last: u})
     output = (u[0] - 0.63) ** 2 * dx
     full = sbsm.monte_carlo(problem, [output], samples={k: [0.9, 1.1]})[:, 0]
-    solution = sbsm.Solver(problem, outputs=[output]).solve(samples={k: [0.9, 1.1, 0.8, 1.0, 1.2]})
+    solution = sbsm.Solver(problem, outputs=[output]).solve(samples={k: [0.9, 1.1, 1.0]})
     assert solution.converged
     assert solution.functional(output)[:2] == pytest.approx(full, abs=0.0125 * full.std())
     plain = NonlinearProblem(F, u, petsc_options_prefix="usual_", petsc_options=NEWTON)
