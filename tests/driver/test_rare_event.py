@@ -12,8 +12,6 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._driver.rare_event import Request, rare_event
-from dolfinx_sbsm._driver.run import Settings
 
 END, tail = (1.0,), scipy.stats.norm.sf
 
@@ -145,8 +143,7 @@ def test_a_low_eigenvalue(bar):
     a, m = k * laplace(w, bar.v) * ufl.dx, w * bar.v * ufl.dx
     problem, second = sbsm.StochasticEigenproblem(a, m, [bar.bc], count=2), sbsm.Eigenvalue(1)
     limit = sbsm.monte_carlo(problem, [second], samples={k: [np.exp(-0.5)]})[0, 0]
-    request = Request(second, limit, None, True, 0.05, 0, None, 0.95, 2000)
-    close(rare_event(problem, Settings(), request), tail(5))
+    close(sbsm.Solver(problem).rare_event(second, limit, below=True), tail(5))
 
 
 def rod_reference(g, s, threshold):

@@ -28,7 +28,7 @@ def outputs_of(case):
 
 
 def check(solution, outputs, time=None, tolerance=2e-3):
-    function = pickle.loads(pickle.dumps(sbsm.Solution.surrogate(solution, outputs, time)))
+    function = pickle.loads(pickle.dumps(solution.surrogate(outputs, time)))
     samples = solution.samples(np.arange(30))
     xi, predicted = np.hstack(list(samples.values())), solution.predict(samples=samples)
     expected = np.hstack(
