@@ -90,6 +90,8 @@ class Watch:
         Args:
             lam: The coefficients of d_0 and the modes.
         """
+        if not len(self._groups) and not self._switches:
+            return np.full(len(lam), -1), np.zeros(len(lam))
         features, width = self._features(batch), self._high - self._low
         with np.errstate(all="ignore"):
             beyond = np.maximum(self._low - features, features - self._high)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 _QUIET_SECONDS, _PHASE_SECONDS = 5.0, 1.0
+_SLOWEST = 4.0
+"""Beyond this many seconds for a nominal one, the time went into compiling forms."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,11 @@ class Progress:
 
     def expect(self, error: float, spent: float, left: float) -> None:
         """Note the last measured error, and the nominal cost so far and to come."""
-        self._outlook = f"; error {error:.2g}, about {duration(self.seconds * left / spent)} left"
+        self._outlook = f"; error {error:.2g}, about {duration(self.clock(left, spent))} left"
+
+    def clock(self, nominal: float, spent: float) -> float:
+        """The time that some nominal seconds should take, from those spent so far."""
+        return nominal * min(self.seconds / spent, _SLOWEST)
 
     def phase(self, name: str) -> None:
         """Begin a part of the run, and print it unless a line has just been printed."""
@@ -66,6 +72,7 @@ class Progress:
     def count(self, what: str, done: int, count: int) -> None:
         """Print how far a long loop has come, every few seconds."""
         if (now := time.monotonic()) - self._last > _QUIET_SECONDS:
+            self._outlook = self._outlook.partition(",")[0]  # this loop knows better
             left = duration((now - self._phase_began) * (count - done) / done)
             phase = self._phase and f"{self._phase}: "
             self.say(f"{phase}{what}: {done:,} of {count:,}, about {left} left in this phase")

@@ -53,7 +53,7 @@ class Forecast:
 
     def declined(self) -> str:
         """For the warning, where full solves are too long a job."""
-        seconds = self.full_cost * self._work.progress.seconds / self._work.costs.spent
+        seconds = self._work.progress.clock(self.full_cost, self._work.costs.spent)
         return (
             f"Solving all {self._work.source.count:,} samples in full would take about "
             f"{duration(self._work.comm.bcast(seconds))}: pass method='full' for that"

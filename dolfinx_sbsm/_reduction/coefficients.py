@@ -111,9 +111,9 @@ def interpolate(
     coefficient, inverse = found
     theta = coefficient.values(batch)
     checks = (theta[1 + count :] - theta[0]).T
-    shapes, sums = np.empty((own, len(coefficient.scale)), np.float32), np.zeros(3)
     single = np.float32 if tolerance > 1e-3 else np.float64
-    inverse, shapes = inverse.astype(single), shapes.astype(single, copy=False)
+    shapes, sums = np.empty((own, len(coefficient.scale)), single), np.zeros(3)
+    inverse = inverse.astype(single)
     for tile in domain.tiles(none, none, len(batch[0])):
         values = tile.values([node], batch, np.empty((len(batch[0]), 0)))[0][:, 0]
         change, sizes = values[:, 1:] - values[:, :1], _sizes(values.T).T[:, 1 + count :]
