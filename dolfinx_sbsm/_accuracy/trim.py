@@ -19,6 +19,8 @@ _MANY_SAMPLES = 4096
 _TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
+_AT_EXTREMES = 0.1
+"""The share of rtol that a cut may cost at the samples that spoilt an earlier pass."""
 _HARMFUL = 1.5
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
@@ -37,15 +39,19 @@ def trim(
     def passes(report: Report) -> bool:
         return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
 
-    # The held-out samples cannot say which modes the extreme ones need.
-    low = top - 1 if len(basis.extremes[0]) else -1
+    def serves(systems: list[System]) -> bool:
+        """The held-out samples cannot say which modes the extreme ones need."""
+        rare = len(basis.extremes[0])
+        return not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES * rtol
+
+    low = top - 1 if basis.served > 1 else -1  # two passes have failed, so nothing is risked
     while True:
         size, systems = top, basis.leading(top)
         report = measured(systems)
         while passes(report) and size - low > max(1, _NEAR * size):
             middle = (low + size + 1) // 2
             fewer = basis.leading(middle)
-            if passes(trial := measured(fewer)):
+            if serves(fewer) and passes(trial := measured(fewer)):
                 size, systems, report = middle, fewer, trial
             else:
                 low = middle

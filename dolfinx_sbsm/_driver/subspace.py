@@ -176,6 +176,8 @@ class Subspace:
         blocks = goals.adjoints(
             work, basis, norm or basis.norm, wanted, solved.batch, solved.states
         )
+        if blocks and len(self._history) <= 2 and report.u.value <= work.rtol:
+            count = min(count, _SMALLEST_BLOCK)  # the adjoint solutions may well be enough
         blocks.append(basis.mode_step(count, not leap, norm))
         if not leap:
             errors = report.errors(np.float64) * np.sqrt(report.weights.values)

@@ -67,6 +67,7 @@ class Basis:
         energies: E[λ_k²] over the pilot samples.
         means: E[λ_k] likewise.
         extremes: Rare samples among the N that the modes must serve too.
+        served: How often such samples were added.
     """
 
     def __init__(self, work: Workspace, for_outputs: bool) -> None:
@@ -83,7 +84,7 @@ class Basis:
         self.extremes, self._rarity = select(work.pools.pilot(), slice(0)), np.empty(0)
         self._states: tuple[Batch, Array] | None = None  # pilot samples and their λ
         self._generator = np.random.default_rng(0)
-        self._care, self._stale = 1.0, False
+        self._care, self._stale, self.served = 1.0, False, 0
         self._interpolation = _COEFFICIENTS[for_outputs] * work.rtol
         self._interpolate()
 
@@ -100,6 +101,7 @@ class Basis:
     def refine(self) -> None:
         """Project the form more exactly from now on, as more modes have not helped."""
         self._care *= _REFINEMENT
+        self._work.projector.single = False
         self._interpolate()
 
     def _interpolate(self) -> None:
@@ -115,6 +117,7 @@ class Basis:
     def serve(self, batch: Batch, weights: Array) -> None:
         """Count these samples from now on, each with its weight in a mean over all N."""
         self.extremes, self._rarity = join([self.extremes, batch]), np.append(self._rarity, weights)
+        self.served += 1
         self._interpolate()
 
     def mode_step(self, count: int, alternate: bool = True, norm: Norm | None = None) -> Block:
@@ -189,7 +192,8 @@ class Basis:
         )
         modes, transfer = (old.modes, np.eye(old.size)) if norm is None else self._adopt(norm)
         noise = _ABOVE_NOISE * float(np.sqrt(self.norm.weights @ work.reference.noise**2))
-        least = max(_SMALLEST * work.rtol, 1e-4 * error) if least is None else least
+        if least is None:
+            least = self._care * max(_SMALLEST * work.rtol, 1e-4 * error)
         sizes = np.empty(0)
         for block in blocks:
             new, values = self.norm.complement(modes, block.vectors, max(least, noise), block.most)
@@ -232,6 +236,8 @@ class Basis:
         """The modes made orthonormal in a new norm, and the map from the old λ to the new."""
         old, self.norm, self._scaled = self.approximation.modes, norm, True
         self._tests, self._pending = self._space.zeros(0), None
+        # A mode that an output weighs up has little energy, which rounding would swamp.
+        self._work.projector.single &= not (self.galerkin and norm.sensors)
         if not old.shape[2]:
             return old, np.empty((0, 0))
         modes = norm.complement(self._tests, old / norm.sizes(old), 0.0, old.shape[2])[0]
@@ -319,6 +325,13 @@ class Basis:
         if size in (0, self.size):
             return self.approximation.systems if size else []
         return [self.approximation.systems[0].leading(size)]
+
+    def loss_at_extremes(self, systems: list[System]) -> float:
+        """The error that fewer modes add at the extreme samples, as a part of that over all N."""
+        whole = self._work.coefficients(self.approximation.systems, self.extremes)[0]
+        fewer = self._work.coefficients(systems, self.extremes)[0]
+        whole[:, : fewer.shape[1]] -= fewer
+        return float(np.sqrt(self._rarity @ np.sum(whole**2, axis=1)))
 
     def refitted(self, size: int) -> System:
         """The system for the first modes, with cubature rules fitted to true states."""
