@@ -22,10 +22,10 @@ from .._samples.arrays import Array, Batch, join, select
 from .._samples.gradients import Term
 from .._samples.graph import Node, Symbol
 from .._samples.pencil import Eigensurrogate
-from .._samples.portable import SurrogateFunction
 from .._samples.readings import Linear, Reading, Sums, Values
 from .._samples.terms import Cubature
 from .query import Body, Query
+from .standalone import SurrogateFunction
 
 type Pilot = Callable[[], tuple[Batch, Array]]
 """Gives samples and their coefficients, for a shortcut to be fitted to."""

@@ -24,7 +24,6 @@ from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, is_history
 from .._reduction.signs import SignCheck
 from .._samples.arrays import Array
-from .._samples.portable import SurrogateFunction
 from .._samples.sources import Drawn, Source
 from .._samples.statistics import Estimate
 from . import estimates, portable, sensitivity, storage
@@ -32,6 +31,7 @@ from .ensemble import Ensemble, Prediction
 from .fields import FieldQueries, one_number
 from .query import Body, Query
 from .sensitivity import SobolIndices
+from .standalone import SurrogateFunction
 from .views import FieldView
 
 _SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256

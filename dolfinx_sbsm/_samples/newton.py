@@ -10,7 +10,7 @@ from .arrays import Array
 from .factors import Factors
 
 _MAX_ITERATIONS = 40
-_MAX_HALVINGS = 8
+_MAX_HALVINGS, _PLAIN_HALVINGS = 8, 12
 _LEAPS = 2
 _KEPT = 0.6
 """A Jacobian is kept while the steps with it contract by this factor."""
@@ -81,12 +81,13 @@ def solve(
     tolerance: float,
     start: Array | None = None,
     branch: Branch | None = None,
+    plain: bool = False,
 ) -> tuple[Array, Array]:
     """Find the root nearest to `start`, or to zero, for each sample.
 
     Steps with the shared preconditioner come first, as they need no Jacobian. Samples that
     they do not contract quickly go on with Newton steps and backtracking. Those fail if
-    they begin or end off the `branch`.
+    they begin or end off the `branch`. `plain` steps take a new Jacobian each.
 
     Returns:
         λ (count, unknowns), the best iterate where no root was found, and which were found.
@@ -114,6 +115,9 @@ def solve(
         active, step = active[fast & ~done], step[fast & ~done]
 
     active = np.flatnonzero(~solved & np.isfinite(size))
+    if plain:
+        solved[_plain_steps(equations, correction, lam, size, active, tolerance)] = True
+        return lam, solved
     leaps = np.full(count, _LEAPS)
     for iteration in range(_MAX_ITERATIONS):
         if not len(active):
@@ -128,6 +132,48 @@ def solve(
         solved[active[done & ~lost]] = True
         active = active[~(done | lost)]
     return lam, solved
+
+
+def _plain_steps(
+    equations: Equations,
+    correction: Callable[[Array, Array], tuple[Array, Array]],
+    lam: Array,
+    size: Array,
+    active: Array,
+    tolerance: float,
+) -> Array:
+    """Newton steps on `lam`, in place. Returns the samples that converge.
+
+    A file of format 1 predicts to its last digits only by these very steps.
+    """
+    found = [active[:0]]
+    for _ in range(_MAX_ITERATIONS):
+        if not len(active):
+            break
+        residual, jacobian = equations.linearize(lam[active], active)
+        jacobian = np.broadcast_to(jacobian, (*residual.shape, residual.shape[1]))
+        step = Factors(jacobian).solve(residual, np.arange(len(active)))
+        length = _lengths(step)
+        done = length <= tolerance
+        lam[active[done]] -= step[done]
+        searching = np.flatnonzero(~done)
+        for halvings in range(_PLAIN_HALVINGS):
+            if not len(searching):
+                break
+            index = active[searching]
+            trial = lam[index] - 0.5**halvings * step[searching]
+            new_size = correction(trial, index)[1]
+            better = new_size < size[index]
+            if not halvings:  # the residual shrank by the factor that the next step would
+                near = length[searching] * new_size <= 0.1 * tolerance * size[index]
+                done[searching] = near & better
+            lam[index[better]], size[index[better]] = trial[better], new_size[better]
+            searching = searching[~better]
+        done[searching] = length[searching] <= _STALLED * tolerance
+        found.append(active[done])
+        done[searching] = True
+        active = active[~done]
+    return np.concatenate(found)
 
 
 def _steps(

@@ -88,7 +88,8 @@ class System:
     def _newton(self, equations: _Equations, start: Array | None) -> tuple[Array, Array]:
         branch = self._branch if self.centre and not self.linear else None
         count, preconditioner = len(equations.load), self.preconditioner
-        return newton.solve(equations, count, preconditioner, self.tolerance, start, branch)
+        plain = self.centre is None and start is None
+        return newton.solve(equations, count, preconditioner, self.tolerance, start, branch, plain)
 
     @cached_property
     def _branch(self) -> newton.Branch:

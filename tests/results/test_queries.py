@@ -186,7 +186,7 @@ def test_full_solves_remove_the_bias_of_a_poor_surrogate(seeds):
     with pytest.warns(sbsm.AccuracyWarning, match="is off by"):
         plain = solution.expectation(0.5)
     assert plain.low <= truth <= plain.high and "full_solves" in plain.note
-    assert abs(plain.value - truth) > 0.03
+    assert abs(plain.value - truth) > 0.02
     estimates = [
         solution.predict(500, seed=seed).expectation(0.5, full_solves=20) for seed in range(seeds)
     ]

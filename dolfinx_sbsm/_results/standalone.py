@@ -10,11 +10,11 @@ import numpy.typing as npt
 from dolfinx_sbsm_surrogate import restore
 
 from .._common.errors import warn
-from .arrays import Array, Batch, spans
-from .gradients import Gradient
-from .readings import Reading
-from .smooth import remade, smooth_model
-from .surrogate import Surrogate
+from .._samples.arrays import Array, Batch, spans
+from .._samples.gradients import Gradient
+from .._samples.readings import Reading
+from .._samples.smooth import remade, smooth_model
+from .._samples.surrogate import Surrogate
 
 _ENTRIES = 2**21
 """The numbers that a chunk of samples may hold in one array."""
