@@ -25,7 +25,7 @@ from .._reduction.sweep import sweep
 from .._results.ensemble import Ensemble
 from .._results.query import Body, Query
 from .._results.solution import Solution
-from .._samples.arrays import Array, Batch, join, select
+from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Drawn, Given
 from .run import Run, Settings
 
@@ -107,8 +107,7 @@ class ReducedResponse(ABC):
             return np.where(good, self._read(source, table), np.nan)
 
     def _screened(self, batch: Batch) -> Array:
-        # With the centre among them, samples that are all negative cannot pass as of one sign.
-        return self._signs.screen(join([self._centre, batch]))[1:] > 0
+        return self._signs.screen(batch) > 0
 
     def exact(self, batch: Batch) -> Array:
         """By full solves."""

@@ -107,7 +107,7 @@ class Unknown(Quantity):
         return np.resize(self._fields, self.width)
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
-        return np.stack([self.probe(x[j]).reshape(x.shape[2], -1) for j in rows], axis=1)
+        return np.stack([self.probe(x[j]).reshape(-1, self.width) for j in rows], axis=1)
 
 
 class Compiled(Quantity):

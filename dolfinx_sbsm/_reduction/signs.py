@@ -61,10 +61,12 @@ class SignCheck:
                 self._peaks[s.number] = overshoot * total(
                     model.comm, field._modes.peaks.copy(), MPI.MAX
                 )
-            if not self._definite(node, support):
+            if not self._sign(node, support):
                 self._watch(integral, integrand, node, pilot)
 
-    def _definite(self, node: Node, ranges: list[tuple[Array, Array]]) -> bool:
+    def _sign(self, node: Node, ranges: list[tuple[Array, Array]]) -> int:
+        """The sign that it has for all inputs in these ranges, or zero if that is not sure."""
+
         def interval(s: Symbol) -> Interval:
             if s.kind not in graph.INPUT_KINDS or s.gradients:
                 return UNBOUNDED
@@ -76,7 +78,7 @@ class SignCheck:
 
         with np.errstate(invalid="ignore"):
             low, high = bounds(node, interval)
-        return low > 0 or high < 0
+        return int(low > 0) - int(high < 0)
 
     def _watch(
         self, integral: ufl.Integral, integrand: Integrand, node: Node, pilot: Batch
@@ -142,7 +144,7 @@ class SignCheck:
         margin = np.full(len(batch[0]), np.inf)
         ranges = [(xi.min(axis=0), xi.max(axis=0)) for xi in batch] if self._coefficients else []
         for c in self._coefficients:
-            if not self._definite(c.node, ranges):
+            if self._sign(c.node, ranges) != c.sign:
                 lowest = np.min(c.sign * _at_points(c.node, c.tables, batch) / c.reference, axis=1)
                 margin = np.fmin(
                     margin, np.where(lowest <= (0 if c.whole else _NEAR), lowest, np.inf)

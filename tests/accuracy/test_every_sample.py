@@ -144,3 +144,13 @@ def test_a_rank_just_beyond_max_rank_ends_with_a_warning():
     problem = sbsm.StochasticProblem((k * laplace(u, v) - v) * dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=1"):
         assert not sbsm.Solver(problem, max_rank=1).solve(2000).converged
+
+
+def test_a_prediction_in_which_every_sample_is_ill_posed_says_so():
+    domain, V, u, v = rod(4)
+    k = sbsm.RandomVariable(domain, scipy.stats.norm(10, 1))
+    problem = sbsm.StochasticProblem((k * laplace(u, v) - v) * dx, u, [clamped(V)])
+    solution = sbsm.Solver(problem).solve(200)
+    with pytest.warns(sbsm.AccuracyWarning):
+        predicted = solution.predict(samples={k: [[-3.0], [-2.0]]})
+    assert predicted.ill_posed_samples.tolist() == [0, 1]
