@@ -54,6 +54,11 @@ class SignCheck:
         self._reference = reference
         self._peaks = {i: np.abs(table).max(axis=(0, 1)) for i, table in forms.tables.items()}
         self._coefficients: list[_Coefficient] = []
+        # With the reference among them, samples that are all negative cannot pass as of one sign.
+        support = [
+            (np.minimum(low, xi[0]), np.maximum(high, xi[0]))
+            for (low, high), xi in zip(support, reference, strict=True)
+        ]
         for integral, integrand, node in _leading_coefficients(model) + _volumes(model):
             for s in graph.symbols_of([node], "field"):
                 field = forms.inputs[s.number]
