@@ -36,8 +36,7 @@ class Projection:
         def fit(domain: Domain, node: Node) -> Interpolation | None:
             for count in STATES:
                 batch = self._pilot(count)
-                with np.errstate(invalid="ignore"):
-                    found = interpolate(domain, node, self._reference, batch, tolerance)
+                found = interpolate(domain, node, self._reference, batch, tolerance)
                 if found or len(batch[0]) < count:
                     return found
             return None

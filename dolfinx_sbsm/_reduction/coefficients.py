@@ -79,10 +79,15 @@ def linear_terms(rest: Mapping[Symbol, Node]) -> Terms | None:
 
 @dataclass
 class Interpolation:
-    """A coefficient's points, and their shape functions at this rank's points of a domain."""
+    """A coefficient's points, and their shape functions at this rank's points of a domain.
+
+    Attributes:
+        rest: What the shapes leave of the reference's coefficient: (points, 1).
+    """
 
     coefficient: Coefficient
     shapes: Array
+    rest: Array
 
 
 def interpolate(
@@ -110,7 +115,7 @@ def interpolate(
 
     coefficient, inverse = found
     theta = coefficient.values(batch)
-    checks = (theta[1 + count :] - theta[0]).T
+    checks, rest = (theta[1 + count :] - theta[0]).T, np.empty((own, 1))
     single = np.float32 if tolerance > 1e-3 else np.float64
     shapes, sums = np.empty((own, len(coefficient.scale)), single), np.zeros(3)
     inverse = inverse.astype(single)
@@ -119,13 +124,14 @@ def interpolate(
         change, sizes = values[:, 1:] - values[:, :1], _sizes(values.T).T[:, 1 + count :]
         with np.errstate(all="ignore"):
             shapes[tile.span] = change[:, :count].astype(single) @ inverse
+            rest[tile.span] = values[:, :1] - shapes[tile.span] @ theta[:1].T
             misfit = (shapes[tile.span] @ checks - change[:, count:]) / sizes
             bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
             sums += [np.sum(misfit**2), np.sum((change[:, count:] / sizes) ** 2), bad]
     poll(comm)
     error, fluctuation, bad = total(comm, sums)
     good = not bad and error <= (2 * tolerance) ** 2 * fluctuation
-    return Interpolation(coefficient, shapes) if good else None
+    return Interpolation(coefficient, shapes, rest) if good else None
 
 
 def _sizes(values: Array) -> Array:

@@ -92,6 +92,9 @@ class Part:
             for (scalar, degree), monomials in own.items():
                 feature, extents = Feature(scalar, (), found.coefficient), found.shapes.shape[1:]
                 groups.append(Group(where, feature, degree, extents, monomials, found.shapes))
+                if scalar is not graph.ONE:  # it also multiplies what the shapes leave out
+                    alone = Feature(scalar, ())
+                    groups.append(Group(where, alone, degree, (1,), monomials, found.rest))
         self._interpolated = groups
 
     def sort(self, tests: int, trials: int) -> tuple[list[Group], Remainder | None]:
