@@ -9,7 +9,7 @@ demo:
 test:
 	@sh .ci/environment test
 	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks and not long" -n 2 --dist worksteal
-	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m ranks
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "ranks and not long"
 
 test-long:
 	@sh .ci/environment test

@@ -14,6 +14,17 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "launches: starts processes, so it cannot run under mpiexec")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--first-cases", action="store_true", help="one case of each test")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--first-cases"):
+        quick = [item for item in items if not item.get_closest_marker("long")]
+        first = {(item.path, item.originalname): item for item in reversed(quick)}
+        items[:] = reversed(first.values())
+
+
 def pytest_collection_finish():
     gc.collect()
     gc.freeze()  # the collection after each test then skips all that was imported

@@ -33,7 +33,7 @@ def checked_statistics(name, folder, ranks=1):
     return own
 
 
-@pytest.mark.parametrize("name", ["darcy", "bracket"])
+@pytest.mark.parametrize("name", ["darcy", "bracket", "burgers", "wave"])
 def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     checked_statistics(name, tmp_path)
 
@@ -47,12 +47,16 @@ def test_the_plasticity_demo(tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("name", ["elliptic", "burgers", "wave", "heat"])
+@pytest.mark.parametrize(
+    "name",
+    ["elliptic", *(pytest.param(x, marks=pytest.mark.long) for x in ("burgers", "wave", "heat"))],
+)
 def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):
     one, two = (checked_statistics(name, tmp_path, ranks) for ranks in (1, 2))
     assert two == pytest.approx(one, abs=0.02 * one[1])
 
 
+@pytest.mark.long
 def test_the_cookies_benchmark(tmp_path):
     ((mean, _),), _ = demo("cookies", tmp_path, "-N", 4096)
     assert mean == pytest.approx(0.0642024, rel=2e-3)

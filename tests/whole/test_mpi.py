@@ -35,8 +35,9 @@ except KeyboardInterrupt:
 """
 
 
-def test_on_two_ranks():
-    assert " passed" in launch.run(*PYTEST, ranks=2)
+@pytest.mark.parametrize("share", [["--first-cases"], pytest.param([], marks=pytest.mark.long)])
+def test_on_two_ranks(share):
+    assert " passed" in launch.run(*PYTEST, "tests", *share, ranks=2)
 
 
 def test_on_three_ranks():
