@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from .._discrete.schemes import Row, stages
+from .._discrete.schemes import Row, levels, stages
 from .._samples.arrays import Array
 
 type Time = float | Sequence[float] | Array | str | None
@@ -91,8 +91,9 @@ class Mixing:
         """u or a time derivative: at the rows' own time points (`level`), or where F is imposed."""
         if level and not order:
             return cls.of_rows(len(rows), wanted)
-        found = {j: stage[order] for j, stage in stages(rows, np.eye(len(rows)))}
-        return cls(np.array([found[stage_at(rows, j) if level else j] for j in wanted]))
+        states = (levels if level else stages)(rows, np.eye(len(rows)))
+        found = {j: state[order] for j, state in states}
+        return cls(np.array([found[j] for j in wanted]))
 
     def __init__(self, matrix: Array) -> None:
         self.used = np.flatnonzero(matrix.any(axis=0))

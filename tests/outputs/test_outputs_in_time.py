@@ -86,7 +86,7 @@ def plain_fluxes(samples, states):
             for pair in [
                 ("backward-euler", "subspace"),
                 ("newmark", "subspace"),
-                ("central", "full"),
+                ("central", "subspace"),
                 ("midpoint", "full"),
             ]
         ),
