@@ -78,7 +78,7 @@ def duct() -> Posed:
     ]
     W, w, test = _unknown(domain, basix.ufl.mixed_element(elements))
     (u, p), (v, q) = ufl.split(w), ufl.split(test)
-    mu, drop = 0.5 * ufl.exp(0.2 * _field(domain, 0.1, 30)), _uniform(domain, 80, 120)
+    mu, drop = 1.5 * ufl.exp(0.2 * _field(domain, 0.1, 30)), _uniform(domain, 80, 120)
     F = (mu * inner(grad(u), grad(v)) + 900 * inner(grad(u) * u, v) - p * div(v) - q * div(u)) * dx
     F -= drop * v[0] * _side(domain, _at(0, 0))
     U = W.sub(0).collapse()[0]
