@@ -101,7 +101,7 @@ class Basis:
     def refine(self) -> None:
         """Project the form more exactly from now on, as more modes have not helped."""
         self._care *= _REFINEMENT
-        self._work.projector.single = False
+        self._work.projector.single &= not self.galerkin and self._care >= _REFINEMENT
         self._interpolate()
 
     def _interpolate(self) -> None:

@@ -19,6 +19,8 @@ from .tiles import Domain, Tile
 _BLOCK_ENTRIES = 2**20
 _MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
 """Beyond these, a tensor of a higher degree costs more than cubature, per sample or to build."""
+_NEIGHBOURS, _OVERHEAD = 4, 1.3
+"""A row of a matrix has about this × a cell's dofs, and assembling it adds this factor."""
 
 
 class _InputModes(NamedTuple):
@@ -73,6 +75,9 @@ class Group:
         With `lower`, test k may skip the trials after k + 1.
         """
         step = self._step(tile)
+        if self._assembles(tile, out.shape[1], step * (1 + lower)):
+            self._add_assembled(tile, out)
+            return
         weights = tile.weights if step == 1 else np.ones((1, 1))
         lefts: dict[tuple[Symbol, ...], Array] = {}
         for test, monomial, node in self.monomials:
@@ -99,6 +104,44 @@ class Group:
                 block = block.reshape(target.shape[1], span.stop - span.start, -1, others)
                 target[:, :, span, : block.shape[2]] += np.moveaxis(block, 3, 0)
 
+    def _assembles(self, tile: Tile, tests: int, saving: int) -> bool:
+        """Whether a tile has so few dofs for its points that sparse matrices are cheaper."""
+        if self.shapes is None or self.degree != 1 or not tile.steady:
+            return False
+        operators = [tile.operator(test) for test in {test for test, _, _ in self.monomials}]
+        dofs = len(np.unique(np.concatenate([x.indices for x in operators])))
+        neighbours = _NEIGHBOURS * max(x.nnz for x in operators) / tile.shape[0]
+        return 0 < _OVERHEAD * saving * dofs * (neighbours + tests) < tile.shape[0] * tests
+
+    def _add_assembled(self, tile: Tile, out: Array) -> None:
+        """Assemble a sparse matrix A_p for each shape function, and add wᵀ A_p d."""
+        assert self.shapes is not None
+        entries = [
+            _entries(tile.operator(test), tile.operator(m.factors[0]), tile.known(c) * tile.weights)
+            for test, m, c in self.monomials
+        ]
+        points, rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        trials, tests = tile.trials[0], tile.tests[0]
+        pairs, pair = np.unique(rows * len(trials) + columns, return_inverse=True)
+        summing = scipy.sparse.csr_matrix((values, (pair, points)), (len(pairs), tile.shape[0]))
+        # Each row of the matrices is padded to one width, so that all multiply as a stack.
+        dofs, first, row = np.unique(pairs // len(trials), return_index=True, return_inverse=True)
+        slot = np.arange(len(pairs)) - first[row]
+        where = np.zeros((len(dofs), slot.max() + 1), dtype=int)
+        where[row, slot] = pairs % len(trials)
+        used, position = np.unique(where, return_inverse=True)
+        factors = summing @ self.shapes[tile.span], trials[used], tests[dofs]
+        scaled = [_normalized(x) if out.dtype == np.float32 else (x, 1.0) for x in factors]
+        (matrices, a), (trials, b), (tests, c) = scaled
+        stack = np.zeros((*where.shape, len(out)), out.dtype)
+        stack[row, slot], trials = matrices, trials[position.reshape(where.shape)]
+        for span in spans(len(out), max(1, 4 * _BLOCK_ENTRIES // (len(dofs) * out.shape[2]))):
+            pushed = stack[:, :, span].transpose(0, 2, 1) @ trials
+            block = (tests.T @ pushed.reshape(len(dofs), -1)).reshape(
+                out.shape[1], -1, out.shape[2]
+            )
+            out[span] += block.transpose(1, 0, 2) * np.float64(a * b * c)
+
     def _step(self, tile: Tile) -> int:
         """How many points in a row differ in the interpolated coefficient alone."""
         if self.shapes is None or any("data" in node.kinds for _, _, node in self.monomials):
@@ -117,6 +160,19 @@ class Group:
             return _InputModes(tile.table(last)[0], None, True)
         operator, modes = tile.field(last, rough)
         return _InputModes(modes, operator.T, False)
+
+
+def _entries(
+    left: scipy.sparse.csr_matrix, right: scipy.sparse.csr_matrix, weights: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The point, row, column and value of each product in leftᵀ diag(weights) right."""
+    own = left.tocoo()
+    counts = np.diff(right.indptr)[own.row]
+    at = np.repeat(right.indptr[own.row] - np.cumsum(counts) + counts, counts)
+    at += np.arange(len(at))
+    values = np.repeat(own.data * weights[own.row, 0], counts) * right.data[at]
+    rows = np.repeat(own.col.astype(np.int64), counts)
+    return np.repeat(own.row, counts), rows, right.indices[at], values
 
 
 def _flat(table: Array) -> Array:

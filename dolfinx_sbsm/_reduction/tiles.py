@@ -113,12 +113,17 @@ class Tile:
         self.domain, self.span, self.shape = domain, span, (len(index), len(domain.rows))
         self._chunk, self._index = chunk, index
         self._forms, self._when = domain.points.forms, (int(domain.level), domain.rows)
-        self._trials, self._tests = trials, tests
+        self.trials, self.tests = trials, tests
         self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._tables: dict[tuple[Symbol, int], Array] = {}
         self._weighted: dict[Symbol, Array] = {}
         self._past: dict[Symbol, Array] = {}
         self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
+
+    @property
+    def steady(self) -> bool:
+        """Whether the modes have one row."""
+        return len(self.trials) == len(self.tests) == 1
 
     @property
     def weights(self) -> Array:
@@ -172,7 +177,7 @@ class Tile:
                 operator, modes = self.field(s)
                 return (operator @ modes)[:, None]
         operator = self.operator(s) if step == 1 else self.operator(s)[::step]
-        vectors = self._trials if s.kind == "u" else self._tests
+        vectors = self.trials if s.kind == "u" else self.tests
         if len(vectors) == 1:
             return (operator @ vectors[0])[:, None]
         operator, dofs = _compact(operator)
@@ -223,7 +228,7 @@ class Tile:
         if not symbols or (past := self.domain.past) is None:
             return {}
         nodes, position = np.unique(self.history_nodes(symbols[0])[0], return_inverse=True)
-        self._past = self._past or past.tables(nodes, self._trials)
+        self._past = self._past or past.tables(nodes, self.trials)
         steps = past.steps(list(self.domain.rows), self.domain.level)
         values = {s: np.empty((*self.shape, len(lam))) for s in symbols}
         weights = {s: self.history_nodes(s)[1] for s in symbols}
@@ -249,7 +254,7 @@ class Tile:
         """The weights, then each symbol's table, at some flat indices into (points, rows)."""
         point, row = np.divmod(flat, self.shape[1])
         kept, point = np.unique(self._index[point], return_inverse=True)
-        few = Tile(self.domain, self._chunk, kept, self.span, self._trials, self._tests)
+        few = Tile(self.domain, self._chunk, kept, self.span, self.trials, self.tests)
         tables = [few.weights, *map(few.table, symbols)]
         return [np.broadcast_to(t, few.shape + t.shape[2:])[point, row] for t in tables]
 

@@ -12,6 +12,7 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._reduction.tensors import Group
 from dolfinx_sbsm._results.solution import body_of
 
 
@@ -54,3 +55,18 @@ def test_a_history_is_followed_on_the_modes_and_saved(folder):
         exact = peak / 2 / E + (peak - xi[level] - xi[slope] / 2)[:, 0] / H
         assert found.converged
         assert np.sqrt(np.mean((found.at([1.0]) - exact) ** 2)) < 0.0125 * exact.std()
+
+
+@pytest.mark.parallel
+def test_many_points_to_a_dof_are_projected_through_sparse_matrices(monkeypatch):
+    domain, V = square(8, degree=2)
+    g, (u, v) = cases.smooth_field(domain, 12, 0.5, None), cases.unknown(V)
+
+    def form(u, *_):
+        return (ufl.exp(0.5 * g) * (laplace(u, v) + 3 * u.dx(0) * v) - v) * dx(degree=10)
+
+    case, calls, original = Case(u, form, [clamped(V)]), [], Group._add_assembled
+    monkeypatch.setattr(Group, "_add_assembled", lambda *given: calls.append(original(*given)))
+    solution = sbsm.Solver(case.problem, method="subspace").solve(2000)
+    assert COMM.allreduce(len(calls))
+    assert case.true_error(solution, 50) < 0.0125
