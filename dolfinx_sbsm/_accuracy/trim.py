@@ -19,7 +19,7 @@ _MANY_SAMPLES = 4096
 _TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
-_AT_EXTREMES = 0.1
+_AT_EXTREMES = 0.05
 """The share of rtol that a cut may cost at the samples that spoilt an earlier pass."""
 _HARMFUL = 1.5
 _NEAR = 0.04
@@ -44,7 +44,7 @@ def trim(
         rare = len(basis.extremes[0])
         return not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES * rtol
 
-    low = top - 1 if basis.served > 1 else -1  # two passes have failed, so nothing is risked
+    low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
     while True:
         size, systems = top, basis.leading(top)
         report = measured(systems)

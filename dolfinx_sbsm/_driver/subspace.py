@@ -28,6 +28,8 @@ _RESCALE = 1.0
 """The norm is renewed if the logarithm of a weight in it is off by this much."""
 _BADLY_OFF = 0.5
 """An audited sample joins the training if its error is above this share of rtol."""
+_WORTH_A_MODE = 0.07
+"""What such samples lack becomes a mode if it costs this share of rtol over all N."""
 
 _STALLED = (
     "the error stopped falling. Raise rtol, which may be below what rounding and the solver's "
@@ -79,7 +81,7 @@ class Subspace:
             self._checkpoint(basis.approximation, report.worst.value)
             forecast.note(basis.size, report.bound)
 
-            obstacle = self._obstacle(report)
+            obstacle, passes = self._obstacle(report), self._passes
             if obstacle and self._yields():
                 return None
             if obstacle or report.bound <= rtol:
@@ -97,7 +99,7 @@ class Subspace:
                 del approximation
             work.pools.spend(report.solved.indices)
             del validation
-            self._enrich(report)
+            self._enrich(report, self._passes > passes)
         return self._census(basis.approximation, held_out)
 
     def _begin(self, start: tuple[Array, Array] | None) -> Basis:
@@ -161,7 +163,7 @@ class Subspace:
         count = np.clip(wanted, max(_SMALLEST_BLOCK, most // 4), most)
         return max(1, int(min(count, self._working - size)))
 
-    def _enrich(self, report: Report) -> None:
+    def _enrich(self, report: Report, audited: bool) -> None:
         """Add a block of modes, what the full solves show to be missing, and adjoint solutions."""
         work, basis, solved = self._work, self._basis, report.solved
         count, leap, error = (
@@ -178,12 +180,14 @@ class Subspace:
         )
         if blocks and len(self._history) <= 2 and report.u.value <= work.rtol:
             count = min(count, _SMALLEST_BLOCK)  # the adjoint solutions may well be enough
+        count = min(count, _SMALLEST_BLOCK) if audited else count  # ordinary samples have passed
         blocks.append(basis.mode_step(count, not leap, norm))
         if not leap:
             errors = report.errors(np.float64) * np.sqrt(report.weights.values)
             blocks.append(Block(errors, max(_SMALLEST_BLOCK, count // 2, len(basis.extremes[0]))))
         # Under a high contrast, λ depends on steep modes that are negligible in L2.
-        basis.extend(blocks, error, norm, drop=not basis.refined)
+        least = _WORTH_A_MODE * work.rtol if audited and self._passes < _MOST_PASSES - 1 else None
+        basis.extend(blocks, error, norm, least, drop=not basis.refined)
 
     def _better_norm(self, report: Report, wanted: list[goals.Goal]) -> Norm | None:
         """One with the sizes that the fields and the outputs now show, if those were far off."""
