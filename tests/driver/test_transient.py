@@ -105,6 +105,7 @@ def test_order_of_accuracy(scheme, order, uneven):
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.long
 def test_the_papers_burgers_problem():
     case = cases.burgers(50, 100, modes=1000)
     solution = sbsm.Solver(case.problem, 0.01).solve(100_000)
@@ -171,6 +172,7 @@ def test_the_papers_wave_problem(modes, published):
     assert field < 0.01
 
 
+@pytest.mark.long
 def test_the_wave_at_rank_68_says_that_it_has_not_converged():
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=68"):
         solution = sbsm.Solver(demo_wave.make_problem(1000), max_rank=68).solve(1000)
