@@ -106,7 +106,7 @@ class Comparison:
             population,
             population.approximation,
         )
-        self._solved, self._lam, self._weights = solved, lam, weights
+        self.solved, self._lam, self._weights = solved, lam, weights
         space, truth = work.space, solved.states
         average = times(truth, weights.shares[:, None])
         self._squares, about = np.zeros((2, space.field_count, len(lam)))
@@ -122,10 +122,10 @@ class Comparison:
         return list(spans(len(self._lam), max(8, 2**20 // self._work.space.entries)))
 
     def _errors(self, lam: Array, span: slice) -> Array:
-        return self._solved.states[:, :, span] - self._approximation.states(lam[span])
+        return self.solved.states[:, :, span] - self._approximation.states(lam[span])
 
     def _all_errors(self, lam: Array, dtype: type) -> Array:
-        errors: Array = np.empty(self._solved.states.shape, dtype)
+        errors: Array = np.empty(self.solved.states.shape, dtype)
         for span in self._spans:
             errors[:, :, span] = self._errors(lam, span)
         return errors
@@ -148,7 +148,7 @@ class Comparison:
 
     def report(self, lam: Array | None = None) -> Report:
         """The measurement, or that of other λ in all the modes or in the first."""
-        squares, solved, weights = self._squares, self._solved, self._weights
+        squares, solved, weights = self._squares, self.solved, self._weights
         whole = self._approximation.whole(self._lam if lam is None else lam)
         if lam is not None:
             change = self._lam - whole[:, 1:]

@@ -76,9 +76,13 @@ class Checker:
         self._iterate, self._contraction = work.source.count > _FEWEST_SAMPLES, np.nan
 
     def solve(
-        self, batch: Batch, indices: Array, guesses: Array, norm: Norm
+        self, batch: Batch, indices: Array, guesses: Array, norm: Norm, ordinary: bool = False
     ) -> tuple[Solved, Array]:
-        """Those samples that have a solution, and which they are. Overwrites the guesses."""
+        """Those samples that have a solution, and which they are. Overwrites the guesses.
+
+        Newton's method may start an `ordinary` sample from its guess. Any other starts from the
+        mean input's solution, which shows a guess that is on another branch.
+        """
         work, count = self._work, len(indices)
         found = np.array([n in self.known for n in indices.tolist()], dtype=bool)
         for i in np.flatnonzero(found).tolist():
@@ -97,8 +101,10 @@ class Checker:
                 )
                 guesses[:, :, some], self._iterate = states, bool(found[some].mean() >= 0.5)
                 work.progress.count("full solves", span.stop, count)
+        warm = ordinary and not work.model.linear and len(work.model.rows) == 1
+        solutions = self._exactly(select(batch, ~found), guesses[:, :, ~found] if warm else None)
         left = np.flatnonzero(~found).tolist()
-        for i, x in zip(left, self._exactly(select(batch, ~found)), strict=True):
+        for i, x in zip(left, solutions, strict=True):
             if x is None:
                 self.failed = join([self.failed, select(batch, slice(i, i + 1))])
                 continue
@@ -117,13 +123,15 @@ class Checker:
         self.count += 1
         return next(self._exactly(sample))
 
-    def _exactly(self, batch: Batch) -> Iterator[Array | None]:
+    def _exactly(self, batch: Batch, starts: Array | None = None) -> Iterator[Array | None]:
         work, model, count = self._work, self._work.model, len(batch[0])
         guess = None if model.linear else work.reference.state[0, :, 0]
 
         def solution(n: int) -> Array | None:
+            equation = work.full.equation(select(batch, slice(n, n + 1)))
             try:
-                return work.full.solve(work.full.equation(select(batch, slice(n, n + 1))), guess)
+                x = None if starts is None else work.full.polish(equation, starts[:, :, n].copy())
+                return work.full.solve(equation, guess) if x is None else x
             except SolverError:
                 if model.linear and not model.random_operator:
                     raise
@@ -135,7 +143,8 @@ class Checker:
         for span in spans(count, model.team.comm.size):
             before, own = work.costs.spent, range(count)[span]
             parts = model.team.share(len(own), partial(solutions, own))
-            work.costs.note_full_solves(len(own), work.costs.spent - before)
+            if starts is None:
+                work.costs.note_full_solves(len(own), work.costs.spent - before)
             work.progress.count("full solves", span.stop, count)
             yield from (x for part in parts for x in part)
 

@@ -9,7 +9,7 @@ from .._modes.basis import Basis
 from .._modes.workspace import Approximation, Workspace
 from .._samples import tuning
 from .._samples.system import System
-from .measure import Report
+from .measure import Comparison, Report
 from .validation import AIM, Validation
 
 _SHORTCUTS = 0.12
@@ -19,17 +19,21 @@ _MANY_SAMPLES = 4096
 _TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
-_AT_EXTREMES = 0.05
-"""The share of rtol that a cut may cost at the samples that spoilt an earlier pass."""
+_AT_EXTREMES = (0.3, 0.05)
+"""The share of rtol that a cut may cost at the extreme samples, until and once they spoil a pass."""
 _HARMFUL = 1.5
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
 
 
 def trim(
-    work: Workspace, basis: Basis, validation: Validation, limit: int
+    work: Workspace, basis: Basis, validation: Validation, limit: int, audited: Comparison | None
 ) -> tuple[Approximation, Report]:
-    """The fewest leading modes that pass, or `limit` of them, and their measurement. Collective."""
+    """The fewest leading modes that pass, or `limit` of them, and their measurement. Collective.
+
+    Args:
+        audited: The whole basis against the full solutions of a pass that fewer modes failed.
+    """
     whole, top, rtol = basis.approximation, min(basis.size, limit), work.rtol
     work.progress.phase("trimming the modes")
 
@@ -41,8 +45,12 @@ def trim(
 
     def serves(systems: list[System]) -> bool:
         """The held-out samples cannot say which modes the extreme ones need."""
+        if audited:
+            lam = work.coefficients(systems, audited.solved.batch)[0]
+            if not audited.report(lam).within(AIM * rtol):
+                return False
         rare = len(basis.extremes[0])
-        return not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES * rtol
+        return not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES[bool(basis.served)] * rtol
 
     low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
     while True:
@@ -68,13 +76,7 @@ def trim(
     modes = whole.modes if size == whole.size else whole.modes[:, :, :size].copy()
     kept = work.approximation(modes, systems)
     kept.grams = whole.grams[:, :size, :size]
-    # Shortcuts are not checked on the extreme samples.
-    if (
-        not systems
-        or work.model.has_history
-        or work.source.count <= _MANY_SAMPLES
-        or len(basis.extremes[0])
-    ):
+    if not systems or work.model.has_history or work.source.count <= _MANY_SAMPLES:
         return kept, report
 
     batch, lam = work.training(
@@ -90,7 +92,7 @@ def trim(
     for system, exact in options:
         cheap = on_root(work.comm, partial(tuning.cheapest, system, batch, exact, budget))
         checked = measured([cheap])
-        if checked.bound <= max(rtol, report.bound):
+        if checked.bound <= max(rtol, report.bound) and serves([cheap]):
             kept.systems = [cheap]
             return kept, checked
     return kept, report

@@ -20,6 +20,7 @@ AIM = 0.92
 _GLANCE = 8
 """Solves that show whether the error is far above the tolerance."""
 _FAR_ABOVE = 1.4
+_FOLLOWED = 0.1
 _LEAST = (48, 32)
 """Solves for a measurement that may pass: where they are cheap, and where they are dear."""
 _DEAR_ENTRIES, _DEAR_ROWS = 2**17, 50
@@ -76,7 +77,9 @@ class Validation:
         distinct, position = np.unique(drawn, return_inverse=True)
         guesses = self._approximation.states(self._lam[distinct])
         batch, origins = select(self._pool, distinct), self._origins[distinct]
-        solved, found = self._checker.solve(batch, origins, guesses, self._norm)
+        # The first few show whether the modes follow the branch that the full solves take.
+        ordinary = bool(len(self._drawn)) and self.report().u.value < _FOLLOWED
+        solved, found = self._checker.solve(batch, origins, guesses, self._norm, ordinary)
         position, drawn = (np.cumsum(found) - 1)[position[found[position]]], drawn[found[position]]
         self._failures += count - len(drawn)
         if self._failures >= max(_GLANCE, 3 * (len(self._drawn) + len(drawn)) + 1):
@@ -94,6 +97,11 @@ class Validation:
                 self._work, self._population, self.solved, self._lam[self._drawn], self.weights
             )
         return self._comparison.report(lam)
+
+    def beside(self, report: Report) -> Comparison:
+        """These modes against the full solutions of another measurement."""
+        lam = self._work.coefficients(self._approximation.systems, report.solved.batch)[0]
+        return Comparison(self._work, self._population, report.solved, lam, report.weights)
 
     def measure(self, tolerance: float = np.inf) -> Report:
         """Solve a few dozen samples, or only a handful if they are far above the tolerance."""

@@ -153,6 +153,16 @@ class FullSolver:
             raise refusal("a sample")
         return x
 
+    def polish(self, equation: SampleEquation, guess: Array) -> Array | None:
+        """The solution (1, dofs) of a nonlinear problem of one row that is next to a good guess.
+
+        None unless whole Newton steps reach it, and it is as stable as the mean input's.
+        """
+        if not self._anchor:
+            return None
+        attempt = newton(self._row(equation), guess[0], self._anchor[1].inertia, False, near=True)
+        return None if attempt.failure else self.model.forms.nullspace.orthogonal(attempt.x)[None]
+
     def _row(self, equation: SampleEquation) -> RowEquation:
         return RowEquation.after(self.model, self.solver, equation, 0, [None] * 3)
 

@@ -34,6 +34,8 @@ _EARLY = 1e-6
 """While its norm falls and is above this share of the first, a residual is not worth gauging."""
 _REFINEMENTS = 8
 """A linear solve that misses is repeated on its residual at most this often."""
+_KEPT = 0.15
+"""Near a solution, a Jacobian is kept while each step leaves this share of the residual."""
 _FULL_STEPS = 15
 """Without a line search, an iteration that takes longer than this is wandering."""
 _REASONS = PETSc.SNES.ConvergedReason
@@ -196,7 +198,9 @@ class Attempt:
 STRAYED = "it left its branch of solutions"
 
 
-def newton(row: RowEquation, start: Array, branch: int | None, search: bool) -> Attempt:
+def newton(
+    row: RowEquation, start: Array, branch: int | None, search: bool, near: bool = False
+) -> Attempt:
     """Newton's method by SNES, stopped on the residual of each field.
 
     Args:
@@ -204,6 +208,7 @@ def newton(row: RowEquation, start: Array, branch: int | None, search: bool) -> 
         start: The first guess.
         branch: The inertia that the first and the last Jacobian must have, or None.
         search: Whether to use SNES's line search, or else full steps.
+        near: The guess is so good that a Jacobian is worth keeping while its steps contract.
     """
     try:
         x = _lifted(row, start)
@@ -211,10 +216,10 @@ def newton(row: RowEquation, start: Array, branch: int | None, search: bool) -> 
         return Attempt(start, "DIVERGED_LINEAR_SOLVE", None)
     if not row.solver.configured:
         row.load_jacobian(x)
-    run = _Run(row, x, branch)
+    run = _Run(row, x, branch, near)
     failure = run.solve(search)
     if failure == "DIVERGED_LINEAR_SOLVE" and row.solver.fall_back():
-        return newton(row, start, branch, search)
+        return newton(row, start, branch, search, near)
     if not failure and not run.on_branch():
         failure = STRAYED
     if not failure and not run.iterations and branch is None and row.model.steady_state:
@@ -246,7 +251,8 @@ def _lifted(row: RowEquation, start: Array) -> Array:
 class _Run:
     """The callbacks of one SNES solve."""
 
-    def __init__(self, row: RowEquation, start: Array, branch: int | None) -> None:
+    def __init__(self, row: RowEquation, start: Array, branch: int | None, near: bool) -> None:
+        self._near = near
         self._row, self._solver, self._space = row, row.solver, row.model.space
         self._start, self._branch, self.inertia = start, branch, branch
         self.x, self._residual = start, np.zeros(0)
@@ -270,7 +276,9 @@ class _Run:
         out.array_w[:] = self._row.residual(self._iterate(vector))[: self._space.owned]
 
     def _jacobian(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._row.load_jacobian(self._iterate(vector))
+        norms = self._norms
+        if not (self._near and self.iterations and norms[-1] < _KEPT * norms[-2]):
+            self._row.load_jacobian(self._iterate(vector))
         self._row.model.tally.solves += 1
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:

@@ -51,8 +51,7 @@ class ReducedResponse(ABC):
     def __init__(self, model: Model, settings: Settings, source: Drawn) -> None:
         self._model, self._centre, self._solves = model, typical(source), 0
         most = settings.max_rank or _MAX_RANK
-        # The copies of an ensemble each search alone, as their searches could part by rounding.
-        self._settings = replace(settings, method="subspace", max_rank=most, ensemble=None)
+        self._settings = replace(settings, method="subspace", max_rank=most)
         pilot = source.rows(slice(0, _SIGN_SAMPLES))
         self._signs = SignCheck(model, self._centre, pilot, support(source))
         self._progress = Progress(model.comm, settings.progress)

@@ -1,6 +1,5 @@
 """One solve: from a frozen problem and its samples, through a method, to a solution's body."""
 
-import copy
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -59,7 +58,6 @@ class Settings:
     petsc: PetscOptions = (None, None)
     progress: bool | None = None
     outputs: Sequence[Output] = ()
-    ensemble: MPI.Comm | None = None
 
 
 class Run:
@@ -72,10 +70,13 @@ class Run:
         self.readers = [reader_of(q, rows_for(self._levels, None, True)) for q in quantities]
 
     def solve(
-        self, source: Source, start: Solution | None = None, checkpoint: Path | None = None
+        self,
+        source: Source,
+        start: Solution | None = None,
+        checkpoint: Path | None = None,
+        ensemble: MPI.Comm | None = None,
     ) -> Body:
         """Solve for every sample, and warn of whatever fell short."""
-        ensemble = self.settings.ensemble
         progress = Progress(self.model.comm, self.settings.progress, ensemble)
         history = History(progress)
         with (
@@ -181,8 +182,6 @@ class Run:
     def _body(self, answer: Answer, source: Source, history: History) -> Body:
         model, settings, table = self.model, self.settings, answer.table
         fingerprint = Fingerprint.of(model, answer.modes, source.rows(slice(0, 1)), table)
-        alone = copy.copy(self)  # later queries need no other copy of an ensemble
-        alone.settings = replace(settings, ensemble=None)
         return Body(
             Expansion(
                 model.space.V,
@@ -199,7 +198,7 @@ class Run:
             Ensemble(model.comm, source, table, answer.faults),
             model,
             settings.petsc,
-            alone.solve if answer.surrogate is None else None,
+            self.solve if answer.surrogate is None else None,
         )
 
     def _save_unfinished(

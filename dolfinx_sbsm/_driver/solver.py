@@ -94,9 +94,9 @@ class Solver:
                 petsc=(dict(petsc_options or {}), petsc_options_prefix),
                 progress=progress,
                 outputs=declared,
-                ensemble=check_ensemble(ensemble),
                 **numbers,
             )
+            self._ensemble = check_ensemble(ensemble)
 
     def solve(
         self,
@@ -120,7 +120,7 @@ class Solver:
             checkpoint: A file to save to after each step, and at the end.
         """
         problem, settings = self._problem, self._settings
-        seed = agreed(seed, settings.ensemble)
+        seed = agreed(seed, self._ensemble)
         source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
         require_room(problem.comm, source.count, 2)
         if isinstance(problem, StochasticEigenproblem):
@@ -128,7 +128,7 @@ class Solver:
                 raise ValueError(
                     "An eigenproblem takes no method='greedy', start or checkpoint. Leave them out."
                 )
-            run = Eigenrun(
+            eigenrun = Eigenrun(
                 freeze_pair(problem),
                 settings.rtol,
                 settings.method,
@@ -136,16 +136,16 @@ class Solver:
                 settings.petsc,
                 settings.progress,
                 settings.outputs,
-                settings.ensemble,
             )
-            return Eigensolution(run.solve(source))
+            return Eigensolution(eigenrun.solve(source, self._ensemble))
         if settings.method in ("greedy", "full") and (start is not None or checkpoint is not None):
             raise ValueError("start and checkpoint need method='subspace'.")
         if checkpoint is not None:
             storage.check_writable(problem.comm, checkpoint)
         if start is not None and not isinstance(start, Solution):
             start = load(start, problem.comm, problem)
-        return Solution(Run(freeze(problem), settings).solve(source, start, checkpoint))
+        run = Run(freeze(problem), settings)
+        return Solution(run.solve(source, start, checkpoint, self._ensemble))
 
     def rare_event(
         self,
@@ -176,7 +176,8 @@ class Solver:
             confidence: The interval's level.
             max_solves: About the most full solves to spend.
         """
-        seed = agreed(seed, self._settings.ensemble)
+        # The copies of an ensemble each search alone, as their searches could part by rounding.
+        seed = agreed(seed, self._ensemble)
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )

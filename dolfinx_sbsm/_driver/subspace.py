@@ -8,7 +8,7 @@ from .._accuracy.audit import CENSUS, Outcome, final_pass, projection
 from .._accuracy.measure import Report
 from .._accuracy.solves import Checker
 from .._accuracy.trim import trim
-from .._accuracy.validation import Validation
+from .._accuracy.validation import AIM, Validation
 from .._modes import goals
 from .._modes.basis import Basis, Block, tails
 from .._modes.norm import Norm
@@ -23,7 +23,8 @@ _SURPLUS = 1.15
 _LEAP_ERROR, _LARGEST_LEAP = 0.4, 224
 """Above this error, an operator that is not random takes blocks that need no alternation."""
 _IDLE_ROUNDS = 6
-_MOST_PASSES = 4
+_MOST_FAILURES = 3
+"""After so many passes that extreme samples have spoilt, the next is the last."""
 _RESCALE = 1.0
 """The norm is renewed if the logarithm of a weight in it is off by this much."""
 _BADLY_OFF = 0.5
@@ -61,7 +62,8 @@ class Subspace:
         self._max_rank, self._limit = max_rank, max_rank - leads(work)
         # Modes beyond the limit are cut at the end, and improve the ones that stay.
         self._working = self._limit + max(_SMALLEST_BLOCK, self._limit // 4)
-        self._energy, self._passes, self._scales = 0.0, 0, np.empty(0)
+        self._energy, self._scales = 0.0, np.empty(0)
+        self._failures = 0
 
     def solve(self, start: tuple[Array, Array] | None) -> Answer | None:
         """The answer, or None where full solves are the better way to it.
@@ -81,26 +83,40 @@ class Subspace:
             self._checkpoint(basis.approximation, report.worst.value)
             forecast.note(basis.size, report.bound)
 
-            obstacle, passes = self._obstacle(report), self._passes
+            obstacle, failures = self._obstacle(report), self._failures
             if obstacle and self._yields():
                 return None
             if obstacle or report.bound <= rtol:
-                validation.measure()
-                approximation, report = trim(work, basis, validation, self._limit)
-                if obstacle or report.bound <= rtol:
-                    held_out, outcome = report.u.value, self._pass(approximation, validation)
-                    report = outcome.report
-                    if not report.within(rtol) and work.source.count <= CENSUS:
-                        return self._census(approximation, held_out)
-                    if obstacle or report.within(rtol):
-                        return self._answer(approximation, outcome, held_out, obstacle)
-                    self._serve_extremes(report)
-                    del outcome
-                del approximation
+                ending = self._finish(validation, obstacle)
+                if isinstance(ending, Answer):
+                    return ending
+                report = ending
             work.pools.spend(report.solved.indices)
             del validation
-            self._enrich(report, self._passes > passes)
+            self._enrich(report, self._failures > failures)
         return self._census(basis.approximation, held_out)
+
+    def _finish(self, validation: Validation, obstacle: str | None) -> Answer | Report:
+        """Trim the modes and pass over all samples. Gives the report of whatever fails."""
+        work, rtol, audited = self._work, self._work.rtol, None
+        validation.measure()
+        while True:
+            approximation, report = trim(work, self._basis, validation, self._limit, audited)
+            if not obstacle and report.bound > rtol:
+                return report
+            held_out, outcome = report.u.value, self._pass(approximation, validation)
+            if not outcome.report.within(rtol) and work.source.count <= CENSUS:
+                return self._census(approximation, held_out)
+            if obstacle or outcome.report.within(rtol):
+                return self._answer(approximation, outcome, held_out, obstacle)
+            report, again = outcome.report, audited is None
+            del approximation, outcome
+            # The modes that were trimmed off may be all that the extreme samples lack.
+            audited = validation.beside(report)
+            if not (again and audited.report().within(AIM * rtol)):
+                self._failures += 1
+                self._serve_extremes(report)
+                return report
 
     def _begin(self, start: tuple[Array, Array] | None) -> Basis:
         work = self._work
@@ -112,16 +128,17 @@ class Subspace:
         if not (basis.size or work.pools.exhausted):
             block = basis.mode_step(_FIRST_BLOCK)
             basis.extend([Block(block.vectors, min(_FIRST_BLOCK, self._working))], 1.0)
+            basis.scout()
         return basis
 
     def _obstacle(self, report: Report) -> str | None:
         """Why the loop should end with this round, whether the error is met or not."""
         basis, passes = self._basis, report.bound <= self._work.rtol
         if self._may_yield:
-            size = basis.size + (not passes) * self._block_size(report)
+            size = basis.size + (not passes) * self._block_size(report, audited=False)
             if not self._forecast.pays(basis.approximation, size):
                 return _TOO_DEAR
-        if self._passes >= _MOST_PASSES - 1:
+        if self._failures >= _MOST_FAILURES:
             return _EXTREMES
         # Modes that pass only beyond the limit are no progress.
         stalled = self._forecast.idle >= (_IDLE_ROUNDS if basis.size <= self._limit else 1)
@@ -138,7 +155,7 @@ class Subspace:
         return self._may_yield and self._forecast.full_cost <= self._forecast.unasked
 
     def _pass(self, approximation: Approximation, validation: Validation | None) -> Outcome:
-        work, self._passes = self._work, self._passes + 1
+        work = self._work
         most = int(self._forecast.unasked / work.costs.full_solve)
         return final_pass(work, self._checker, approximation, validation, self._basis.norm, most)
 
@@ -149,13 +166,20 @@ class Subspace:
         bad[: weights.drawn] = False
         self._basis.serve(solved[bad].batch, weights.values[bad])
 
+    def _goals(self, report: Report) -> list[goals.Goal]:
+        return report.goals(list(self._checker.readers), self._work.rtol)
+
     def _leaps(self, report: Report) -> bool:
         """Where the operator is not random, one solve per sample gives its error exactly."""
         model = self._work.model
         return report.u.value > _LEAP_ERROR and model.linear and not model.random_operator
 
-    def _block_size(self, report: Report) -> int:
-        size = self._basis.size
+    def _block_size(self, report: Report, audited: bool) -> int:
+        work, size = self._work, self._basis.size
+        # The ordinary samples have passed, or the first adjoint solutions may well be enough.
+        adjoints = len(self._history) <= 2 and goals.has_adjoints(work, self._basis, self._goals(report))
+        if audited or (adjoints and report.u.value <= work.rtol):
+            return max(1, min(_SMALLEST_BLOCK, self._working - size))
         most = np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK)
         most = min(3 * size, _LARGEST_LEAP) if self._leaps(report) else most
         # Half as many again come from the errors of the full solves.
@@ -166,27 +190,20 @@ class Subspace:
     def _enrich(self, report: Report, audited: bool) -> None:
         """Add a block of modes, what the full solves show to be missing, and adjoint solutions."""
         work, basis, solved = self._work, self._basis, report.solved
-        count, leap, error = (
-            self._block_size(report),
-            self._leaps(report),
-            min(report.worst.value, 1.0),
-        )
-        wanted = report.goals(list(self._checker.readers), work.rtol)
+        count, leap = self._block_size(report, audited), self._leaps(report)
+        error, wanted = min(report.worst.value, 1.0), self._goals(report)
         norm = self._better_norm(report, wanted)
         if self._forecast.idle:
             basis.refine()
         blocks = goals.adjoints(
             work, basis, norm or basis.norm, wanted, solved.batch, solved.states
         )
-        if blocks and len(self._history) <= 2 and report.u.value <= work.rtol:
-            count = min(count, _SMALLEST_BLOCK)  # the adjoint solutions may well be enough
-        count = min(count, _SMALLEST_BLOCK) if audited else count  # ordinary samples have passed
         blocks.append(basis.mode_step(count, not leap, norm))
         if not leap:
             errors = report.errors(np.float64) * np.sqrt(report.weights.values)
             blocks.append(Block(errors, max(_SMALLEST_BLOCK, count // 2, len(basis.extremes[0]))))
         # Under a high contrast, λ depends on steep modes that are negligible in L2.
-        least = _WORTH_A_MODE * work.rtol if audited and self._passes < _MOST_PASSES - 1 else None
+        least = _WORTH_A_MODE * work.rtol if audited and self._failures < _MOST_FAILURES else None
         basis.extend(blocks, error, norm, least, drop=not basis.refined)
 
     def _better_norm(self, report: Report, wanted: list[goals.Goal]) -> Norm | None:

@@ -2,15 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._discrete.model import Model
-from .._reduction.coefficients import STATES, Interpolation, interpolate
+from .._reduction.coefficients import interpolate
 from .._reduction.parts import integral_part, project_groups
-from .._reduction.tiles import Domain
 from .._samples.arrays import Array, Batch, join
-from .._samples.graph import Node
 from .._samples.pencil import Operator
 from .._samples.terms import Cubature
 
@@ -32,15 +31,7 @@ class Projection:
 
     def interpolate(self, tolerance: float) -> None:
         """Interpolate the coefficients that allow it, to this share of their fluctuation."""
-
-        def fit(domain: Domain, node: Node) -> Interpolation | None:
-            for count in STATES:
-                batch = self._pilot(count)
-                found = interpolate(domain, node, self._reference, batch, tolerance)
-                if found or len(batch[0]) < count:
-                    return found
-            return None
-
+        fit = partial(interpolate, self._reference, self._pilot, tolerance)
         for part in self._parts:
             part.interpolate(fit)
 

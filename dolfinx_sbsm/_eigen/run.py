@@ -49,15 +49,14 @@ class Eigenrun:
     petsc: PetscOptions = (None, None)
     progress: bool | None = None
     outputs: Sequence[Output] = ()
-    ensemble: MPI.Comm | None = None
 
-    def solve(self, source: Source) -> Eigenbody:
+    def solve(self, source: Source, ensemble: MPI.Comm | None = None) -> Eigenbody:
         """Solve for every sample, and warn of whatever fell short."""
         declared = {index_of(output, self.model.wanted): output for output in self.outputs}
-        progress = Progress(self.model.a.comm, self.progress, self.ensemble)
+        progress = Progress(self.model.a.comm, self.progress, ensemble)
         history: list[Step] = []
         with (
-            self.model.a.shared(self.ensemble, source),
+            self.model.a.shared(ensemble, source),
             assembled(self.model, self.petsc) as matrices,
         ):
             full = Eigensolver(matrices)
@@ -94,9 +93,8 @@ class Eigenrun:
                 f"Not converged: the measured error of eigenvalue {worst} is {error:.3g} at rank "
                 f"{answer.rank}, above rtol={self.rtol:g}, as {obstacle}."
             )
-        ensemble = Ensemble(self.model.a.comm, source, answer.table, answer.faults)
-        again = replace(self, ensemble=None).solve  # later queries need no other copy
-        return Eigenbody(expansion, facts, ensemble, self.model.a, self.petsc, again, self.model)
+        samples = Ensemble(self.model.a.comm, source, answer.table, answer.faults)
+        return Eigenbody(expansion, facts, samples, self.model.a, self.petsc, self.solve, self.model)
 
     def _answer(
         self, full: Eigensolver, source: Source, progress: Progress, history: list[Step]

@@ -6,9 +6,11 @@ import numpy as np
 
 from .._common.resources import require_memory
 from .._discrete.space import times
+from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.stepped import stepped_system
 from .._samples import risk
-from .._samples.arrays import Array, Batch, join, select
+from .._samples.arrays import Array, Batch, join, select, spans
+from .._samples.ladder import Ladder
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import System
 from .norm import Norm
@@ -40,6 +42,10 @@ _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
 _REFINEMENT = 0.25
 _FEWEST_PILOTS = 192
+_SCOUTING, _VALIDATION, _MOST_SCOUTED = 0.1, 64, 2**15
+"""Scouting may take this share of the time so far, or of so many full solves."""
+_TAIL, _TAIL_SHARE = np.unique(np.geomspace(1, 96, 24).round().astype(int)), 0.01
+"""The ranks of the scouted samples that stand for the tail, which is at most this share of all."""
 _OUTLIER = 20
 """A training sample counts as at most this many times the size of a large ordinary one."""
 
@@ -83,6 +89,7 @@ class Basis:
         self.galerkin = model.steady_state and model.symmetric and work.full.solver.definite
         self.extremes, self._rarity = select(work.pools.pilot(), slice(0)), np.empty(0)
         self._states: tuple[Batch, Array] | None = None  # pilot samples and their λ
+        self._ladder: Ladder | None = None
         self._generator = np.random.default_rng(0)
         self._care, self._stale, self.served = 1.0, False, 0
         self._interpolation = _COEFFICIENTS[for_outputs] * work.rtol
@@ -96,7 +103,7 @@ class Basis:
     @property
     def refined(self) -> bool:
         """Whether `refine` or `serve` has been called."""
-        return self._care < 1 or bool(len(self._rarity))
+        return self._care < 1 or bool(self.served)
 
     def refine(self) -> None:
         """Project the form more exactly from now on, as more modes have not helped."""
@@ -120,6 +127,28 @@ class Basis:
         self.served += 1
         self._interpolate()
 
+    def scout(self) -> None:
+        """Where λ may have a long tail, find it in many more samples, for all later modes to serve.
+
+        The few hundred that train would miss it, and the pass over all N would then fail.
+        """
+        work, systems = self._work, self.approximation.systems
+        if self._states is None or (systems[0].linear and not risk.is_heavy(self._states[1])):
+            return
+        affordable = _SCOUTING * max(work.costs.spent, _VALIDATION * work.costs.full_solve)
+        count = int(min(2 * work.source.count, affordable / systems[0].seconds, _MOST_SCOUTED))
+        if count < 2 * len(self._states[1]):
+            return
+        work.progress.phase(f"looking for extremes among {count:,} samples")
+        centre, batch, sizes = np.median(self._states[1], axis=0), self.extremes, np.empty(0)
+        for span in spans(count, PILOT_SAMPLES):
+            some, lam = work.training(systems, work.pools.fresh(span.stop - span.start))
+            sizes = np.append(sizes, np.linalg.norm(lam - centre, axis=1))
+            top = np.argsort(-sizes, kind="stable")[: _TAIL[-1]]
+            batch, sizes = select(join([batch, some]), top), sizes[top]
+        ranks = _TAIL[_TAIL <= min(len(sizes), _TAIL_SHARE * count)]
+        self.extremes, self._rarity = select(batch, ranks - 1), np.diff(ranks, prepend=0) / count
+
     def mode_step(self, count: int, alternate: bool = True, norm: Norm | None = None) -> Block:
         """The next block: d_k = -A⁻¹ E[ψ_k R(u_r)], alternated with ψ_k = -w_kᵀ R(u_r).
 
@@ -139,7 +168,9 @@ class Basis:
             systems, work.pools.fresh(pool if systems and alternate else samples)
         )
         picked, shares = risk.subset(lam, samples, self._generator)
-        batch, lam = select(batch, picked), lam[picked]
+        batch = join([select(batch, picked), self.extremes])
+        lam = np.vstack([lam[picked], work.coefficients(systems, self.extremes)[0]])
+        shares = np.append(shares, self._rarity)
         residuals = space.zeros(len(lam))
         for span in space.batches(len(lam)):
             states = self.approximation.states(lam[span])
@@ -236,8 +267,6 @@ class Basis:
         """The modes made orthonormal in a new norm, and the map from the old λ to the new."""
         old, self.norm, self._scaled = self.approximation.modes, norm, True
         self._tests, self._pending = self._space.zeros(0), None
-        # A mode that an output weighs up has little energy, which rounding would swamp.
-        self._work.projector.single &= not (self.galerkin and norm.sensors)
         if not old.shape[2]:
             return old, np.empty((0, 0))
         modes = norm.complement(self._tests, old / norm.sizes(old), 0.0, old.shape[2])[0]
@@ -254,6 +283,7 @@ class Basis:
         else:
             slopes = self._test(modes)
             system = projector.system(modes, self._tests, slopes, states, accuracy)
+            system.ladder = self._ladder
         self.approximation.systems = [system]
         work.costs.dense += projector.seconds - before
 
@@ -298,6 +328,9 @@ class Basis:
                 1,
                 int(np.sum(tails(values**2) > (_NEGLIGIBLE[delicate] * work.rtol) ** 2)),
             )
+        if not (systems[0].linear or work.model.has_history):
+            self._ladder = Ladder.along(work.reference.sample, batch, exact @ axes[0])
+            systems[0].ladder = self._ladder
         self._rotate(axes[:kept].T)
         self._states = batch, exact @ axes[:kept].T
         self.energies, self.means = np.sum((lam @ axes[:kept].T) ** 2, axis=0), axes[:kept] @ means
@@ -340,7 +373,9 @@ class Basis:
         modes, tests = self.approximation.modes[:, :, :size].copy(), self._tests[:, :, :size].copy()
         slopes, accuracy = work.reference.slopes(tests, modes), _QUADRATURE * self._care * work.rtol
         batch, lam = self._typical(state_count(size))
-        return work.projector.system(modes, tests, slopes, (batch, lam[:, :size]), accuracy)
+        system = work.projector.system(modes, tests, slopes, (batch, lam[:, :size]), accuracy)
+        system.ladder = self._ladder
+        return system
 
 
 def tails(energies: Array) -> Array:

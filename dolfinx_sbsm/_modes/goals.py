@@ -65,6 +65,17 @@ def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | N
     return matrix / size if size else None
 
 
+def has_adjoints(work: Workspace, basis: Basis, goals: Sequence[Goal]) -> bool:
+    """Whether adjoint solutions would serve some scalar that is not met."""
+    wanting = any(not goal.met for goal in goals if goal.reader.quantity.nodes is None)
+    few = 0 < _scalars(goals) <= _MOST_ADJOINTS
+    return wanting and few and basis.galerkin and len(work.model.rows) == 1
+
+
+def _scalars(goals: Sequence[Goal]) -> int:
+    return sum(int(np.isfinite(g.scale).sum()) for g in goals if g.reader.quantity.nodes is None)
+
+
 def adjoints(
     work: Workspace, basis: Basis, norm: Norm, goals: Sequence[Goal], batch: Batch, states: Array
 ) -> list[Block]:
@@ -73,15 +84,13 @@ def adjoints(
     With z among the modes, a Galerkin error in J is the product of those in u and in z.
     """
     reference, count = work.reference, min(_ADJOINT_STATES, states.shape[2])
-    scalars = [goal for goal in goals if goal.reader.quantity.nodes is None]
-    width = sum(int(np.isfinite(goal.scale).sum()) for goal in scalars)
-    if not basis.galerkin or len(states) > 1 or not 0 < width <= _MOST_ADJOINTS:
+    if not has_adjoints(work, basis, goals):
         return []
     batch, states = select(batch, slice(count)), states[:, :, :count].copy()
     free, before = ~work.model.forms.fixed[:, None], None
     means, changes = [], []
-    for goal in scalars:
-        if goal.met:
+    for goal in goals:
+        if goal.met or goal.reader.quantity.nodes is not None:
             continue
         before = reference.residual(states, batch) if before is None else before
         for loads in _loads(work.space, goal, batch, states):
@@ -93,7 +102,7 @@ def adjoints(
             spread = np.linalg.norm(norm.sizes(change))
             means.append(z / size)
             if spread > 10 * _STEP:
-                changes.append(change / (spread * np.sqrt(width)))
+                changes.append(change / (spread * np.sqrt(_scalars(goals))))
     blocks = [np.concatenate(vectors, axis=2) for vectors in (means, changes) if vectors]
     return [Block(vectors, vectors.shape[2], pinned=True) for vectors in blocks]
 

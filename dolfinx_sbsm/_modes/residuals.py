@@ -4,17 +4,22 @@ from collections.abc import Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import scipy.sparse
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
+from .._analysis.integrals import Integrand
 from .._discrete.model import Model, Realizations
 from .._outputs.times import Mixing
 from .._reduction.reference import Reference
-from .._samples.arrays import Array, Batch, select
+from .._samples.arrays import Array, Batch, select, spans
+from .._samples.graph import INPUT_KINDS, Symbol
 
 _FEWEST_ROWS = 24
 """With fewer, assembling a sample's matrices costs more than assembling each row's residual."""
+_COLUMNS = 8
+"""Samples that share a line of the cache, and are taken apart together."""
 
 
 def residuals_at(reference: Reference, x: Array, batch: Batch) -> Array:
@@ -38,18 +43,26 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
     orders = range(len(model.forms.unknowns))
     mixings = [Mixing.of(model.rows, rows, order, level=False) for order in orders]
     free, loads = ~model.forms.fixed[:, None], _loads(model)
-    for n in range(x.shape[2]):
-        equation = reference.full.equation(select(batch, slice(n, n + 1)))
-        pushed = _assembled(loads, equation.sample, rows, space.size)
-        own = x[:, :, n].copy()
-        for o, mixing in enumerate(mixings):
-            pushed += (
-                equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o])
-                @ mixing(own[mixing.used]).T
-            )
-        model.tally.vectors += _FEWEST_ROWS
-        result[rows, :, n] += (space.halo.gather(pushed) * free).T
+    random = {s.number for _, i in model.integrands for s in _random_slopes(i)}
+    matrices: dict[int, scipy.sparse.csr_matrix] = {}
+    for span in spans(x.shape[2], _COLUMNS):
+        columns = np.moveaxis(x[:, :, span], 2, 0).copy()
+        for n, own in enumerate(columns, span.start):
+            equation = reference.full.equation(select(batch, slice(n, n + 1)))
+            pushed = _assembled(loads, equation.sample, rows, space.size)
+            for o, mixing in enumerate(mixings):
+                if o in random or o not in matrices:
+                    matrices[o] = equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o])
+                pushed += matrices[o] @ mixing(own[mixing.span]).T
+            model.tally.vectors += _FEWEST_ROWS
+            own[:] = 0
+            own[rows] = (space.halo.gather(pushed) * free).T
+        result[:, :, span] += np.moveaxis(columns, 0, 2)
     return result
+
+
+def _random_slopes(integrand: Integrand) -> list[Symbol]:
+    return [s for (_, s), node in integrand.slopes.items() if node.kinds & INPUT_KINDS]
 
 
 _LOADS: WeakKeyDictionary[Model, fem.Form | None] = WeakKeyDictionary()

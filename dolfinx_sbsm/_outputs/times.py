@@ -79,6 +79,8 @@ class Mixing:
 
     Attributes:
         used: The rows that take part.
+        span: The same, as a slice where they are consecutive, which indexes without a copy.
+        count: How many combinations there are.
     """
 
     @classmethod
@@ -97,7 +99,9 @@ class Mixing:
 
     def __init__(self, matrix: Array) -> None:
         self.used = np.flatnonzero(matrix.any(axis=0))
-        self._matrix = matrix[:, self.used]
+        self._matrix, self.count = matrix[:, self.used], len(matrix)
+        consecutive = len(self.used) and np.ptp(self.used) == len(self.used) - 1
+        self.span = slice(self.used[0], self.used[-1] + 1) if consecutive else self.used
         self._picks = np.array_equal(self._matrix, np.eye(len(matrix)))
         if np.count_nonzero(self._matrix) < _SPARSE * self._matrix.size:
             self._matrix = scipy.sparse.csr_matrix(self._matrix)
@@ -111,4 +115,6 @@ class Mixing:
 
     def transposed(self, x: Array) -> Array:
         """(wanted, ...) -> (used, ...)."""
+        if self._picks:
+            return x
         return (self._matrix.T @ x.reshape(len(x), x[0].size)).reshape(len(self.used), *x.shape[1:])

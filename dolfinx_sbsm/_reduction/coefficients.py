@@ -6,8 +6,9 @@ term is an exact tensor. Unlike cubature, this needs no fit to the modes or the 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -24,14 +25,18 @@ type Terms = dict[tuple[Node, Node, int], list[tuple[Symbol, Monomial, Node]]]
 """The (test, monomial, known factor) for each coefficient, random scalar and degree in u."""
 
 COEFFICIENT = Symbol("coefficient")
-STATES = (512, 2048)
-"""Samples to fit to: few are tried first, as the work grows with their square."""
-_STATES_PER_POINT = 2.5
-"""With fewer, the fit follows its samples' noise."""
-_CANDIDATES_PER_STATE = 1.5
+_STATES = (512, 2048)
+"""Samples to fit to, first and at most. The work grows with their cube, so few are tried first."""
+_STATES_PER_POINT = (2.5, 4.0)
+"""With fewer than the first, the fit follows its samples' noise. A second try aims at the other."""
+_CANDIDATES = 1536
+_STEEPENING = 1.2
+"""The error falls this much faster beyond the points that were tried than within them."""
 _HELD_OUT = 64
 _WORST_POINT = 0.3
 """The largest relative error at any point, which keeps a positive coefficient positive."""
+_SINGLE_TOLERANCE = 3e-4
+"""Above this, the shape functions are in single precision."""
 _MOST_COEFFICIENTS = 4
 _MOST_ENTRIES = 2**27
 """Of the shape functions on one rank."""
@@ -91,66 +96,92 @@ class Interpolation:
 
 
 def interpolate(
-    domain: Domain, node: Node, reference: Batch, pilot: Batch, tolerance: float
+    reference: Batch, pilot: Callable[[int], Batch], tolerance: float, domain: Domain, node: Node
 ) -> Interpolation | None:
-    """Fit to the pilot samples, or give None if no few points will do. Collective.
+    """Fit to some pilot samples, or give None if no few points will do. Collective.
 
     Args:
+        pilot: Gives so many samples, or all that there are.
         tolerance: The root-mean-square error, relative to the coefficient's fluctuation.
     """
     domain = replace(domain, rows=domain.rows[:1])
     comm, none = domain.points.mesh.comm, np.zeros((len(domain.points.forms.rows), 0, 0))
-    own = sum(tile.shape[0] for tile in domain.tiles(none, none))
-    count = len(pilot[0]) - _HELD_OUT
-    if count < _HELD_OUT or not domain.count:
+    if not domain.count:
         return None
-    share = min(1.0, _CANDIDATES_PER_STATE * max(count, 2 * STATES[0]) / domain.count)
+    own = sum(tile.shape[0] for tile in domain.tiles(none, none))
+    share = min(1.0, _CANDIDATES / domain.count)
     flat = np.sort(np.random.default_rng(0).permutation(own)[: math.ceil(share * own)])
     chosen, symbols = by_tile(domain, none, none, 0, flat), graph.symbols_of([node])
     tables = extract_tables(domain, none, none, 0, chosen, symbols)[0]
-    batch = join([reference, pilot])
-    found = on_root(comm, lambda: _points(node, tables, batch, count, tolerance))
-    if found is None or domain.count * len(found[0].scale) > _MOST_ENTRIES * comm.size:
-        return None
+    wanted, count = _STATES[0], 0
+    while wanted <= _STATES[1]:
+        batch, before = join([reference, pilot(wanted)]), count
+        if (count := len(batch[0]) - 1 - _HELD_OUT) < max(_HELD_OUT, before + 1):
+            return None
+        needed, found = on_root(comm, partial(_points, node, tables, batch, count, tolerance))
+        if domain.count * needed > _MOST_ENTRIES * comm.size:
+            return None
+        if found and (fit := _shapes(domain, own, *found, batch, tolerance)):
+            return fit
+        if _STATES_PER_POINT[0] * needed > _STATES[1] or wanted == _STATES[1]:
+            return None
+        wanted = int(np.clip(_STATES_PER_POINT[1] * needed, 1.8 * wanted, _STATES[1]))
+    return None
 
-    coefficient, inverse = found
+
+def _shapes(
+    domain: Domain,
+    own: int,
+    coefficient: Coefficient,
+    inverse: Array,
+    batch: Batch,
+    tolerance: float,
+) -> Interpolation | None:
+    """The shape functions at this rank's points, if they serve the held-out samples there."""
+    comm, none = domain.points.mesh.comm, np.zeros((len(domain.points.forms.rows), 0, 0))
+    node, count = coefficient.node, len(inverse)
     theta = coefficient.values(batch)
     checks, rest = (theta[1 + count :] - theta[0]).T, np.empty((own, 1))
-    single = np.float32 if tolerance > 1e-3 else np.float64
+    single = np.float32 if tolerance > _SINGLE_TOLERANCE else np.float64
     shapes, sums = np.empty((own, len(coefficient.scale)), single), np.zeros(3)
     inverse = inverse.astype(single)
     for tile in domain.tiles(none, none, len(batch[0])):
         values = tile.values([node], batch, np.empty((len(batch[0]), 0)))[0][:, 0]
-        change, sizes = values[:, 1:] - values[:, :1], _sizes(values.T).T[:, 1 + count :]
+        change = np.empty((len(values), count), single)
         with np.errstate(all="ignore"):
-            shapes[tile.span] = change[:, :count].astype(single) @ inverse
+            np.subtract(values[:, 1 : 1 + count], values[:, :1], out=change, casting="same_kind")
+            shapes[tile.span] = change @ inverse
+            change, sizes = values[:, 1 + count :] - values[:, :1], _sizes(values.T, _HELD_OUT).T
             rest[tile.span] = values[:, :1] - shapes[tile.span] @ theta[:1].T
-            misfit = (shapes[tile.span] @ checks - change[:, count:]) / sizes
+            misfit = (shapes[tile.span] @ checks - change) / sizes
             bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
-            sums += [np.sum(misfit**2), np.sum((change[:, count:] / sizes) ** 2), bad]
+            sums += [np.sum(misfit**2), np.sum((change / sizes) ** 2), bad]
     poll(comm)
     error, fluctuation, bad = total(comm, sums)
     good = not bad and error <= (2 * tolerance) ** 2 * fluctuation
     return Interpolation(coefficient, shapes, rest) if good else None
 
 
-def _sizes(values: Array) -> Array:
-    """What errors are relative to: each value (samples, points) where they keep their sign."""
-    definite = (values.min(axis=0) > 0) | (values.max(axis=0) < 0)
-    if definite.all():
-        return np.abs(values)
-    largest = np.abs(values).max(axis=0)
-    return np.where(definite, np.abs(values), np.where(largest > 0, largest, 1.0))
+def _sizes(values: Array, last: int) -> Array:
+    """What errors in the last samples are relative to: each value, where they keep their sign."""
+    low, high, own = values.min(axis=0), values.max(axis=0), np.abs(values[-last:])
+    if (definite := (low > 0) | (high < 0)).all():
+        return own
+    largest = np.maximum(-low, high)
+    return np.where(definite, own, np.where(largest > 0, largest, 1.0))
 
 
 def _points(
     node: Node, tables: dict[Symbol, Array], batch: Batch, count: int, tolerance: float
-) -> tuple[Coefficient, Array] | None:
-    """The points, by pivoted Cholesky, and the map (states, points) that gives shape functions."""
+) -> tuple[float, tuple[Coefficient, Array] | None]:
+    """How many points are needed, by pivoted Cholesky, and the fit if the samples allow one.
+
+    The fit is the points, and the map (states, points) that gives their shape functions.
+    """
     values = Coefficient(node, tables, np.ones(1)).values(select(batch, slice(1 + count)))
     if not np.isfinite(values).all():
-        return None
-    scale = np.sqrt(np.mean(_sizes(values) ** 2, axis=0))
+        return np.inf, None
+    scale = np.sqrt(np.mean(_sizes(values, len(values)) ** 2, axis=0))
     change = (values[1:] - values[0]) / scale
     gram = change.T @ change
     fluctuation = np.trace(gram)
@@ -160,9 +191,15 @@ def _points(
     # A fit with p points to n samples is n / (n - p) times as far off at other samples.
     inflation = count / np.maximum(count - np.arange(1, rank + 1), 1)
     enough = np.flatnonzero(left * inflation**2 <= tolerance**2 * fluctuation)
-    if not len(enough) or _STATES_PER_POINT * (enough[0] + 1) > count:
-        return None
+    most = int(count / _STATES_PER_POINT[0])
+    if rank > most and not (len(enough) and enough[0] < most):
+        half, last = left[[most // 2, most]] * inflation[[most // 2, most]] / fluctuation
+        doublings = np.log(last / tolerance**2) / max(_STEEPENING * np.log(half / last), 1e-3)
+        return most * 2 ** np.clip(doublings, 0, 10), None
+    if not len(enough):
+        return np.inf, None
     points = pivots[: enough[0] + 1] - 1
     upper = np.triu(factor[: len(points), : len(points)])
     inverse = scipy.linalg.cho_solve((upper, False), change[:, points].T).T
-    return Coefficient(node, {s: t[points] for s, t in tables.items()}, scale[points]), inverse
+    coefficient = Coefficient(node, {s: t[points] for s, t in tables.items()}, scale[points])
+    return len(points), (coefficient, inverse)

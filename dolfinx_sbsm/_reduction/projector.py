@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -10,20 +11,20 @@ import scipy.linalg
 from .._common.resources import require_memory
 from .._discrete.schemes import stages
 from .._samples.arrays import Array, Batch, join
-from .._samples.graph import Node
 from .._samples.system import System
 from .._samples.terms import Polynomial
-from .coefficients import STATES, Interpolation, interpolate
+from .coefficients import interpolate
 from .cubature import JACOBIAN_ERROR
 from .parts import integral_part, project_groups
 from .prescribed import data_parts
 from .reference import Reference
-from .tiles import Domain
 
 _NEWTON, _LOOSEST = 0.02, 5e-4
 """The tolerance for λ, as a share of rtol and at most."""
 _SINGLE_RTOL = 1e-4
 """Below this, no tensor is kept in single precision."""
+_CONDITIONS = (1e4, 1e6)
+"""Nor is one above this condition number, or a Jacobian for Newton's method above that."""
 
 
 class Projector:
@@ -59,15 +60,7 @@ class Projector:
 
     def interpolate(self, pilot: Callable[[int], Batch], tolerance: float) -> None:
         """Interpolate the coefficients that allow it, from so many pilot samples."""
-
-        def fit(domain: Domain, node: Node) -> Interpolation | None:
-            for count in STATES:
-                batch = pilot(count)
-                found = interpolate(domain, node, self.reference.sample, batch, tolerance)
-                if found or len(batch[0]) < count:
-                    return found
-            return None
-
+        fit = partial(interpolate, self.reference.sample, pilot, tolerance)
         for part in () if self.reference.model.has_history else self.parts:
             part.interpolate(fit)
 
@@ -125,8 +118,11 @@ class Projector:
             "Raise rtol, lower max_rank, or use fewer random dimensions.",
         )
         self.seconds += sum(group.seconds(count, size + 1) for group in exact)
+        # A mode that an output weighs up has little energy, which rounding would swamp.
+        condition = np.linalg.cond(slopes[:, -count:])
+        single, rough = (self.single and condition < limit for limit in _CONDITIONS)
         polynomials = []
-        for term in project_groups(exact, trials, tests, self.single, symmetric and not remainders):
+        for term in project_groups(exact, trials, tests, single, symmetric and not remainders):
             theta = term.theta(reference.sample).astype(float)
             if term.degree < 2:
                 polynomials += _centred(
@@ -155,7 +151,7 @@ class Projector:
             )
             self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
-                cubatures.append(replace(rule, single=not rule.linear and self.single))
+                cubatures.append(replace(rule, single=not rule.linear and rough))
                 matrix -= jacobian
         return System(
             constant + (offset - 1) * matrix[:, 0],

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -32,23 +33,33 @@ class Sensor:
         """The number of values."""
         return self.pieces[0][1].shape[0]
 
+    @cached_property
+    def _compact(self) -> list[tuple[Mixing, Array | slice, scipy.sparse.csr_matrix]]:
+        """Each piece on the dofs that it reads, which are few for a local output."""
+        pieces: list[tuple[Mixing, Array | slice, scipy.sparse.csr_matrix]] = []
+        for mixing, matrix in self.pieces:
+            size = matrix.shape[1] // mixing.count
+            dofs = np.unique(matrix.indices % size) if matrix.nnz else np.empty(0, dtype=int)
+            if 2 * len(dofs) > size:
+                pieces.append((mixing, slice(None), matrix))
+            elif len(dofs):
+                columns = (size * np.arange(mixing.count)[:, None] + dofs).ravel()
+                pieces.append((mixing, dofs, matrix[:, columns]))
+        return pieces
+
     def apply(self, space: Space, x: Array) -> Array:
         """S x: (rows, dofs, n) -> (values, n). Collective."""
         values = np.zeros((self.size, x.shape[2]))
-        for mixing, matrix in self.pieces:
-            if matrix.nnz:
-                whole = len(mixing.used) == len(x)
-                values += matrix @ mixing(x if whole else x[mixing.used]).reshape(
-                    matrix.shape[1], -1
-                )
+        for mixing, dofs, matrix in self._compact:
+            values += matrix @ mixing(x[mixing.span][:, dofs]).reshape(matrix.shape[1], -1)
         return total(space.comm, values) if self.shared else values
 
     def add_transposed(self, out: Array, values: Array) -> None:
         """Add this rank's part of Sᵀ values, not yet summed over ghosts."""
-        for mixing, matrix in self.pieces:
-            if matrix.nnz:
-                pulled = (matrix.T @ values).reshape(-1, *out.shape[1:])
-                out[mixing.used] += mixing.transposed(pulled)
+        for mixing, dofs, matrix in self._compact:
+            pulled = mixing.transposed((matrix.T @ values).reshape(mixing.count, -1, out.shape[2]))
+            for j, row in zip(mixing.used, pulled, strict=True):
+                out[j, dofs] += row
 
 
 def slopes_of(

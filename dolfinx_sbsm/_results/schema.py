@@ -13,6 +13,7 @@ from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
 from .._samples.graph import Symbol
 from .._samples.history import Marching
+from .._samples.ladder import Ladder
 from .._samples.pencil import Eigensurrogate, Operator, Pencil
 from .._samples.stepped import Feed, SteppedSystem
 from .._samples.surrogate import Envelope, Surrogate
@@ -24,7 +25,7 @@ from .fingerprint import Fingerprint, FirstFingerprint
 from .layout import Layout
 from .spectrum import Spectrum
 
-FORMAT, VERSION = "dolfinx_sbsm", 2
+FORMAT, VERSION = "dolfinx_sbsm", 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,7 @@ _SYSTEM: dict[str, str | tuple[str, Any]] = {
     "offset": "offset",
     "tolerance": "tolerance",
     "centre": ("centre", None),
+    "ladder": ("ladder", None),
 }
 _SURROGATE = {
     "systems": "systems",
@@ -124,6 +126,7 @@ RECORDS = {
     "HeldOut": _record(
         HeldOut, batch="batch", coefficients="coefficients", weights="weights", errors="errors"
     ),
+    "Ladder": _record(Ladder, weights="weights", rungs="rungs"),
     "Layout": _record(
         Layout,
         x="x",

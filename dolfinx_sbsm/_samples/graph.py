@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -142,17 +143,21 @@ def ordered(roots: Iterable[Node]) -> list[Node]:
     return list(done)
 
 
+@lru_cache(maxsize=256)
+def _plan(roots: tuple[Node, ...]) -> list[tuple[Node, set[Node]]]:
+    """The nodes in order, each with the operands that nothing needs after it."""
+    nodes = ordered(roots)
+    last_use = {a: node for node in nodes for a in node.args} | dict.fromkeys(roots)
+    return [(node, {a for a in node.args if last_use[a] is node}) for node in nodes]
+
+
 def fold[T](roots: Sequence[Node], visit: Callable[[Node, list[T]], T]) -> list[T]:
     """Call `visit(node, its operands' results)` bottom up, dropping results once they are used."""
-    nodes = ordered(roots)
-    last_use = {a: node for node in nodes for a in node.args}
-    keep = set(roots)
     results: dict[Node, T] = {}
-    for node in nodes:
+    for node, spent in _plan(tuple(roots)):
         results[node] = visit(node, [results[a] for a in node.args])
-        for a in node.args:
-            if last_use[a] is node and a not in keep:
-                results.pop(a, None)
+        for a in spent:
+            del results[a]
     return [results[root] for root in roots]
 
 

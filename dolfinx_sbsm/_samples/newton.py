@@ -1,6 +1,5 @@
 """A safeguarded Newton method for many small systems at once."""
 
-import itertools
 from collections.abc import Callable
 from typing import Protocol
 
@@ -9,15 +8,24 @@ import numpy as np
 from .arrays import Array
 from .factors import Factors
 
+type Solve = Callable[[Array, Array], Array]
+"""Maps a row for each of some samples, and their indices, to a correction for each."""
+
 _MAX_ITERATIONS = 40
-_MAX_HALVINGS, _PLAIN_HALVINGS = 8, 12
+_MAX_HALVINGS = 8
 _LEAPS = 2
 _KEPT = 0.6
-"""A Jacobian is kept while the steps with it contract by this factor."""
-_STALLED = 30.0
+"""Secant steps have converged only if they contract by this factor."""
+STALLED = 30.0
 """Rounding can stop the descent; within this multiple of the tolerance that is convergence."""
-_QUICK = 0.3
-"""Steps with the shared preconditioner go on while they contract by this factor."""
+_LEAST_PATIENCE = 3.0
+"""A correction is worth trying however cheap a new Jacobian is, as it may be the last."""
+_SLACK = 2.0
+"""Secant steps speed up, so they may lag behind the rate that they need by this factor."""
+_SMALLEST_GAIN, _LARGEST_GAIN, _SLOWEST = 1e-5, 1e-2, 0.85
+"""That rate is what reaches the tolerance in time, within these bounds in all and for one step."""
+_LONGEST = 10.0
+"""A secant step of this multiple of the first is wild."""
 _SHORTEST, _MOST_STEPS = 2.0**-10, 60
 """A walk gives up at a step this short, or after this many."""
 
@@ -34,21 +42,15 @@ class Branch:
     """Tells Jacobians on the reference's branch of solutions from those on another."""
 
     def __init__(self, reference: Array) -> None:
-        self._sign = np.linalg.slogdet(reference)[0]
-        spectrum = np.linalg.eigvalsh(reference)
-        self._definite = np.sign(spectrum[0]) * (spectrum[0] * spectrum[-1] > 0)
+        self._odd = np.linalg.slogdet(reference)[0] < 0
+        self._negatives = np.count_nonzero(np.linalg.eigvalsh(reference) < 0)
+        self._definite = self._negatives in (0, len(reference))
 
-    def holds(self, jacobians: Array) -> Array:
+    def holds(self, jacobians: Array, factors: Factors, some: Array) -> Array:
         """Which have its inertia, if they are symmetric and it is definite; else its sign."""
-        jacobians = np.nan_to_num(jacobians, posinf=0, neginf=0)
-        first = jacobians[0]
-        if not (self._definite and np.abs(first - first.T).max() <= 1e-4 * np.abs(first).max()):
-            return np.linalg.slogdet(jacobians)[0] == self._sign
-        try:
-            np.linalg.cholesky(self._definite * jacobians)
-        except np.linalg.LinAlgError:
-            return np.linalg.eigvalsh(self._definite * jacobians)[:, 0] > 0
-        return np.ones(len(jacobians), dtype=bool)
+        first = jacobians[some[0]]
+        symmetric = self._definite and np.abs(first - first.T).max() <= 1e-4 * np.abs(first).max()
+        return factors.negatives(some, symmetric) == (self._negatives if symmetric else self._odd)
 
 
 def walk(
@@ -76,103 +78,101 @@ def walk(
 
 def solve(
     equations: Equations,
-    count: int,
-    preconditioner: Array,
+    start: Array,
+    precondition: Solve,
     tolerance: float,
-    start: Array | None = None,
+    patience: float,
     branch: Branch | None = None,
-    plain: bool = False,
 ) -> tuple[Array, Array]:
-    """Find the root nearest to `start`, or to zero, for each sample.
+    """Find the root nearest to `start` (n, unknowns), for each sample.
 
-    Steps with the shared preconditioner come first, as they need no Jacobian. Samples that
+    Secant steps from a shared preconditioner come first, as they need no Jacobian. Samples that
     they do not contract quickly go on with Newton steps and backtracking. Those fail if
-    they begin or end off the `branch`. `plain` steps take a new Jacobian each.
+    they begin or end off the `branch`.
+
+    Args:
+        patience: How many residuals cost as much as a Jacobian and its factors.
 
     Returns:
-        λ (count, unknowns), the best iterate where no root was found, and which were found.
+        λ, the best iterate where no root was found, and which were found.
     """
-    lam = np.zeros((count, len(preconditioner))) if start is None else start.copy()
+    lam, active, patience = start.copy(), np.arange(len(start)), max(patience, _LEAST_PATIENCE)
 
-    def correction(trial: Array, index: Array) -> tuple[Array, Array]:
-        step = (
-            equations.residual(trial, index if len(index) < count else slice(None)) @ preconditioner
-        )
-        return step, _lengths(step)
+    def correction(trial: Array, some: Array) -> Array:
+        index = some if len(some) < len(lam) else slice(None)
+        return precondition(equations.residual(trial, index), some)
 
-    active = np.arange(count)
-    step, size = correction(lam, active)
-    solved = size == 0
-    active, step = active[~solved], step[~solved]
-    while len(active):
-        trial = lam[active] - step
-        step, new_size = correction(trial, active)
-        fast = new_size < _QUICK * size[active]
-        done = fast & (new_size <= tolerance)
-        trial[done] -= step[done]
-        lam[active[fast]], size[active[fast]] = trial[fast], new_size[fast]
-        solved[active[done]] = True
-        active, step = active[fast & ~done], step[fast & ~done]
+    step = correction(lam, active)
+    solved, finite = ~step.any(axis=1), np.isfinite(step).all(axis=1)
+    active = active[finite & ~solved]
+    # Newton's method would take a Jacobian or two, and some residuals.
+    solved[_secant(correction, lam, active, [], step[active], tolerance, 2 * patience)] = True
 
-    active = np.flatnonzero(~solved & np.isfinite(size))
-    if plain:
-        solved[_plain_steps(equations, correction, lam, size, active, tolerance)] = True
-        return lam, solved
-    leaps = np.full(count, _LEAPS)
+    active, leaps = np.flatnonzero(~solved & finite), np.full(len(lam), _LEAPS)
     for iteration in range(_MAX_ITERATIONS):
         if not len(active):
             break
         residual, jacobian = equations.linearize(lam[active], active)
-        jacobian = np.broadcast_to(jacobian, (len(active), *preconditioner.shape))
+        jacobian = np.broadcast_to(jacobian, (*residual.shape, residual.shape[1]))
+        factors = Factors(jacobian)
         lam[active], leaps[active], done, lost = _steps(
-            equations, active, lam[active], residual, Factors(jacobian), tolerance, leaps[active]
+            equations, active, lam[active], residual, factors, tolerance, patience, leaps[active]
         )
-        if branch and (checked := done | (iteration == 0)).any():
-            lost[checked] |= ~branch.holds(jacobian[checked])
+        if branch and len(checked := np.flatnonzero(done | (iteration == 0))):
+            lost[checked] |= ~branch.holds(jacobian, factors, checked)
         solved[active[done & ~lost]] = True
         active = active[~(done | lost)]
     return lam, solved
 
 
-def _plain_steps(
-    equations: Equations,
-    correction: Callable[[Array, Array], tuple[Array, Array]],
+def _secant(
+    correction: Solve,
     lam: Array,
-    size: Array,
     active: Array,
+    taken: list[Array],
+    raw: Array,
     tolerance: float,
+    patience: float,
 ) -> Array:
-    """Newton steps on `lam`, in place. Returns the samples that converge.
+    """Broyden steps, while they are on course to converge in about `patience` of them.
 
-    A file of format 1 predicts to its last digits only by these very steps.
+    The update's pivot is the factor by which it changes the Jacobian's determinant. The steps end
+    if that turns negative, so they do not converge on an unstable root.
+
+    Args:
+        lam: Its rows `active` become the iterates of the smallest correction.
+        taken: The steps that led there.
+        raw: The correction there.
+
+    Returns:
+        The samples that have converged.
     """
-    found = [active[:0]]
-    for _ in range(_MAX_ITERATIONS):
-        if not len(active):
+    x, least, found = lam[active], lengths(raw), [active[:0]]
+    squares = [_dots(step, step) for step in taken]
+    rate = np.clip(tolerance / least, _SMALLEST_GAIN, _LARGEST_GAIN) ** (1 / patience)
+    allowed, rate = _SLACK * least, np.minimum(rate, _SLOWEST)
+    for _ in range(_MOST_STEPS):
+        # The update of the inverse, in the form that needs only the steps.
+        for before, after, square in zip(taken, taken[1:], squares, strict=False):
+            raw += after * (_dots(raw, before) / square)[:, None]
+        pivot = 1 - _dots(raw, taken[-1]) / squares[-1] if taken else np.ones(len(x))
+        step = raw / pivot[:, None]
+        square, going = _dots(step, step), pivot > 0
+        if taken:
+            ends = going & (square <= np.minimum(tolerance**2, _KEPT**2 * squares[-1]))
+            lam[active[ends]] = x[ends] - step[ends]
+            found.append(active[ends])
+            going &= ~ends & (least <= allowed) & (square < _LONGEST**2 * squares[0])
+        if not going.any():
             break
-        residual, jacobian = equations.linearize(lam[active], active)
-        jacobian = np.broadcast_to(jacobian, (*residual.shape, residual.shape[1]))
-        step = Factors(jacobian).solve(residual, np.arange(len(active)))
-        length = _lengths(step)
-        done = length <= tolerance
-        lam[active[done]] -= step[done]
-        searching = np.flatnonzero(~done)
-        for halvings in range(_PLAIN_HALVINGS):
-            if not len(searching):
-                break
-            index = active[searching]
-            trial = lam[index] - 0.5**halvings * step[searching]
-            new_size = correction(trial, index)[1]
-            better = new_size < size[index]
-            if not halvings:  # the residual shrank by the factor that the next step would
-                near = length[searching] * new_size <= 0.1 * tolerance * size[index]
-                done[searching] = near & better
-            lam[index[better]], size[index[better]] = trial[better], new_size[better]
-            searching = searching[~better]
-        done[searching] = length[searching] <= _STALLED * tolerance
-        found.append(active[done])
-        done[searching] = True
-        active = active[~done]
+        taken, squares, allowed = [*taken, step], [*squares, square], allowed * rate
+        if not going.all():
+            active, x, least, allowed, rate = (a[going] for a in (active, x, least, allowed, rate))
+            taken, squares = ([a[going] for a in arrays] for arrays in (taken, squares))
+        x = x - taken[-1]
+        raw = correction(x, active)
+        better = (size := lengths(raw)) < least
+        lam[active[better]], least[better] = x[better], size[better]
     return np.concatenate(found)
 
 
@@ -183,6 +183,7 @@ def _steps(
     residual: Array,
     factors: Factors,
     tolerance: float,
+    patience: float,
     leaps: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """One damped Newton step, then Broyden steps with the same Jacobian while they contract.
@@ -198,7 +199,7 @@ def _steps(
         return factors.solve(equations.residual(trial, index[some]), some)
 
     step = factors.solve(residual, np.arange(len(lam)))
-    length, following = _lengths(step), np.zeros_like(step)
+    length, following = lengths(step), np.zeros_like(step)
     done, whole = length <= tolerance, np.zeros(len(lam), dtype=bool)
     lam[done] -= step[done]
     searching = np.flatnonzero(~done & np.isfinite(length))
@@ -207,44 +208,26 @@ def _steps(
             break
         trial = lam[searching] - 0.5**halvings * step[searching]
         following[searching] = correction(trial, searching)
-        better = _lengths(following[searching]) < (1 - 0.5 ** (halvings + 3)) * length[searching]
+        better = lengths(following[searching]) < (1 - 0.5 ** (halvings + 3)) * length[searching]
         lam[searching[better]], whole[searching[better]] = trial[better], not halvings
         searching = searching[~better]
     lost = ~np.isfinite(length)
-    done[searching] = length[searching] <= _STALLED * tolerance
+    done[searching] = length[searching] <= STALLED * tolerance
     stuck = searching[~done[searching]]
     lost[stuck], leaps[stuck] = leaps[stuck] == 0, leaps[stuck] - 1
     leaping = stuck[~lost[stuck]]
     lam[leaping] -= step[leaping]
 
     active = np.flatnonzero(whole)
-    taken, raw = [step[active]], following[active]
-    while len(active):
-        # Broyden's update of the inverse, in the form that needs only the steps.
-        for before, after in itertools.pairwise(taken):
-            raw = raw + after * _along(raw, before)
-        new = raw / (1 - _along(raw, taken[-1]))
-        size = _lengths(new)
-        going = size < _KEPT * _lengths(taken[-1])
-        ends = going & (size <= tolerance)
-        lam[active[ends]] -= new[ends]
-        done[active[ends]] = True
-        going &= ~ends
-        active, taken = active[going], [s[going] for s in [*taken, new]]
-        if not len(active):
-            break
-        raw = correction(lam[active] - taken[-1], active)
-        good = _lengths(raw) < _lengths(taken[-1])
-        active, taken, raw = active[good], [s[good] for s in taken], raw[good]
-        lam[active] -= taken[-1]
+    steps, raw = [step[active]], following[active]
+    done[_secant(correction, lam, active, steps, raw, tolerance, patience)] = True
     return lam, leaps, done, lost
 
 
-def _lengths(x: Array) -> Array:
-    return np.nan_to_num(np.sqrt(np.einsum("nk,nk->n", x, x)), nan=np.inf, posinf=np.inf)
+def lengths(x: Array) -> Array:
+    """That of each row; infinite if it holds NaN."""
+    return np.fmin(np.sqrt(_dots(x, x)), np.inf)
 
 
-def _along(x: Array, direction: Array) -> Array:
-    return (np.einsum("nk,nk->n", x, direction) / np.einsum("nk,nk->n", direction, direction))[
-        :, None
-    ]
+def _dots(x: Array, y: Array) -> Array:
+    return np.einsum("nk,nk->n", x, y)

@@ -152,9 +152,9 @@ class _Local:
             residual += (partial @ whole[:, :, None])[:, :, 0]
             jacobian = jacobian + term.degree * partial[:, :, 1:]
         for rule, inputs in self._rules:
-            value, slope = rule.linearize(inputs, whole)
+            value, slope = rule.linearize(inputs, whole, 1)
             residual += value
-            jacobian = jacobian + slope[:, :, 1:] if rule.slopes else jacobian
+            jacobian = jacobian + slope if rule.slopes else jacobian
         return residual, jacobian
 
 

@@ -8,14 +8,18 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from . import newton
+from . import first_newton, newton
 from .arrays import Array, Batch, select, spans
-from .factors import solve_linear
+from .equations import FEW_FEATURES, Equations
+from .ladder import Guide, Ladder
 from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
 
-_NEWTON_STEPS = 3
-"""Assumed in the cost of a nonlinear system."""
+_SECANT_STEPS, _JACOBIANS = 12, 0.7
+"""Assumed in the cost of a system that is solved by iteration."""
+_FEWEST_STEPS = 5
+"""A linear system is iterated only if its factors cost more than this many residuals."""
+_FIRST_ITERATED = 20
 
 
 @dataclass
@@ -32,6 +36,7 @@ class System:
         reference: The Jacobian in the unknowns at the reference solution.
         tolerance: Newton's method stops at a correction of this size.
         centre: The reference input, from which Newton's method walks where it fails or strays.
+        ladder: Inputs whose solutions start Newton's method at other samples.
     """
 
     constant: Array
@@ -42,6 +47,7 @@ class System:
     offset: float
     tolerance: float
     centre: Batch | None = None
+    ladder: Ladder | None = None
 
     @property
     def size(self) -> int:
@@ -65,31 +71,61 @@ class System:
         """The inverse of `reference`, transposed to act on rows."""
         return scipy.linalg.pinv(self.reference).T
 
+    @property
+    def first_format(self) -> bool:
+        """Whether it is solved as a file of format 1 was, whose systems have no centre."""
+        return self.centre is None and bool(self.offset)
+
     def solve(self, batch: Batch, known: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The unknown λ (n, equations), and which samples have a solution (n,)."""
         lam = np.empty((len(known), len(self.constant)))
         solved = np.empty(len(known), dtype=bool)
         with np.errstate(all="ignore"):
             for span in spans(len(known), self._batch_size):
-                equations = _Equations(self, select(batch, span), known[span])
-                if self.linear and not self._iterates:
-                    lam[span] = equations.linear_solution()
-                    solved[span] = np.isfinite(lam[span].sum(axis=1))
-                else:
-                    lam[span], solved[span] = self._newton(
-                        equations, None if start is None else start[span]
-                    )
+                own = None if start is None else start[span]
+                lam[span], solved[span] = self._solve(select(batch, span), known[span], own)
             lost = np.flatnonzero(~solved) if self.centre and not self.linear else np.empty(0, int)
             for span in spans(len(lost), self._batch_size):
                 found, good = self._walk(select(batch, lost[span]))
                 lam[lost[span][good]], solved[lost[span][good]] = found[good], True
         return lam, solved
 
-    def _newton(self, equations: _Equations, start: Array | None) -> tuple[Array, Array]:
+    def _solve(self, batch: Batch, known: Array, start: Array | None) -> tuple[Array, Array]:
+        equations, count = Equations(self, batch, known), len(known)
+        if self.linear and not self._iterates:
+            lam = equations.linear_solution()
+            return lam, np.isfinite(lam.sum(axis=1))
+        if self.first_format:
+            return first_newton.solve(equations, count, self.preconditioner, self.tolerance)
+        guide = self._guide if start is None else self._unguided
+        guess, precondition = guide(batch)
         branch = self._branch if self.centre and not self.linear else None
-        count, preconditioner = len(equations.load), self.preconditioner
-        plain = self.centre is None and start is None
-        return newton.solve(equations, count, preconditioner, self.tolerance, start, branch, plain)
+        _, residual, jacobian = self._costs
+        return newton.solve(
+            equations,
+            guess if start is None else start,
+            precondition,
+            self.tolerance,
+            jacobian / residual,
+            branch,
+        )
+
+    @cached_property
+    def _unguided(self) -> Guide:
+        return Guide(np.zeros((1, len(self.constant))), self.preconditioner[None])
+
+    @cached_property
+    def _guide(self) -> Guide:
+        """The solutions and Jacobians at the rungs of the ladder that have one."""
+        if self.ladder is None:
+            return self._unguided
+        rungs = self.ladder.rungs
+        none = np.empty((len(rungs[0]), 0))
+        lam, solved = replace(self, ladder=None).solve(rungs, none)
+        jacobians = Equations(self, rungs, none).linearize(lam, slice(None))[1].astype(float)
+        solved &= np.isfinite(jacobians).all(axis=(1, 2))
+        lam[~solved], jacobians[~solved] = 0, self.reference
+        return Guide(lam, np.linalg.pinv(jacobians).mT, self.ladder)
 
     @cached_property
     def _branch(self) -> newton.Branch:
@@ -102,32 +138,50 @@ class System:
             assert self.centre is not None
             pairs = zip(self.centre, select(batch, index), strict=True)
             part = [xi - (1 - s[:, None]) * (xi - centre) for centre, xi in pairs]
-            return self._newton(_Equations(self, part, np.empty((len(s), 0))), start)
+            return self._solve(part, np.empty((len(s), 0)), start)
 
         return newton.walk(solve, len(batch[0]), len(self.constant))
 
     @cached_property
+    def _costs(self) -> tuple[float, float, float]:
+        """The nominal seconds for a sample: once, for a residual, and for a factored Jacobian."""
+        size = len(self.constant)
+        once = 2 * self.matrix.size * FLOP
+        residual = size * (4 * size * FLOP + 20 * ENTRY)
+        jacobian = size**2 * (size * SMALL_FLOP / 4 + 3 * ENTRY) + 500 * ENTRY
+        for term in self.polynomials:
+            if term.degree > 1 or (term.degree and len(term.tensor) <= FEW_FEATURES):
+                residual, jacobian = residual + term.seconds, jacobian + term.seconds
+            else:
+                once += term.seconds
+                residual += term.degree * size**2 * ENTRY / 4
+        costs = np.sum([(once, residual, jacobian), *(c.costs for c in self.cubatures)], axis=0)
+        return costs[0], costs[1], costs[2]
+
+    @cached_property
     def seconds(self) -> float:
         """The nominal cost of one sample."""
-        size, pairs = len(self.constant), self.matrix.size
-        once = sum(p.seconds for p in self.polynomials if p.degree < 2) + 2 * pairs * FLOP
-        step = sum(p.seconds for p in self.polynomials if p.degree > 1)
-        step += sum(rule.seconds for rule in self.cubatures)
-        if not self.uniform:
-            step += size**2 * (size * SMALL_FLOP + 4 * ENTRY) + 1000 * ENTRY
-        return once + step * (1 if self.linear else _NEWTON_STEPS)
+        once, residual, jacobian = self._costs
+        if self.uniform and self.linear:
+            return once + residual * bool(self.cubatures)
+        if self.linear:
+            return once + min(residual + jacobian, _FEWEST_STEPS * residual)
+        return once + _SECANT_STEPS * residual + _JACOBIANS * jacobian
 
     @cached_property
     def _iterates(self) -> bool:
         """Whether a few products with each sample's matrix may beat its factorisation."""
-        return len(self.constant) > 20 and not self.uniform and not self.cubatures
+        if self.first_format:
+            return len(self.constant) > _FIRST_ITERATED and not (self.uniform or self.cubatures)
+        _, residual, jacobian = self._costs
+        return not self.uniform and jacobian > _FEWEST_STEPS * residual
 
     @cached_property
     def _batch_size(self) -> int:
         widths = [self.matrix.shape[1] if self.uniform else self.matrix.size, 1]
-        widths += [2 * c.size * (len(c.tables) + len(c.slopes)) for c in self.cubatures]
+        widths += [c.size * (1 + len(c.slopes)) // 2 for c in self.cubatures]
         widths += [p.tensor.size // max(1, self.matrix.size) for p in self.polynomials]
-        return int(np.clip(2**21 // max(widths), 32, 4096))
+        return int(np.clip(2**21 // max(widths) * (1 if self.linear else 4), 96, 4096))
 
     def leading(self, size: int) -> System:
         """The system on the first modes alone, for a system with no known λ."""
@@ -154,77 +208,6 @@ class System:
             cubatures=[c.rotated(change, with_offset) for c in self.cubatures],
             reference=change.T @ self.reference @ change,
         )
-
-
-class _Equations:
-    """A system at a batch of samples, with all that does not depend on the unknowns done."""
-
-    def __init__(self, system: System, batch: Batch, known: Array) -> None:
-        self.system = system
-        self.head = np.hstack([np.full((len(known), 1), system.offset), known])
-        load = np.tile(system.constant, (len(known), 1))
-        matrix, change = system.matrix, None
-        self.powers = []
-        for term in system.polynomials:
-            theta = term.theta(batch)
-            if term.degree == 0:
-                load += term.partial(theta)
-            elif term.degree == 1:
-                change = term.partial(theta)
-            else:
-                self.powers.append((term, theta))
-        if known.size:
-            load += known @ matrix[:, : known.shape[1]].T
-            if change is not None:
-                load += (change[:, :, : known.shape[1]] @ known[:, :, None])[:, :, 0]
-        self.load, self.matrix = load, matrix[:, known.shape[1] :]
-        self.change = None if change is None else change[:, :, known.shape[1] :]
-        self.inputs = [rule.inputs(batch) for rule in system.cubatures]
-
-    def linear_solution(self) -> Array:
-        zero, every = np.zeros_like(self.load), slice(None)
-        if self.system.uniform:
-            load = self.residual(zero, every) if self.inputs else self.load
-            return -load @ self.system.preconditioner
-        load, matrix = (
-            self.linearize(zero, every) if self.inputs else (self.load, self._matrices(every))
-        )
-        return -solve_linear(matrix, load)
-
-    def _matrices(self, index: Array | slice) -> Array:
-        return self.matrix if self.change is None else self.matrix + self.change[index]
-
-    def _affine(self, lam: Array, index: Array | slice) -> Array:
-        residual = self.load[index] + lam @ self.matrix.T
-        if self.change is not None and lam.any():
-            residual += (self.change[index] @ lam.astype(self.change.dtype)[:, :, None])[:, :, 0]
-        return residual
-
-    def residual(self, lam: Array, index: Array | slice) -> Array:
-        """Shape (n, equations), for the samples `index`."""
-        residual = self._affine(lam, index)
-        whole = np.hstack([self.head[index], lam])
-        for term, theta in self.powers:
-            residual += term.value(theta[index], whole)
-        for rule, inputs in zip(self.system.cubatures, self.inputs, strict=True):
-            residual += rule.value({s: v[index] for s, v in inputs.items()}, whole)
-        return residual
-
-    def linearize(self, lam: Array, index: Array | slice) -> tuple[Array, Array]:
-        """The residual, and its Jacobian (n, equations, equations)."""
-        residual, jacobian = self._affine(lam, index), self._matrices(index)
-        whole = np.hstack([self.head[index], lam])
-        unknown = slice(self.head.shape[1], None)
-        for term, theta in self.powers:
-            partial = term.partial(theta[index], whole)
-            residual += (partial @ whole[:, :, None])[:, :, 0]
-            jacobian = jacobian + term.degree * partial[:, :, unknown]
-        for rule, inputs in zip(self.system.cubatures, self.inputs, strict=True):
-            value, slope = rule.linearize({s: v[index] for s, v in inputs.items()}, whole)
-            residual += value
-            if rule.slopes:
-                jacobian = np.add(jacobian, slope[:, :, unknown], dtype=slope.dtype)
-        return residual, jacobian
 
 
 def solve_chain(systems: list[System], batch: Batch) -> tuple[Array, Array]:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +13,13 @@ from . import graph, kernel
 from .arrays import Array, Batch, row_products, spans
 from .graph import Node, Symbol
 from .rates import ENTRY, FLOP
+from .stacks import Packing, is_symmetric
 
 _CACHED_ENTRIES = 2**25
+_BLOCK_ENTRIES = 2**18
+"""Values at points that stay in the cache between two matrix products."""
+_PACKED_FEATURES = 64
+"""With fewer, unpacking a symmetric matrix takes longer than summing its other half."""
 
 
 @dataclass(eq=False)
@@ -90,6 +96,22 @@ class Polynomial:
         assert lam is not None
         left = row_products([theta] + [lam] * (self.degree - 1))
         return (left @ self._matrix).reshape(len(theta), *self.tensor.shape[1:3])
+
+    def matrices(self, theta: Array) -> Array:
+        """`partial` for a term of degree one, at half the work if it is symmetric."""
+        packing, table = self._packed
+        return packing.unpack(theta @ table)
+
+    @cached_property
+    def _packed(self) -> tuple[Packing, Array]:
+        symmetric = len(self.tensor) >= _PACKED_FEATURES and is_symmetric(self.tensor)
+        packing = Packing(self.tensor.shape[1:], symmetric)
+        return packing, packing.pack(self.tensor)
+
+    def product(self, theta: Array, lam: Array) -> Array:
+        """`value` for a term of degree one, without forming a matrix."""
+        pushed = lam.astype(self.tensor.dtype) @ self.tensor.reshape(-1, lam.shape[1]).T
+        return (theta[:, None] @ pushed.reshape(*theta.shape, -1))[:, 0]
 
     def value(self, theta: Array, lam: Array) -> Array:
         """Shape (n, equations)."""
@@ -169,9 +191,12 @@ class Cubature:
     def pointwise(self, nodes: list[Node], inputs: dict[Symbol, Array], lam: Array) -> list[Array]:
         """Some nodes at the points: (n, points) each."""
 
+        used = lam.shape[1] if lam[:, 1:].any() else 1  # Newton's method starts at d_0
+
         def values(s: Symbol) -> Array:
             if s.kind == "u":
-                return lam @ self.tables[s].T
+                table = self.tables[s]
+                return lam @ table.T if used > 1 else lam[:, :1] * table[:, 0]
             return inputs[s] if s in inputs else self.tables[s]
 
         shape = (len(lam), self.size)
@@ -179,54 +204,62 @@ class Cubature:
 
     def value(self, inputs: dict[Symbol, Array], lam: Array) -> Array:
         """Shape (n, equations)."""
-        return self._integral(self.pointwise(self.outputs, inputs, lam))
+        result = np.empty((len(lam), len(self.shift)))
+        for span, own in self._rows(inputs, len(lam)):
+            result[span] = self._integral(self.pointwise(self.outputs, own, lam[span]))
+        return result
 
-    def linearize(self, inputs: dict[Symbol, Array], lam: Array) -> tuple[Array, Any]:
-        """The value, and its Jacobian (n, equations, modes)."""
-        values = self.pointwise(self.outputs + list(self.slopes), inputs, lam)
-        count = len(self.outputs)
-        jacobian: Any = 0.0
-        for i, (slope, uses) in enumerate(zip(values[count:], self.slopes.values(), strict=True)):
-            for span in self._blocks:
-                cached = self._cached_pairs
-                pairs = self._pairs(uses, span) if cached is None else cached[i]
-                term = slope[:, span].astype(pairs.dtype) @ pairs
-                term = term.reshape(len(lam), -1, lam.shape[1])
-                jacobian = np.add(jacobian, term, out=jacobian) if i or span.start else term
-        return self._integral(values[:count]), jacobian
+    def linearize(
+        self, inputs: dict[Symbol, Array], lam: Array, first: int = 0
+    ) -> tuple[Array, Array]:
+        """The value, and its Jacobian in λ from the `first` on: (n, equations, modes - first)."""
+        count, result = len(self.outputs), np.empty((len(lam), len(self.shift)))
+        slopes = np.empty((len(lam), len(self.slopes), self.size), self._precision)
+        for span, own in self._rows(inputs, len(lam)):
+            values = self.pointwise(self.outputs + list(self.slopes), own, lam[span])
+            result[span] = self._integral(values[:count])
+            for i, slope in enumerate(values[count:]):
+                slopes[span, i] = slope
+        if not self.slopes:
+            return result, np.zeros((len(lam), len(self.shift), lam.shape[1] - first))
+        if first not in self._products:
+            self._products[first] = _Products(self, first, self._precision)
+        return result, self._products[first].summed(slopes)
+
+    @property
+    def _precision(self) -> type:
+        return np.float32 if self.single else np.float64
+
+    @cached_property
+    def _products(self) -> dict[int, _Products]:
+        return {}
+
+    def _rows(
+        self, inputs: dict[Symbol, Array], count: int
+    ) -> Iterator[tuple[slice, dict[Symbol, Array]]]:
+        width = self.size * (len(self.tables) + len(self.outputs))
+        for span in spans(count, max(64, _BLOCK_ENTRIES // max(1, width))):
+            yield span, {s: values[span] for s, values in inputs.items()}
 
     def _integral(self, values: list[Array]) -> Array:
         return sum((f @ w for f, w in zip(values, self.tests, strict=True)), -self.shift)
 
-    def _pairs(self, uses: list[tuple[int, Symbol]], span: slice) -> Array:
-        dtype: Any = np.float32 if self.single else np.float64
-        tests = np.stack([self.tests[c][span] for c, _ in uses], axis=2).astype(dtype)
-        trials = np.stack([self.tables[s][span] for _, s in uses], axis=1).astype(dtype)
-        return (tests @ trials).reshape(len(tests), -1)
-
     @cached_property
-    def _cached_pairs(self) -> list[Array] | None:
-        equations = len(self.shift)
-        if len(self.slopes) * self.size * equations * (equations + 1) > _CACHED_ENTRIES:
-            return None
-        return [self._pairs(uses, slice(None)) for uses in self.slopes.values()]
-
-    @cached_property
-    def _blocks(self) -> list[slice]:
-        """The points, in blocks whose products of modes take little memory."""
-        if self._cached_pairs is not None:
-            return [slice(0, self.size)]
-        return list(spans(self.size, max(128, _CACHED_ENTRIES // 8 // len(self.shift) ** 2)))
+    def costs(self) -> tuple[float, float, float]:
+        """The nominal seconds for one sample's inputs, its value, and its Jacobian."""
+        modes, nodes = len(self.shift), len(graph.ordered(self.outputs))
+        unknowns = len(graph.symbols_of(self.outputs, "u"))
+        fields = sum(t[0].size for s, t in self.tables.items() if s.kind in graph.INPUT_KINDS)
+        value = 2 * FLOP * modes * (unknowns + len(self.outputs))
+        value += ENTRY * (2 * len(self.tables) + nodes / 16)
+        jacobian = len(self.slopes) * (1.5 * FLOP * modes**2 / (1 + self.single) + ENTRY)
+        jacobian += ENTRY * len(graph.ordered(self.slopes)) / 16
+        return self.size * 2 * FLOP * fields, self.size * value, self.size * jacobian
 
     @property
     def seconds(self) -> float:
         """The nominal cost of one sample's value and Jacobian."""
-        modes, nodes = len(self.shift), len(graph.ordered([*self.outputs, *self.slopes]))
-        widths = sum(table[0].size for table in self.tables.values())
-        products = (
-            widths + modes * len(self.outputs) + modes**2 * len(self.slopes) / (1 + self.single)
-        )
-        return self.size * (1.5 * FLOP * products + ENTRY * (4 * len(self.tables) + nodes / 8))
+        return sum(self.costs)
 
     def leading(self, size: int) -> Cubature:
         """The term on d_0 and the first modes."""
@@ -242,6 +275,43 @@ class Cubature:
         return replace(
             self, tests=[w @ tests for w in self.tests], tables=tables, shift=self.shift @ tests
         )
+
+
+class _Products:
+    """Test function × mode for each slope of a rule at each point; kept if they are few."""
+
+    def __init__(self, rule: Cubature, first: int, dtype: type) -> None:
+        self._factors = [
+            (
+                np.stack([rule.tests[c] for c, _ in uses], axis=2).astype(dtype),
+                np.stack([rule.tables[s][:, first:] for _, s in uses], axis=1).astype(dtype),
+            )
+            for uses in rule.slopes.values()
+        ]
+        some = [t[:: 1 + rule.size // 16] @ d[:: 1 + rule.size // 16] for t, d in self._factors]
+        symmetric = all(map(is_symmetric, some)) and rule.size * len(some) >= _PACKED_FEATURES
+        self._packing = Packing(some[0].shape[1:], symmetric)
+        self._blocks = list(spans(rule.size, max(64, 8 * _BLOCK_ENTRIES // some[0][0].size)))
+        self._kept = None
+        if len(some) * rule.size * self._packing.size <= _CACHED_ENTRIES:
+            self._kept = np.empty((len(some), rule.size, self._packing.size), dtype)
+            for i, span, table in self._tables():
+                self._kept[i, span] = table
+
+    def _tables(self) -> Iterator[tuple[int, slice, Array]]:
+        for i, (tests, trials) in enumerate(self._factors):
+            for span in self._blocks:
+                yield i, span, self._packing.pack(tests[span] @ trials[span])
+
+    def summed(self, slopes: Array) -> Array:
+        """From slopes (n, slopes, points) to (n, equations, modes)."""
+        if self._kept is not None:
+            flat = slopes.reshape(len(slopes), -1) @ self._kept.reshape(-1, self._packing.size)
+        else:
+            flat = np.zeros((len(slopes), self._packing.size), slopes.dtype)
+            for i, span, table in self._tables():
+                flat += slopes[:, i, span] @ table
+        return self._packing.unpack(flat)
 
 
 def input_values(
