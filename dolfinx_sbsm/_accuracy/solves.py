@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._common.errors import SolverError
+from .._discrete.lockstep import Lockstep
 from .._modes.norm import Norm
 from .._modes.residuals import residuals_at
 from .._modes.workspace import Workspace
@@ -23,6 +24,7 @@ _SLOW = 0.6
 """A nonlinear iteration that contracts by less than this is left to Newton's method."""
 _ABOVE_NOISE = 30
 _KEPT_ENTRIES = 2**24
+_FIRST_STEPPED = 8
 _FEWEST_SAMPLES = 4
 """So few samples may have no fluctuation, and their error must then be known exactly."""
 
@@ -89,6 +91,9 @@ class Checker:
             guesses[:, :, i] = self.known[indices[i]]
         new = np.flatnonzero(~found)
         self.count += len(new)
+        if len(new) and self.lockstep.usable:
+            guesses[:, :, new], found[new] = self._stepped(select(batch, new))
+            new = new[:0]
         sweeps = min(int(work.costs.full_solve / work.costs.sweep), _SWEEPS[1])
         if not work.full.solver.direct:  # from a good guess, and whatever the solver's tolerance
             sweeps = _SWEEPS[1]
@@ -117,6 +122,29 @@ class Checker:
             r.quantity.finished(r.quantity.read(guesses, batch, r.rows)) for r in self.readers
         ]
         return Solved(batch, indices, guesses, values), found
+
+    @cached_property
+    def lockstep(self) -> Lockstep:
+        """The cheaper full solves, which are `usable` for some problems."""
+        work = self._work
+        lockstep = Lockstep(work.full, work.rtol, work.pools.pilot(_FIRST_STEPPED))
+        lockstep.usable &= self._iterate
+        return lockstep
+
+    def _stepped(self, batch: Batch) -> tuple[Array, Array]:
+        work, count, parts = self._work, len(batch[0]), []
+        for span in spans(count, self.lockstep.width):
+            some, before = select(batch, span), work.costs.spent
+            parts += work.model.team.share(len(some[0]), partial(self._share, some))
+            work.progress.count("full solves", span.stop, count)
+            if len(some[0]) >= _FIRST_STEPPED:
+                work.costs.note_full_solves(len(some[0]), work.costs.spent - before)
+        solved = np.concatenate([part[1] for part in parts])
+        self.lockstep.usable = 2 * solved.sum() >= count or count < _FIRST_STEPPED  # in all copies
+        return np.concatenate([part[0] for part in parts], axis=2), solved
+
+    def _share(self, batch: Batch, own: slice) -> tuple[Array, Array]:
+        return self.lockstep.solve(select(batch, own))
 
     def exactly(self, sample: Batch) -> Array | None:
         """One sample's solution (rows, dofs) by a direct or Newton solve, if it has one."""

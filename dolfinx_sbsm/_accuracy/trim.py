@@ -50,7 +50,9 @@ def trim(
             if not audited.report(lam).within(AIM * rtol):
                 return False
         rare = len(basis.extremes[0])
-        return not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES[bool(basis.served)] * rtol
+        return (
+            not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES[bool(basis.served)] * rtol
+        )
 
     low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
     while True:

@@ -12,6 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .errors import SolverError
+from .progress import RUNNING
 
 type Array = npt.NDArray[Any]
 
@@ -72,7 +73,12 @@ def deferred_interrupts(comm: MPI.Comm) -> Iterator[None]:
 
 
 def poll(comm: MPI.Comm) -> None:
-    """Raise `KeyboardInterrupt` on every rank if one has had Ctrl-C. Collective."""
+    """Raise `KeyboardInterrupt` on every rank if one has had Ctrl-C. Collective.
+
+    Every long loop calls it, so it also keeps the progress lines coming.
+    """
+    if progress := RUNNING.get():
+        progress.beat()
     if anywhere(comm, _interrupted.is_set()):
         _interrupted.clear()
         raise KeyboardInterrupt

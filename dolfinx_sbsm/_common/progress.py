@@ -2,6 +2,9 @@
 
 import sys
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -69,6 +72,20 @@ class Progress:
         if self._phase_began - self._last > _PHASE_SECONDS:
             self.say(name + self._outlook)
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Have `poll` call `beat`."""
+        token = RUNNING.set(self)
+        try:
+            yield
+        finally:
+            RUNNING.reset(token)
+
+    def beat(self) -> None:
+        """Repeat the phase, if no loop in it has had a count to print for a while."""
+        if self._phase and time.monotonic() - self._last > 2 * _QUIET_SECONDS:
+            self.say(f"still {self._phase}")
+
     def count(self, what: str, done: int, count: int) -> None:
         """Print how far a long loop has come, every few seconds."""
         if (now := time.monotonic()) - self._last > _QUIET_SECONDS:
@@ -76,6 +93,9 @@ class Progress:
             left = duration((now - self._phase_began) * (count - done) / done)
             phase = self._phase and f"{self._phase}: "
             self.say(f"{phase}{what}: {done:,} of {count:,}, about {left} left in this phase")
+
+
+RUNNING: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
 def duration(seconds: float) -> str:

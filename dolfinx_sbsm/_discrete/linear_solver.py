@@ -11,7 +11,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._common.errors import SolverError
-from .._common.parallel import anywhere, total
+from .._common.parallel import anywhere, poll, total
 from .._samples.arrays import Array, spans
 from . import petsc_defaults
 from .factors import Factors, negative_pivots
@@ -252,6 +252,8 @@ class LinearSolver:
         try:
             for span in spans(loads.shape[1], width):
                 self._solve_block(ksp, loads[:owned, span], result[:owned, span], transposed)
+                if span.stop < loads.shape[1]:
+                    poll(self._model.comm)
         except SolverError as error:
             failure: SolverError | None = error.with_traceback(None)
         else:

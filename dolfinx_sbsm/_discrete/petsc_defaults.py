@@ -3,10 +3,13 @@
 import re
 from collections.abc import Mapping
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from .._common.parallel import total
 from .._common.spaces import cell_dofs
 from .model import Model
 from .space import Space
@@ -15,6 +18,12 @@ _NATIVE_LU_DOFS = 20_000
 """Below this, PETSc's own LU is faster than MUMPS."""
 _MULTIGRID_DOFS = {2: 200_000, 3: 50_000}
 """Above these, multigrid takes less memory than a factorisation and gains from more ranks."""
+_FRONT = 0.07
+"""A solid is factorised while a cut through it has below this share of those dofs: 3,500.
+
+Multigrid takes hundreds of steps for one that bends, and the modes take hundreds of solves."""
+_MOST_LAYERS = 120
+"""However slender the solid, its factors then hold about this many cuts."""
 
 
 def given(options: Mapping[str, object] | None, model: Model) -> dict[str, object]:
@@ -68,6 +77,8 @@ def multigrid(model: Model, matrix: PETSc.Mat) -> dict[str, object] | None:
         return None
     if dimension == 2 and not (scalar and model.symmetric and model.steady_state):
         return None
+    if not scalar and _front(space) < _FRONT * _MULTIGRID_DOFS[3]:
+        return None
     options: dict[str, object] = {
         "ksp_type": "cg" if model.symmetric else "gmres",
         "ksp_max_it": 500,
@@ -89,6 +100,15 @@ def multigrid(model: Model, matrix: PETSc.Mat) -> dict[str, object] | None:
         | smoother
         | {"pc_type": "gamg", "pc_gamg_threshold": 0.02 if dimension == 2 else -1}
     )
+
+
+def _front(space: Space) -> float:
+    """About how many dofs a cut across the mesh's longest side has. Collective."""
+    x, nodes = space.V.mesh.geometry.x, space.V.dofmap.index_map.size_global
+    ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
+    sides = total(space.comm, np.array(ends), MPI.MAX).sum(axis=0)
+    layers = sides.max() / (sides.prod() / nodes) ** (1 / 3)
+    return float(space.global_size / min(layers, _MOST_LAYERS))
 
 
 def _attach_rigid_motions(V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:

@@ -13,6 +13,7 @@ from .._common.errors import SolverError
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
+from .._discrete.lockstep import Lockstep
 from .._discrete.space import Space, times
 from .._inputs.sampling import support, typical
 from .._modes.compression import Compression
@@ -41,6 +42,7 @@ def solve_all(
     max_rank: int | None,
     progress: Progress,
     known: Mapping[int, Array],
+    lockstep: Lockstep | None,
 ) -> Answer:
     """The answer by full solves, but for those that are `known` by index. Collective."""
     model, space, count = full.model, full.model.space, source.count
@@ -50,7 +52,7 @@ def solve_all(
     kept: dict[int, Array] = {}
     compression: Compression | None = None
 
-    stream = Stream(full, source, progress, known)
+    stream = Stream(full, source, progress, known, lockstep)
     for block in itertools.batched(stream, int(np.clip(_BLOCK_ENTRIES // space.entries, *_BLOCK))):
         indices, samples, solutions = zip(*block, strict=True)
         batch, states = join(samples), np.stack(solutions, axis=2)
@@ -58,7 +60,7 @@ def solve_all(
             if values is not None:
                 quantity = reader.quantity
                 values[list(indices)] = quantity.finished(quantity.read(states, batch, reader.rows))
-        kept |= {n: x for n, _, x in block if n in chosen or not kept}
+        kept |= {n: x.copy() for n, _, x in block if n in chosen or not kept}
         if compression is None:
             compression = _compression(space, fields, batch, states, rtol, max_rank)
         compression.add(states)

@@ -80,6 +80,7 @@ class Run:
         progress = Progress(self.model.comm, self.settings.progress, ensemble)
         history = History(progress)
         with (
+            progress.running(),
             self.model.shared(ensemble, source),
             full_solver(self.model, *self.settings.petsc, typical(source)) as full,
         ):
@@ -121,7 +122,7 @@ class Run:
         checkpoint: Path | None,
     ) -> Answer:
         """By the method that was asked for, or by modes for as long as they pay."""
-        settings, known, spent = self.settings, {}, 0
+        settings, known, spent, lockstep = self.settings, {}, 0, None
         method = self._method(progress)
         if method != "full":
             work = Workspace(full, source, settings.rtol, progress)
@@ -140,9 +141,10 @@ class Run:
             if answer := Subspace(work, checker, history, max_rank, may_yield, save).solve(earlier):
                 return answer
             known, spent = checker.known, checker.count
+            lockstep = checker.lockstep if checker.lockstep.usable else None
             progress.phase("modes do not pay here, so every sample is solved")
         answer = solve_all(
-            full, source, settings.rtol, self.readers, settings.max_rank, progress, known
+            full, source, settings.rtol, self.readers, settings.max_rank, progress, known, lockstep
         )
         history.record(answer.modes.shape[2], np.nan, answer.error, 1)
         return replace(answer, full_solves=answer.full_solves + spent)

@@ -1,7 +1,7 @@
 """One solve of an eigenproblem: from its samples, through a method, to a solution's body."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
@@ -56,6 +56,7 @@ class Eigenrun:
         progress = Progress(self.model.a.comm, self.progress, ensemble)
         history: list[Step] = []
         with (
+            progress.running(),
             self.model.a.shared(ensemble, source),
             assembled(self.model, self.petsc) as matrices,
         ):
@@ -94,7 +95,9 @@ class Eigenrun:
                 f"{answer.rank}, above rtol={self.rtol:g}, as {obstacle}."
             )
         samples = Ensemble(self.model.a.comm, source, answer.table, answer.faults)
-        return Eigenbody(expansion, facts, samples, self.model.a, self.petsc, self.solve, self.model)
+        return Eigenbody(
+            expansion, facts, samples, self.model.a, self.petsc, self.solve, self.model
+        )
 
     def _answer(
         self, full: Eigensolver, source: Source, progress: Progress, history: list[Step]

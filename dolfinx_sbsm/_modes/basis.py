@@ -146,7 +146,7 @@ class Basis:
             sizes = np.append(sizes, np.linalg.norm(lam - centre, axis=1))
             top = np.argsort(-sizes, kind="stable")[: _TAIL[-1]]
             batch, sizes = select(join([batch, some]), top), sizes[top]
-        ranks = _TAIL[_TAIL <= min(len(sizes), _TAIL_SHARE * count)]
+        ranks = _TAIL[min(len(sizes), _TAIL_SHARE * count) >= _TAIL]
         self.extremes, self._rarity = select(batch, ranks - 1), np.diff(ranks, prepend=0) / count
 
     def mode_step(self, count: int, alternate: bool = True, norm: Norm | None = None) -> Block:

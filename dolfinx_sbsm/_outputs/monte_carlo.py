@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import Any
 
 from mpi4py import MPI
 
@@ -12,10 +13,11 @@ from .._common.errors import SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver, full_solver
+from .._discrete.lockstep import Lockstep
 from .._discrete.model import Model
 from .._discrete.team import Team
 from .._inputs.sampling import typical
-from .._samples.arrays import Array, Batch, select, spans
+from .._samples.arrays import Array, Batch, join, select, spans
 from .._samples.sources import BLOCK, Source
 from .quantities import Quantity
 from .times import Time, rows_for
@@ -69,6 +71,7 @@ class Solves[T]:
     Args:
         known: Solutions that are there already, by index.
         strict: Whether any sample that fails is an error.
+        lockstep: Solves what samples it can first, many at a time.
 
     Attributes:
         failed: The indices that have no solution.
@@ -83,20 +86,22 @@ class Solves[T]:
         progress: Progress,
         known: Mapping[int, T] = {},
         strict: bool = False,
+        lockstep: Lockstep | None = None,
     ) -> None:
         self._solve, self._team, self._source, self._progress = solve, team, source, progress
-        self._known, self._strict = known, strict
+        self._known, self._strict, self._lockstep = known, strict, lockstep
         self.failed: list[int] = []
         self.reason = ""
 
     def __iter__(self) -> Iterator[tuple[int, Batch, T]]:
         count, copies = self._source.count, self._team.comm.size
+        each = self._lockstep.width if self._lockstep else _SHARE if copies > 1 else 1
         for span in spans(count, BLOCK * copies):
             batch = self._source.rows(span)
             samples = [
                 (span.start + i, select(batch, slice(i, i + 1))) for i in range(len(batch[0]))
             ]
-            for some in itertools.batched(samples, _SHARE * copies if copies > 1 else 1):
+            for some in itertools.batched(samples, copies * each):
                 shares = self._team.share(len(some), partial(self._attempts, some))
                 for (n, sample), found in zip(some, itertools.chain(*shares), strict=True):
                     if isinstance(found, SolverError):
@@ -107,9 +112,14 @@ class Solves[T]:
 
     def _attempts(self, samples: Sequence[tuple[int, Batch]], own: slice) -> list[T | SolverError]:
         found: list[T | SolverError] = []
+        known: dict[int, Any] = {n: self._known[n] for n, _ in samples[own] if n in self._known}
+        new = {n: sample for n, sample in samples[own] if n not in known}
+        if new and self._lockstep and self._lockstep.usable:
+            x, solved = self._lockstep.solve(join(list(new.values())))
+            known |= {n: x[:, :, i] for i, n in enumerate(new) if solved[i]}
         for n, sample in samples[own]:
             try:
-                found.append(self._known[n] if n in self._known else self._solve(sample))
+                found.append(known[n] if n in known else self._solve(sample))
             except SolverError as error:
                 found.append(SolverError(str(error)))
         return found
@@ -134,9 +144,16 @@ class Stream(Solves[Array]):
     """Full solves of a problem, whose solutions have shape (rows, dofs)."""
 
     def __init__(
-        self, full: FullSolver, source: Source, progress: Progress, known: Mapping[int, Array] = {}
+        self,
+        full: FullSolver,
+        source: Source,
+        progress: Progress,
+        known: Mapping[int, Array] = {},
+        lockstep: Lockstep | None = None,
     ) -> None:
         def solve(sample: Batch) -> Array:
             return full.solve(full.equation(sample))
 
-        super().__init__(solve, full.model.team, source, progress, known, full.model.linear)
+        super().__init__(
+            solve, full.model.team, source, progress, known, full.model.linear, lockstep
+        )

@@ -32,7 +32,8 @@ _STATES_PER_POINT = (2.5, 4.0)
 _CANDIDATES = 1536
 _STEEPENING = 1.2
 """The error falls this much faster beyond the points that were tried than within them."""
-_HELD_OUT = 64
+_HELD_OUT, _HELD_OUT_ERROR = 64, 2.0
+"""The samples that check a fit, and the multiple of the tolerance that they may show."""
 _WORST_POINT = 0.3
 """The largest relative error at any point, which keeps a positive coefficient positive."""
 _SINGLE_TOLERANCE = 3e-4
@@ -121,8 +122,12 @@ def interpolate(
         needed, found = on_root(comm, partial(_points, node, tables, batch, count, tolerance))
         if domain.count * needed > _MOST_ENTRIES * comm.size:
             return None
-        if found and (fit := _shapes(domain, own, *found, batch, tolerance)):
-            return fit
+        if found:
+            fit, error = _shapes(domain, own, *found, batch, tolerance)
+            if error <= _HELD_OUT_ERROR * tolerance:
+                return fit
+            if not np.isfinite(error):  # more states would choose no more points
+                return None
         if _STATES_PER_POINT[0] * needed > _STATES[1] or wanted == _STATES[1]:
             return None
         wanted = int(np.clip(_STATES_PER_POINT[1] * needed, 1.8 * wanted, _STATES[1]))
@@ -136,8 +141,11 @@ def _shapes(
     inverse: Array,
     batch: Batch,
     tolerance: float,
-) -> Interpolation | None:
-    """The shape functions at this rank's points, if they serve the held-out samples there."""
+) -> tuple[Interpolation, float]:
+    """The shape functions at this rank's points, and their error at the held-out samples.
+
+    That is infinite if any one point is far off.
+    """
     comm, none = domain.points.mesh.comm, np.zeros((len(domain.points.forms.rows), 0, 0))
     node, count = coefficient.node, len(inverse)
     theta = coefficient.values(batch)
@@ -156,10 +164,12 @@ def _shapes(
             misfit = (shapes[tile.span] @ checks - change) / sizes
             bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
             sums += [np.sum(misfit**2), np.sum((change / sizes) ** 2), bad]
+        if bad:
+            break
     poll(comm)
     error, fluctuation, bad = total(comm, sums)
-    good = not bad and error <= (2 * tolerance) ** 2 * fluctuation
-    return Interpolation(coefficient, shapes, rest) if good else None
+    error = np.inf if bad else np.sqrt(error / (fluctuation or 1.0))
+    return Interpolation(coefficient, shapes, rest), float(error)
 
 
 def _sizes(values: Array, last: int) -> Array:

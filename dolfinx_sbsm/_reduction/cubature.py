@@ -21,7 +21,7 @@ TOLERATED = 3
 """The fit's metric overrates its error, so a rule within this multiple of the aim is kept."""
 _USELESS, _WHOLE_ENTRIES = 0.7, 2**24
 """A rule that misses this share of the fluctuation gives way to all points, if those fit."""
-_STATE_BLOCK = 32
+_STATE_BLOCK, _SPACINGS = 32, 8
 JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
 
@@ -96,7 +96,7 @@ class Remainder:
         if not weight and not (whole and self.domain.count):
             return Fit(None, exact[0], jacobian, 0.0)
         every = [np.arange(len(i)) for i in importance]
-        chosen = every if whole else _spread(importance, weight / CANDIDATES)
+        chosen = every if whole else _spread(importance, self._spacing(importance, weight))
         candidates = self._rule(trials, tests, chosen)
         rule, error = candidates, 0.0
         if self.domain.count > ALWAYS_WHOLE:
@@ -118,6 +118,14 @@ class Remainder:
             return Fit(None, exact[0], jacobian, error)
         rule.shift = rule.value(rule.inputs(select(batch, slice(1))), lam[:1])[0]
         return Fit(rule, exact[0], jacobian, error)
+
+    def _spacing(self, importance: list[Array], weight: float) -> float:
+        """That which gives all the candidates, though a few points have most of the importance."""
+        spacing, comm = weight / CANDIDATES, self.domain.points.mesh.comm
+        for _ in range(_SPACINGS):
+            count = total(comm, sum(np.minimum(values / spacing, 1).sum() for values in importance))
+            spacing *= float(count) / CANDIDATES
+        return spacing
 
     def _rule(self, trials: Array, tests: Array, chosen: list[Array]) -> Cubature:
         """The chosen points of each tile, with their own weights."""
@@ -157,7 +165,7 @@ class Remainder:
             for span in spans(len(lam), _STATE_BLOCK):
                 values = tile.values(nodes, select(batch, span), lam[span])
                 exact[span] += sum(map(tile.tested, slots, values))
-                if span.start == 0:
+                if span.start == 0 or span.stop == len(lam):  # the extreme states are at the ends
                     for out, f, centre in zip(spread, values, centres, strict=True):
                         out += np.nan_to_num(np.abs(f - centre), posinf=0).sum(axis=2)
             reach = [np.linalg.norm(tile.table(slot) @ metric, axis=2) for slot in slots]

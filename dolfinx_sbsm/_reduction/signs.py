@@ -14,7 +14,7 @@ from .._analysis.integrals import Integrand, integrand_of
 from .._analysis.scalars import differentiated
 from .._common.parallel import anywhere, total
 from .._discrete.model import Model
-from .._samples import graph
+from .._samples import graph, kernel
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.graph import Node, Symbol
 from .._samples.intervals import UNBOUNDED, Interval, bounds
@@ -66,8 +66,15 @@ class SignCheck:
                 self._peaks[s.number] = overshoot * total(
                     model.comm, field._modes.peaks.copy(), MPI.MAX
                 )
-            if not self._sign(node, support):
+            if not self._steady(node, support):
                 self._watch(integral, integrand, node, pilot)
+
+    def _steady(self, node: Node, ranges: list[tuple[Array, Array]]) -> bool:
+        """Whether no input in these ranges can change its sign at any point."""
+        if not node.kinds & graph.INPUT_KINDS or self._sign(node, ranges):
+            return True
+        product = node.op in ("multiply", "divide")
+        return product and all(self._steady(factor, ranges) for factor in node.args)
 
     def _sign(self, node: Node, ranges: list[tuple[Array, Array]]) -> int:
         """The sign that it has for all inputs in these ranges, or zero if that is not sure."""
@@ -176,7 +183,7 @@ def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
     batch = [xi.astype(np.float32, copy=False) if i in single else xi for i, xi in enumerate(batch)]
     inputs = input_values([node], tables, batch)
     values = tables | {s: value.astype(float, copy=False) for s, value in inputs.items()}
-    return graph.evaluate([node], values.__getitem__)[0]
+    return kernel.evaluate([node], values.__getitem__)[0]
 
 
 def _degree(field: fem.Function) -> int:

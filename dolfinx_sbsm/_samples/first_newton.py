@@ -4,7 +4,8 @@ import numpy as np
 
 from .arrays import Array
 from .factors import solve_linear
-from .newton import STALLED, Equations, lengths
+from .newton import STALLED, Equations
+from .secant import lengths
 
 _MAX_ITERATIONS, _HALVINGS = 40, 12
 _QUICK = 0.3

@@ -5,27 +5,18 @@ from typing import Protocol
 
 import numpy as np
 
+from . import secant
 from .arrays import Array
 from .factors import Factors
-
-type Solve = Callable[[Array, Array], Array]
-"""Maps a row for each of some samples, and their indices, to a correction for each."""
+from .secant import Solve, lengths
 
 _MAX_ITERATIONS = 40
 _MAX_HALVINGS = 8
 _LEAPS = 2
-_KEPT = 0.6
-"""Secant steps have converged only if they contract by this factor."""
 STALLED = 30.0
 """Rounding can stop the descent; within this multiple of the tolerance that is convergence."""
 _LEAST_PATIENCE = 3.0
 """A correction is worth trying however cheap a new Jacobian is, as it may be the last."""
-_SLACK = 2.0
-"""Secant steps speed up, so they may lag behind the rate that they need by this factor."""
-_SMALLEST_GAIN, _LARGEST_GAIN, _SLOWEST = 1e-5, 1e-2, 0.85
-"""That rate is what reaches the tolerance in time, within these bounds in all and for one step."""
-_LONGEST = 10.0
-"""A secant step of this multiple of the first is wild."""
 _SHORTEST, _MOST_STEPS = 2.0**-10, 60
 """A walk gives up at a step this short, or after this many."""
 
@@ -106,7 +97,9 @@ def solve(
     solved, finite = ~step.any(axis=1), np.isfinite(step).all(axis=1)
     active = active[finite & ~solved]
     # Newton's method would take a Jacobian or two, and some residuals.
-    solved[_secant(correction, lam, active, [], step[active], tolerance, 2 * patience)] = True
+    solved[secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * patience)] = (
+        True
+    )
 
     active, leaps = np.flatnonzero(~solved & finite), np.full(len(lam), _LEAPS)
     for iteration in range(_MAX_ITERATIONS):
@@ -123,57 +116,6 @@ def solve(
         solved[active[done & ~lost]] = True
         active = active[~(done | lost)]
     return lam, solved
-
-
-def _secant(
-    correction: Solve,
-    lam: Array,
-    active: Array,
-    taken: list[Array],
-    raw: Array,
-    tolerance: float,
-    patience: float,
-) -> Array:
-    """Broyden steps, while they are on course to converge in about `patience` of them.
-
-    The update's pivot is the factor by which it changes the Jacobian's determinant. The steps end
-    if that turns negative, so they do not converge on an unstable root.
-
-    Args:
-        lam: Its rows `active` become the iterates of the smallest correction.
-        taken: The steps that led there.
-        raw: The correction there.
-
-    Returns:
-        The samples that have converged.
-    """
-    x, least, found = lam[active], lengths(raw), [active[:0]]
-    squares = [_dots(step, step) for step in taken]
-    rate = np.clip(tolerance / least, _SMALLEST_GAIN, _LARGEST_GAIN) ** (1 / patience)
-    allowed, rate = _SLACK * least, np.minimum(rate, _SLOWEST)
-    for _ in range(_MOST_STEPS):
-        # The update of the inverse, in the form that needs only the steps.
-        for before, after, square in zip(taken, taken[1:], squares, strict=False):
-            raw += after * (_dots(raw, before) / square)[:, None]
-        pivot = 1 - _dots(raw, taken[-1]) / squares[-1] if taken else np.ones(len(x))
-        step = raw / pivot[:, None]
-        square, going = _dots(step, step), pivot > 0
-        if taken:
-            ends = going & (square <= np.minimum(tolerance**2, _KEPT**2 * squares[-1]))
-            lam[active[ends]] = x[ends] - step[ends]
-            found.append(active[ends])
-            going &= ~ends & (least <= allowed) & (square < _LONGEST**2 * squares[0])
-        if not going.any():
-            break
-        taken, squares, allowed = [*taken, step], [*squares, square], allowed * rate
-        if not going.all():
-            active, x, least, allowed, rate = (a[going] for a in (active, x, least, allowed, rate))
-            taken, squares = ([a[going] for a in arrays] for arrays in (taken, squares))
-        x = x - taken[-1]
-        raw = correction(x, active)
-        better = (size := lengths(raw)) < least
-        lam[active[better]], least[better] = x[better], size[better]
-    return np.concatenate(found)
 
 
 def _steps(
@@ -220,14 +162,5 @@ def _steps(
 
     active = np.flatnonzero(whole)
     steps, raw = [step[active]], following[active]
-    done[_secant(correction, lam, active, steps, raw, tolerance, patience)] = True
+    done[secant.iterate(correction, lam, active, steps, raw, tolerance, patience)] = True
     return lam, leaps, done, lost
-
-
-def lengths(x: Array) -> Array:
-    """That of each row; infinite if it holds NaN."""
-    return np.fmin(np.sqrt(_dots(x, x)), np.inf)
-
-
-def _dots(x: Array, y: Array) -> Array:
-    return np.einsum("nk,nk->n", x, y)

@@ -4,6 +4,8 @@ import numpy as np
 
 from .arrays import Array
 
+PACKED_FROM = 64
+"""In a sum of fewer matrices, unpacking a triangle takes longer than summing the other one."""
 _SYMMETRIC = 30
 """Matrices are symmetric if they are within this multiple of their precision."""
 

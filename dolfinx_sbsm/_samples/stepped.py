@@ -51,6 +51,12 @@ class Feed:
             yield [np.broadcast_to(v, (len(lam), v.shape[-1])) for v in values]
 
 
+class _Step(System):
+    """It starts from the step before, and so needs no centre."""
+
+    first_format = False
+
+
 @dataclass
 class SteppedSystem(System):
     """The fields of `System` serve each step, but for these, which have a first axis of steps.
@@ -75,7 +81,7 @@ class SteppedSystem(System):
     @cached_property
     def _steps(self) -> list[System]:
         return [
-            System(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
+            _Step(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
             for constant, reference in zip(self.constants, self.references, strict=True)
         ]
 

@@ -73,8 +73,8 @@ class System:
 
     @property
     def first_format(self) -> bool:
-        """Whether it is solved as a file of format 1 was, whose systems have no centre."""
-        return self.centre is None and bool(self.offset)
+        """Whether it is solved as in file format 1, whose systems have no centre."""
+        return self.centre is None
 
     def solve(self, batch: Batch, known: Array, start: Array | None = None) -> tuple[Array, Array]:
         """The unknown λ (n, equations), and which samples have a solution (n,)."""

@@ -12,14 +12,12 @@ import numpy as np
 from . import graph, kernel
 from .arrays import Array, Batch, row_products, spans
 from .graph import Node, Symbol
+from .jacobians import Jacobians
 from .rates import ENTRY, FLOP
-from .stacks import Packing, is_symmetric
+from .stacks import PACKED_FROM, Packing, is_symmetric
 
-_CACHED_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**18
 """Values at points that stay in the cache between two matrix products."""
-_PACKED_FEATURES = 64
-"""With fewer, unpacking a symmetric matrix takes longer than summing its other half."""
 
 
 @dataclass(eq=False)
@@ -104,7 +102,7 @@ class Polynomial:
 
     @cached_property
     def _packed(self) -> tuple[Packing, Array]:
-        symmetric = len(self.tensor) >= _PACKED_FEATURES and is_symmetric(self.tensor)
+        symmetric = len(self.tensor) >= PACKED_FROM and is_symmetric(self.tensor)
         packing = Packing(self.tensor.shape[1:], symmetric)
         return packing, packing.pack(self.tensor)
 
@@ -186,7 +184,10 @@ class Cubature:
 
     def inputs(self, batch: Batch) -> dict[Symbol, Array]:
         """The random inputs at the points: (n, points) or (n, 1) each."""
-        return input_values(self.outputs, self.tables, batch)
+        values = input_values(self.outputs, self.tables, batch)
+        return {
+            s: v.astype(float, copy=False) if s.kind == "field" else v for s, v in values.items()
+        }
 
     def pointwise(self, nodes: list[Node], inputs: dict[Symbol, Array], lam: Array) -> list[Array]:
         """Some nodes at the points: (n, points) each."""
@@ -222,16 +223,19 @@ class Cubature:
                 slopes[span, i] = slope
         if not self.slopes:
             return result, np.zeros((len(lam), len(self.shift), lam.shape[1] - first))
-        if first not in self._products:
-            self._products[first] = _Products(self, first, self._precision)
-        return result, self._products[first].summed(slopes)
+        if first not in self._jacobians:
+            uses = [
+                [(c, self.tables[s][:, first:]) for c, s in own] for own in self.slopes.values()
+            ]
+            self._jacobians[first] = Jacobians(self.tests, uses, self._precision)
+        return result, self._jacobians[first](slopes)
 
     @property
     def _precision(self) -> type:
         return np.float32 if self.single else np.float64
 
     @cached_property
-    def _products(self) -> dict[int, _Products]:
+    def _jacobians(self) -> dict[int, Jacobians]:
         return {}
 
     def _rows(
@@ -275,43 +279,6 @@ class Cubature:
         return replace(
             self, tests=[w @ tests for w in self.tests], tables=tables, shift=self.shift @ tests
         )
-
-
-class _Products:
-    """Test function × mode for each slope of a rule at each point; kept if they are few."""
-
-    def __init__(self, rule: Cubature, first: int, dtype: type) -> None:
-        self._factors = [
-            (
-                np.stack([rule.tests[c] for c, _ in uses], axis=2).astype(dtype),
-                np.stack([rule.tables[s][:, first:] for _, s in uses], axis=1).astype(dtype),
-            )
-            for uses in rule.slopes.values()
-        ]
-        some = [t[:: 1 + rule.size // 16] @ d[:: 1 + rule.size // 16] for t, d in self._factors]
-        symmetric = all(map(is_symmetric, some)) and rule.size * len(some) >= _PACKED_FEATURES
-        self._packing = Packing(some[0].shape[1:], symmetric)
-        self._blocks = list(spans(rule.size, max(64, 8 * _BLOCK_ENTRIES // some[0][0].size)))
-        self._kept = None
-        if len(some) * rule.size * self._packing.size <= _CACHED_ENTRIES:
-            self._kept = np.empty((len(some), rule.size, self._packing.size), dtype)
-            for i, span, table in self._tables():
-                self._kept[i, span] = table
-
-    def _tables(self) -> Iterator[tuple[int, slice, Array]]:
-        for i, (tests, trials) in enumerate(self._factors):
-            for span in self._blocks:
-                yield i, span, self._packing.pack(tests[span] @ trials[span])
-
-    def summed(self, slopes: Array) -> Array:
-        """From slopes (n, slopes, points) to (n, equations, modes)."""
-        if self._kept is not None:
-            flat = slopes.reshape(len(slopes), -1) @ self._kept.reshape(-1, self._packing.size)
-        else:
-            flat = np.zeros((len(slopes), self._packing.size), slopes.dtype)
-            for i, span, table in self._tables():
-                flat += slopes[:, i, span] @ table
-        return self._packing.unpack(flat)
 
 
 def input_values(

@@ -6,7 +6,9 @@ import numpy as np
 
 from .arrays import Array, Batch, spans
 from .system import System, solve_chain
-from .terms import Polynomial
+from .terms import Cubature, Polynomial
+
+_IN_RANGE = (1e-15, 1e15)
 
 
 def cheapest(system: System, batch: Batch, exact: Array, budget: float) -> System:
@@ -37,7 +39,7 @@ def cheapest(system: System, batch: Batch, exact: Array, budget: float) -> Syste
         single = replace(
             system,
             polynomials=[_single(p) if p.tensor.size > 2**12 else p for p in system.polynomials],
-            cubatures=[replace(c, single=True) for c in system.cubatures],
+            cubatures=[_single_rule(c) for c in system.cubatures],
         )
     return single if budget > 1e-4 and passes(single) else system
 
@@ -47,6 +49,15 @@ def _single(term: Polynomial) -> Polynomial:
         return term
     mixing = None if term.mixing is None else term.mixing.astype(np.float32)
     return replace(term, tensor=term.tensor.astype(np.float32, copy=False), mixing=mixing)
+
+
+def _single_rule(rule: Cubature) -> Cubature:
+    fields = {
+        s: table.astype(np.float32)
+        for s, table in rule.tables.items()
+        if s.kind == "field" and _IN_RANGE[0] < np.abs(table).max() < _IN_RANGE[1]
+    }
+    return replace(rule, single=True, tables=rule.tables | fields)
 
 
 def _compressed(

@@ -11,6 +11,8 @@ _GROWTH = 0.5
 """Each round offers this share of the points so far, of which some are dropped again."""
 _IDLE_ROUNDS, _GAIN = 4, 0.95
 """The search ends after so many rounds that leave more than this share of the error."""
+_MANY_POINTS = 500
+"""With more, an idle round counts twice, as it is dear."""
 _RIDGE = 1e-12
 
 
@@ -37,9 +39,16 @@ def fit_weights(
     norms = np.sqrt(np.maximum(overlaps.sum(axis=(1, 2)), 0))
     inverse = np.divide(1.0, norms, out=np.zeros_like(norms), where=norms > 0)
     tests = tests * inverse[:, None, None]
+    # Single precision serves to rank the points.
+    sizes = np.abs(fitted).max(axis=2, keepdims=True)
+    rough = (fitted / (sizes + 1e-300)).astype(np.float32), (tests * sizes).astype(np.float32)
 
     def correlations(misfit: Array) -> Array:
         return np.einsum("qck,qck->q", (_flat(fitted) @ misfit).reshape(tests.shape), tests)
+
+    def rough_correlations(misfit: Array) -> Array:
+        pulled = _flat(rough[0]) @ (misfit / (np.abs(misfit).max() or 1.0)).astype(np.float32)
+        return np.einsum("qck,qck->q", pulled.reshape(tests.shape), rough[1])
 
     limit = min(len(values), target.size // 3, MOST_POINTS)
     # With fewer points than equations the Jacobian is singular, and the error stands still.
@@ -61,13 +70,13 @@ def fit_weights(
 
         misfit = targets - _flat(values[points]).T @ _flat(tests[points] * weights[:, None, None])
         error = float(np.linalg.norm(misfit[:held_out]) / np.sqrt(held_out))
-        idle = 0 if error < _GAIN * best[2] else idle + 1
+        idle = 0 if error < _GAIN * best[2] else idle + 1 + (len(points) > _MANY_POINTS)
         if error < best[2] or len(best[0]) < least:
             best = (points, weights * inverse[points], error)
         met = error <= tolerance and len(points) >= least
         if met or len(points) >= limit or (idle >= _IDLE_ROUNDS and len(points) > 2 * least):
             break
-        gain = correlations(misfit[held_out:])
+        gain = rough_correlations(misfit[held_out:])
         gain[points] = 0
     return best
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from dolfinx_sbsm._samples import graph, kernel
+from dolfinx_sbsm._samples import compiler, graph, kernel
 from dolfinx_sbsm._samples.graph import Symbol
 
 SYMBOLS = Symbol("u"), Symbol("field"), Symbol("variable")
@@ -26,10 +26,10 @@ def values():
 @pytest.mark.parametrize("operation", kernel._CODE)
 def test_each_operation_gives_what_numpy_gives(operation):
     roots = wide_graph(operation)
-    assert kernel._compiled(kernel._translated(tuple(roots))[2])
     with np.errstate(all="ignore"):
         pairs = zip(kernel.evaluate(roots, values()), graph.evaluate(roots, values()), strict=True)
     for compiled, reference in pairs:
+        assert compiled.shape == (200, 100)  # NumPy would leave the second root as one row
         assert np.allclose(compiled, reference, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
@@ -37,7 +37,7 @@ def test_without_a_compiler_numpy_does_the_work(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("CC", str(tmp_path / "missing"))
     roots = [graph.apply("cos", graph.apply("sin", wide_graph("exp")[0]))]
-    assert kernel._compiled(kernel._translated(tuple(roots))[2]) is None
+    assert compiler.compiled("int missing;") is None
     with np.errstate(all="ignore"):
         found, expected = (f(roots, values())[0] for f in (kernel.evaluate, graph.evaluate))
     assert np.array_equal(found, expected, equal_nan=True)

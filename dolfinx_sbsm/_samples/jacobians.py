@@ -1,0 +1,64 @@
+"""A cubature rule's Jacobians: Σ slope × test function × mode, over the slopes and the points."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .arrays import Array, spans
+from .stacks import PACKED_FROM, Packing, is_symmetric
+
+_KEPT_ENTRIES = 2**25
+_BLOCK_ENTRIES = 2**20
+_FEWEST_SAMPLES = 24
+"""Fewer are summed one by one, which takes less time than to make or even read all products."""
+
+
+class Jacobians:
+    """Sums for many samples at once.
+
+    Args:
+        tests: Per output, its weighted test functions: (points, equations).
+        uses: Per slope, each output that has it, with the modes (points, modes) that it is for.
+    """
+
+    def __init__(
+        self, tests: Sequence[Array], uses: Sequence[Sequence[tuple[int, Array]]], dtype: type
+    ) -> None:
+        self._tests = np.stack(tests).astype(dtype)
+        self._uses = [[(c, table.astype(dtype)) for c, table in own] for own in uses]
+        self._shape = tests[0].shape[1], uses[0][0][1].shape[1]
+        some = slice(None, None, 1 + len(tests[0]) // 16)
+        symmetric = len(tests[0]) * len(uses) >= PACKED_FROM and all(
+            is_symmetric(self._products(i, some)) for i in range(len(uses))
+        )
+        self._packing = Packing(self._shape, symmetric)
+        self._fits = len(uses) * len(tests[0]) * self._packing.size <= _KEPT_ENTRIES
+
+    def _products(self, i: int, points: slice) -> Array:
+        tests = np.stack([self._tests[c, points] for c, _ in self._uses[i]], axis=2)
+        return tests @ np.stack([table[points] for _, table in self._uses[i]], axis=1)
+
+    @cached_property
+    def _table(self) -> Array:
+        points = self._tests.shape[1]
+        table = np.empty((len(self._uses), points, self._packing.size), self._tests.dtype)
+        for i, own in enumerate(table):
+            for span in spans(points, _BLOCK_ENTRIES // self._packing.size):
+                own[span] = self._packing.pack(self._products(i, span))
+        return table.reshape(-1, self._packing.size)
+
+    def __call__(self, slopes: Array) -> Array:
+        """From (n, slopes, points) to (n, equations, modes)."""
+        if self._fits and len(slopes) >= _FEWEST_SAMPLES:
+            return self._packing.unpack(slopes.reshape(len(slopes), -1) @ self._table)
+        result = np.empty((len(slopes), *self._shape), slopes.dtype)
+        tests = self._tests.reshape(-1, self._shape[0]).T
+        for span in spans(len(slopes), _BLOCK_ENTRIES // 4 // self._tests.size):
+            shape = (len(slopes[span]), *self._tests.shape[:2], self._shape[1])
+            pushed = np.zeros(shape, slopes.dtype)
+            for i, own in enumerate(self._uses):
+                for c, table in own:
+                    pushed[:, c] += slopes[span, i, :, None] * table
+            result[span] = tests @ pushed.reshape(len(pushed), -1, self._shape[1])
+        return result
