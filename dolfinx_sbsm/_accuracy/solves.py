@@ -106,7 +106,7 @@ class Checker:
                 )
                 guesses[:, :, some], self._iterate = states, bool(found[some].mean() >= 0.5)
                 work.progress.count("full solves", span.stop, count)
-        warm = ordinary and not work.model.linear and len(work.model.rows) == 1
+        warm = ordinary and not work.model.linear and work.model.steady_state
         solutions = self._exactly(select(batch, ~found), guesses[:, :, ~found] if warm else None)
         left = np.flatnonzero(~found).tolist()
         for i, x in zip(left, solutions, strict=True):
@@ -158,8 +158,8 @@ class Checker:
         def solution(n: int) -> Array | None:
             equation = work.full.equation(select(batch, slice(n, n + 1)))
             try:
-                x = None if starts is None else work.full.polish(equation, starts[:, :, n].copy())
-                return work.full.solve(equation, guess) if x is None else x
+                near = None if starts is None else starts[:, :, n].copy()
+                return work.full.solve(equation, guess, near)
             except SolverError:
                 if model.linear and not model.random_operator:
                     raise

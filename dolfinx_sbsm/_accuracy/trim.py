@@ -20,7 +20,7 @@ _TUNING_SAMPLES = 128
 _REFIT_SECONDS = 5.0
 """Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
 _AT_EXTREMES = (0.3, 0.05)
-"""The share of rtol that a cut may cost at the extreme samples, until and once they spoil a pass."""
+"""The share of rtol that a cut may cost at the extremes, until and once they spoil a pass."""
 _HARMFUL = 1.5
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
@@ -49,10 +49,8 @@ def trim(
             lam = work.coefficients(systems, audited.solved.batch)[0]
             if not audited.report(lam).within(AIM * rtol):
                 return False
-        rare = len(basis.extremes[0])
-        return (
-            not rare or basis.loss_at_extremes(systems) <= _AT_EXTREMES[bool(basis.served)] * rtol
-        )
+        allowed = _AT_EXTREMES[bool(basis.served)] * rtol
+        return not len(basis.extremes[0]) or basis.loss_at_extremes(systems) <= allowed
 
     low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
     while True:

@@ -125,11 +125,14 @@ class FullSolver:
                 first = "the first " * (seen < source.count)
                 raise refusal(f"{count} of {first}{seen} samples")
 
-    def solve(self, equation: SampleEquation, guess: Array | None = None) -> Array:
+    def solve(
+        self, equation: SampleEquation, guess: Array | None = None, near: Array | None = None
+    ) -> Array:
         """The solution, of shape (rows, dofs).
 
         A `guess`, (dofs,) or (rows, dofs), may be on another branch, which nothing could tell.
-        It is therefore tried only if the way from the mean input fails.
+        It is therefore tried only if the way from the mean input fails. `near` (rows, dofs)
+        is one that the caller trusts, and is tried first.
         """
         model = self.model
         if is_explicit(model) and (self._first or equation.label != "shared"):
@@ -137,7 +140,7 @@ class FullSolver:
         anchored = model.steady_state and not model.linear and self._anchor
         equation.origin, start = anchored or (None, Start(model.forms.guess))
         try:
-            x = march(model, self.solver, equation, start)
+            x = march(model, self.solver, equation, start, near if anchored else None)
         except SolverError:
             if model.linear or len(model.rows) > 1:
                 raise
@@ -152,16 +155,6 @@ class FullSolver:
         if model.forms.nullspace.count and unbalanced(model, equation.sample, 0):
             raise refusal("a sample")
         return x
-
-    def polish(self, equation: SampleEquation, guess: Array) -> Array | None:
-        """The solution (1, dofs) of a nonlinear problem of one row that is next to a good guess.
-
-        None unless whole Newton steps reach it, and it is as stable as the mean input's.
-        """
-        if not self._anchor:
-            return None
-        attempt = newton(self._row(equation), guess[0], self._anchor[1].inertia, False, near=True)
-        return None if attempt.failure else self.model.forms.nullspace.orthogonal(attempt.x)[None]
 
     def _row(self, equation: SampleEquation) -> RowEquation:
         return RowEquation.after(self.model, self.solver, equation, 0, [None] * 3)

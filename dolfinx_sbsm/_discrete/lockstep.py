@@ -59,7 +59,7 @@ class Lockstep:
     def _agrees(self, batch: Batch, rtol: float) -> bool:
         full, space = self._full, self._space
         x, solved = self.solve(batch)
-        self.usable &= np.count_nonzero(solved) > _CHECKED
+        self.usable &= int(solved.sum()) > _CHECKED
         if not self.usable:
             return False
         x, errors = x[:, :, solved], space.zeros(_CHECKED)

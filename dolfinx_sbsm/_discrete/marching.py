@@ -35,8 +35,17 @@ class Start:
     inertia: int | None = None
 
 
-def march(model: Model, solver: LinearSolver, equation: Equation, guess: Array | Start) -> Array:
-    """The solution, of shape (rows, dofs). `guess` (dofs,) starts Newton's method. Collective."""
+def march(
+    model: Model,
+    solver: LinearSolver,
+    equation: Equation,
+    guess: Array | Start,
+    near: Array | None = None,
+) -> Array:
+    """The solution, of shape (rows, dofs). `guess` (dofs,) starts Newton's method. Collective.
+
+    Each row of `near` is tried before that, and serves if it leads to an equally stable solution.
+    """
     start = guess if isinstance(guess, Start) else Start(guess)
     x, inertia = np.zeros((len(model.rows), model.space.size)), start.inertia
     state: list[Array | None] = [None] * 3
@@ -56,7 +65,12 @@ def march(model: Model, solver: LinearSolver, equation: Equation, guess: Array |
                 x[j] = solve_linear(row, x[j], checked or not model.steady_operator)
             else:
                 row.peaks = np.maximum(peaks, np.abs(x[j]), out=peaks)
-                found = follow(row, Start(x[j].copy(), inertia))
+                quick = None if near is None else newton(row, near[j], inertia, False, near=True)
+                found: Attempt | Start
+                if quick and not quick.failure:
+                    found = quick
+                else:
+                    found = follow(row, Start(x[j].copy(), inertia))
                 x[j], inertia = found.x, found.inertia
             x[j] = model.forms.nullspace.orthogonal(x[j])
             if model.has_history:

@@ -142,7 +142,7 @@ class Run:
                 return answer
             known, spent = checker.known, checker.count
             lockstep = checker.lockstep if checker.lockstep.usable else None
-            progress.phase("modes do not pay here, so every sample is solved")
+            progress.phase("solving every sample in full, as modes do not pay here")
         answer = solve_all(
             full, source, settings.rtol, self.readers, settings.max_rank, progress, known, lockstep
         )

@@ -177,10 +177,8 @@ class Subspace:
     def _block_size(self, report: Report, audited: bool) -> int:
         work, size = self._work, self._basis.size
         # The ordinary samples have passed, or the first adjoint solutions may well be enough.
-        adjoints = len(self._history) <= 2 and goals.has_adjoints(
-            work, self._basis, self._goals(report)
-        )
-        if audited or (adjoints and report.u.value <= work.rtol):
+        early = len(self._history) <= 2 and report.u.value <= work.rtol
+        if audited or (early and goals.has_adjoints(work, self._basis, self._goals(report))):
             return max(1, min(_SMALLEST_BLOCK, self._working - size))
         most = np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK)
         most = min(3 * size, _LARGEST_LEAP) if self._leaps(report) else most

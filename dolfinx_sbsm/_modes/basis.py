@@ -34,16 +34,18 @@ _ABOVE_NOISE = 30
 """Nor is one within this multiple of the rounding error of a solve."""
 _QUADRATURE = 0.15
 """The share of the error aimed for that cubature may use up."""
-_COEFFICIENTS = (0.5, 0.2)
+_COEFFICIENTS = (0.5, 0.12)
 """The error of an interpolated coefficient over rtol, without and with declared outputs.
 
 It is rough in space, so little of it reaches u in L2, but a gradient sees it whole."""
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
+_STEPPED = 2.0
 _REFINEMENT = 0.25
 _FEWEST_PILOTS = 192
 _SCOUTING, _VALIDATION, _MOST_SCOUTED = 0.1, 64, 2**15
 """Scouting may take this share of the time so far, or of so many full solves."""
+_DRAW = 5 * ENTRY
 _TAIL, _TAIL_SHARE = np.unique(np.geomspace(1, 96, 24).round().astype(int)), 0.01
 """The ranks of the scouted samples that stand for the tail, which is at most this share of all."""
 _OUTLIER = 20
@@ -105,6 +107,11 @@ class Basis:
         """Whether `refine` or `serve` has been called."""
         return self._care < 1 or bool(self.served)
 
+    @property
+    def _pointwise(self) -> bool:
+        """Whether the system is nonlinear beyond its tensors, as where a material yields."""
+        return any(not rule.linear for s in self.approximation.systems for rule in s.cubatures)
+
     def refine(self) -> None:
         """Project the form more exactly from now on, as more modes have not helped."""
         self._care *= _REFINEMENT
@@ -133,10 +140,11 @@ class Basis:
         The few hundred that train would miss it, and the pass over all N would then fail.
         """
         work, systems = self._work, self.approximation.systems
-        if self._states is None or (systems[0].linear and not risk.is_heavy(self._states[1])):
+        if self._states is None or not (self._pointwise or risk.is_heavy(self._states[1])):
             return
+        each = systems[0].seconds + _DRAW * sum(work.source.dimensions)
         affordable = _SCOUTING * max(work.costs.spent, _VALIDATION * work.costs.full_solve)
-        count = int(min(2 * work.source.count, affordable / systems[0].seconds, _MOST_SCOUTED))
+        count = int(min(2 * work.source.count, affordable / each, _MOST_SCOUTED))
         if count < 2 * len(self._states[1]):
             return
         work.progress.phase(f"looking for extremes among {count:,} samples")
@@ -251,7 +259,9 @@ class Basis:
         self.approximation = work.approximation(modes, [])  # frees the old system first
         del old
         work.progress.phase(f"projecting onto {modes.shape[2]} modes")
-        self._build(modes, typical, max(work.rtol, _PROGRESS * error))
+        # A stepped system also cuts its spatial modes to the aim, which would undo the block.
+        aim = min(_PROGRESS * error, _STEPPED * work.rtol if work.model.has_history else 1.0)
+        self._build(modes, typical, max(work.rtol, aim))
         self._order(drop)
 
     def _typical(self, count: int) -> tuple[Batch, Array]:
@@ -328,7 +338,7 @@ class Basis:
                 1,
                 int(np.sum(tails(values**2) > (_NEGLIGIBLE[delicate] * work.rtol) ** 2)),
             )
-        if not (systems[0].linear or work.model.has_history):
+        if self._pointwise and not work.model.has_history:
             self._ladder = Ladder.along(work.reference.sample, batch, exact @ axes[0])
             systems[0].ladder = self._ladder
         self._rotate(axes[:kept].T)

@@ -25,7 +25,8 @@ class Jacobians:
     def __init__(
         self, tests: Sequence[Array], uses: Sequence[Sequence[tuple[int, Array]]], dtype: type
     ) -> None:
-        self._tests = np.stack(tests).astype(dtype)
+        self._tests: Array = np.stack(tests).astype(dtype)
+        self._uses: list[list[tuple[int, Array]]]
         self._uses = [[(c, table.astype(dtype)) for c, table in own] for own in uses]
         self._shape = tests[0].shape[1], uses[0][0][1].shape[1]
         some = slice(None, None, 1 + len(tests[0]) // 16)

@@ -97,9 +97,8 @@ def solve(
     solved, finite = ~step.any(axis=1), np.isfinite(step).all(axis=1)
     active = active[finite & ~solved]
     # Newton's method would take a Jacobian or two, and some residuals.
-    solved[secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * patience)] = (
-        True
-    )
+    found = secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * patience)
+    solved[found] = True
 
     active, leaps = np.flatnonzero(~solved & finite), np.full(len(lam), _LEAPS)
     for iteration in range(_MAX_ITERATIONS):

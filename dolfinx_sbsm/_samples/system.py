@@ -17,8 +17,9 @@ from .terms import Cubature, Polynomial
 
 _SECANT_STEPS, _JACOBIANS = 12, 0.7
 """Assumed in the cost of a system that is solved by iteration."""
-_FEWEST_STEPS = 5
-"""A linear system is iterated only if its factors cost more than this many residuals."""
+_FEWEST_STEPS = (10, 5)
+"""A linear system is iterated only if its factors cost more than this many residuals: as a rule,
+and if it has few features, as one that is near its reference is compressed to."""
 _FIRST_ITERATED = 20
 
 
@@ -154,7 +155,7 @@ class System:
                 residual, jacobian = residual + term.seconds, jacobian + term.seconds
             else:
                 once += term.seconds
-                residual += term.degree * size**2 * ENTRY / 4
+                residual += term.degree * size**2 * ENTRY * 0.75
         costs = np.sum([(once, residual, jacobian), *(c.costs for c in self.cubatures)], axis=0)
         return costs[0], costs[1], costs[2]
 
@@ -165,7 +166,7 @@ class System:
         if self.uniform and self.linear:
             return once + residual * bool(self.cubatures)
         if self.linear:
-            return once + min(residual + jacobian, _FEWEST_STEPS * residual)
+            return once + (_FEWEST_STEPS[0] * residual if self._iterates else residual + jacobian)
         return once + _SECANT_STEPS * residual + _JACOBIANS * jacobian
 
     @cached_property
@@ -174,7 +175,8 @@ class System:
         if self.first_format:
             return len(self.constant) > _FIRST_ITERATED and not (self.uniform or self.cubatures)
         _, residual, jacobian = self._costs
-        return not self.uniform and jacobian > _FEWEST_STEPS * residual
+        few = any(p.degree and len(p.tensor) <= FEW_FEATURES for p in self.polynomials)
+        return not self.uniform and jacobian > _FEWEST_STEPS[few] * residual
 
     @cached_property
     def _batch_size(self) -> int:

@@ -185,9 +185,7 @@ class Cubature:
     def inputs(self, batch: Batch) -> dict[Symbol, Array]:
         """The random inputs at the points: (n, points) or (n, 1) each."""
         values = input_values(self.outputs, self.tables, batch)
-        return {
-            s: v.astype(float, copy=False) if s.kind == "field" else v for s, v in values.items()
-        }
+        return {s: np.asarray(v, float) for s, v in values.items()}
 
     def pointwise(self, nodes: list[Node], inputs: dict[Symbol, Array], lam: Array) -> list[Array]:
         """Some nodes at the points: (n, points) each."""
@@ -215,7 +213,7 @@ class Cubature:
     ) -> tuple[Array, Array]:
         """The value, and its Jacobian in λ from the `first` on: (n, equations, modes - first)."""
         count, result = len(self.outputs), np.empty((len(lam), len(self.shift)))
-        slopes = np.empty((len(lam), len(self.slopes), self.size), self._precision)
+        slopes: Array = np.empty((len(lam), len(self.slopes), self.size), self._precision)
         for span, own in self._rows(inputs, len(lam)):
             values = self.pointwise(self.outputs + list(self.slopes), own, lam[span])
             result[span] = self._integral(values[:count])
