@@ -56,7 +56,10 @@ class Report:
     def goals(self, readers: list[Reader], rtol: float) -> list[Goal]:
         """The declared outputs, for the modes to serve."""
         pairs = zip(readers, self.outputs, strict=True)
-        return [Goal(r, np.where(e.scale > 0, e.scale, np.inf), e.bound <= rtol) for r, e in pairs]
+        return [
+            Goal(r, np.where(e.scale > 0, e.scale, np.inf), e.bound <= rtol, e.each)
+            for r, e in pairs
+        ]
 
 
 class Population:

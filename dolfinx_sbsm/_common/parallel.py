@@ -12,7 +12,7 @@ import numpy as np
 import numpy.typing as npt
 
 from .errors import SolverError
-from .progress import RUNNING
+from .progress import beat
 
 type Array = npt.NDArray[Any]
 
@@ -77,8 +77,7 @@ def poll(comm: MPI.Comm) -> None:
 
     Every long loop calls it, so it also keeps the progress lines coming.
     """
-    if progress := RUNNING.get():
-        progress.beat()
+    beat()
     if anywhere(comm, _interrupted.is_set()):
         _interrupted.clear()
         raise KeyboardInterrupt

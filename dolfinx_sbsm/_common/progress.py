@@ -74,12 +74,12 @@ class Progress:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Have `poll` call `beat`."""
-        token = RUNNING.set(self)
+        """Make this the one that the function `beat` speaks to."""
+        token = _RUNNING.set(self)
         try:
             yield
         finally:
-            RUNNING.reset(token)
+            _RUNNING.reset(token)
 
     def beat(self) -> None:
         """Repeat the phase, if no loop in it has had a count to print for a while."""
@@ -95,7 +95,13 @@ class Progress:
             self.say(f"{phase}{what}: {done:,} of {count:,}, about {left} left in this phase")
 
 
-RUNNING: ContextVar[Progress | None] = ContextVar("progress", default=None)
+_RUNNING: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+def beat() -> None:
+    """Keep the progress lines of the running solve coming. Not collective."""
+    if progress := _RUNNING.get():
+        progress.beat()
 
 
 def duration(seconds: float) -> str:

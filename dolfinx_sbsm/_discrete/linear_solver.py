@@ -11,7 +11,8 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._common.errors import SolverError
-from .._common.parallel import anywhere, poll, total
+from .._common.parallel import anywhere, total
+from .._common.progress import beat
 from .._samples.arrays import Array, spans
 from . import petsc_defaults
 from .factors import Factors, negative_pivots
@@ -252,8 +253,7 @@ class LinearSolver:
         try:
             for span in spans(loads.shape[1], width):
                 self._solve_block(ksp, loads[:owned, span], result[:owned, span], transposed)
-                if span.stop < loads.shape[1]:
-                    poll(self._model.comm)
+                beat()
         except SolverError as error:
             failure: SolverError | None = error.with_traceback(None)
         else:

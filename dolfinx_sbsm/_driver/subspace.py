@@ -211,15 +211,19 @@ class Subspace:
         work, basis, solved = self._work, self._basis, report.solved
         weights = work.weights(report.fluctuation)
         scales = np.array([np.max(1 / goal.scale**2) + 1e-300 for goal in wanted])
-        if len(scales) == len(self._scales):
+        focus = None
+        if not basis.galerkin and report.worst is not report.u:
+            errors = report.errors(np.float64) * np.sqrt(report.weights.values)
+            focus = goals.focus_of(work, wanted, solved.batch, solved.states, errors)
+        if len(scales) == len(self._scales) and focus is None:
             change = np.append(weights / basis.norm.weights, scales / self._scales)
             if np.all(np.abs(np.log(change)) < _RESCALE):
                 return None
         self._scales = scales
         energy = goals.energy_matrix(work, solved.states) if wanted and basis.galerkin else None
-        return Norm(
-            work.space, weights, energy, goals.output_sensors(wanted, solved.batch, solved.states)
-        )
+        sensors = goals.output_sensors(wanted, solved.batch, solved.states)
+        focus = basis.norm.focus if focus is None else focus
+        return Norm(work.space, weights, energy, sensors, focus)
 
     def _record(self, error: float, shown: bool = True) -> None:
         """Add a step, with ε_global from E‖u‖² as the pilot samples give it."""

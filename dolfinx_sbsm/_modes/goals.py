@@ -1,7 +1,7 @@
 """What declared outputs ask of the modes: a norm that sees them, and their adjoint solutions."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import scipy.sparse
@@ -17,9 +17,13 @@ from .workspace import Workspace
 
 _STATES = (4, 2)
 """An output that is not linear is linearised at this many states: if stationary, and in time."""
+_MOMENTS = 8
+"""An output in time weighs as if it had no more time points than this."""
 _ADJOINT_STATES = 12
 _MOST_ADJOINTS = 24
 """Beyond this many scalars, modes for all of the gradient serve better than one for each."""
+_FOCI, _FOCUS = 6, 0.6
+"""The adjoint solutions that make a focus, and the share of the error that it is scaled to."""
 _STEP = 1e-4
 """Of the difference that applies a sample's Jacobian, in units of the fluctuation."""
 
@@ -31,11 +35,13 @@ class Goal:
     Attributes:
         scale: What the error of each value is relative to, (rows, width); inf if it does not vary.
         met: Whether it is within rtol.
+        errors: That of each value.
     """
 
     reader: Reader
     scale: Array
     met: bool
+    errors: Array = field(default_factory=lambda: np.zeros(1))
 
 
 def output_sensors(
@@ -48,10 +54,12 @@ def output_sensors(
         weights = np.broadcast_to(goal.scale**-2.0, (len(reader.rows), reader.quantity.width))
         if nodes is not None:
             weights = weights * reader.quantity.volumes
+        # The error is that of the worst time point, which a mean over many would hardly show.
+        weights = weights / min(len(weights), _MOMENTS)
         count = 1 if reader.linear else min(_STATES[len(states) > 1], states.shape[2])
         for n in range(count):
             sensor = reader.sensor(states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1)))
-            sensors.append((sensor, weights.ravel() / (count * len(weights))))
+            sensors.append((sensor, weights.ravel() / count))
     return sensors
 
 
@@ -63,6 +71,39 @@ def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | N
     energy = sum(np.vdot(x, matrix @ x) for x in states - reference.state)
     size = float(total(work.comm, energy)) / states.shape[2]
     return matrix / size if size else None
+
+
+def focus_of(
+    work: Workspace, goals: Sequence[Goal], batch: Batch, states: Array, errors: Array
+) -> Array | None:
+    """Weights for `Norm`: the squares of adjoint solutions z for the values that are off.
+
+    Test functions that hold z leave a sample the error zᵀ (its Jacobian - A) e. That is small
+    only if e is small where z lives, which L2 cannot see in a quiet corner.
+
+    Args:
+        errors: Those of some samples, each times the root of its weight. The weights make
+            their norm about that of the outputs' errors.
+    """
+    space, generator = work.space, np.random.default_rng(0)
+    wanting = [g for g in goals if not g.met and g.reader.quantity.nodes is None]
+    if not wanting or not work.model.random_operator:
+        return None
+    loads, free = space.zeros(_FOCI), ~work.model.forms.fixed
+    for goal in wanting:
+        sensor = goal.reader.sensor(states[:, :, :1].copy(), select(batch, slice(1)))
+        shape = (len(goal.reader.rows), goal.reader.quantity.width)
+        weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
+        sensor.add_transposed(loads, weights * generator.standard_normal((len(weights), _FOCI)))
+    for row in loads:
+        space.halo.gather(row)
+    z = work.reference.solve_transposed(loads * free[:, None], rough=True)
+    focus = np.mean(z**2, axis=2) * free
+    focus[[row.level is None or row.kind != "stage" for row in work.model.rows]] = 0
+    own = np.einsum("ji,jic,jic->i", focus, errors, errors)[: space.owned]
+    sizes = total(space.comm, np.bincount(space.field[: space.owned], own, space.field_count))
+    error = _FOCUS * min(1.0, max(goal.errors.max() for goal in wanting))
+    return focus * (error**2 / len(sizes) / np.where(sizes > 0, sizes, np.inf))[space.field]
 
 
 def has_adjoints(work: Workspace, basis: Basis, goals: Sequence[Goal]) -> bool:

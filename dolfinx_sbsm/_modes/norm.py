@@ -18,19 +18,21 @@ _ROUNDING = 1e-10
 
 @dataclass
 class Norm:
-    """‖x‖² = Σ_f weights[f] ‖x_f‖² + xᵀ energy x + Σ ‖√w S x‖². Every method is collective.
+    """‖x‖² = Σ_f weights[f] ‖x_f‖² + xᵀ energy x + Σ ‖√w S x‖² + Σ focus x².
 
-    Each part is relative to its own fluctuation, so a λ of 0.01 is an error of about 1%.
+    Every method is collective. Each part is relative to its own fluctuation, so a λ of 0.01 is an error of about 1%.
 
     Attributes:
         energy: This rank's part of a positive matrix, applied to each row.
         sensors: The outputs' slopes S, with a weight w for each of their values.
+        focus: A weight for each entry (rows, dofs), large where an error would reach an output.
     """
 
     space: Space
     weights: Array
     energy: scipy.sparse.csr_matrix | None = None
     sensors: list[tuple[Sensor, Array]] = field(default_factory=list)
+    focus: Array | None = None
 
     def apply(self, x: Array) -> Array:
         """N x, so that `space.dot(y, N x)` is the inner product."""
@@ -44,6 +46,9 @@ class Norm:
             for row in local:
                 self.space.halo.gather(row)
             result += local
+        if self.focus is not None:
+            for row, weights, own in zip(result, self.focus, x, strict=True):
+                row += weights[:, None] * own
         return result
 
     def inner(self, x: Array, y: Array) -> Array:

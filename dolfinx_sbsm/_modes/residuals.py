@@ -13,6 +13,7 @@ from .._analysis.integrals import Integrand
 from .._discrete.model import Model, Realizations
 from .._outputs.times import Mixing
 from .._reduction.reference import Reference
+from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.graph import INPUT_KINDS, Symbol
 
@@ -44,12 +45,16 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
     mixings = [Mixing.of(model.rows, rows, order, level=False) for order in orders]
     free, loads = ~model.forms.fixed[:, None], _loads(model)
     random = {s.number for _, i in model.integrands for s in _random_slopes(i)}
+    kinds = _load_kinds(model)
+    moments = rows if kinds & {"time", "process"} else rows[:1]
     matrices: dict[int, scipy.sparse.csr_matrix] = {}
     for span in spans(x.shape[2], _COLUMNS):
         columns = np.moveaxis(x[:, :, span], 2, 0).copy()
         for n, own in enumerate(columns, span.start):
             equation = reference.full.equation(select(batch, slice(n, n + 1)))
-            pushed = _assembled(loads, equation.sample, rows, space.size)
+            if kinds & INPUT_KINDS or not n:
+                load = _assembled(loads, equation.sample, moments, space.size)
+            pushed = np.broadcast_to(load, (space.size, len(rows))).copy()
             for o, mixing in enumerate(mixings):
                 if o in random or o not in matrices:
                     matrices[o] = equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o])
@@ -59,6 +64,13 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
             own[rows] = (space.halo.gather(pushed) * free).T
         result[:, :, span] += np.moveaxis(columns, 0, 2)
     return result
+
+
+def _load_kinds(model: Model) -> frozenset[str]:
+    """The kinds of symbol that F holds at u = 0."""
+    nodes = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
+    zero = dict.fromkeys(graph.symbols_of(nodes, "u"), graph.ZERO)
+    return frozenset[str]().union(*(graph.substitute(node, zero).kinds for node in nodes))
 
 
 def _random_slopes(integrand: Integrand) -> list[Symbol]:

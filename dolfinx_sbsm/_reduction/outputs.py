@@ -72,6 +72,7 @@ class _IntegralReader(Reader):
     """Polynomial terms are exact tensors. Any other is summed over the points where it lives."""
 
     quantity: Integrals
+    pilots = 10
 
     def __init__(self, quantity: Integrals, rows: Sequence[int]) -> None:
         super().__init__(quantity, rows)

@@ -191,10 +191,13 @@ def project_groups(
         pieces = dict(zip(shapes, np.split(terms[-1].tensor, ends[:-1]), strict=True))
         slots |= {group: pieces[group.feature] for group in members}
     for domain in {id(group.domain): group.domain for group in groups}.values():
-        for tile in domain.tiles(trials, tests):
-            for group in groups:
-                if group.domain is domain:
-                    group.add(tile, slots[group], symmetric and group.degree == 1)
+        own = [group for group in groups if group.domain is domain]
+        # Each tile adds to the whole tensor, so tiles that many rows make small would be slow.
+        first = next(domain.tiles(trials, tests), None)
+        larger = 2 * min(g.step(first) for g in own) if first and len(domain.rows) > 1 else 1
+        for tile in domain.tiles(trials, tests, larger=larger):
+            for group in own:
+                group.add(tile, slots[group], symmetric and group.degree == 1)
         poll(domain.points.mesh.comm)
     for term in terms:
         term.tensor = symmetrized(total(groups[0].domain.points.mesh.comm, term.tensor))

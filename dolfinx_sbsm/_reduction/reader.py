@@ -26,9 +26,10 @@ class Reader(ABC):
         random: Whether it holds a random input itself.
         linear: Whether its slope in u is the same at every state.
         work: The points at which each sample is evaluated, beyond what tensors cover.
+        pilots: `shortened` pays only for this many times the samples that it is fitted to.
     """
 
-    random, linear, work = False, True, 0
+    random, linear, work, pilots = False, True, 0, 4
 
     def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
         self.quantity, self.rows = quantity, list(rows)

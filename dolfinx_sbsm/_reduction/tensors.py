@@ -74,7 +74,7 @@ class Group:
 
         With `lower`, test k may skip the trials after k + 1.
         """
-        step = self._step(tile)
+        step = self.step(tile)
         if self._assembles(tile, out.shape[1], step * (1 + lower)):
             self._add_assembled(tile, out)
             return
@@ -142,7 +142,7 @@ class Group:
             )
             out[span] += block.transpose(1, 0, 2) * np.float64(a * b * c)
 
-    def _step(self, tile: Tile) -> int:
+    def step(self, tile: Tile) -> int:
         """How many points in a row differ in the interpolated coefficient alone."""
         if self.shapes is None or any("data" in node.kinds for _, _, node in self.monomials):
             return 1

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from .._common.parallel import total
+from .._common.progress import beat
 from .._common.spaces import dimension_of
 from .._outputs.times import Mixing
 from .._samples import graph, kernel
@@ -73,14 +74,20 @@ class Domain:
             live.append(np.flatnonzero(np.repeat(~zero.reshape(-1, each).all(axis=1), each)))
         return self.only(live)
 
-    def tiles(self, trials: Array, tests: Array, width: int = 0) -> Iterator["Tile"]:
-        """This rank's tiles. `width` is how many numbers the caller keeps per point."""
+    def tiles(
+        self, trials: Array, tests: Array, width: int = 0, larger: int = 1
+    ) -> Iterator["Tile"]:
+        """This rank's tiles, `larger` times the usual size.
+
+        `width` is how many numbers the caller keeps per point.
+        """
         each, start = len(self.points.reference), 0
         rows = max(len(self.rows), self.past.marching.steps if self.past else 1)
         entries = each * rows * max(trials.shape[2], tests.shape[2], width, 1)
         for i, chunk in enumerate(self.points.chunks()):
             index = np.arange(chunk.size) if self.live is None else self.live[i]
-            for span in spans(len(index), each * max(1, _TILE_ENTRIES // entries)):
+            for span in spans(len(index), each * max(1, larger * _TILE_ENTRIES // entries)):
+                beat()
                 own = slice(start + span.start, start + span.stop)
                 yield Tile(self, chunk, index[span], own, trials, tests)
             start += len(index)

@@ -29,8 +29,6 @@ _ALARM = (0.1, 2.0)
 """A query warns of an error above both this number and this multiple of rtol."""
 _EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
-_PILOTS = 4
-"""A shortcut pays only for this many times the samples that it is fitted to."""
 _SHORTCUT = 0.05
 """The share of rtol that it may use up."""
 _SAME = 1e-4
@@ -114,7 +112,7 @@ class Query:
     @cached_property
     def _gauge(self) -> Gauge:
         body, reader, count = self._body, self.reader, self._body.ensemble.count
-        many = count >= _PILOTS * PILOT_SAMPLES and reader.work * count > _EXACT_WORK
+        many = count >= reader.pilots * PILOT_SAMPLES and reader.work * count > _EXACT_WORK
         if many and self.quantity.nodes is None:
             reader = Screened(reader, *self._pilot, _SHORTCUT * body.facts.rtol)
         return Gauge(reader, self._exactly if body.model else None)
