@@ -20,7 +20,8 @@ _ROUNDING = 1e-10
 class Norm:
     """‖x‖² = Σ_f weights[f] ‖x_f‖² + xᵀ energy x + Σ ‖√w S x‖² + Σ focus x².
 
-    Every method is collective. Each part is relative to its own fluctuation, so a λ of 0.01 is an error of about 1%.
+    Each part is relative to its own fluctuation, so a λ of 0.01 is an error of about 1%. Every
+    method is collective.
 
     Attributes:
         energy: This rank's part of a positive matrix, applied to each row.
