@@ -101,30 +101,6 @@ class Space:
             result += self.time_weights[j] * (member @ product)
         return np.maximum(total(self.comm, result), 0)
 
-    def complement(
-        self, basis: Array, x: Array, weights: Array, least: float, most: int
-    ) -> tuple[Array, Array]:
-        """The leading orthonormal directions of what an orthonormal basis leaves of x.
-
-        Returns:
-            At most `most` directions, and their singular values, which are above `least`.
-        """
-        size = np.sqrt(np.sum(weights @ self.squares(x)))
-        x = self._less(basis, x, weights)
-        values, vectors = self.comm.bcast(np.linalg.eigh(self.inner(x, x, weights)))
-        values, vectors = np.sqrt(np.maximum(values[::-1][:most], 0)), vectors[:, ::-1][:, :most]
-        kept = values > max(least, 1e-6 * values.max(initial=0), 1e-10 * size)
-        x, values = times(x, vectors[:, kept] / values[kept]), values[kept]
-        if len(values) and values[-1] < max(1e-3 * values[0], 1e-4 * size):
-            # Rounding has spoilt the weakest directions; a second pass mends them.
-            x = self._less(basis, x, weights)
-            factor = self.comm.bcast(np.linalg.cholesky(self.inner(x, x, weights)))
-            x = times(x, np.linalg.inv(factor).T)
-        return x, values
-
-    def _less(self, basis: Array, x: Array, weights: Array) -> Array:
-        return x - times(basis, self.inner(basis, x, weights)) if basis.shape[2] else x
-
 
 def _flat(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])

@@ -352,3 +352,17 @@ def test_a_time_step_that_needs_a_walk():
     problem = sbsm.StochasticProblem(F, u, times=[0, 1, 2], t=t, scheme="backward-euler")
     values = sbsm.monte_carlo(problem, [0.5], samples={k: [1.2]}, petsc_options={"snes_max_it": 6})
     assert values == pytest.approx(120)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "direct"), [((40, 1, 2), True), ((5, 5, 5), False)])
+def test_a_slender_solid_is_factorised_and_a_compact_one_is_not(cells, direct, monkeypatch):
+    monkeypatch.setattr(petsc_defaults, "_MULTIGRID_DOFS", {3: 500})
+    domain = mesh.create_box(COMM, [np.zeros(3), 0.01 * np.array(cells)], cells)
+    V = fem.functionspace(domain, ("Lagrange", 1, (3,)))
+    (u, v), E = cases.unknown(V), uniform(domain, 1e9, 2e9)
+    F = (E * ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) - 1e4 * v[2]) * dx
+    model = freeze(sbsm.StochasticProblem(F, u, [clamped(V, side(0, 0))]))
+    with full_solver(model, None, None) as full:
+        full.solve(full.equation([np.full((1, 1), 1e9)]))
+        assert full.solver.direct == direct

@@ -173,6 +173,22 @@ def test_one_negative_coefficient_in_100000_is_reported():
     assert not solution.converged
 
 
+def test_a_negative_factor_is_reported_beside_one_that_is_always_positive():
+    domain, V = square(4)
+    (u, v), scale = cases.unknown(V), sbsm.RandomVariable(domain, scipy.stats.norm(1, 0.3))
+    k = (
+        scale
+        * ufl.exp(0.2 * cases.smooth_field(domain, 3))
+        / (1 + ufl.SpatialCoordinate(domain)[0])
+    )
+    problem = sbsm.StochasticProblem((k * laplace(u, v) + (50 * u - 1) * v) * dx, u, [clamped(V)])
+    with pytest.warns(sbsm.AccuracyWarning):
+        solution = sbsm.Solver(problem, 0.1).solve(5000)
+    negative = np.flatnonzero(solution.samples()[scale][:, 0] <= 0)
+    assert len(negative) > 0
+    assert np.array_equal(solution.ill_posed_samples, negative)
+
+
 @pytest.mark.parametrize("screened", [2048, 8])
 def test_a_gaussian_conductivity_is_counted(screened, monkeypatch):
     monkeypatch.setattr(signs, "_SCREEN_POINTS", screened)

@@ -25,13 +25,16 @@ def copy(kind, cells=8):
         pair = ufl.exp(0.2 * g) * laplace(w, v) * dx, w * v * dx
         return sbsm.StochasticEigenproblem(*pair, bcs, count=2), sbsm.Eigenvalue(1)
     F = (ufl.exp(0.4 * g) * laplace(u, v) - 20 * v) * dx
-    if kind == "transient":
+    F += u**3 * v * dx if "nonlinear" in kind else 0
+    if "transient" in kind:
         F += sbsm.Dt(u) * v * dx
         return sbsm.StochasticProblem(F, u, bcs, np.linspace(0, 0.1, 6)), POINT
-    return sbsm.StochasticProblem(F + u**3 * v * dx if kind == "nonlinear" else F, u, bcs), POINT
+    return sbsm.StochasticProblem(F, u, bcs), POINT
 
 
-@pytest.mark.parametrize("kind", ["linear", "nonlinear", "transient", "eigen"])
+@pytest.mark.parametrize(
+    "kind", ["nonlinear transient", "linear", "nonlinear", "transient", "eigen"]
+)
 def test_the_samples_are_those_of_one_rank(kind, folder):
     problem, output = copy(kind)
     exact = sbsm.monte_carlo(problem, [output], 70)

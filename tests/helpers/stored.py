@@ -101,13 +101,24 @@ def lognormal_drum():
     return sbsm.StochasticEigenproblem(a, m, [clamped(V)], 2), [sbsm.Eigenvalue(k) for k in (0, 1)]
 
 
-SECOND_FIXTURES = {
-    "declared": (lognormal_plate, "subspace"),
-    "full": (lognormal_plate, "full"),
-    "eigen": (lognormal_drum, "subspace"),
-    "history": (lambda: (yielding_bar(), [1.0]), "subspace"),
+def membrane_on_a_floor():
+    """Contact, which a load drives, and its outputs. A fixture depends on it."""
+    domain, V = square(6)
+    g = sbsm.RandomField(V, [lambda x: x[0], lambda x: np.sin(3 * x[1])], cases.UNIFORM)
+    (u, v), load = cases.unknown(V), 20 + 8 * sbsm.RandomVariable(domain, cases.UNIFORM)
+    contact = 200 * ufl.max_value(u - 1 - 0.05 * g, 0)
+    F = (laplace(u, v) + (contact - load) * v) * ufl.dx
+    return sbsm.StochasticProblem(F, u, [clamped(V)]), [contact * ufl.dx, u * ufl.dx]
+
+
+LATER_FIXTURES = {
+    "2_declared": (lognormal_plate, "subspace"),
+    "2_full": (lognormal_plate, "full"),
+    "2_eigen": (lognormal_drum, "subspace"),
+    "2_history": (lambda: (yielding_bar(), [1.0]), "subspace"),
+    "3_contact": (membrane_on_a_floor, "subspace"),
 }
-"""`data/format_2_<name>.h5` is a solution of each, and the .npz beside it what it gave then."""
+"""`data/format_<name>.h5` is a solution of each, and the .npz beside it what it gave then."""
 
 
 def mean_and_std(solution):
@@ -117,7 +128,7 @@ def mean_and_std(solution):
 
 
 def answers(solution, outputs):
-    """What a file of format 2 must go on giving."""
+    """What a file of format 2 or later must go on giving."""
     new = solution.predict(5, seed=7)
     return {
         "values": [solution.evaluate(output) for output in outputs],
@@ -128,13 +139,13 @@ def answers(solution, outputs):
     }
 
 
-def write_second_fixtures():
+def write_fixture(name):
     """Run once, for the release that first wrote the format."""
-    for name, (make, method) in SECOND_FIXTURES.items():
-        (problem, outputs), path = make(), FIXTURE.with_name(f"format_2_{name}.h5")
-        solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
-        solution.save(path)
-        np.savez(path.with_suffix(".npz"), **answers(solution, outputs))
+    (make, method), path = LATER_FIXTURES[name], FIXTURE.with_name(f"format_{name}.h5")
+    problem, outputs = make()
+    solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
+    solution.save(path)
+    np.savez(path.with_suffix(".npz"), **answers(solution, outputs))
 
 
 def refined(domain):

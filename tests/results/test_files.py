@@ -12,8 +12,8 @@ from plain import COMM, boundary_dofs, clamped, laplace, largest, square
 from stored import (
     FIXTURE,
     FIXTURES,
+    LATER_FIXTURES,
     POINTS,
-    SECOND_FIXTURES,
     answers,
     mean_and_std,
     stored_case,
@@ -62,9 +62,9 @@ def test_files_of_the_first_release_load_whole(name, folder):
         assert predicted == pytest.approx(then["predicted"], abs=1e-9)
 
 
-@pytest.mark.parametrize("name", SECOND_FIXTURES)
-def test_files_of_format_2_load_whole(name, folder):
-    (make, method), path = SECOND_FIXTURES[name], FIXTURE.with_name(f"format_2_{name}.h5")
+@pytest.mark.parametrize("name", LATER_FIXTURES)
+def test_files_of_later_formats_load_whole(name, folder):
+    (make, method), path = LATER_FIXTURES[name], FIXTURE.with_name(f"format_{name}.h5")
     (problem, outputs), then = make(), np.load(path.with_suffix(".npz"))
     alone = sbsm.load(path, COMM)
     assert alone.method == method
@@ -78,9 +78,12 @@ def test_files_of_format_2_load_whole(name, folder):
         assert np.array(values) == pytest.approx(then[key], rel=1e-8), key
 
 
-def test_a_fixture_holds_an_interpolated_coefficient():
-    with h5py.File(FIXTURE.with_name("format_2_declared.h5")) as file:
-        assert b'"record": "Coefficient"' in file["surrogate/json"][...].tobytes()
+@pytest.mark.parametrize(
+    ("name", "record"), [("2_declared", "Coefficient"), ("3_contact", "Ladder")]
+)
+def test_a_fixture_holds_what_its_format_added(name, record):
+    with h5py.File(FIXTURE.with_name(f"format_{name}.h5")) as file:
+        assert f'"record": "{record}"'.encode() in file["surrogate/json"][...].tobytes()
 
 
 def test_a_solve_goes_on_from_a_checkpoint_of_the_first_release():
