@@ -1,12 +1,14 @@
-"""The bracket's first six frequencies: the solve's time, in full eigensolves."""
+"""The bracket's first six frequencies, beside full eigensolves.
 
-import argparse
+python benchmarks/eigen.py '{"count": 100000, "checks": 30}'
+"""
+
+import json
 import sys
-import time
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from mpi4py import MPI
+from measure import COMM, peak_memory, timed
 
 import numpy as np
 import ufl
@@ -17,16 +19,9 @@ from slepc4py import SLEPc
 import dolfinx_sbsm as sbsm
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "demos"))
-from common import read_mesh, say
+from common import read_mesh
 
-COMM, COUNT = MPI.COMM_WORLD, 6
-
-
-def timed[T](work: Callable[[], T]) -> tuple[float, T]:
-    COMM.barrier()
-    began = time.perf_counter()
-    result = work()
-    return COMM.allreduce(time.perf_counter() - began, MPI.MAX), result
+COUNT = 6
 
 
 def plain(a: fem.Form, m: fem.Form, bcs: list, g: sbsm.RandomField, xi: np.ndarray) -> np.ndarray:
@@ -50,23 +45,16 @@ def plain(a: fem.Form, m: fem.Form, bcs: list, g: sbsm.RandomField, xi: np.ndarr
     return np.array(values)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("-N", "--samples", type=int, default=100_000)
-    parser.add_argument("-M", "--modes", type=int, default=40)
-    parser.add_argument("--degree", type=int, default=1)
-    parser.add_argument("--mesh-size", type=float, default=0.0025)
-    parser.add_argument(
-        "--reference", type=int, default=30, help="full eigensolves to compare with"
-    )
-    args = parser.parse_args()
-
-    data = read_mesh("bracket", 3, args.mesh_size)
-    V = fem.functionspace(data.mesh, ("Lagrange", args.degree, (3,)))
+def measure(
+    count: int, checks: int, modes: int = 40, degree: int = 1, mesh_size: float = 0.0025
+) -> dict[str, Any]:
+    """Seconds for the solve and for one full eigensolve by either way, and the true error."""
+    data = read_mesh("bracket", 3, mesh_size)
+    V = fem.functionspace(data.mesh, ("Lagrange", degree, (3,)))
     wall = fem.locate_dofs_topological(V, 2, data.facet_tags.find(data.physical_groups["wall"].tag))
     bcs = [fem.dirichletbc(np.zeros(3), wall, V)]
     Q = fem.functionspace(data.mesh, ("Lagrange", 1))
-    g = sbsm.KarhunenLoeveField(Q, sbsm.covariance.Matern(0.04, nu=2.5), args.modes)
+    g = sbsm.KarhunenLoeveField(Q, sbsm.covariance.Matern(0.04, nu=2.5), modes)
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     strain, nu = ufl.sym(ufl.grad(u)), 0.3
     stress = (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3)) / (1 + nu)
@@ -77,30 +65,26 @@ def main() -> None:
     sbsm.Solver(problem, progress=False).solve(2)  # compiles every form
     compiled = fem.form(a), fem.form(m)
 
-    seconds, solution = timed(lambda: sbsm.Solver(problem).solve(args.samples))
+    seconds, solution = timed(lambda: sbsm.Solver(problem).solve(count))
     # The last samples are none of those that the solve measured itself on.
-    last = np.arange(args.samples - args.reference, args.samples)
+    last = np.arange(count - checks, count)
     samples = solution.samples(last)
     own, _ = timed(lambda: sbsm.monte_carlo(problem, outputs, samples=samples, progress=False))
     slepc, truth = timed(lambda: plain(*compiled, bcs, g, samples[g]))
-    own, slepc, values = own / args.reference, slepc / args.reference, solution.eigenvalues
+    own, slepc, values = own / checks, slepc / checks, solution.eigenvalues
     error = np.max(np.sqrt(np.mean((values[last] - truth) ** 2, axis=0)) / values.std(axis=0))
-    row = {
-        "dofs": f"{3 * V.dofmap.index_map.size_global:,}",
-        "N": f"{args.samples:,}",
+    return {
+        "dofs": 3 * V.dofmap.index_map.size_global,
         "rank": solution.rank,
-        "full solves": solution.full_solves,
-        "measured error": f"{solution.error_estimate:.2%}",
-        "true error": f"{error:.2%}",
-        "solve": f"{seconds:.1f} s",
-        "one by `monte_carlo`": f"{own:.2f} s",
-        "ratio": f"{seconds / own:.0f}",
-        "one by plain SLEPc": f"{slepc:.2f} s",
-        "ratio to that": f"{seconds / slepc:.0f}",
+        "time": seconds,
+        "monte_carlo": own,
+        "plain": slepc,
+        "error": float(error),
+        "memory": peak_memory(),
     }
-    for cells in (row, ["---"] * len(row), row.values()):
-        say(f"| {' | '.join(map(str, cells))} |")
 
 
 if __name__ == "__main__":
-    main()
+    figures = measure(**json.loads(sys.argv[1]))
+    if COMM.rank == 0:
+        print(json.dumps(figures))

@@ -130,6 +130,16 @@ def room() -> Posed:
     return sbsm.StochasticProblem(F, p), sbsm.Point(p, (3.2, 2.1))
 
 
+def liner() -> Posed:
+    """A pressed membrane that lands on a rough bed in part: the force that the bed takes."""
+    domain = _box([3.0, 2.0], [42, 28])
+    V, w, v = _unknown(domain)
+    clearance, load = 0.05 * ufl.exp(0.08 * _field(domain, 0.8, 30)), _uniform(domain, 900, 1500)
+    bed = 2e6 * ufl.max_value(w - clearance, 0)
+    F = (5e3 * inner(grad(w), grad(v)) + (bed - load) * v) * dx(degree=2)
+    return sbsm.StochasticProblem(F, w, [_held(V)]), bed * dx(degree=2)
+
+
 def front() -> Posed:
     """A reaction front with a random speed and start."""
     domain = _box([1.0], [200])

@@ -99,7 +99,7 @@ def posed(name: str, count: int, checks: int, ranks: int = 1, **more: Any) -> di
 
 def everyday() -> Iterator[Line]:
     gains = []
-    for name in ("beam", "duct", "radiator", "slab", "aquifer", "room"):
+    for name in ("beam", "duct", "radiator", "slab", "aquifer", "room", "liner"):
         f = posed(name, N, 20 if name in ("beam", "slab") else 60)
         gains.append(N * f["monte_carlo"] / f["time"])
         yield "true error of the output / rtol", f["error"] / 0.01, "≤", 1.25
@@ -130,6 +130,14 @@ def heavy() -> Iterator[Line]:
 def ensemble() -> Iterator[Line]:
     one, two = (posed("aquifer", 5 * N, 60, ranks) for ranks in (1, 2))
     yield "speed-up over one rank", one["time"] / two["time"], "≥", 1.8
+
+
+def eigen() -> Iterator[Line]:
+    f = launch({"count": N, "checks": 30}, script="eigen.py")
+    heading("The bracket's first six frequencies", f)
+    yield "true error / rtol", f["error"] / 0.01, "≤", 1.25
+    yield "time / one full eigensolve by monte_carlo", f["time"] / f["monte_carlo"], "≤", 60
+    yield "time / one by plain SLEPc", f["time"] / f["plain"], "", 0
 
 
 def elliptic() -> Iterator[Line]:
@@ -247,6 +255,7 @@ GROUPS = {
         no_basis,
         heavy,
         ensemble,
+        eigen,
         elliptic,
         large,
         solid,
