@@ -49,13 +49,15 @@ def stepped_system(
     metric = np.linalg.pinv(references).mean(axis=0).T
 
     count = min(len(states[1]), _PAIRS // min(steps, _STEPS_PER_SAMPLE))
+    # The extreme states stand at both ends: the first to check a rule, and the last to fit it.
+    some = np.arange(count) + (np.arange(count) >= count // 2) * (len(states[1]) - count)
     # At true solutions the terms of F cancel, so a rule with no points would fit them.
     jitter = np.random.default_rng(0).standard_normal((count, size))
     lam = np.column_stack(
-        [np.ones(count), states[1][:count], jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(size))]
+        [np.ones(count), states[1][some], jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(size))]
     )
     training = (
-        join([reference.sample, select(states[0], slice(count))]),
+        join([reference.sample, select(states[0], some)]),
         np.vstack([np.eye(1, lam.shape[1]), lam]),
     )
     wide = np.concatenate([reference.state, modes, tests], axis=2)

@@ -14,6 +14,8 @@ _IDLE_ROUNDS, _GAIN = 4, 0.95
 _MANY_POINTS = 500
 """With more, an idle round counts twice, as it is dear."""
 _RIDGE = 1e-12
+_SEED = 1e-6
+"""New weights start at this share of the largest, so that they reach zero one by one."""
 
 
 def fit_weights(
@@ -55,7 +57,8 @@ def fit_weights(
     least = min(limit, 2 * tests.shape[2])
     generator = np.random.default_rng(0)
     points, gram, gain = np.empty(0, dtype=int), np.empty((0, 0)), correlations(target)
-    load, best, idle = gain.copy(), (points, np.empty(0), np.inf), 0
+    weights = np.empty(0)
+    load, best, idle = gain.copy(), (points, weights, np.inf), 0
     for _ in range(_MOST_ROUNDS):
         # The very best points are neighbours that say the same thing: draw among the good ones.
         count = max(8, least // 2, int(_GROWTH * len(points)))
@@ -65,7 +68,7 @@ def fit_weights(
         points = np.concatenate([points, new])
         cross = _products(fitted, tests, new, points)
         gram = np.vstack([np.hstack([gram, cross[:, : len(gram)].T]), cross])
-        kept, weights = _positive_solution(gram, load[points])
+        kept, weights = _positive_solution(gram, load[points], np.pad(weights, (0, len(new))))
         points, gram = points[kept], gram[np.ix_(kept, kept)]
 
         misfit = targets - _flat(values[points]).T @ _flat(tests[points] * weights[:, None, None])
@@ -96,26 +99,30 @@ def _products(values: Array, tests: Array, some: Array, others: Array) -> Array:
     return result
 
 
-def _positive_solution(gram: Array, load: Array) -> tuple[Array, Array]:
-    """Solve the normal equations, dropping points until every weight is positive.
+def _positive_solution(gram: Array, load: Array, start: Array) -> tuple[Array, Array]:
+    """Solve the normal equations of unit columns for the points that keep a positive weight.
 
-    One factorisation serves: each dropped point is a constraint, with a Lagrange multiplier.
+    As in Lawson and Hanson's method, the weights move from `start` towards the free solution, and
+    only the first to reach zero is dropped. Dropping all that end negative stalls the search.
     """
     matrix = gram + _RIDGE * np.eye(len(gram))
-    upper = scipy.linalg.cholesky(matrix, overwrite_a=True, check_finite=False)
-
-    def solve(x: Array, transposed: bool) -> Array:
-        return scipy.linalg.solve_triangular(upper, x, int(transposed), check_finite=False)
-
-    free, kept = solve(load, True), np.ones(len(load), dtype=bool)
-    directions = np.empty((len(load), 0))
-    while len(negative := np.flatnonzero(kept & ((weights := solve(free, False)) <= 0))):
-        kept[negative] = False
-        units = np.zeros((len(load), len(negative)))
-        units[negative, np.arange(len(negative))] = 1
-        new = solve(units, True)
-        for _ in range(2):
-            new -= directions @ (directions.T @ new)
-        new = scipy.linalg.qr(new, mode="economic", check_finite=False)[0]
-        free, directions = free - new @ (new.T @ free), np.hstack([directions, new])
-    return np.flatnonzero(kept), weights[kept]
+    upper = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, check_finite=False))[0]
+    inverse = upper + np.triu(upper, 1).T
+    free, weights = inverse @ load, start + _SEED * (start.max(initial=0) or load.max())
+    kept, downdates, dropped = np.ones(len(load), dtype=bool), np.empty_like(gram), 0
+    while len(negative := np.flatnonzero(kept & (free < 0))):
+        shares = weights[negative] / (weights[negative] - free[negative])
+        weights = np.maximum(weights + shares.min() * (free - weights), 0)
+        j = negative[np.argmin(shares)]
+        column = inverse[j] - downdates[:dropped, j] @ downdates[:dropped]
+        pivot = max(column[j], 1.0)  # it is no less, but for rounding
+        free -= column * (free[j] / pivot)
+        downdates[dropped], kept[j], dropped = column / np.sqrt(pivot), False, dropped + 1
+    points = np.flatnonzero(kept)
+    while len(points):  # the downdates are too inexact to give the weights
+        factor = scipy.linalg.cho_factor(matrix[np.ix_(points, points)], check_finite=False)
+        weights = scipy.linalg.cho_solve(factor, load[points], check_finite=False)
+        if weights.min() > 0:
+            break
+        points = points[weights > 0]
+    return points, weights[: len(points)]

@@ -8,6 +8,7 @@ from dolfinx_sbsm._samples.factors import Factors
 from dolfinx_sbsm._samples.jacobians import Jacobians
 from dolfinx_sbsm._samples.ladder import Ladder
 from dolfinx_sbsm._samples.stacks import Packing, is_symmetric
+from dolfinx_sbsm._samples.weights import fit_weights
 
 
 def matrices(count, size, symmetric=False):
@@ -99,3 +100,17 @@ def test_a_ladder_follows_the_input_that_drives_the_response():
     assert 0 <= shares.min() <= shares.max() < 1.05
     assert np.median(shares) > 0.7
     assert Ladder.along(centre, batch, np.sum(batch[0] ** 2, axis=1)) is None
+
+
+def test_positive_weights_reach_a_tight_tolerance_on_few_of_many_like_points():
+    x, random = np.linspace(0, 1, 3000), np.random.default_rng(0)
+    waves = np.cos(np.pi * np.outer(x, np.arange(40)))
+    values = np.maximum(waves[:, :12] @ random.normal(size=(12, 400)), 0)[:, None]
+    tests = waves[:, None] / len(x)
+    targets = values[:, 0].T @ tests[:, 0]
+    points, weights, error = fit_weights(values, tests, targets, 80, 1e-3)
+    found = (values[points, 0].T * weights) @ tests[points, 0]
+    assert weights.min() > 0
+    assert len(points) < 1000
+    assert error == pytest.approx(np.linalg.norm((found - targets)[:80]) / np.sqrt(80))
+    assert error <= 1e-3
