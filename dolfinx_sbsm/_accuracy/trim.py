@@ -36,6 +36,7 @@ def trim(
     """
     whole, top, rtol = basis.approximation, min(basis.size, limit), work.rtol
     work.progress.phase("trimming the modes")
+    extremes = basis.at_extremes(whole.systems) if len(basis.extremes[0]) else None
 
     def measured(systems: list[System]) -> Report:
         return validation.report(work.coefficients(systems, validation.solved.batch)[0])
@@ -49,13 +50,18 @@ def trim(
             lam = work.coefficients(systems, audited.solved.batch)[0]
             if not audited.report(lam).within(AIM * rtol):
                 return False
-        allowed = _AT_EXTREMES[bool(basis.served)] * rtol
-        return not len(basis.extremes[0]) or basis.loss_at_extremes(systems) <= allowed
+        if extremes is None:
+            return True
+        loss = np.linalg.norm(basis.at_extremes(systems) - extremes)
+        return bool(loss <= _AT_EXTREMES[bool(basis.served)] * rtol)
 
     low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
+    size, systems = top, basis.leading(top)
     while True:
-        size, systems = top, basis.leading(top)
-        report = measured(systems)
+        # A cut stands while the sharper measurement lets it.
+        if not passes(report := measured(systems)) and size < top:
+            low, size, systems = size, top, basis.leading(top)
+            report = measured(systems)
         while passes(report) and size - low > max(1, _NEAR * size):
             middle = (low + size + 1) // 2
             fewer = basis.leading(middle)

@@ -369,12 +369,10 @@ class Basis:
             return self.approximation.systems if size else []
         return [self.approximation.systems[0].leading(size)]
 
-    def loss_at_extremes(self, systems: list[System]) -> float:
-        """The error that fewer modes add at the extreme samples, as a part of that over all N."""
-        whole = self._work.coefficients(self.approximation.systems, self.extremes)[0]
-        fewer = self._work.coefficients(systems, self.extremes)[0]
-        whole[:, : fewer.shape[1]] -= fewer
-        return float(np.sqrt(self._rarity @ np.sum(whole**2, axis=1)))
+    def at_extremes(self, systems: list[System]) -> Array:
+        """The extreme samples' λ in all modes, weighted so that its norm is a part of an error."""
+        lam = self._work.coefficients(systems, self.extremes)[0] * np.sqrt(self._rarity)[:, None]
+        return np.pad(lam, ((0, 0), (0, self.size - lam.shape[1])))
 
     def refitted(self, size: int) -> System:
         """The system for the first modes, with cubature rules fitted to true states."""
