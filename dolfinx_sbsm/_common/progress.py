@@ -44,7 +44,7 @@ class Progress:
     ) -> None:
         first = comm.rank == 0 and not getattr(ensemble, "rank", 0)
         self._shown = shown if first else False
-        self._began = self._last = self._phase_began = time.monotonic()
+        self._began = self._last = self._phase_began = self._counted = time.monotonic()
         self._phase, self._outlook = "", ""
 
     @property
@@ -68,7 +68,8 @@ class Progress:
 
     def phase(self, name: str) -> None:
         """Begin a part of the run, and print it unless a line has just been printed."""
-        self._phase, self._phase_began = name, time.monotonic()
+        self._phase = name
+        self._phase_began = self._counted = time.monotonic()
         if self._phase_began - self._last > _PHASE_SECONDS:
             self.say(name + self._outlook)
 
@@ -88,7 +89,9 @@ class Progress:
 
     def count(self, what: str, done: int, count: int) -> None:
         """Print how far a long loop has come, every few seconds."""
-        if (now := time.monotonic()) - self._last > _QUIET_SECONDS:
+        # It has a clock of its own, as a beat within each slow step would silence it for good.
+        if (now := time.monotonic()) - self._counted > _QUIET_SECONDS:
+            self._counted = now
             self._outlook = self._outlook.partition(",")[0]  # this loop knows better
             left = duration((now - self._phase_began) * (count - done) / done)
             phase = self._phase and f"{self._phase}: "

@@ -81,10 +81,11 @@ def plain_cavity(s, samples):
     return np.array(values)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize(
     ("inertia", "options"),
     [
-        pytest.param(0.0, None, marks=pytest.mark.parallel),
+        (0.0, None),
         (0.0, SCHUR),
         *(pytest.param(2e8, options, marks=pytest.mark.long) for options in (None, SCHUR)),
     ],

@@ -89,6 +89,7 @@ def test_a_bar_that_yields_keeps_its_residual_stress(family):
     assert not plastic.x.array.any()
 
 
+@pytest.mark.parallel
 def test_a_viscoelastic_bar_relaxes():
     s = bar(lambda t: 0.01 + 0 * t)
     Q = fem.functionspace(s.domain, ("DG", 0))

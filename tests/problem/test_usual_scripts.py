@@ -14,7 +14,7 @@ from ufl import avg, div, dS, dx, grad, inner, jump
 
 import dolfinx_sbsm as sbsm
 
-pytestmark = pytest.mark.long
+pytestmark = [pytest.mark.long, pytest.mark.parallel]
 DIRECT = {name: value for name, value in NEWTON.items() if not name.startswith("snes")}
 
 
