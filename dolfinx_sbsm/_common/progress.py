@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -36,6 +37,16 @@ class Step:
         return vars(self)[name]
 
 
+class _Loop(NamedTuple):
+    """The loop that was counted last, of the several that a phase may have."""
+
+    what: str
+    done: int
+    total: int
+    began: float
+    last: float
+
+
 class Progress:
     """Prints on rank 0: always, never, or (with None) once a run has proved long."""
 
@@ -44,7 +55,8 @@ class Progress:
     ) -> None:
         first = comm.rank == 0 and not getattr(ensemble, "rank", 0)
         self._shown = shown if first else False
-        self._began = self._last = self._phase_began = self._counted = time.monotonic()
+        self._began = self._last = self._counted = time.monotonic()
+        self._loop = _Loop("", 0, 0, self._began, self._began)
         self._phase, self._outlook = "", ""
 
     @property
@@ -68,9 +80,9 @@ class Progress:
 
     def phase(self, name: str) -> None:
         """Begin a part of the run, and print it unless a line has just been printed."""
-        self._phase = name
-        self._phase_began = self._counted = time.monotonic()
-        if self._phase_began - self._last > _PHASE_SECONDS:
+        self._phase, self._counted = name, time.monotonic()
+        self._loop = _Loop("", 0, 0, self._counted, self._counted)
+        if self._counted - self._last > _PHASE_SECONDS:
             self.say(name + self._outlook)
 
     @contextmanager
@@ -89,11 +101,14 @@ class Progress:
 
     def count(self, what: str, done: int, count: int) -> None:
         """Print how far a long loop has come, every few seconds."""
+        now, loop = time.monotonic(), self._loop
+        same = (what, count) == (loop.what, loop.total) and done > loop.done
+        self._loop = _Loop(what, done, count, loop.began if same else loop.last, now)
         # It has a clock of its own, as a beat within each slow step would silence it for good.
-        if (now := time.monotonic()) - self._counted > _QUIET_SECONDS:
+        if now - self._counted > _QUIET_SECONDS:
             self._counted = now
             self._outlook = self._outlook.partition(",")[0]  # this loop knows better
-            left = duration((now - self._phase_began) * (count - done) / done)
+            left = duration((now - self._loop.began) * (count - done) / done)
             phase = self._phase and f"{self._phase}: "
             self.say(f"{phase}{what}: {done:,} of {count:,}, about {left} left in this phase")
 

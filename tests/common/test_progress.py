@@ -26,3 +26,6 @@ def test_a_loop_of_slow_steps_shows_its_count(monkeypatch, capsys):
     lines.beat()
     lines.count("samples", 1, 4)
     assert ("1 of 4, about 90 s left" in capsys.readouterr().err) == (COMM.rank == 0)
+    now[0] += 10
+    lines.count("checks", 1, 3)
+    assert ("1 of 3, about 20 s left" in capsys.readouterr().err) == (COMM.rank == 0)
