@@ -55,7 +55,8 @@ def trim(
         loss = np.linalg.norm(basis.at_extremes(systems) - extremes)
         return bool(loss <= _AT_EXTREMES[bool(basis.served)] * rtol)
 
-    low = top - 1 if basis.served > 2 else -1  # three passes have failed, so nothing is risked
+    # A cut risks a second pass: too much after three, or in load steps, which it makes no cheaper.
+    low = top - 1 if basis.served > 2 or work.model.has_history else -1
     size, systems = top, basis.leading(top)
     while True:
         # A cut stands while the sharper measurement lets it.
