@@ -29,6 +29,8 @@ _PER_GROUP, _MOST_GROUPS = 3, 16
 """Solves in a group of strange samples. Further groups are merged."""
 _TELLING = 0.03
 """A stratum matters if it holds this share of the squared error, beyond four times its size."""
+_WIDER = 4
+"""Each stratum of the samples nearest to a jump reaches this many times as far as the last."""
 _RUN = 32
 """A search among the samples ends after this many solves in a row have the same outcome."""
 
@@ -73,7 +75,8 @@ def final_pass(
     source, count = work.source, work.source.count
     require_room(work.comm, count, approximation.size + 1)
     table = np.empty((count, 1 + approximation.size))
-    groups, scores = np.empty(count, dtype=np.int32), np.empty(count, dtype=np.float32)
+    groups = np.empty(count, dtype=np.int32)
+    scores, gaps = np.empty((2, count), dtype=np.float32)
     watch = Watch(work, approximation)
 
     def solve(batch: Batch, rows: slice) -> tuple[Array, ...]:
@@ -81,7 +84,7 @@ def final_pass(
             solve_chain(approximation.systems, batch) if known is None else (k[rows] for k in known)
         )
         whole = approximation.whole(lam if solved.all() else np.nan_to_num(lam, posinf=0, neginf=0))
-        return whole, solved, *watch(batch, whole)
+        return whole, solved, *watch(batch, whole), watch.clearance(batch, whole)
 
     work.progress.phase(f"solving {count:,} samples on {approximation.size} modes")
     faults = solve_samples(
@@ -89,7 +92,7 @@ def final_pass(
         source,
         solve,
         work.signs,
-        [table, groups, scores],
+        [table, groups, scores, gaps],
         report=lambda done: work.progress.count("samples", done, count),
         team=work.model.team,
     )
@@ -99,7 +102,7 @@ def final_pass(
     if validation is None or count <= CENSUS:
         report = audit.census()
     else:
-        report = audit.stratified(validation, groups, scores)
+        report = audit.stratified(validation, groups, scores, gaps)
     faults.unsolved = np.flatnonzero(audit.unsolved)
     table[faults.unsolved] = np.nan
     return Outcome(table, faults, report)
@@ -178,7 +181,12 @@ class _Audit:
             solved, stratum.taken = self._solve(new), np.append(stratum.taken, new)
             self._solved = solved if self._solved is None else self._solved + solved
 
+    @property
+    def _covered(self) -> Array:
+        return np.concatenate([np.empty(0, dtype=int), *(s.members for s in self._strata)])
+
     def _add(self, members: Array, count: int) -> _Stratum:
+        members = members[~np.isin(members, self._covered)]
         self._strata.append(_Stratum(members, np.empty(0, dtype=int)))
         self._draw(self._strata[-1], count)
         return self._strata[-1]
@@ -210,7 +218,9 @@ class _Audit:
         lam, weights = self._lam[self._solved.indices], Weights(self._weights(), 0)
         return Comparison(self._work, self._population(), self._solved, lam, weights).report()
 
-    def stratified(self, validation: Validation, groups: Array, scores: Array) -> Report:
+    def stratified(
+        self, validation: Validation, groups: Array, scores: Array, gaps: Array
+    ) -> Report:
         """The error, with strata for the samples that the held-out ones cannot speak for."""
         work, dear, free = self._work, is_dear(self._work), self._trusted
         free[self._rescued] = False
@@ -222,6 +232,9 @@ class _Audit:
         ranked, risk = _riskiest(self._risk, self._lam, free & (groups < 0))
         size = _FIRST[dear]
         recent = [self._add(ranked[:size], size)]
+        near = np.flatnonzero(free & np.isfinite(gaps))
+        near, reach = near[np.argsort(gaps[near], kind="stable")], _FIRST[dear]
+        edge = self._add(near[:reach], reach)
         held, ratios = validation.solved, validation.weights.values
         lam = work.coefficients(self._approximation.systems, held.batch)[0]
         population, failures = None, 0
@@ -230,8 +243,7 @@ class _Audit:
                 self._hunt()
                 population, failures = None, len(self._checker.failed[0])
             population = population or self._population()
-            covered = np.concatenate([stratum.members for stratum in self._strata])
-            ordinary = ~np.isin(held.indices, covered)
+            ordinary = ~np.isin(held.indices, self._covered)
             if risk.any():
                 ordinary &= self._risk(lam) < risk[:size].min()
             solved, own = self._solved or held[np.empty(0, dtype=int)], np.empty(0)
@@ -243,10 +255,12 @@ class _Audit:
             both = np.vstack([lam, self._lam[solved.indices]])
             report = Comparison(work, population, held + solved, both, weights).report()
 
-            def telling(strata: list[_Stratum], report: Report = report) -> bool:
+            def telling(
+                strata: list[_Stratum], least: float = _TELLING, report: Report = report
+            ) -> bool:
                 here = np.isin(report.solved.indices, np.concatenate([s.taken for s in strata]))
                 here[: report.weights.drawn] = False
-                usual = _TELLING + 4 * report.weights.values[here].sum()
+                usual = least + 4 * report.weights.values[here].sum()
                 return any(
                     error.shares[here].sum() > usual * max(error.value, work.rtol) ** 2
                     for error in [report.u, *report.outputs]
@@ -256,11 +270,16 @@ class _Audit:
             special = [stratum for stratum in special if not any(stratum is w for w in wanting)]
             for stratum in wanting:
                 self._draw(stratum, _PER_STRATUM[dear] - len(stratum.taken))
+            # However few the nearest to a jump are, if they are off then so are the next.
+            astray = reach < len(near) and telling([edge], 0.0)
+            if astray:
+                edge = self._add(near[reach : _WIDER * reach], _PER_STRATUM[dear])
+                reach *= _WIDER
             # While the last two strata of risk still matter, the next, twice as wide, may too.
             if size < len(ranked) and telling(recent):
                 recent = [recent[-1], self._add(ranked[size : 2 * size], _PER_STRATUM[dear])]
                 size *= 2
-            elif not wanting:
+            elif not (wanting or astray):
                 return report
 
 

@@ -1,7 +1,8 @@
 """Samples unlike those that the modes were trained on, though their λ may not show it.
 
 A rare value of a discrete input, or a conditional that seldom trips, can change u in a way that no
-mode responds to. So the inputs and the switches of the form are watched directly.
+mode responds to. So the inputs and the switches of the form are watched directly. Where the form
+jumps with u, the least error can also put a sample on the wrong side, so the nearest are found.
 """
 
 import numpy as np
@@ -21,7 +22,8 @@ _FAR = 1.0
 _SWITCH_SAMPLES = 256
 _SCREENED, _WATCHED = 4096, 256
 """The points at which a switch is tried on the pilot samples, and then on every sample."""
-_SWITCHES = ("less", "less_equal", "equal", "minimum", "maximum", "abs", "sign")
+_JUMPS = ("less", "less_equal", "sign")
+_SWITCHES = (*_JUMPS, "equal", "minimum", "maximum", "abs")
 
 
 class Watch:
@@ -48,11 +50,14 @@ class Watch:
         self._groups = np.array([first.setdefault(key, k) for k, key in enumerate(keys)], dtype=int)
 
         self._switches: list[tuple[Cubature, Array]] = []
-        found = [(part, m) for part in parts for m in _margins(part.roots)]
+        self._edges: list[tuple[Cubature, Array]] = []
+        found = [(part, m) for part in parts for m in _margins(part.roots, _SWITCHES)]
         if found:
             batch, lam = work.training(approximation.systems, work.pools.pilot(_SWITCH_SAMPLES))
+            lam = approximation.whole(lam)
             for part, margin in found:
-                self._watch(part.whole[0], margin, approximation, batch, approximation.whole(lam))
+                jumps = "u" in margin.kinds and margin in _margins(part.roots, _JUMPS)
+                self._watch(part.whole[0], margin, jumps, approximation, batch, lam)
 
     def _features(self, batch: Batch) -> Array:
         scalars = graph.evaluate(self._scalars, lambda s: batch[s.number])
@@ -61,9 +66,15 @@ class Watch:
         )
 
     def _watch(
-        self, domain: Domain, margin: Node, approximation: Approximation, batch: Batch, lam: Array
+        self,
+        domain: Domain,
+        margin: Node,
+        jumps: bool,
+        approximation: Approximation,
+        batch: Batch,
+        lam: Array,
     ) -> None:
-        """Keep the points nearest to tripping, of those at which no pilot sample has."""
+        """Keep the points nearest to tripping where no pilot sample has, and some where one has."""
         if not domain.count:
             return
         trials = approximation.trials if "u" in margin.kinds else approximation.origin
@@ -80,9 +91,20 @@ class Watch:
         points = np.flatnonzero(one_sided)
         points = points[np.argsort(np.abs(values.mean(axis=0))[points] / spread[points])]
         points = np.union1d(points[: _WATCHED // 2], points[:: 1 + 2 * len(points) // _WATCHED])
+
+        def at(some: Array) -> Cubature:
+            return _rule(margin, {s: table[some] for s, table in tables.items()})
+
         if len(points):
-            rule = _rule(margin, {s: table[points] for s, table in tables.items()})
-            self._switches.append((rule, -side[points] / spread[points]))
+            self._switches.append((at(points), -side[points] / spread[points]))
+        crossed = np.flatnonzero((values.min(axis=0) < 0) & (values.max(axis=0) > 0))
+        if jumps and len(crossed := crossed[:: 1 + len(crossed) // _WATCHED]):
+            self._edges.append((at(crossed), 1 / spread[crossed]))
+
+    def clearance(self, batch: Batch, lam: Array) -> Array:
+        """How far each sample is from a jump in u, in standard deviations. Not collective."""
+        gaps = [np.min(np.abs(_at_points(r, batch, lam)) * s, axis=1) for r, s in self._edges]
+        return np.min([np.full(len(lam), np.inf), *gaps], axis=0)
 
     def __call__(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
         """Each sample's group, or -1, and how strange it is. Not collective.
@@ -103,12 +125,12 @@ class Watch:
         return groups[top], np.minimum(scores[np.arange(len(top)), top], 1e30)
 
 
-def _margins(roots: list[Node]) -> list[Node]:
+def _margins(roots: list[Node], switches: tuple[str, ...]) -> list[Node]:
     """For each switch that varies with the point and the sample, what changes sign at it."""
     margins = [
         node.args[0] - node.args[1] if len(node.args) > 1 else node.args[0]
         for node in graph.ordered(roots)
-        if node.op in _SWITCHES and node.kinds - {"variable"} and node.kinds - {"data", "time"}
+        if node.op in switches and node.kinds - {"variable"} and node.kinds - {"data", "time"}
     ]
     return [margin for margin in dict.fromkeys(margins) if "history" not in margin.kinds]
 
