@@ -65,6 +65,7 @@ def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
     assert np.allclose(in_full, exact[:40], atol=2e-3)
 
 
+@pytest.mark.long
 def test_samples_past_a_fold_have_no_value():
     domain, V, u, v = rod(32)
     load = sbsm.RandomVariable(domain, scipy.stats.uniform(0, 3.6))

@@ -206,14 +206,15 @@ def test_a_gaussian_conductivity_is_counted(screened, monkeypatch):
     assert solution.ill_posed_samples.tolist() == expected.tolist() != []
 
 
-def test_samples_without_a_solution_are_counted():
+@pytest.mark.parametrize("count", [40, pytest.param(200, marks=pytest.mark.long)])
+def test_samples_without_a_solution_are_counted(count):
     """u + u² = z has no root below z = -1/4."""
     domain = mesh.create_unit_interval(COMM, 3)
     u, v = cases.unknown(fem.functionspace(domain, ("DG", 0)))
     z = sbsm.RandomVariable(domain, scipy.stats.uniform(-0.35, 2))
     problem = sbsm.StochasticProblem((u + u**2 - z) * v * dx, u)
-    with pytest.warns(sbsm.AccuracyWarning, match=r"did not converge for \d+ of 200 samples"):
-        solution = sbsm.Solver(problem).solve(200)
+    with pytest.warns(sbsm.AccuracyWarning, match=rf"did not converge for \d+ of {count} samples"):
+        solution = sbsm.Solver(problem).solve(count)
     xi, values = solution.samples()[z][:, 0], solution.at(0.5)
     rootless = xi < -0.25
     assert not solution.converged

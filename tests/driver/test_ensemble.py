@@ -33,7 +33,12 @@ def copy(kind, cells=8):
 
 
 @pytest.mark.parametrize(
-    "kind", ["nonlinear transient", "linear", "nonlinear", "transient", "eigen"]
+    "kind",
+    [
+        "nonlinear transient",
+        "linear",
+        *(pytest.param(x, marks=pytest.mark.long) for x in ("nonlinear", "transient", "eigen")),
+    ],
 )
 def test_the_samples_are_those_of_one_rank(kind, folder):
     problem, output = copy(kind)

@@ -34,7 +34,7 @@ def paper(amplitude):
 
 
 @pytest.mark.parametrize("rtol", [0.05, 0.01])
-@pytest.mark.parametrize("amplitude", [0.3, 20])
+@pytest.mark.parametrize("amplitude", [0.3, pytest.param(20, marks=pytest.mark.long)])
 def test_error_estimate_and_rank_of_the_papers_problem(amplitude, rtol):
     case, truth, left = paper(amplitude)
     solution = sbsm.Solver(case.problem, rtol).solve(5000)
@@ -95,7 +95,11 @@ IN_SERIAL = ["cubic", "mixed_darcy", "helmholtz", "darcy_with_random_head"]
 
 
 @pytest.mark.parametrize(
-    "name", [*(pytest.param(name, marks=pytest.mark.parallel) for name in GENERAL), *IN_SERIAL]
+    "name",
+    [
+        *(pytest.param(name, marks=pytest.mark.parallel) for name in GENERAL),
+        *(pytest.param(name, marks=pytest.mark.long) for name in IN_SERIAL),
+    ],
 )
 def test_a_general_form_meets_rtol(name):
     case, rtol = getattr(cases, name)(), 0.05 if name == "darcy" else 0.02
@@ -107,6 +111,7 @@ def test_a_general_form_meets_rtol(name):
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
 
 
+@pytest.mark.long
 def test_heavy_tails_are_measured_over_all_samples():
     case = cases.high_contrast()
     solution = sbsm.Solver(case.problem, 0.05).solve(5000)

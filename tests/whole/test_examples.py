@@ -33,7 +33,10 @@ def checked_statistics(name, folder, ranks=1):
     return own
 
 
-@pytest.mark.parametrize("name", ["darcy", "bracket", "burgers", "wave"])
+@pytest.mark.parametrize(
+    "name",
+    ["bracket", "burgers", *(pytest.param(x, marks=pytest.mark.long) for x in ("darcy", "wave"))],
+)
 def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     checked_statistics(name, tmp_path)
 
@@ -63,6 +66,7 @@ def test_the_cookies_benchmark(tmp_path):
     assert mean == pytest.approx(0.064118, rel=1e-4)  # full solves on this mesh
 
 
+@pytest.mark.long
 def test_the_reliability_demo(tmp_path):
     ((mean, std),), output = demo(
         "reliability", tmp_path, "-M", 10, "--cells", 12, "-N", 2000, "--reference", 20
@@ -76,7 +80,12 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-PAGES = [page for page in sorted((launch.ROOT / "docs").glob("*.md")) if code_of(page)]
+SLOW = {"decisions.md", "eigenproblems.md"}
+PAGES = [
+    pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW))
+    for page in sorted((launch.ROOT / "docs").glob("*.md"))
+    if code_of(page)
+]
 
 
 def test_the_readme_script(tmp_path):
@@ -85,7 +94,7 @@ def test_the_readme_script(tmp_path):
     assert (mean, std) == pytest.approx((0.2188, 2.8e-4), rel=0.02)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_the_code_of_a_page(page, tmp_path):
     """Each page's code asserts what the text claims."""
     assert "assert " in code_of(page)

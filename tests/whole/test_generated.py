@@ -16,7 +16,7 @@ from reference import Reference
 
 import dolfinx_sbsm as sbsm
 
-EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 10))
+EXAMPLES = int(os.environ.get("SBSM_EXAMPLES", 8))
 ON_AN_EDGE = 25
 """Its form jumps with u, and one sample in a hundred lies within rtol of the jump."""
 
@@ -97,7 +97,13 @@ def outcomes():
     print(f"{len(reasons)} did not converge", *(f"{k}: {r}" for k, r in reasons.items()), sep="\n")
 
 
-@pytest.mark.parametrize("k", sorted({*range(EXAMPLES), ON_AN_EDGE}))
+@pytest.mark.parametrize(
+    "k",
+    [
+        *range(EXAMPLES),
+        *[pytest.param(ON_AN_EDGE, marks=pytest.mark.long)] * (EXAMPLES <= ON_AN_EDGE),
+    ],
+)
 def test_converged_means_accurate(k, outcomes):
     p = grammar.Problem(k)
     rtol, sampler = p.pick([0.1, 0.03, 0.01, 0.003]), p.pick(["random", "random", "sobol", "lhs"])

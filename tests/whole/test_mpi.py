@@ -40,6 +40,7 @@ def test_on_two_ranks(share):
     assert " passed" in launch.run(*PYTEST, "tests", *share, ranks=2)
 
 
+@pytest.mark.long
 def test_on_three_ranks():
     """Fewer tests, as three ranks may have to share two cores."""
     chosen = "form_eigenvalues or partition or no_cells or differ_between or (rtol and robin)"
@@ -56,6 +57,7 @@ def test_one_seed_gives_the_same_samples_on_any_ranks():
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's memory figures")
+@pytest.mark.long
 def test_repeated_solves_leak_nothing():
     count = int(os.environ.get("SBSM_REPEATS", 20))
     process = launch.start(launch.ROOT / "tests" / "helpers" / "repeat.py", count, ranks=2)
