@@ -1,7 +1,7 @@
 """`converged` speaks for all N samples: rare ones, other branches, and those with no solution."""
 
 from cases import unknown
-from plain import COMM, NEWTON, Case, boundary_dofs, clamped, laplace, newton, side, square
+from plain import COMM, NEWTON, Case, boundary_dofs, clamped, laplace, largest, newton, side, square
 
 import numpy as np
 import pytest
@@ -65,6 +65,31 @@ def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
     assert np.allclose(in_full, exact[:40], atol=2e-3)
 
 
+# Walks that fail are slow on several ranks.
+@pytest.mark.parametrize(
+    "count", [200, pytest.param(300, marks=[pytest.mark.long, pytest.mark.parallel])]
+)
+def test_samples_without_a_solution_are_counted(count):
+    """u + u² = z has no root below z = -1/4."""
+    domain = mesh.create_unit_interval(COMM, 3)
+    u, v = unknown(fem.functionspace(domain, ("DG", 0)))
+    z = sbsm.RandomVariable(domain, scipy.stats.uniform(-0.35, 2))
+    problem = sbsm.StochasticProblem((u + u**2 - z) * v * dx, u)
+    with pytest.warns(sbsm.AccuracyWarning, match=rf"did not converge for \d+ of {count} samples"):
+        solution = sbsm.Solver(problem).solve(count)
+    xi, values = solution.samples()[z][:, 0], solution.at(0.5)
+    rootless = xi < -0.25
+    assert not solution.converged
+    assert solution.unsolved_samples.tolist() == np.flatnonzero(rootless).tolist() != []
+    assert np.isnan(values[rootless]).all()
+    assert values[~rootless] == pytest.approx(np.sqrt(0.25 + xi[~rootless]) - 0.5, abs=1e-3)
+    with pytest.warns(sbsm.AccuracyWarning, match="leaves out"):
+        assert largest(solution.mean().x.array) == pytest.approx(np.nanmean(values))
+    with pytest.warns(sbsm.AccuracyWarning, match="1 of 2 full solves did not converge"):
+        full = sbsm.monte_carlo(problem, [0.5], samples={z: [2.0, -1.0]})
+    assert full[:, 0] == pytest.approx([1, np.nan], nan_ok=True)
+
+
 @pytest.mark.long
 def test_samples_past_a_fold_have_no_value():
     domain, V, u, v = rod(32)
@@ -93,6 +118,7 @@ def test_a_switch_that_turns_on_another_is_nonlinear():
     assert np.allclose(sbsm.monte_carlo(problem, [[0.3]], 20)[:, 0], exact[:20])
 
 
+@pytest.mark.long
 def test_a_thin_viscous_layer_leaves_no_sample_unsolved():
     domain, V, u, v = rod(200, 2.0)
     inflow = sbsm.RandomVariable(domain, scipy.stats.uniform(1, 0.1))

@@ -206,28 +206,6 @@ def test_a_gaussian_conductivity_is_counted(screened, monkeypatch):
     assert solution.ill_posed_samples.tolist() == expected.tolist() != []
 
 
-@pytest.mark.parametrize("count", [40, pytest.param(200, marks=pytest.mark.long)])
-def test_samples_without_a_solution_are_counted(count):
-    """u + u² = z has no root below z = -1/4."""
-    domain = mesh.create_unit_interval(COMM, 3)
-    u, v = cases.unknown(fem.functionspace(domain, ("DG", 0)))
-    z = sbsm.RandomVariable(domain, scipy.stats.uniform(-0.35, 2))
-    problem = sbsm.StochasticProblem((u + u**2 - z) * v * dx, u)
-    with pytest.warns(sbsm.AccuracyWarning, match=rf"did not converge for \d+ of {count} samples"):
-        solution = sbsm.Solver(problem).solve(count)
-    xi, values = solution.samples()[z][:, 0], solution.at(0.5)
-    rootless = xi < -0.25
-    assert not solution.converged
-    assert solution.unsolved_samples.tolist() == np.flatnonzero(rootless).tolist() != []
-    assert np.isnan(values[rootless]).all()
-    assert values[~rootless] == pytest.approx(np.sqrt(0.25 + xi[~rootless]) - 0.5, abs=1e-3)
-    with pytest.warns(sbsm.AccuracyWarning, match="leaves out"):
-        assert largest(solution.mean().x.array) == pytest.approx(np.nanmean(values))
-    with pytest.warns(sbsm.AccuracyWarning, match="1 of 2 full solves did not converge"):
-        full = sbsm.monte_carlo(problem, [0.5], samples={z: [2.0, -1.0]})
-    assert full[:, 0] == pytest.approx([1, np.nan], nan_ok=True)
-
-
 def test_a_rare_event_that_the_training_samples_miss():
     domain, V = square(6)
     g, z = cases.smooth_field(domain, 3), sbsm.RandomVariable(domain)

@@ -180,6 +180,7 @@ def test_the_wave_at_rank_68_says_that_it_has_not_converged():
     assert 0.7 < solution.error_estimate < 1
 
 
+@pytest.mark.long
 def test_the_wave_converges_to_the_bessel_series():
     zeros, r = scipy.special.jn_zeros(0, 200), np.linspace(0, 1, 4001)
     start = np.sqrt(2) * np.sin(np.pi * np.outer([1, 2], r))

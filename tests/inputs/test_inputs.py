@@ -66,7 +66,7 @@ def test_numerical_route_converges_to_the_closed_form():
     assert errors[2] < 0.015
 
 
-@pytest.mark.parametrize("landmarks", [3000, 800])
+@pytest.mark.parametrize("landmarks", [pytest.param(3000, marks=pytest.mark.long), 800])
 def test_matern_modes_match_a_dense_solve(landmarks, monkeypatch):
     monkeypatch.setattr(nystrom, "_LANDMARKS", landmarks)
     domain = mesh.create_unit_square(MPI.COMM_SELF, 40, 40)

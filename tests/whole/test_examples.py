@@ -80,7 +80,7 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-SLOW = {"decisions.md", "eigenproblems.md"}
+SLOW = {"decisions.md", "eigenproblems.md", "results.md"}
 PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW))
     for page in sorted((launch.ROOT / "docs").glob("*.md"))

@@ -70,7 +70,7 @@ def test_repeated_solves_leak_nothing():
     assert growth["MiB"] < 30
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [pytest.param(1, marks=pytest.mark.long), 2])
 def test_ctrl_c_stops_every_rank_and_keeps_the_checkpoint(ranks, tmp_path):
     path = tmp_path / "checkpoint.h5"
     process = launch.start("-c", INTERRUPTED, path, ranks=ranks)
