@@ -122,7 +122,11 @@ def test_heavy_tails_are_measured_over_all_samples():
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param("robin", marks=pytest.mark.parallel), "navier_stokes"]
+    "name",
+    [
+        pytest.param("robin", marks=pytest.mark.parallel),
+        pytest.param("navier_stokes", marks=pytest.mark.long),
+    ],
 )
 def test_greedy_on_general_forms(name):
     case = getattr(cases, name)()

@@ -49,7 +49,13 @@ def test_a_transient_form_meets_rtol(name):
     assert error <= 0.02
 
 
-@pytest.mark.parametrize("name", names(["wave-newmark", "viscous-burgers"], ["heat-midpoint"]))
+@pytest.mark.parametrize(
+    "name",
+    names(
+        [pytest.param(x, marks=pytest.mark.long) for x in ("wave-newmark", "viscous-burgers")],
+        ["heat-midpoint"],
+    ),
+)
 def test_greedy_in_time(name):
     case = CASES[name]()
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=5"):

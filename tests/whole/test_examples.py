@@ -35,7 +35,7 @@ def checked_statistics(name, folder, ranks=1):
 
 @pytest.mark.parametrize(
     "name",
-    ["bracket", "burgers", *(pytest.param(x, marks=pytest.mark.long) for x in ("darcy", "wave"))],
+    ["bracket", *(pytest.param(x, marks=pytest.mark.long) for x in ("burgers", "darcy", "wave"))],
 )
 def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     checked_statistics(name, tmp_path)
