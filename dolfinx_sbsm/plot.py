@@ -16,6 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
+from ._common.jit import compile_expression
 from ._inputs.inputs import RandomInput
 from ._outputs.kinds import Output
 from ._outputs.nodes import drawable
@@ -178,7 +179,9 @@ def _corners(function: fem.Function, component: int | None) -> tuple[Array, Arra
     x = ufl.SpatialCoordinate(mesh)
     both = ufl.as_vector([*(x[i] for i in range(mesh.geometry.dim)), value])
     table = np.concatenate(
-        mesh.comm.allgather(fem.Expression(both, basix.geometry(cell)).eval(mesh, cells))
+        mesh.comm.allgather(
+            compile_expression(both, basix.geometry(cell), mesh.comm).eval(mesh, cells)
+        )
     )
     return table[:, :, :-1], table[:, :, -1]
 

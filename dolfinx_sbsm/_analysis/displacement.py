@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
+from .._common.jit import compile_expression
 from .._common.parallel import anywhere, together
 from .._common.spaces import cell_dofs, dimension_of
 from .._samples import graph
@@ -112,7 +113,7 @@ class _Nodes:
             return
         V = self._blank.function_space
         dofs, points = cell_dofs(V), V.element.interpolation_points
-        compiled = fem.Expression(ufl.as_tensor(self._values), points, V.mesh.comm)
+        compiled = compile_expression(ufl.as_tensor(self._values), points, V.mesh.comm)
         values = compiled.eval(V.mesh, np.arange(len(dofs), dtype=np.int32))
         if anywhere(V.mesh.comm, not np.isfinite(values).all()):
             raise ValueError(

@@ -12,6 +12,7 @@ from ufl.classes import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import components, shaped
+from .._common.jit import compile_expression
 from .._common.parallel import together
 from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
@@ -131,7 +132,9 @@ class Interpolant:
                     np.reshape([float(c(())) for c in components(value)], value.ufl_shape),
                 )
             cells = np.flatnonzero(np.isin(cell_dofs(space), self.dofs).any(axis=1))
-            expression = fem.Expression(value, space.element.interpolation_points, space.mesh.comm)
+            expression = compile_expression(
+                value, space.element.interpolation_points, space.mesh.comm
+            )
             self._parts.append((fem.Function(space, work.x), expression, cells.astype(np.int32)))
 
     def fields(self) -> Iterator[tuple[fem.FunctionSpace, Expr]]:

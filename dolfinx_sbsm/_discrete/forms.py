@@ -18,6 +18,7 @@ from .._analysis.integrals import Integrand, integrand_of, pin_quadrature
 from .._analysis.measures import single_points_apart, with_regions
 from .._analysis.time_derivative import replace_dt
 from .._common.errors import warn
+from .._common.jit import compile_form
 from .._common.parallel import anywhere, together
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
@@ -221,7 +222,7 @@ class Forms:
     @cached_property
     def residual(self) -> fem.Form:
         """F, compiled."""
-        return fem.form(self.form)
+        return compile_form(self.form)
 
     @cached_property
     def jacobian(self) -> fem.Form:
@@ -237,4 +238,4 @@ class Forms:
                 "The derivative of F with respect to u is zero, so F does not determine u. Check "
                 "that u appears outside the conditions of F's conditionals."
             )
-        return fem.form(ufl.Form(integrals))
+        return compile_form(ufl.Form(integrals))

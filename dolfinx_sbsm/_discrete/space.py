@@ -8,6 +8,7 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from .._common.jit import compile_form
 from .._common.parallel import Halo, anywhere, total
 from .._common.spaces import cell_dofs, fields_of, local_matrix
 from .._samples.arrays import Array, spans
@@ -53,7 +54,9 @@ class Space:
     def mass(self) -> scipy.sparse.csr_matrix:
         """This rank's cells' part of the mass matrix."""
         V = self.V
-        return local_matrix(fem.form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx))
+        return local_matrix(
+            compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+        )
 
     def zeros(self, columns: int) -> Array:
         """Zero vectors."""

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .._common.cells import bounding_box
+from .._common.jit import compile_form
 from .._common.parallel import total
 from .._common.spaces import local_matrix
 from .._samples.arrays import Array
@@ -32,7 +33,7 @@ class Nodes:
     def mass(self) -> scipy.sparse.csr_matrix:
         """This rank's cells' part of the mass matrix."""
         Q = self.space
-        return local_matrix(fem.form(ufl.TrialFunction(Q) * ufl.TestFunction(Q) * ufl.dx))
+        return local_matrix(compile_form(ufl.TrialFunction(Q) * ufl.TestFunction(Q) * ufl.dx))
 
     @cached_property
     def weights(self) -> Array:

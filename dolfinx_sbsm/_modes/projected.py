@@ -17,6 +17,7 @@ from ufl.classes import Expr
 from .._analysis.integrals import Integrand, Signature
 from .._analysis.polynomials import Monomial
 from .._analysis.scalars import slot, to_ufl
+from .._common.jit import compile_form
 from .._discrete.model import Model, Realizations
 from .._discrete.newton import Stage
 from .._discrete.schemes import stages
@@ -89,11 +90,11 @@ class ProjectedTerm:
 
     @cached_property
     def _residual(self) -> fem.Form:
-        return fem.form(self.form)
+        return compile_form(self.form)
 
     @cached_property
     def _jacobians(self) -> list[fem.Form]:
-        return [fem.form(ufl.derivative(self.form, f)) for f in self.factors[: self.degree]]
+        return [compile_form(ufl.derivative(self.form, f)) for f in self.factors[: self.degree]]
 
     def moment(self, lam: Array, batch: Batch) -> Array:
         """Σ_n λ_k λ_i λ_j ... θ_a over a batch, with k the last column: a flat array."""

@@ -10,6 +10,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._analysis.integrals import Integrand
+from .._common.jit import compile_form
 from .._discrete.model import Model, Realizations
 from .._outputs.times import Mixing
 from .._reduction.reference import Reference
@@ -85,7 +86,7 @@ def _loads(model: Model) -> fem.Form | None:
     if model not in _LOADS:
         zero = {f: ufl.zero(*f.ufl_shape) for f in model.forms.unknowns}
         form = expand_derivatives(ufl.replace(model.forms.form, zero))
-        _LOADS[model] = None if form.empty() else fem.form(form)
+        _LOADS[model] = None if form.empty() else compile_form(form)
     return _LOADS[model]
 
 

@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import terminals
+from .._common.jit import compile_expression
 from .._common.points import locate
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
@@ -74,7 +75,7 @@ class Nodes:
         mesh, blocks = self.space.mesh, self.space.dofmap.list
         owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
         middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        sizes = fem.Expression(abs(ufl.JacobianDeterminant(mesh)), middle, mesh.comm)
+        sizes = compile_expression(abs(ufl.JacobianDeterminant(mesh)), middle, mesh.comm)
         shares = la.vector(self.space.dofmap.index_map)
         np.add.at(shares.array, blocks[owned], sizes.eval(mesh, owned).reshape(-1, 1))
         shares.scatter_reverse(la.InsertMode.add)

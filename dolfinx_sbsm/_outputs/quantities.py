@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._analysis.checks import holds
+from .._common.jit import compile_expression, compile_form
 from .._common.parallel import total
 from .._discrete.model import Model, Realizations
 from .._discrete.schemes import levels, stages
@@ -190,7 +191,7 @@ class Integrals(Compiled):
 
     @cached_property
     def _compiled(self) -> list[fem.Form]:
-        return [fem.form(form) for form in self.forms]
+        return [compile_form(form) for form in self.forms]
 
     def _loaded(self) -> Array:
         return total(self.model.comm, [fem.assemble_scalar(form) for form in self._compiled])
@@ -221,7 +222,7 @@ class Pointwise(Compiled):
 
     @cached_property
     def _compiled(self) -> fem.Expression:
-        return fem.Expression(self.expression, self.where.reference, self.model.comm)
+        return compile_expression(self.expression, self.where.reference, self.model.comm)
 
     def _loaded(self) -> Array:
         where, size = self.where, math.prod(self.expression.ufl_shape)

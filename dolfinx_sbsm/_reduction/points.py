@@ -16,6 +16,7 @@ from ufl.classes import Expr
 from .._analysis.integrals import UNIT_TEST
 from .._analysis.measures import entities
 from .._analysis.scalars import components, differentiated
+from .._common.jit import compile_expression
 from .._common.parallel import total
 from .._common.spaces import cell_dofs, dimension_of
 from .._discrete.forms import Forms
@@ -127,7 +128,7 @@ class Points:
     def _compiled(self, expressions: list[Expr]) -> fem.Expression:
         flat = ufl.as_vector([c for e in expressions for c in components(e)])
         points = basix.cell.geometry(self.mesh.basix_cell()) if self.at_vertices else self.reference
-        return fem.Expression(flat, np.ascontiguousarray(points), self.mesh.comm)
+        return compile_expression(flat, np.ascontiguousarray(points), self.mesh.comm)
 
     def chunks(self) -> Iterator["Chunk"]:
         """This rank's points. Not collective."""

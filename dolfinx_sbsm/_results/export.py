@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
+from .._common.jit import compile_expression
 from .._common.parallel import on_root
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
@@ -132,7 +133,7 @@ def _fields(function: fem.Function) -> list[tuple[str, fem.Function]]:
 def _interpolate(target: fem.Function, field: fem.Function) -> fem.Function:
     if field.ufl_element().is_symmetric:  # DOLFINx interpolates it only into its like
         points = target.function_space.element.interpolation_points
-        target.interpolate(fem.Expression(field, points, target.function_space.mesh.comm))
+        target.interpolate(compile_expression(field, points, target.function_space.mesh.comm))
     else:
         target.interpolate(field)
     target.x.scatter_forward()
