@@ -14,7 +14,7 @@ from plain import COMM, clamped, laplace, largest, side, square
 import numpy as np
 import scipy.stats
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 import dolfinx_sbsm as sbsm
 

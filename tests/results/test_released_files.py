@@ -43,7 +43,7 @@ def test_a_file_loads_with_its_problem(name, folder):
         assert solution.method == method
         answers = released.without_problem(solution) | released.with_problem(solution, outputs)
         then = assert_as_recorded(answers, name)
-        # A prediction is solved anew: well within rtol by a surrogate, and compressed to it without.
+        # A prediction is solved anew: well within rtol by a surrogate, and else compressed to it.
         slack = (0.05 if method == "full" else 1e-3) * then["values"].std(axis=0) + 1e-12
         assert np.all(np.abs(released.predicted(solution, outputs) - then["predicted"]) < slack)
 
