@@ -17,32 +17,53 @@ _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -shared -fPIC"
 _VECTOR_LIBRARY = "".join(
     f'__attribute__((simd("notinbranch"))) double {name}(double);\n' for name in ("exp", "log")
 )
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
 def compiled(source: str, fused: bool = False) -> ctypes.CDLL | None:
     """None without a compiler. Only `fused` code may round a b + c once, unlike NumPy."""
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dolfinx_sbsm"
-    path = home / f"{hashlib.sha256((_processor() + source).encode()).hexdigest()[:32]}.so"
-    common = f"{_FLAGS} -ffp-contract={'fast' if fused else 'off'}"
+    flags = f"{_FLAGS} -ffp-contract={'fast' if fused else 'off'}"
+    name = f"{hashlib.sha256((_processor() + flags + source).encode()).hexdigest()[:32]}.so"
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfinx_sbsm")
+    # Loading a damaged library kills the process, so each ends with a checksum.
+    with contextlib.suppress(OSError):
+        stored = (home / name).read_bytes()
+        if stored[-_CHECKSUM_BYTES:] == _checksum(name, stored[:-_CHECKSUM_BYTES]):
+            return ctypes.CDLL(str(home / name))
+    with contextlib.suppress(OSError):
+        home.mkdir(parents=True, exist_ok=True)
+    for parent in (home, None):  # the system's temporary folder serves if the cache cannot
+        with (
+            contextlib.suppress(OSError),
+            tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True) as folder,
+        ):
+            draft = Path(folder, name)
+            if library := _build(source, flags, draft):
+                with contextlib.suppress(OSError):
+                    draft.replace(home / name)  # atomic, so other processes may do the same
+                return library
+    return None
+
+
+def _build(source: str, flags: str, path: Path) -> ctypes.CDLL | None:
+    """Compile to `path` in the fastest way that works, append the checksum, and load it."""
     # The first needs glibc's vector library and x86; the last, any C compiler.
     ways = [(_VECTOR_LIBRARY, "-march=native -lmvec"), ("", "-march=native"), ("", "")]
-    for prelude, flags in ways:
+    for prelude, more in ways:
         with contextlib.suppress(OSError, subprocess.CalledProcessError):
-            if not path.exists():
-                home.mkdir(parents=True, exist_ok=True)
-                with tempfile.TemporaryDirectory(dir=home) as folder:
-                    draft = Path(folder, "kernel.so")
-                    command = shlex.split(
-                        f"{os.environ.get('CC', 'cc')} -x c - {common} {flags} -lm"
-                    )
-                    code = f"#include <math.h>\n{prelude}{source}".encode()
-                    subprocess.run(
-                        [*command, "-o", draft], input=code, capture_output=True, check=True
-                    )
-                    draft.replace(path)
+            command = shlex.split(f"{os.environ.get('CC', 'cc')} -x c - {flags} {more} -lm")
+            code = f"#include <math.h>\n{prelude}{source}".encode()
+            subprocess.run([*command, "-o", path], input=code, capture_output=True, check=True)
+            content = path.read_bytes()
+            path.write_bytes(content + _checksum(path.name, content))
             return ctypes.CDLL(str(path))
     return None
+
+
+def _checksum(name: str, content: bytes) -> bytes:
+    """It covers the file's name, so a sound library of other code does not pass."""
+    return hashlib.sha256(name.encode() + content).digest()
 
 
 def call(library: ctypes.CDLL, name: str, *arguments: Array | int) -> None:
