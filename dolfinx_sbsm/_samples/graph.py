@@ -202,31 +202,6 @@ def zeros(roots: Sequence[Node], data: Callable[[Symbol], Any], size: int) -> li
         return [np.broadcast_to(zero, size) for _, zero in fold(roots, visit)]
 
 
-def twins(nodes: Sequence[Node]) -> list[Node]:
-    """For each node, the first that is equal to it on every branch, as random values show."""
-    generator = np.random.default_rng(0)
-
-    def visit(node: Node, args: list[Any]) -> Any:
-        if node.op in STEPS:
-            return generator.integers(0, 2, 32) * 1.0
-        if node.op == "symbol":
-            return generator.uniform(0.05, 0.3, 32)
-        if node.op in ("minimum", "maximum", "abs"):  # at these values it may never switch
-            return generator.uniform(0.05, 0.3, 32) * np.max(np.abs(args[0]) + np.abs(args[-1]))
-        return FUNCTIONS[node.op](*args) if args else node.value
-
-    with np.errstate(all="ignore"):
-        values = fold(nodes, visit)
-        return [
-            next(
-                n
-                for n, y in zip(nodes, values, strict=True)
-                if n is node or np.all(abs(x - y) < 1e-12 * abs(x) + 1e-300)
-            )
-            for node, x in zip(nodes, values, strict=True)
-        ]
-
-
 def substitute(root: Node, replacements: Mapping[Symbol, Node]) -> Node:
     """The root with some symbols replaced."""
 

@@ -171,9 +171,8 @@ class Cubature:
     def slopes(self) -> dict[Node, list[tuple[int, Symbol]]]:
         """Each distinct d f_c / d s, and the (c, s) that share it."""
         shared: dict[Node, list[tuple[int, Symbol]]] = {}
-        partials = graph.partials(self.outputs)
-        for (c, s, _), twin in zip(partials, graph.twins([p[2] for p in partials]), strict=True):
-            shared.setdefault(twin, []).append((c, s))
+        for c, s, slope in graph.partials(self.outputs):  # equal graphs are one object
+            shared.setdefault(slope, []).append((c, s))
         return shared
 
     @cached_property
