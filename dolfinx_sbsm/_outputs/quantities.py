@@ -1,6 +1,5 @@
 """Outputs bound to a frozen problem, and their values on full states, by DOLFINx alone."""
 
-import hashlib
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -14,7 +13,6 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_pre_traversal
 
 from .._analysis.checks import holds
 from .._common.jit import compile_expression, compile_form
@@ -54,28 +52,6 @@ class Quantity(ABC):
         """For each of those numbers, a label that is equal where their units are."""
         return np.zeros(self.width, dtype=int)
 
-    @property
-    def signature(self) -> str:
-        """Equal for one output in any process. Its values tell the rest of the difference."""
-        nodes = [node for e in self._expressions() for node in unique_pre_traversal(e)]
-        numbers = [float(node) for node in nodes if isinstance(node, ufl.classes.RealValue)]
-        constants = [node for node in nodes if isinstance(node, fem.Constant)]
-        numbers += [float(x) for c in constants if self._is_data(c) for x in np.ravel(c.value)]
-        indices = [i for node in nodes if isinstance(node, ufl.classes.MultiIndex) for i in node]
-        numbers += [float(int(i)) for i in indices if isinstance(i, ufl.classes.FixedIndex)]
-        kinds = {type(node).__name__ for node in nodes if not node._ufl_is_terminal_}
-        parts = (self.shape, self.over_time, self._place(), sorted(kinds), sorted(set(numbers)))
-        return hashlib.sha256(repr((type(self).__name__, *parts)).encode()).hexdigest()
-
-    def _place(self) -> object:
-        return None
-
-    def _expressions(self) -> list[Expr]:
-        return []
-
-    def _is_data(self, constant: fem.Constant) -> bool:
-        return True
-
     @cached_property
     def volumes(self) -> Array:
         """For a field, the weight of each of those numbers in a mean square over the mesh."""
@@ -100,9 +76,6 @@ class Unknown(Quantity):
         self.V, self.probe, self._fields = V, Probe(V, points), fields
         self.shape, self.label = self.probe.shape, f"value of u at {points_label(points)}"
 
-    def _place(self) -> object:
-        return self.probe.x.tolist()
-
     @property
     def units(self) -> Array:
         return np.resize(self._fields, self.width)
@@ -121,13 +94,14 @@ class Compiled(Quantity):
     model: Model
     staged = False
 
-    def _is_data(self, constant: fem.Constant) -> bool:
-        return constant not in self.model.forms.roles
+    @abstractmethod
+    def expressions(self) -> list[Expr]:
+        """All the UFL that it holds."""
 
     @cached_property
     def remembers(self) -> bool:
         """Whether it holds a history variable."""
-        return any(holds(e, *self.model.forms.history.functions) for e in self._expressions())
+        return any(holds(e, *self.model.forms.history.functions) for e in self.expressions())
 
     @abstractmethod
     def _loaded(self) -> Array:
@@ -170,7 +144,7 @@ class Compiled(Quantity):
 
     @cached_property
     def _holds_rates(self) -> bool:
-        return any(holds(e, *self.model.forms.states[1:]) for e in self._expressions())
+        return any(holds(e, *self.model.forms.states[1:]) for e in self.expressions())
 
 
 class Integrals(Compiled):
@@ -182,12 +156,8 @@ class Integrals(Compiled):
         self.model, self.V = model, model.space.V
         self.forms, self.shape, self.label = forms, shape, label
 
-    def _expressions(self) -> list[Expr]:
+    def expressions(self) -> list[Expr]:
         return [i.integrand() for form in self.forms for i in form.integrals()]
-
-    def _place(self) -> object:
-        regions = {(i.integral_type(), i.subdomain_id()) for f in self.forms for i in f.integrals()}
-        return sorted(map(str, regions))
 
     @cached_property
     def _compiled(self) -> list[fem.Form]:
@@ -214,11 +184,8 @@ class Pointwise(Compiled):
         elif not sign:
             self.nodes = where
 
-    def _expressions(self) -> list[Expr]:
+    def expressions(self) -> list[Expr]:
         return [self.expression]
-
-    def _place(self) -> object:
-        return self.sign, None if self.where.x is None else self.where.x.tolist()
 
     @cached_property
     def _compiled(self) -> fem.Expression:

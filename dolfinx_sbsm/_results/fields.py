@@ -76,8 +76,9 @@ class FieldQueries:
                 if count == 1
                 else V.sub(i).collapse()
             )
-        part = self._expansion.part(space, np.ravel(dofs))
-        return FieldQueries(replace(self._body, expansion=part))
+        dofs, outer = np.ravel(dofs), self._body.dofs
+        part, whole = self._expansion.part(space, dofs), dofs if outer is None else outer[dofs]
+        return FieldQueries(replace(self._body, expansion=part, dofs=whole))
 
     def _row(self, time: Time) -> int:
         return row_at(self._expansion.levels, time)

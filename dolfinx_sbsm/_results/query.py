@@ -1,7 +1,7 @@
 """One output of one solution: its values, and their error against the held-out full solutions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._discrete.model import Model
 from .._inputs.sampling import PILOT_SAMPLES
 from .._outputs.monte_carlo import PetscOptions, Stream
 from .._outputs.quantities import Quantity
+from .._outputs.signature import released_signature, signature
 from .._outputs.times import Time, is_history, rows_for
 from .._reduction.outputs import Reader, reader_of
 from .._reduction.screened import Screened
@@ -32,7 +33,9 @@ _EXACT_WORK = 5e6
 _SHORTCUT = 0.05
 """The share of rtol that it may use up."""
 _SAME = 1e-4
-"""An output is a declared one if its held-out values agree to this share of their range."""
+"""Stored values agree with an output's own if they differ by this share of their range."""
+_SUSPECTS = 4
+"""The full solves that are spent to check the values of an older file."""
 
 
 @dataclass
@@ -42,6 +45,7 @@ class Body:
     Attributes:
         model: The problem as it was solved, unless a file was loaded without it.
         solve_again: Solves it at other samples, for a solution that has no surrogate.
+        dofs: For a part of u, the dofs of the model that the modes hold.
     """
 
     expansion: Expansion
@@ -50,6 +54,7 @@ class Body:
     model: Model | None
     petsc: PetscOptions
     solve_again: Callable[[Source], "Body"] | None = None
+    dofs: Array | None = field(default=None, kw_only=True)
 
     @property
     def problem(self) -> Model:
@@ -74,8 +79,19 @@ class Body:
         values = np.full((source.count, len(rows), quantity.width), np.nan)
         with full_solver(model, *self.petsc, surrogate.reference if surrogate else None) as full:
             for n, sample, x in Stream(full, source, Progress(model.comm, None)):
-                values[n] = quantity.read(x[:, :, None], sample, rows)[0]
+                own = x if self.dofs is None else x[:, self.dofs]
+                values[n] = quantity.read(own[:, :, None], sample, rows)[0]
         return quantity.finished(values)
+
+
+def _gaps(stored: Array, found: Array) -> Array:
+    """For each sample, how far values (n, rows, width) differ from stored ones beyond rounding."""
+    if stored.shape != found.shape:
+        return np.full(len(stored), np.inf)
+    finite = np.nan_to_num(stored, posinf=0, neginf=0)
+    same = np.isclose(found, stored, 1e-9, _SAME * np.ptp(finite), equal_nan=True)
+    gaps = np.where(np.isfinite(stored), np.abs(found - finite), np.inf)
+    return np.where(same, 0, np.nan_to_num(gaps, nan=np.inf)).max(axis=(1, 2))
 
 
 class Query:
@@ -136,15 +152,31 @@ class Query:
     @cached_property
     def _stored(self) -> tuple[Declared, list[int]] | None:
         """The declared output that this one is, with the places of these rows among its own."""
-        for known in self._body.ensemble.declared:
-            if known.signature == self.quantity.signature and set(self.rows) <= set(known.rows):
-                places = [0] if self.quantity.over_time else list(map(known.rows.index, self.rows))
-                truth = known.truth[:, places]
-                if truth.shape == self._truth.shape and np.allclose(
-                    self._truth, truth, 1e-9, _SAME * np.ptp(np.nan_to_num(truth)), equal_nan=True
-                ):
-                    return known, places
+        declared = self._body.ensemble.declared
+        if not declared or self.quantity.nodes or self._body.dofs is not None:
+            return None
+        own, released = signature(self.quantity), released_signature(self.quantity)
+        for known in declared:
+            if known.signature not in (own, released) or not set(self.rows) <= set(known.rows):
+                continue
+            places = np.searchsorted(known.rows, self.rows).tolist()
+            places = [0] if self.quantity.over_time else places
+            if _gaps(known.truth[:, places], self._truth).any():
+                continue
+            if known.signature == own or self._confirms(known.values[:, places]):
+                return known, places
         return None
+
+    def _confirms(self, stored: Array) -> bool:
+        """Whether values that an older file holds are this output's, at every sample."""
+        gaps = _gaps(stored, self._reduced(self._body.ensemble))
+        if not gaps.any() or self._body.facts.method != "full":
+            return not gaps.any()
+        # They are exact, so full solves decide, at the samples where the modes disagree most.
+        suspects = np.sort(np.argsort(-gaps, kind="stable")[:_SUSPECTS])
+        source, exact = Given(self._body.ensemble.samples().take(suspects)), stored.copy()
+        exact[suspects] = self._body.in_full(self.quantity, self.rows, source)
+        return not _gaps(stored, exact).any()
 
     @cached_property
     def _measured(self) -> tuple[Error, Array, Array]:
@@ -222,8 +254,11 @@ class Query:
         """At the solution's samples, or at those of another ensemble: (N, rows, width)."""
         if ensemble is None and self._stored:
             return self._stored[0].values[:, self._stored[1]]
+        return self._reduced(ensemble or self._body.ensemble)
+
+    def _reduced(self, ensemble: Ensemble) -> Array:
         gauge, shape = self._gauge, (self.times, self.quantity.width)
-        values = (ensemble or self._body.ensemble).map(gauge.values, shape, gauge.reader.random)
+        values = ensemble.map(gauge.values, shape, gauge.reader.random)
         return gauge.snapped(values) if self.measurable and self._measured else values
 
     def shaped(self, values: Array) -> Array:
@@ -263,7 +298,7 @@ class Query:
         # A rare event, such as yielding, may be in none of the held-out samples.
         moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
         return Declared(
-            self.quantity.signature, rows, values, truth, ours, errors, self.constant & ~moved
+            signature(self.quantity), rows, values, truth, ours, errors, self.constant & ~moved
         )
 
     def norms(self) -> tuple[float, float]:
