@@ -14,13 +14,12 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._common.parallel import anywhere
-from .._common.spaces import cell_dofs, fields_of
+from .._common.spaces import fields_of
 from .._discrete.model import Model
-from .._samples.arrays import Array
 from .kinds import Extremum, Field, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
 from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
+from .reactions import unit_test_functions
 
 _LONGEST_LABEL = 20
 _ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
@@ -129,23 +128,9 @@ def _extremum(output: Extremum, V: fem.FunctionSpace, model: Model | None) -> Qu
 
 def _reaction(reaction: Reaction, model: Model) -> Integrals:
     """F(u; w), where w is one on the condition's dofs of one component."""
-    forms, space = model.forms, model.space
-    held = forms.held_by(reaction.bc)
-    components = [dofs for dofs in _components(space.V) if anywhere(model.comm, held[dofs].any())]
-    integrals = []
-    for component in components:
-        w = fem.Function(space.V)
-        w.x.array[component] = 1
-        w.x.array[:] = space.halo.gather(w.x.array * held) > 0
-        integrals.append(ufl.replace(forms.form, {forms.form.arguments()[0]: w}))
-    shape = (len(components),) * bool(len(components) > 1)
-    quantity = Integrals(model, integrals, shape, "reaction")
+    form = model.forms.form
+    tests = unit_test_functions(model.forms, model.forms.held_by(reaction.bc))
+    integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
+    quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
     quantity.staged = True
     return quantity
-
-
-def _components(space: fem.FunctionSpace) -> list[Array]:
-    """The dofs of each component of a space or subspace."""
-    if not space.num_sub_spaces:
-        return [cell_dofs(space).ravel()]
-    return [dofs for i in range(space.num_sub_spaces) for dofs in _components(space.sub(i))]
