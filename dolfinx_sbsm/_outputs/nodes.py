@@ -60,7 +60,7 @@ class Nodes:
     @classmethod
     def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike, rule: Array | None = None) -> "Nodes":
         """A point, or several; or the nearest point of a quadrature rule to each. Collective."""
-        x, several, cells, reference = locate(mesh, points)
+        x, several, cells, reference, _ = locate(mesh, points)
         mine = np.flatnonzero(cells >= 0)
         if rule is None:  # rounded, so that every partition compiles the same kernel
             reference, own = reference.round(12) + 0.0, mine

@@ -24,8 +24,8 @@ class Probe:
 
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike) -> None:
         self._comm = V.mesh.comm
-        x, several, cells, _ = locate(V.mesh, points)
-        self.x, width = x, math.prod(V.value_shape)
+        self.x, several, cells, _, x = locate(V.mesh, points)
+        width = math.prod(V.value_shape)
         self.shape = (len(x),) * several + (width,) * bool(V.value_shape)
         self._flat = (len(x), width)
         self._mine = np.flatnonzero(cells >= 0)
