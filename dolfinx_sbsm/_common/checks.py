@@ -29,6 +29,13 @@ def positive_number(name: str, value: Any, below: float = math.inf) -> float:
     return float(value)
 
 
+def flag(name: str, value: Any, advice: str = "") -> bool:
+    """The value as a bool. Text or a time in a flag's place would otherwise count as True."""
+    if value is None or (isinstance(value, numbers.Integral | np.bool_) and value in (0, 1)):
+        return bool(value)
+    raise TypeError(f"{name} must be True or False, not {value!r}. {advice}".rstrip())
+
+
 def real_array(name: str, value: Any) -> npt.NDArray[np.float64]:
     """The value as an array of floats, with NaN wherever it is masked or missing."""
     if holds_ufl(value):

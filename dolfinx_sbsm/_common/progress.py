@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 from mpi4py import MPI
 
+from .checks import flag
+
 _QUIET_SECONDS, _PHASE_SECONDS = 5.0, 1.0
 _SLOWEST = 4.0
 """Beyond this many seconds for a nominal one, the time went into compiling forms."""
@@ -54,6 +56,7 @@ class Progress:
         self, comm: MPI.Comm, shown: bool | None, ensemble: MPI.Comm | None = None
     ) -> None:
         first = comm.rank == 0 and not getattr(ensemble, "rank", 0)
+        shown = None if shown is None else flag("progress", shown)
         self._shown = shown if first else False
         self._began = self._last = self._counted = time.monotonic()
         self._loop = _Loop("", 0, 0, self._began, self._began)

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.checks import positive_number, whole_number
+from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.parallel import deferred_interrupts, on_root, poll, together
 from .._common.resources import blas_threads, cores
@@ -100,7 +100,7 @@ def _checked(request: Request) -> Event:
         raise ValueError(f"threshold must be finite, not {threshold}.")
     return Event(
         threshold,
-        -1 if request.below else 1,
+        -1 if flag("below", request.below) else 1,
         positive_number("cov", request.cov, below=1),
         positive_number("confidence", request.confidence, below=1),
         whole_number("max_solves", request.max_solves),

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from .._common.checks import whole_number
+from .._common.checks import flag, whole_number
 from .._discrete.data import Prescription
 
 
@@ -78,6 +78,8 @@ class Extremum:
 
     def __init__(self, what: "Output", over_time: bool = False, *, name: str | None = None) -> None:
         owner = type(self).__name__
+        advice = "Pass a name as name=, and a time point to the query as time=."
+        over_time = flag(f"The over_time of {owner}", over_time, advice)
         if isinstance(what, Expr):
             what = Field(_expression(what, owner))
         if isinstance(what, Field | Point) and what.expression.ufl_shape:
@@ -91,7 +93,7 @@ class Extremum:
                 f"{owner} is taken over the dofs of an expression or a Field. For that of another "
                 "output over the time points, pass over_time=True."
             )
-        self.what, self.over_time, self.name = what, bool(over_time), name
+        self.what, self.over_time, self.name = what, over_time, name
 
 
 class Maximum(Extremum):
@@ -113,7 +115,9 @@ class Minimum(Extremum):
 class Reaction:
     """The force or flux that holds a Dirichlet condition: the assembled F, summed over its dofs.
 
-    It has one value for each component of u that the condition holds.
+    It is F tested with the function that is one where the condition holds, and has one value for
+    each component of u that it holds. For a normal flux (Raviart-Thomas, say), the test function
+    has an outward normal component of one.
     """
 
     bc: fem.DirichletBC | Prescription

@@ -12,7 +12,7 @@ import numpy.typing as npt
 import ufl
 from ufl.core.expr import Expr
 
-from .._common.checks import positive_number, whole_number
+from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
 from .._common.resources import require_memory
@@ -180,7 +180,7 @@ class Solution(FieldQueries):
                 interval then also covers the others that are within the largest error seen.
             confidence: The interval's level.
         """
-        limit = estimates.Limit(one_number("threshold", threshold), below, component)
+        limit = estimates.Limit(one_number("threshold", threshold), flag("below", below), component)
         return estimates.probability(
             self._body, self._values_query(output, time), limit, full_solves, confidence
         )
