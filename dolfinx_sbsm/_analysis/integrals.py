@@ -1,12 +1,13 @@
 """A form as integrals with fixed quadrature rules and pointwise integrands."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -14,6 +15,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.domain_analysis import group_form_integrals
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
+from ufl.utils.sorting import canonicalize_metadata
 
 from .._samples import graph
 from .._samples.graph import Node, Symbol
@@ -28,52 +30,52 @@ _JUMPS = ("less", "less_equal", "equal", "sign")
 type Signature = tuple[tuple[str, int], ...]
 
 
-def pin_quadrature(form: ufl.Form) -> ufl.Form:
-    """The form, lowered, with UFL's estimates of the quadrature degrees written into it.
+def pin_quadrature(form: ufl.Form, scaled: bool = True) -> ufl.Form:
+    """The form as written, with the quadrature rules that FFCx gives it in its metadata.
 
-    Its Jacobian and its projections then use the same points as the form itself. The integrals
-    of each kind must share their subdomain data, as `measures.with_regions` leaves them.
+    It then keeps its points when it is added to another form, differentiated or projected. FFCx
+    chooses one rule for all integrals that share their kind, their region and their metadata.
+
+    Args:
+        form: A form as DOLFINx would be given it.
+        scaled: Add the degree of det J to that of the integrand, as FFCx does.
     """
-    (domain,) = form.ufl_domains()
-    regions = {i.integral_type(): i.subdomain_data() for i in form.integrals()}
-    grouped = group_form_integrals(preprocess_form(form, False), (domain,), False)
+    groups = defaultdict(list)
+    for i in form.integrals():
+        groups[i.integral_type(), i.subdomain_id(), canonicalize_metadata(i.metadata())].append(i)
     integrals = []
-    for integral in grouped.integrals():
-        metadata = dict(integral.metadata())
+    for group in groups.values():
+        metadata = dict(group[0].metadata())
+        integrands = [lowered(i.integrand()) for i in group]
         if metadata.get("quadrature_degree", -1) < 0:
-            degree = estimate_total_polynomial_degree(integral.integrand())
-            metadata["quadrature_degree"] = int(np.max(degree))
-        for element in ufl.algorithms.extract_elements(integral):
+            degree = max(np.max(estimate_total_polynomial_degree(e)) for e in integrands)
+            degree += np.max(compute_integrand_scaling_factor(group[0])[1]) if scaled else 0
+            metadata["quadrature_degree"] = int(degree)
+        for element in (element for e in integrands for element in extract_elements(e)):
             if element.has_custom_quadrature:  # it sets the rule, but may drop out of a derivative
                 points, weights = element.custom_quadrature()
                 metadata |= {"quadrature_points": points, "quadrature_weights": weights}
                 metadata["quadrature_rule"] = "custom"
-        integrals += [
-            integral.reconstruct(
-                subdomain_id="everywhere" if tag == "otherwise" else tag,
-                metadata=metadata,
-                subdomain_data=regions[integral.integral_type()],
-            )
-            for tag in integral.subdomain_id()
-        ]
+        integrals += [i.reconstruct(metadata=metadata) for i in group]
     return ufl.Form(integrals)
 
 
-def with_degrees(form: ufl.Form) -> ufl.Form:
-    """The form as written, with the degrees that it gets alone, so that a sum keeps them."""
+def grouped(form: ufl.Form) -> ufl.Form:
+    """A pinned form, lowered, with one integral for each region and rule.
 
-    def group(i: ufl.Integral) -> str:
-        return repr((i.integral_type(), i.subdomain_id(), sorted(i.metadata().items())))
-
-    degrees: dict[str, int] = {}
-    for i in form.integrals():
-        degree = int(np.max(estimate_total_polynomial_degree(lowered(i.integrand()))))
-        degree += int(np.max(compute_integrand_scaling_factor(i)[1]))
-        degrees[group(i)] = max(degrees.get(group(i), 0), degree)
+    The integrals of each kind must share their subdomain data, as `measures.with_regions` leaves
+    them.
+    """
+    regions = {i.integral_type(): i.subdomain_data() for i in form.integrals()}
+    merged = group_form_integrals(preprocess_form(form, False), form.ufl_domains(), False)
     return ufl.Form(
         [
-            i.reconstruct(metadata={"quadrature_degree": degrees[group(i)]} | i.metadata())
-            for i in form.integrals()
+            integral.reconstruct(
+                subdomain_id="everywhere" if tag == "otherwise" else tag,
+                subdomain_data=regions[integral.integral_type()],
+            )
+            for integral in merged.integrals()
+            for tag in integral.subdomain_id()
         ]
     )
 

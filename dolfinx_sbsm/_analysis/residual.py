@@ -1,20 +1,23 @@
 """The ways in which a user may state F, each as one residual form."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.compute_form_data import preprocess_form
 from ufl.algorithms.formtransformations import compute_form_arities
 from ufl.classes import CoefficientDerivative, Expr
 from ufl.equation import Equation
 
 from .._inputs.inputs import RandomInput
 from .checks import holds
-from .integrals import with_degrees
 from .rewriting import rewritten
+from .scalars import components
 
 
 def unknown_functions(u: object) -> list[fem.Function]:
@@ -42,14 +45,27 @@ def unknown_functions(u: object) -> list[fem.Function]:
     return checked
 
 
-def residual_form(F: object, u: Sequence[fem.Function]) -> tuple[ufl.Form, dict[ufl.Argument, int]]:
-    """F(u; v) in the Functions u, and the block of each of its test functions.
+class Term(NamedTuple):
+    """One of the residuals, equations or blocks that F lists, in the Functions u.
 
-    Two blocks may share a space, and so a test function. Each therefore gets one of its own.
+    Two blocks may share a space, and so a test function. Here that of block i has the part i.
+
+    Attributes:
+        whole: As a residual.
+        forms: Those that sum to it, and that DOLFINx would compile one by one, each with quadrature
+            rules of its own: the sides of an equation, and their blocks.
     """
+
+    whole: ufl.Form
+    forms: list[ufl.Form]
+
+
+def residual_terms(F: object, u: Sequence[fem.Function]) -> list[Term]:
+    """The terms whose sum is F(u; v)."""
     tests = [ufl.Argument(f.function_space, 0, i) for i, f in enumerate(u)]
-    integrals = []
-    for form, row, column, equation in _terms(F, len(u)):
+    terms = []
+    for sides, row, column, equation in _terms(F, len(u)):
+        form = ufl.Form([i for side in sides for i in side.integrals()])
         arguments = extract_type(form, ufl.Argument)
         trials = [a for a in arguments if a.number() > 0]
         if len(trials) == len(arguments) and form.integrals():
@@ -62,13 +78,39 @@ def residual_form(F: object, u: Sequence[fem.Function]) -> tuple[ufl.Form, dict[
             a: u[_block(a, u, column)] if a.number() else tests[_block(a, u, row)]
             for a in arguments
         }
-        own = with_degrees(form) if len(u) > 1 else form  # DOLFINx compiles each block alone
-        integrals += [i.reconstruct(_renamed(i.integrand(), mapping)) for i in own.integrals()]
-    return ufl.Form(integrals), {test: i for i, test in enumerate(tests)}
+        forms = [_renamed(block, mapping) for side in sides for block in _blocks(side)]
+        terms.append(Term(_renamed(form, mapping), forms))
+    return terms
 
 
-def _renamed(integrand: Expr, mapping: dict[ufl.Argument, Expr]) -> Expr:
-    return rewritten(integrand, lambda e: mapping.get(e, e) if isinstance(e, ufl.Argument) else e)
+def _renamed(form: ufl.Form, mapping: dict[ufl.Argument, Expr]) -> ufl.Form:
+    def rule(e: Expr) -> Expr:
+        return mapping.get(e, e) if isinstance(e, ufl.Argument) else e
+
+    return ufl.Form([i.reconstruct(rewritten(i.integrand(), rule)) for i in form.integrals()])
+
+
+def _blocks(form: ufl.Form) -> list[ufl.Form]:
+    """The blocks of a form on a `ufl.MixedFunctionSpace`; any other form is one block."""
+    arguments = extract_type(form, ufl.Argument)
+    if not arguments or any(a.part() is None for a in arguments):
+        return [form]
+    # extract_blocks drops or repeats any term that is not linear. UFL can check for that only
+    # with one argument of each number.
+    one = {a.number(): a for a in arguments}
+    joined = {
+        a: components(one[a.number()])[0] * ufl.Coefficient(a.ufl_function_space())
+        for a in arguments
+    }
+    try:
+        check_form_arity(
+            _renamed(preprocess_form(form, False), joined), [one[n] for n in sorted(one)]
+        )
+    except ArityMismatch:
+        return [form]
+    rows = ufl.extract_blocks(form)
+    blocks = rows if len(one) == 1 else [block for row in rows for block in row]
+    return [block for block in blocks if block is not None]
 
 
 def is_eigenproblem(F: object) -> bool:
@@ -82,8 +124,8 @@ def is_eigenproblem(F: object) -> bool:
     )
 
 
-def _terms(F: object, count: int) -> Iterator[tuple[ufl.Form, int | None, int | None, bool]]:
-    """The forms that sum to F, each with its block row and column, and whether in an equation."""
+def _terms(F: object, count: int) -> Iterator[tuple[list[ufl.Form], int | None, int | None, bool]]:
+    """Each term's signed sides, its block row and column, and whether it is in an equation."""
     if not isinstance(F, list | tuple):
         yield from _sides(F, None)
     elif len(F) == 2 and all(isinstance(side, list | tuple) for side in F):
@@ -95,9 +137,9 @@ def _terms(F: object, count: int) -> Iterator[tuple[ufl.Form, int | None, int | 
                 f"{count}, as u has {count} blocks. Write None for a block that is zero."
             )
         for i, (row, load) in enumerate(zip(rows, loads, strict=True)):
-            yield from ((_form(a), i, j, True) for j, a in enumerate(row) if not _is_zero(a))
+            yield from (([_form(a)], i, j, True) for j, a in enumerate(row) if not _is_zero(a))
             if not _is_zero(load):
-                yield -_form(load), i, None, True
+                yield [-_form(load)], i, None, True
     elif len(F) != count:
         raise ValueError(
             f"F lists {len(F)} forms, and u has {count} block(s). Pass one residual and one "
@@ -108,11 +150,11 @@ def _terms(F: object, count: int) -> Iterator[tuple[ufl.Form, int | None, int | 
             yield from _sides(block, i)
 
 
-def _sides(F: object, row: int | None) -> Iterator[tuple[ufl.Form, int | None, None, bool]]:
+def _sides(F: object, row: int | None) -> Iterator[tuple[list[ufl.Form], int | None, None, bool]]:
     if not isinstance(F, Equation):
-        yield _form(F), row, None, False
+        yield [_form(F)], row, None, False
     else:
-        yield _form(F.lhs) if _is_zero(F.rhs) else _form(F.lhs) - _form(F.rhs), row, None, True
+        yield [_form(F.lhs), *([] if _is_zero(F.rhs) else [-_form(F.rhs)])], row, None, True
 
 
 def _is_zero(form: object) -> bool:

@@ -5,7 +5,7 @@ from typing import NoReturn
 
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr, Label, Variable
+from ufl.classes import Expr, Label, Variable, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .rewriting import rewritten
@@ -66,6 +66,8 @@ def replace_dt(expression: Expr, orders: Sequence[Sequence[Expr]], timed: Sequen
 
 
 def _chain_rule(marked: Expr, orders: Sequence[Sequence[Expr]], timed: Sequence[Expr]) -> Expr:
+    if isinstance(marked, Zero):  # the trial function of another block
+        return marked
     nodes = list(unique_pre_traversal(marked))
     inner = ufl.replace(marked, {n: ufl.as_ufl(1) for n in nodes if isinstance(n, Marker)})
 

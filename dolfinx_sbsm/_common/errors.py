@@ -14,6 +14,6 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked for, or its accuracy is not known."""
 
 
-def warn(message: str) -> None:
-    """Issue an `AccuracyWarning` that points at the user's line."""
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(_PACKAGE,))
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Issue a warning that points at the user's line."""
+    warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))

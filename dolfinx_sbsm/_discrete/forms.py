@@ -14,7 +14,7 @@ from ufl.classes import Expr
 from .._analysis import checks
 from .._analysis.deformation import Deformation
 from .._analysis.displacement import on_nodes
-from .._analysis.integrals import Integrand, integrand_of, pin_quadrature
+from .._analysis.integrals import Integrand, grouped, integrand_of, pin_quadrature
 from .._analysis.measures import single_points_apart, with_regions
 from .._analysis.time_derivative import replace_dt
 from .._common.errors import warn
@@ -158,12 +158,16 @@ class Forms:
         return self.deformation.interpolated(value, V.ufl_element()) if self.deformation else value
 
     def _pinned(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
-        form = with_regions(form, self.space.V.mesh, self.snapshot.tags)
-        integrals = [
-            i.reconstruct(self._replaced(i.integrand(), mapping)) for i in form.integrals()
-        ]
-        form = single_points_apart(pin_quadrature(ufl.Form(integrals)), self.space.V.mesh)
+        form = single_points_apart(grouped(self._with_rules(form, mapping)), self.space.V.mesh)
         return self.deformation.form(form) if self.deformation else form
+
+    def _with_rules(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
+        # Pinned first: as a part of the joint Function, a block has the degree of the highest.
+        return self._in_stand_ins(pin_quadrature(form), mapping)
+
+    def _in_stand_ins(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
+        integrals = with_regions(form, self.space.V.mesh, self.snapshot.tags).integrals()
+        return ufl.Form([i.reconstruct(self._replaced(i.integrand(), mapping)) for i in integrals])
 
     def adopt(self, output: Expr | ufl.Form, what: str) -> Expr | ufl.Form:
         """A user's 0-form or expression in the stand-ins, with `Dt` expanded. Collective.

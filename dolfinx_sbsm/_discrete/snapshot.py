@@ -31,6 +31,7 @@ class Posed:
         history: Each history variable, with what it becomes after a step.
         nullspace: For each vector of the kernel, one Function per block.
         deformation: The displacement of the domain, or None.
+        terms: The residuals that F lists, as written: see `residual.Term.whole`.
     """
 
     form: ufl.Form
@@ -44,6 +45,7 @@ class Posed:
     history: dict[fem.Function, Expr]
     nullspace: list[list[fem.Function]]
     deformation: Expr | None
+    terms: list[ufl.Form]
 
     def expressions(self) -> list[Expr | ufl.Form]:
         """F, and every value that is given as UFL."""

@@ -8,9 +8,11 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Expr
 
 from .._analysis.scalars import components
+from .._analysis.time_derivative import replace_dt
 from .._common.spaces import cell_dofs, local_size
 from .._samples.arrays import Array
 from .data import Condition, Prescription
@@ -67,6 +69,17 @@ class Unknown:
         """One expression for each block, as one with the shape of V's values."""
         flat = [c for value in values for c in components(value)]
         return ufl.as_vector(flat) if len(self.blocks) > 1 else values[0]
+
+    def without_dt(self, form: ufl.Form, timed: Sequence[Expr]) -> ufl.Form:
+        """A form with each `Dt` expanded. `timed` is whatever else varies in time."""
+        return map_integrands(lambda e: replace_dt(e, self.orders, timed), form)
+
+    def sum(self, forms: Sequence[ufl.Form]) -> ufl.Form:
+        """Residuals in the blocks' test functions, as one in the test function of V."""
+        parts = self.split(ufl.TestFunction(self.V))
+        tests = {ufl.Argument(b.space, 0, i): parts[i] for i, b in enumerate(self.blocks)}
+        integrals = (i for form in forms for i in form.integrals())
+        return ufl.Form([i.reconstruct(ufl.replace(i.integrand(), tests)) for i in integrals])
 
     def vector(self, functions: Sequence[fem.Function]) -> Array:
         """The dofs on V of one Function for each block."""

@@ -195,7 +195,8 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
     """
     if isinstance(problem, StochasticEigenproblem):
         pair = freeze_pair(problem)
-        expansion, facts, ensemble = storage.load(path, comm, pair.a, pair.m)
+        expansion, facts, ensemble, sides = storage.load(path, comm, pair.a, pair.m)
+        pair = pair._replace(a=sides[0], m=sides[1])
         assert isinstance(expansion, Eigenexpansion)
         if expansion.spectrum.count != problem.count:
             raise storage.different(path, f"it has count={expansion.spectrum.count}")
@@ -204,7 +205,8 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
             Eigenbody(expansion, facts, ensemble, pair.a, (None, None), solve, pair)
         )
     model = None if problem is None else freeze(check_problem(problem))
-    expansion, facts, ensemble = storage.load(path, comm, model)
+    expansion, facts, ensemble, models = storage.load(path, comm, model)
+    model = models[0] if models else None
     if isinstance(expansion, Eigenexpansion):
         return Eigensolution(Eigenbody(expansion, facts, ensemble, None, (None, None)))
     again = None if model is None else Run(model, Settings(rtol=facts.rtol)).solve

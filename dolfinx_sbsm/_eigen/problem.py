@@ -89,7 +89,7 @@ class StochasticEigenproblem(Statement):
     def _pair(self) -> Eigenmodel:
         snapshot = self._frozen().snapshot
         if not self._both or self._both[0].snapshot is not snapshot:
-            both = [Forms(replace(self._posed, form=side), snapshot) for side in self._sides]
+            both = [Forms(replace(self._posed, form=f, terms=[f]), snapshot) for f in self._sides]
             for name, forms in zip("am", both, strict=True):
                 _check_symmetry(Model(forms), name)
             self._both = both

@@ -11,6 +11,7 @@ from ufl.equation import Equation
 
 from .._analysis import checks, residual
 from .._analysis.displacement import checked_displacement
+from .._analysis.integrals import pin_quadrature
 from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
 from .._common.parallel import anywhere, together
@@ -78,7 +79,8 @@ class Statement:
         correlation: Correlations | None = None,
     ) -> None:
         functions = residual.unknown_functions(u)
-        form, tests = residual.residual_form(F, functions)
+        terms = residual.residual_terms(F, functions)
+        form = ufl.Form([i for term in terms for i in term.whole.integrals()])
         unknown = Unknown(functions, isinstance(u, list | tuple))
         self.comm = unknown.V.mesh.comm
         if t is not None and (
@@ -115,14 +117,8 @@ class Statement:
             )
 
         timed = [t, *updates, *(one for one in self.inputs if one._kind == "process")]
-        parts = unknown.split(ufl.TestFunction(unknown.V))
-        joined = {test: parts[i] for test, i in tests.items()}
-        form = ufl.Form(
-            [
-                i.reconstruct(ufl.replace(replace_dt(i.integrand(), unknown.orders, timed), joined))
-                for i in form.integrals()
-            ]
-        )
+        forms = [unknown.without_dt(one, timed) for term in terms for one in term.forms]
+        form = unknown.sum([pin_quadrature(one) for one in forms])
         updates = {f: replace_dt(e, unknown.orders, timed) for f, e in updates.items()}
         order = _order([form], unknown)
         if _order(list(updates.values()), unknown) > order:
@@ -149,6 +145,7 @@ class Statement:
             updates,
             [] if nullspace is None else arguments.kernel(nullspace, unknown),
             deformation,
+            [term.whole for term in terms],
         )
         self._forms = Forms(self._posed, self._snapshot())
         if self.times is None and residual.is_eigenproblem(F):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._common.cells import bounding_box, cell_nodes, owned_cells
+from .._common.errors import warn
 from .._common.parallel import total
 from .._common.spaces import cell_dofs
 from .._discrete.model import Model
@@ -18,6 +20,7 @@ from .._inputs.sketch import same_sketch, sketch, spanning
 from .._samples import graph
 from .._samples.arrays import Array, Batch
 from .._samples.graph import Node, Symbol
+from .former_quadrature import with_former_quadrature
 
 _SAME = 1e-7
 """Another partition moves the numbers by less than this share."""
@@ -62,16 +65,20 @@ class Fingerprint:
 
     def matches(self, model: Model, modes: Array) -> bool:
         """Whether the model gives the same fingerprint. Collective."""
+        if not self.same_residuals(model, modes):
+            return False
+        switches = _switches(model)
+        return switches.shape == self.switches.shape and np.allclose(
+            switches, self.switches, rtol=_SAME, atol=0, equal_nan=True
+        )
+
+    def same_residuals(self, model: Model, modes: Array) -> bool:
+        """Whether it matches but for the switches, which are listed by integral. Collective."""
         if not same_sketch(self.inputs, sketch(model.forms.inputs)):
             return False
-        residuals, switches = (
-            _residuals(model, modes, self.samples, self.state)[0],
-            _switches(model),
-        )
-        return (
-            (residuals.shape, switches.shape) == (self.residuals.shape, self.switches.shape)
-            and bool((np.abs(residuals - self.residuals) <= _SAME * self.scales).all())
-            and np.allclose(switches, self.switches, rtol=_SAME, atol=0, equal_nan=True)
+        residuals = _residuals(model, modes, self.samples, self.state)[0]
+        return residuals.shape == self.residuals.shape and bool(
+            (np.abs(residuals - self.residuals) <= _SAME * self.scales).all()
         )
 
 
@@ -213,3 +220,30 @@ class FirstFingerprint:
             np.linalg.norm(tested - self.residual) <= _SAME * np.linalg.norm(self.residual)
             and abs(size - self.size) <= _SAME * self.size
         )
+
+    same_residuals = matches
+
+
+def solved_models(
+    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[Model], modes: Array
+) -> Sequence[Model] | None:
+    """The models with the quadrature that a file was solved with; None for another problem's file.
+
+    An eigenproblem has two fingerprints and two models, and any other problem has one. Collective.
+    """
+    pairs = list(zip(prints, models, strict=True))
+    if all(known.matches(model, modes) for known, model in pairs):
+        return models
+    former = [with_former_quadrature(model) for model in models]
+    if not all(known.matches(model, modes) for known, model in zip(prints, former, strict=True)):
+        return None
+    if all(known.same_residuals(model, modes) for known, model in pairs):
+        return models
+    # No AccuracyWarning: the solution is as accurate as it says, for the problem that it solves.
+    warn(
+        "This file was solved with the quadrature degrees of an earlier release, which for this "
+        "problem are not those of DOLFINx. Its values, outputs and predictions keep them, and so "
+        "may differ from plain DOLFINx solves by more than its errors say. Solve it again.",
+        UserWarning,
+    )
+    return former

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import stat
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -25,6 +25,7 @@ from .._samples.sources import Drawn, Given, Source
 from . import records
 from .ensemble import Ensemble
 from .expansion import Expansion, Facts
+from .fingerprint import solved_models
 from .layout import Layout, gathered
 from .schema import FORMAT, RECORDS, VERSION
 from .spectrum import Eigenexpansion
@@ -207,8 +208,11 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 
 def load(
     path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None, m: Model | None = None
-) -> tuple[Expansion, Facts, Ensemble]:
-    """Read on every rank, mode by mode. An eigenproblem has `model` for a, and m. Collective."""
+) -> tuple[Expansion, Facts, Ensemble, Sequence[Model]]:
+    """Read on every rank, mode by mode. An eigenproblem has `model` for a, and m. Collective.
+
+    The models are given back with the quadrature rules that the file was solved with.
+    """
     path, forms = Path(path), None if model is None else model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
@@ -248,15 +252,17 @@ def load(
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in [*modes, *(held_out.errors if held_out else ())]:
         halo.share(row)
-    prints = [(fingerprint, model), *([(spectrum.fingerprint, m)] if spectrum else [])]
-    if not all(known.matches(side, modes) for known, side in prints if side is not None):
+    prints = [fingerprint, *([spectrum.fingerprint] if spectrum else [])]
+    given = [side for side in (model, m) if side is not None]
+    models = solved_models(prints, given, modes) if given else ()
+    if models is None:
         raise different(path, "its form, its data or its random inputs differ")
     ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
     ensemble.outside, ensemble.recipe = outcome["outside"], samples
     ensemble.declared = declared or ()
     parts = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()
     expansion = Eigenexpansion(*parts, spectrum=spectrum) if spectrum else Expansion(*parts)
-    return expansion, outcome["facts"], ensemble
+    return expansion, outcome["facts"], ensemble, models
 
 
 def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:
