@@ -160,16 +160,16 @@ class LinearSolver:
         self.definite, self.diagonal = count in (positive, negative), summed / max(count, 1)
         self._free_count = int(count)
         database = PETSc.Options()
-        method, kind = (
+        method, kind, package = (
             self._options.get(name, database.getString(self._prefix + name, ""))
-            for name in ("ksp_type", "pc_type")
+            for name in ("ksp_type", "pc_type", petsc_defaults.PACKAGE)
         )
-        defaults = petsc_defaults.direct(self._model, self.definite)
+        defaults = petsc_defaults.direct(self._model, self.definite, package)
         if kind in ("lu", "cholesky"):
             defaults.pop("pc_type")
         elif kind or method not in ("", "preonly"):
             defaults = {}
-        elif not method and positive == count:
+        elif not method and not package and positive == count:
             iterative = petsc_defaults.multigrid(self._model, self.matrix)
             self._own_multigrid, defaults = bool(iterative), iterative or defaults
         defaults = {n: v for n, v in defaults.items() if not database.hasName(self._prefix + n)}
@@ -325,6 +325,7 @@ class LinearSolver:
                 if self._space.global_size * loads.shape[1] > _KEPT_BLOCK:
                     self._free_blocks()
         except PETSc.Error as error:
+            petsc_defaults.check_available(error)
             raise SolverError(f"PETSc failed in a linear solve. {SINGULAR}\n{error}") from None
         code = cast(int, ksp.getConvergedReason())
         if anywhere(self._model.comm, code < 0 or not np.isfinite(out).all()):

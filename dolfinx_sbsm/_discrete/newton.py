@@ -12,6 +12,7 @@ from .._common.parallel import anywhere, total
 from .._samples.arrays import Array
 from .linear_solver import SINGULAR, LinearSolver, reason_name
 from .model import Model
+from .petsc_defaults import check_available
 from .schemes import combine
 
 type Stage = Sequence[Array | None]
@@ -332,6 +333,7 @@ class _Run:
         except PETSc.Error as error:
             if isinstance(error.__cause__, KeyboardInterrupt | ValueError):
                 raise error.__cause__ from None
+            check_available(error)
             raise SolverError(f"PETSc failed in Newton's method:\n{error}") from error
         finally:
             line.setType(kind)

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from .._common.cells import bounding_box
 from .._common.parallel import total
 from .._common.spaces import cell_dofs
 from .model import Model
@@ -24,6 +25,11 @@ _FRONT = 0.07
 Multigrid takes hundreds of steps for one that bends, and the modes take hundreds of solves."""
 _MOST_LAYERS = 120
 """However slender the solid, its factors then hold about this many cuts."""
+PACKAGE = "pc_factor_mat_solver_type"
+_PIVOTING = ("mumps", "superlu_dist", "superlu")
+"""The packages that a default factorisation may use, the best first."""
+_UNAVAILABLE = (56, 86, 92)
+"""PETSc's codes for an unsupported operation, an unknown type and a missing factorisation."""
 
 
 def given(options: Mapping[str, object] | None, model: Model) -> dict[str, object]:
@@ -38,6 +44,19 @@ def given(options: Mapping[str, object] | None, model: Model) -> dict[str, objec
     return named
 
 
+def check_available(error: PETSc.Error) -> None:
+    """Raise `ValueError` if a solve failed because PETSc lacks the solver, whatever the matrix."""
+    if error.ierr not in _UNAVAILABLE:
+        return
+    named = re.search(r"solver type (\w+) for factorization type (\w+)", str(error))
+    what = "the {1} factorisation of {0}".format(*named.groups()) if named else "this solver"
+    found = ["petsc (on one rank)", *filter(PETSc.Sys.hasExternalPackage, _PIVOTING)]
+    raise ValueError(
+        f"This PETSc does not provide {what} for this matrix. Choose another pc_type or {PACKAGE} "
+        f"in petsc_options: its packages include {', '.join(found)}.\n{error}"
+    ) from None
+
+
 def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     """Name the parts of a mixed space "0", "1", ... for PCFIELDSPLIT."""
     V, first = space.V, matrix.getOwnershipRange()[0]
@@ -49,17 +68,23 @@ def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         part.destroy()
 
 
-def direct(model: Model, definite: bool) -> dict[str, object]:
-    """A factorisation. `definite` says whether the diagonal has one sign."""
+def direct(model: Model, definite: bool, package: object = None) -> dict[str, object]:
+    """A factorisation. `definite` says whether the diagonal has one sign.
+
+    `package` is the one that the user names, if any.
+    """
     branches = model.steady_state and not model.linear
     # PETSc's own LU does not pivot, and is much the fastest on small matrices.
     safe = definite and (model.symmetric or not model.steady_state)
     if model.comm.size == 1 and safe and model.space.global_size < _NATIVE_LU_DOFS:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
+    package = package or next(filter(PETSc.Sys.hasExternalPackage, _PIVOTING), "petsc")
+    if package != "mumps":  # most others have no L D Lᵀ
+        return {"ksp_type": "preonly", "pc_type": "lu", PACKAGE: package}
     options: dict[str, object] = {
         "ksp_type": "preonly",
         "pc_type": "cholesky" if model.symmetric and (definite or branches) else "lu",
-        "pc_factor_mat_solver_type": "mumps",
+        PACKAGE: "mumps",
         "mat_mumps_icntl_14": 40 if definite else 200,
     }
     # To tell branches apart, MUMPS must count every negative pivot and give the determinant.
@@ -112,7 +137,9 @@ def _front(space: Space) -> float:
 
 
 def _attach_rigid_motions(V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
-    x = V.tabulate_dof_coordinates()
+    low, high = bounding_box(V.mesh)
+    # About a far origin, or in small units, the rotations would be lost in rounding.
+    x = (V.tabulate_dof_coordinates() - (low + high) / 2) / (high - low).max()
     vectors = [la.vector(V.dofmap.index_map, bs=3) for _ in range(6)]
     for axis, unit in enumerate(np.eye(3)):
         vectors[axis].array[axis::3] = 1

@@ -9,10 +9,11 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from .._common.errors import SolverError
+from .._common.errors import SolverError, warn
 from .._common.parallel import deferred_interrupts, poll, total
 from .._common.resources import blas_threads, cores
 from .._discrete.model import Realizations
+from .._discrete.petsc_defaults import PACKAGE
 from .._outputs.monte_carlo import PetscOptions
 from .._samples.arrays import Array, Batch
 from .problem import Eigenmodel
@@ -181,6 +182,21 @@ class Factor:
         return self._matrices.columnwise(self.pc.matApply, loads)
 
 
+def _check_package(given: dict[str, object], database: PETSc.Options) -> None:
+    """Eigenvalues are counted by the signs of MUMPS's pivots, so no other package will do."""
+    if not PETSc.Sys.hasExternalPackage("mumps"):
+        raise NotImplementedError(
+            "Eigenproblems need MUMPS, and this PETSc was built without it. Install one that has "
+            "it, such as that of conda-forge, Debian or the DOLFINx image."
+        )
+    for name in (PACKAGE, f"st_{PACKAGE}"):
+        if (package := given.get(name, database.getString(name, "mumps"))) != "mumps":
+            warn(
+                f"{name}={package!r} is not used, whether or not this PETSc has that package: an "
+                "eigenproblem is always factorised by MUMPS. Leave the option out."
+            )
+
+
 @contextmanager
 def assembled(model: Eigenmodel, options: PetscOptions) -> Iterator[Matrices]:
     """`Matrices`, with threads, Ctrl-C and PETSc's options in hand. Collective."""
@@ -191,6 +207,7 @@ def assembled(model: Eigenmodel, options: PetscOptions) -> Iterator[Matrices]:
         name: value for name, value in _MUMPS.items() if not database.hasName(name)
     }
     given |= {name.lstrip("-"): value for name, value in (options[0] or {}).items()}
+    _check_package(given, database)
     with deferred_interrupts(comm), blas_threads(cores(comm)), ExitStack() as stack:
         for name, value in given.items():
             if database.hasName(name):
