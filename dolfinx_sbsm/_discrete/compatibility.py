@@ -1,15 +1,18 @@
 """A singular operator has a solution only for loads that do no work on its null space."""
 
+from collections.abc import Callable
+
 import numpy as np
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
 from .._common.parallel import poll, total
 from .._samples import graph
-from .._samples.arrays import spans
+from .._samples.arrays import Batch, select, spans
 from .._samples.sources import BLOCK, Source
 from .data import Interpolant
 from .model import Model, Realizations
+from .nullspace import NullSpace
 from .settling import Gauge
 
 _IMBALANCE = 1e-4
@@ -24,16 +27,16 @@ _ROUGH_SAMPLES = 1024
 """So many are searched for a load that switches. Rarer ones are left to their full solves."""
 
 
-def unbalanced(model: Model, samples: Realizations, column: int) -> bool:
+def unbalanced(model: Model, kernel: NullSpace, sample: Realizations) -> bool:
     """Whether Nᵀ F is not zero at some row. It does not depend on the state. Collective."""
     forms, space = model.forms, model.space
-    vectors, gauge = forms.nullspace.vectors[: space.owned], Gauge(space)
+    vectors, gauge = kernel.vectors[: space.owned], Gauge(space)
     noise = space.halo.share(np.random.default_rng(0).standard_normal(space.size)) * ~forms.fixed
     forms.history.load(forms.history.start())
     for j, row in enumerate(model.rows):
         if row.kind == "stage" and row.level is not None:
-            x = np.where(forms.fixed, model.data(j, samples.one(column))[:, 0], forms.guess)
-            samples.load(column, j)
+            x = np.where(forms.fixed, model.data(j, sample)[:, 0], forms.guess)
+            sample.load(0, j)
             model.load_state([x + _JITTER * gauge.sizes(x)[0, space.field] * noise, None, None])
             loads = space.halo.gather(model.assemble_residual(np.zeros(space.size)))[: space.owned]
             net, gross = total(space.comm, [loads @ vectors, np.abs(loads) @ np.abs(vectors)])
@@ -42,8 +45,13 @@ def unbalanced(model: Model, samples: Realizations, column: int) -> bool:
     return False
 
 
-def count_incompatible(model: Model, source: Source) -> tuple[int, int]:
-    """How many samples are `unbalanced`, and how many of the first were looked at. Collective."""
+def count_incompatible(
+    model: Model, source: Source, kernel_of: Callable[[Batch], NullSpace]
+) -> tuple[int, int]:
+    """How many samples are `unbalanced`, and how many of the first were looked at. Collective.
+
+    `kernel_of` gives the null space of one sample's matrix, which a deformed domain needs.
+    """
     forms = model.forms
     most = min(
         source.count, max(BLOCK, _COUNTED_DOFS // (len(model.rows) * model.space.global_size))
@@ -52,10 +60,16 @@ def count_incompatible(model: Model, source: Source) -> tuple[int, int]:
     count = 0
     for span in spans(most, _SMOOTH_SAMPLES):
         poll(model.comm)
-        samples = Realizations(forms, source.rows(span))
-        count += sum(unbalanced(model, samples, column) for column in range(samples.count))
-        if not count and (smooth or span.stop >= _ROUGH_SAMPLES):
-            return 0, span.stop
+        batch, factorised = source.rows(span), False
+        samples = Realizations(forms, batch)
+        for n in range(samples.count):
+            kernel = forms.nullspace
+            if kernel.moves:
+                kernel = kernel_of(select(batch, slice(n, n + 1)))
+                factorised |= kernel is not forms.nullspace
+            count += unbalanced(model, kernel, samples.one(n))
+        if factorised or (not count and (smooth or span.stop >= _ROUGH_SAMPLES)):
+            return count, span.stop
     return count, most
 
 

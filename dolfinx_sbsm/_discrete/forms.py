@@ -83,7 +83,9 @@ class Forms:
             self.roles,
         )
         self._compile_data()
-        self.nullspace = NullSpace(self.space, snapshot.nullspace, self.fixed)
+        self.nullspace = NullSpace(
+            self.space, snapshot.nullspace, self.fixed, self.deformation is not None
+        )
 
     def _make_stand_ins(self) -> None:
         posed, V = self._posed, self.space.V

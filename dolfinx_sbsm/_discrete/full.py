@@ -21,6 +21,7 @@ from .linear_solver import LinearSolver
 from .marching import Start, follow, march
 from .model import Model, Realizations
 from .newton import RowEquation, Stage, newton
+from .nullspace import NullSpace
 from .stability import check_step, is_explicit
 
 _TAILS = (1e-3, 1 - 1e-3)
@@ -116,14 +117,18 @@ class FullSolver:
         """Refuse loads that the null space does not allow, and say in how many samples."""
         model = self.model
         if model.forms.nullspace.count:
-            count, seen = count_incompatible(model, source)
+            count, seen = count_incompatible(model, source, self._kernel_of)
             if count:
-                # A wrong null space makes any load seem so, and its matrix says that.
-                equation, last = self.equation(self._centre), len(model.rows) - 1
-                row = RowEquation.after(model, self.solver, equation, last, [None] * 3)
-                row.load_jacobian(model.forms.guess)
+                self._kernel_of(self._centre)  # a wrong null space makes any load seem so
                 first = "the first " * (seen < source.count)
                 raise refusal(f"{count} of {first}{seen} samples")
+
+    def _kernel_of(self, sample: Batch) -> NullSpace:
+        """The null space, checked against a sample's matrix."""
+        model, last = self.model, len(self.model.rows) - 1
+        row = RowEquation.after(model, self.solver, self.equation(sample), last, [None] * 3)
+        row.load_jacobian(model.forms.guess)
+        return self.solver.nullspace
 
     def solve(
         self, equation: SampleEquation, guess: Array | None = None, near: Array | None = None
@@ -152,7 +157,9 @@ class FullSolver:
         if self._first:
             self.solver.check_regular()
         self._first = False
-        if model.forms.nullspace.count and unbalanced(model, equation.sample, 0):
+        if model.forms.nullspace.count and unbalanced(
+            model, self.solver.nullspace, equation.sample
+        ):
             raise refusal("a sample")
         return x
 
@@ -164,7 +171,7 @@ class FullSolver:
         for guess in guesses:
             attempt = newton(self._row(equation), guess, None, search=True)
             if not attempt.failure and like.inertia in (None, attempt.inertia):
-                return self.model.forms.nullspace.orthogonal(attempt.x)[None]
+                return self._row(equation).orthogonal(attempt.x)[None]
         return None
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Mapping
+from contextlib import closing
 from typing import Any, Self, cast
 
 from mpi4py import MPI
@@ -17,14 +18,13 @@ from .._samples.arrays import Array, spans
 from . import petsc_defaults
 from .factors import Factors, negative_pivots
 from .model import Model
+from .pinning import Pinning
 from .settling import Gauge
 
 _FALLBACK_DOFS = (2_000_000, 200_000)
 """Per rank, in 2D and in 3D: up to here a factorisation may replace a multigrid that failed."""
 _KEPT_BLOCK = 2**16
 """Smaller blocks of loads take longer to make than to solve, so they are kept."""
-_NULL = 1e-8
-"""A null vector may leave this share of a row's terms, by rounding and quadrature."""
 _NO_DIGITS = 1e-3
 """A refinement above this share of a solution marks a singular matrix."""
 SINGULAR = (
@@ -46,6 +46,7 @@ class LinearSolver:
 
     Attributes:
         held: The local dofs that a solve leaves at zero: Dirichlet dofs, and the null space's.
+        nullspace: The kernel of the matrix that was last loaded.
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
         diagonal: That diagonal's mean.
         direct: Whether solves are by factorisation.
@@ -55,7 +56,7 @@ class LinearSolver:
     def __init__(
         self, model: Model, options: Mapping[str, object] | None, prefix: str | None
     ) -> None:
-        self._model, self._space, self._nullspace = model, model.space, model.forms.nullspace
+        self._model, self._space, self.nullspace = model, model.space, model.forms.nullspace
         self._options = petsc_defaults.given(options, model)
         self._prefix = prefix or f"sbsm{next(_prefixes)}_"
         self._previous: dict[str, str | None] = {}
@@ -63,7 +64,7 @@ class LinearSolver:
         self.configured = self.direct = self._own_multigrid = self._gauged = False
         self.definite, self.diagonal, self._free_count = False, 0.0, 0
         self.searching = True
-        self.held = model.forms.fixed | self._nullspace.pinned
+        self.held = model.forms.fixed | self.nullspace.pinned
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
@@ -118,37 +119,22 @@ class LinearSolver:
         self.matrix.zeroEntries()
         assemble(self.matrix)
         self.matrix.assemble()
-        if self._nullspace.count:
+        if self.nullspace.count:
             self._pin()
         self._key = key
         if not self.configured:
             self._configure()
-        if keep and self.direct:
+        if keep and self.direct and not self.nullspace.moves:
             self._factors.keep(key, self.ksp, self.matrix)
             self._active = self._factors.get(key) or self.ksp
 
     def _pin(self) -> None:
-        """Check that the null space is the matrix's, from both sides, and then take it away."""
-        owned = self._space.owned
-        for k, vector in enumerate(self._nullspace.vectors.T):
-            self._x.array_w[:] = vector[:owned]
-            for multiply, fault in (
-                (self.matrix.mult, "is not in the null space of F's Jacobian. Leave it out"),
-                (
-                    self.matrix.multTranspose,
-                    "is in the null space of F's Jacobian, but not in that of its transpose. Fix "
-                    "u by a Dirichlet condition on one dof instead",
-                ),
-            ):
-                multiply(self._x, self._b)
-                (share,) = self.gauge.shares(self.gauge.sizes(vector)[0], self._b.array_r)
-                if _NULL < share < np.inf:
-                    raise ValueError(f"Vector {k} of nullspace {fault}.")
-        rows = np.flatnonzero(self._nullspace.pinned[:owned]) + self.matrix.getOwnershipRange()[0]
-        self.matrix.getDiagonal(self._x)
-        diagonal = self._x.array_r[self._nullspace.pinned[:owned]].sum()
-        diagonal = float(total(self._model.comm, diagonal)) / self._nullspace.count
-        self.matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal or 1.0)
+        """Make the matrix regular, and `nullspace` its kernel."""
+        with closing(Pinning(self._model, self.matrix)) as pinning:
+            if not self.configured:
+                self._configure()
+            accuracy = 0.0 if self.direct else self.ksp.getTolerances()[0]
+            self.nullspace = pinning.kernel(self.solve_held, accuracy)
 
     def _configure(self) -> None:
         comm = self._model.comm
@@ -226,7 +212,7 @@ class LinearSolver:
             return 0 if self.ksp.getType() == "cg" else None  # CG stops if it is indefinite
         count, exact = negative_pivots(self.ksp.getPC(), self._x)
         if count is not None and self.definite and self.diagonal < 0:
-            count = self._free_count + self._nullspace.count - count
+            count = self._free_count + self.nullspace.count - count
         return count if count is None or (exact and self._model.symmetric) else count % 2
 
     def solve(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
@@ -235,8 +221,8 @@ class LinearSolver:
         The results are orthogonal to the null space. The default multigrid may stop at the
         relative `accuracy`, for results that only steer.
         """
-        balanced = self._nullspace.compatible(loads)
-        return self._nullspace.orthogonal(self.solve_held(balanced, transposed, accuracy))
+        balanced = self.nullspace.compatible(loads)
+        return self.nullspace.orthogonal(self.solve_held(balanced, transposed, accuracy))
 
     def solve_held(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
         """`solve` with the matrix itself, which is the identity on the `held` dofs."""

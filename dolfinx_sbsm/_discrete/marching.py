@@ -72,7 +72,7 @@ def march(
                 else:
                     found = follow(row, Start(x[j].copy(), inertia))
                 x[j], inertia = found.x, found.inertia
-            x[j] = model.forms.nullspace.orthogonal(x[j])
+            x[j] = row.orthogonal(x[j])
             if model.has_history:
                 equation.finish(j, row.stage(x[j]), x[j])
         state = combine(kind.carry, [*state, x[j]])

@@ -107,7 +107,7 @@ class RowEquation:
         r = self._assembled(x)
         if lifted is not None:
             r += lifted
-        r = self.model.forms.nullspace.compatible(r)
+        r = self.solver.nullspace.compatible(r)
         r[self.solver.held] = 0
         return r if self.shift is None else r - self.shift
 
@@ -118,6 +118,25 @@ class RowEquation:
     def correction(self, residual: Array) -> Array:
         """A⁻¹ residual."""
         return self.solver.solve_held(residual[:, None])[:, 0]
+
+    def orthogonal(self, x: Array) -> Array:
+        """The solution that is orthogonal to the null space, from another solution x.
+
+        The Jacobians on the way to x do not show that a nonlinear F ignores the difference.
+        """
+        kernel = self.solver.nullspace
+        y = kernel.orthogonal(x)
+        if self.model.linear or not kernel.count:
+            return y
+        gauge = self.solver.gauge
+        change = (self._assembled(y) - self._assembled(x)) * ~self.model.forms.fixed
+        (share,) = gauge.shares(gauge.sizes(x, y).max(axis=0), change)
+        if share <= kernel.tolerance or self.at_rounding(x, y, self.residual(y), _LINEAR_ERROR):
+            return y
+        raise ValueError(
+            "F changes when a vector of nullspace is added to u, so that is not its null space. "
+            "Leave the vector out, and fix u by a Dirichlet condition on one dof if it needs one."
+        )
 
     def when(self) -> str:
         """The row's time, for a message."""

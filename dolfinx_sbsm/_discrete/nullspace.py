@@ -1,51 +1,69 @@
 """The kernel of the operator, to which u is orthogonal in L2."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
+from .._common.cells import bounding_box
 from .._common.parallel import anywhere, total
 from .._samples.arrays import Array
 from .space import Space
 
-_DEPENDENT = 1e-12
-"""Vectors whose normalised Gram matrix has an eigenvalue below this repeat one another."""
-_FIXED = 1e-9
-"""A vector may be this share of its largest entry on a Dirichlet dof, by rounding."""
+_DEPENDENT = 1e-11
+"""A vector repeats the earlier ones if less than this share of it is orthogonal to them."""
+_NULL = 1e-8
+"""A null vector may be off by this share, from rounding and quadrature."""
+_ROUNDING = 1e-14
+"""Or by this share of the numbers that it is a difference of, such as far coordinates."""
+_ALIKE = 1e-3
+"""Each vector of a deformed domain's kernel must hold this share of the given ones."""
 
 
 class NullSpace:
-    """Some vectors N with Nᵀ M N = 1, or none. Collective.
+    """Some vectors N that span a kernel, or none. Collective.
 
     A solve holds one dof for each vector at zero, which makes the matrix regular. Between two
     projections, that gives what Lagrange multipliers would, with any solver of PETSc's.
 
     Attributes:
-        vectors: N, of shape (dofs, k).
+        vectors: N, of shape (dofs, k). With the given vectors made orthonormal as Q, Qᵀ M N = 1.
+        tolerance: The share by which rounding may keep them from the kernel.
+        moves: Whether the domain is deformed, so that each matrix has a kernel of its own.
         pinned: The local dofs that a solve holds at zero, ghosts included.
     """
 
-    def __init__(self, space: Space, vectors: Array, fixed: Array) -> None:
+    def __init__(self, space: Space, vectors: Array, fixed: Array, deformed: bool) -> None:
         self._space, self.count = space, vectors.shape[1]
+        self.tolerance, self.moves = _NULL, deformed and self.count > 0
         self.vectors, self.pinned = vectors, np.zeros(space.size, dtype=bool)
         if not self.count:
             return
-        vectors = space.halo.share(vectors.copy())
-        gram = total(space.comm, vectors.T @ (space.mass @ vectors))
-        norms = np.sqrt(np.diag(gram))
-        if not norms.all() or np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] < _DEPENDENT:
-            raise ValueError(
-                "The vectors of nullspace are zero or linearly dependent. Give each motion once, "
-                "and fill its Function before the problem is made."
-            )
+        vectors, least = _orthonormal(space, space.halo.share(vectors.copy()))
+        low, high = bounding_box(space.V.mesh)
+        remote = np.abs([low, high]).max() / (high - low).max()
+        self.tolerance = max(_NULL, _ROUNDING * max(remote, 1 / least))
         peaks = np.max(space.comm.allgather(np.abs(vectors).max(axis=0, initial=0)), axis=0)
-        if anywhere(space.comm, np.any(np.abs(vectors[fixed]) > _FIXED * peaks)):
+        if anywhere(space.comm, np.any(np.abs(vectors[fixed]) > self.tolerance * peaks)):
             raise ValueError(
                 "A vector of nullspace is not zero on a Dirichlet dof, so it is not in the null "
                 "space. Leave out that vector, or that condition."
             )
         vectors[fixed] = 0
-        self.vectors = vectors @ np.linalg.inv(np.linalg.cholesky(gram)).T
-        self._duals = space.halo.gather(space.mass @ self.vectors)
+        self.vectors, self._duals = vectors, space.halo.gather(space.mass @ vectors)
         self.pinned = self._pivots()
+
+    def moved(self, vectors: Array) -> Self | None:
+        """This null space with another kernel, or None if that is unlike the given vectors.
+
+        u stays orthogonal to the given vectors, so the solutions of all samples share a subspace.
+        """
+        owned, other = self._space.owned, copy.copy(self)
+        overlap = total(self._space.comm, self._duals[:owned].T @ vectors[:owned])
+        if np.linalg.svdvals(overlap)[-1] < _ALIKE:
+            return None
+        other.vectors = vectors @ np.linalg.inv(overlap)
+        return other
 
     def _pivots(self) -> Array:
         """The dofs that hold N most firmly: Gram-Schmidt on its rows, the longest first."""
@@ -65,9 +83,37 @@ class NullSpace:
         return x - direction @ total(self._space.comm, measure[:owned].T @ x[:owned])
 
     def orthogonal(self, x: Array) -> Array:
-        """P x = x - N (M N)ᵀ x, for x of shape (dofs,) or (dofs, n)."""
+        """P x = x - N (M Q)ᵀ x, for x of shape (dofs,) or (dofs, n)."""
         return self._less(x, self._duals, self.vectors) if self.count else x
 
     def compatible(self, loads: Array) -> Array:
         """Pᵀ loads: less the evenly spread load that balances them."""
         return self._less(loads, self.vectors, self._duals) if self.count else loads
+
+
+def _orthonormal(space: Space, vectors: Array) -> tuple[Array, float]:
+    """The vectors after Gram-Schmidt in L2, and the least share of one that was new.
+
+    A Gram matrix would lose a rotation about a far origin, which is nearly a translation.
+    """
+
+    def products(x: Array, y: Array) -> Array:
+        return total(space.comm, x.T @ (space.mass @ y))
+
+    least = 1.0
+    for k, vector in enumerate(vectors.T):
+        whole = np.sqrt(products(vector, vector))
+        if not np.isfinite(whole):
+            raise ValueError(f"Vector {k} of nullspace holds NaN or infinity.")
+        for _ in range(2):
+            vector -= vectors[:, :k] @ products(vectors[:, :k], vector)
+        new = np.sqrt(np.abs(products(vector, vector)))
+        if new <= _DEPENDENT * whole:
+            raise ValueError(
+                "The vectors of nullspace are zero or linearly dependent. Give each motion once, "
+                "with rotations about a centre near the mesh, and fill its Function before the "
+                "problem is made."
+            )
+        vector /= new
+        least = min(least, float(new / whole))
+    return vectors, least

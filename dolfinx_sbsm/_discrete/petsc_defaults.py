@@ -46,7 +46,7 @@ def given(options: Mapping[str, object] | None, model: Model) -> dict[str, objec
 
 def check_available(error: PETSc.Error) -> None:
     """Raise `ValueError` if a solve failed because PETSc lacks the solver, whatever the matrix."""
-    if error.ierr not in _UNAVAILABLE:
+    if error.args[0] not in _UNAVAILABLE:
         return
     named = re.search(r"solver type (\w+) for factorization type (\w+)", str(error))
     what = "the {1} factorisation of {0}".format(*named.groups()) if named else "this solver"

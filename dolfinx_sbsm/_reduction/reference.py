@@ -147,7 +147,7 @@ class Reference:
                 self._factorize(j)
                 x[j] = self.solver.solve(load, accuracy=accuracy)
                 x[j, fixed] = loads[j, fixed]
-                x[j] = self.model.forms.nullspace.orthogonal(x[j])
+                x[j] = self.solver.nullspace.orthogonal(x[j])
             state = combine(row.carry, [*state, x[j]])
         return x
 
@@ -165,8 +165,8 @@ class Reference:
             w[j] = loads[j] if later is None else loads[j] - later
             if row.kind != "stage":
                 continue
-            w[j] = self.model.forms.nullspace.compatible(w[j])
             self._factorize(j)
+            w[j] = self.solver.nullspace.compatible(w[j])
             free = self.solver.solve(w[j], transposed=True, accuracy=accuracy)
             pulled: list[Array | None] = [None] * 3
             for o, matrix in enumerate(self._jacobians(j)):
