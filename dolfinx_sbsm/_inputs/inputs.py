@@ -13,6 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from .._common.checks import positive_number, real_array, whole_number
+from .._common.errors import warn
 from .._common.parallel import together
 from .._samples.arrays import Array
 from .._samples.laws import Law, Modern
@@ -96,6 +97,16 @@ def checked_distribution(law: Law, dimension: int) -> Law:
         raise ValueError(
             "The distribution's parameters are not valid. Give a positive scale, and one value "
             "(or one per ξ) for each parameter. For no variance, multiply the input by zero."
+        )
+    # SciPy's levy_stable overrides cdf and rvs, and with alpha=1 its ppf does not follow them.
+    overrides = isinstance(family, scipy.stats.rv_continuous) and (
+        type(family).cdf is not scipy.stats.rv_continuous.cdf
+    )
+    if overrides and not np.allclose(law.cdf(median), 0.5, atol=1e-3):
+        warn(
+            "The ppf of this distribution is not the inverse of its cdf. Only "
+            "sampler='random' draws it rightly, and only without correlation= or rare_event. "
+            "Give it without loc and scale, and shift and scale the input in the form."
         )
     return law
 

@@ -5,6 +5,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._common.checks import positive_number, whole_number
+from .._common.errors import warn
 from .._common.parallel import together
 from .._common.resources import blas_threads, cores
 from .._samples.laws import Law, is_standard_normal
@@ -14,6 +15,9 @@ from .inputs import RandomField, check_space, checked_distribution
 from .kernels import CovModel, Kernel, as_kernel, lengths_of
 from .kriging import Kriging, Observations
 from .nodes import Nodes
+
+_MOST_OFFSET = 0.25
+"""The mean of ξ may be this many standard deviations from zero, as that of a fitted law is."""
 
 
 class KarhunenLoeveField(RandomField):
@@ -26,8 +30,9 @@ class KarhunenLoeveField(RandomField):
         num_modes: The number of terms.
         variance_fraction: Instead of `num_modes`, keep the fewest terms that hold this share
             of the variance.
-        distribution: That of each ξ_j; standard normal when left out. The field has the given
-            covariance times this distribution's variance.
+        distribution: That of each ξ_j, not of the field's values. It should have a mean of zero,
+            and is standard normal when left out. The field has the given covariance times this
+            distribution's variance.
         observations: (points, values) to condition a Gaussian field on. The field is then the
             conditional mean plus the expansion of the conditional covariance.
         noise: The standard deviation of the error in the values: one number, or one for each.
@@ -83,6 +88,7 @@ class KarhunenLoeveField(RandomField):
                 resolution.check_aliasing(nodes, modes, self.eigenvalues)
         self.variance_fraction = float(np.sum(self.eigenvalues) / variance)
         self._set_up(Q, modes, distribution, name)
+        _warn_unless_centred(self.distribution, self.name)
         if kriging:
             self._mean = fem.Function(Q, name=f"mean of {self.name}")
             with together(nodes.comm):
@@ -106,3 +112,22 @@ class KarhunenLoeveField(RandomField):
         if self._mean is not None:
             mean.x.array[:] = self._mean.x.array
         return mean
+
+
+def _warn_unless_centred(law: Law, name: str) -> None:
+    """A law that is not centred on zero was most likely meant for the field's values."""
+    with np.errstate(all="ignore"):
+        centre, spread, (low, high) = law.mean(), law.std(), law.support()
+    if np.ptp(np.nan_to_num(centre)):  # a mean for each ξ, as after a calibration
+        return
+    if not np.isfinite(spread).all():
+        spread = law.ppf(0.75) - law.ppf(0.25)
+    if not np.isfinite(centre).all():
+        centre = law.median()
+    if np.any((np.abs(centre) > _MOST_OFFSET * spread) | (low >= 0) | (high <= 0)):
+        warn(
+            f"The distribution of {name} is centred on {np.mean(centre):.3g}, not on zero. It is "
+            "the law of each ξ_j in Σ ξ_j √μ_j φ_j(x), not of the field's values, so the field's "
+            "mean follows the sum of the modes. Leave distribution out, and transform the field g "
+            "in the form: mean + std * g is Gaussian, and median * ufl.exp(s * g) is lognormal."
+        )

@@ -13,8 +13,10 @@ from .arrays import Array
 type Law = Any
 """A frozen `scipy.stats` distribution or a `Modern`. SciPy has no public type for the first."""
 
-_LEAST_TAIL = 2.0**-53
-"""The smallest tail for which 1 - p differs from 1."""
+_LEAST_TAILS = 2.0**-53, 2.0**-46
+"""The smallest tail for which 1 - p differs from 1, and one with a margin for rounding."""
+_CIRCULAR = type(scipy.stats.vonmises), type(scipy.stats.wrapcauchy)
+"""Their `rvs` wraps samples into one fixed turn, and their `ppf`, `cdf` and `mean` do not."""
 
 
 class Modern:
@@ -74,6 +76,14 @@ def split_shift(law: Law) -> tuple[Law, npt.ArrayLike]:
     return (law.dist(*law.args[:shapes], **keywords), shift) if np.any(shift) else (law, 0.0)
 
 
+def variates(law: Law, size: tuple[int, ...], generator: np.random.Generator) -> Array:
+    """Pseudo-random samples of the distribution that `ppf` describes."""
+    if isinstance(getattr(law, "dist", None), _CIRCULAR):
+        unwrapped = scipy.stats.rv_continuous.rvs
+        return unwrapped(law.dist, *law.args, **law.kwds, size=size, random_state=generator)
+    return law.rvs(size=size, random_state=generator)
+
+
 def from_normal(law: Law, z: Array) -> Array:
     """The values with the same probability below them as the standard normal z (n, dimension)."""
     if (affine := location_and_scale(law)) and law.dist.name == "norm":
@@ -84,9 +94,13 @@ def from_normal(law: Law, z: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.where(z < 0, law.ppf(tail), law.isf(tail))
 
-    values = quantiles(np.finfo(float).tiny)
-    if not np.isfinite(values).all():  # SciPy takes some upper quantiles from 1 - p
-        values = np.where(np.isfinite(values), values, quantiles(_LEAST_TAIL))
+    # SciPy takes some quantiles from 1 - p, and gives infinity or a value outside the support
+    # where that fails. The farthest quantile that it can give stands in for those.
+    values, (low, high) = quantiles(np.finfo(float).tiny), law.support()
+    for least in _LEAST_TAILS:
+        if (valid := np.isfinite(values) & (low <= values) & (values <= high)).all():
+            break
+        values = np.where(valid, values, quantiles(least))
     return values
 
 

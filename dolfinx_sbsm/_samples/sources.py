@@ -10,7 +10,7 @@ import scipy.special
 import scipy.stats
 
 from .arrays import Array, Batch, select, spans
-from .laws import Copula, Law, from_normal, is_discrete, location_and_scale, split_shift
+from .laws import Copula, Law, from_normal, is_discrete, location_and_scale, split_shift, variates
 
 BLOCK = 256
 """Rows that share a generator. Changing it changes every seed's samples."""
@@ -65,9 +65,11 @@ class Drawn(Source):
     Attributes:
         discrete: Which inputs have separate values.
         correlated: Whether a copula joins some inputs.
+        wrapped: Whether circular distributions are wrapped, as in the samples of older files.
     """
 
     sampler = "random"
+    wrapped = False
 
     def __init__(
         self,
@@ -135,7 +137,10 @@ class Drawn(Source):
             generator.standard_normal(out=out)
             return
         if affine is None:
-            out[:] = law.rvs(size=out.shape, random_state=generator) + shift
+            if self.wrapped:
+                out[:] = law.rvs(size=out.shape, random_state=generator) + shift
+            else:
+                out[:] = variates(law, out.shape, generator) + shift
             return
         if out.dtype == np.float32 and law.dist.name == "norm":
             _box_muller(generator, out.reshape(-1))
