@@ -163,7 +163,8 @@ def save(
 
 def _describe(source: Source) -> dict[str, Any]:
     if isinstance(source, Drawn):
-        return {"sampler": source.sampler, "seed": source.seed, "first": source.rows(slice(0, 1))}
+        recipe = {"sampler": source.sampler, "seed": source.seed, "wrapped": source.wrapped}
+        return recipe | {"first": source.rows(slice(0, 1))}
     return {"given": source.rows(slice(0, source.count))}
 
 
@@ -173,6 +174,7 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
     if forms is None:
         return None
     source = draw(forms.inputs, description["sampler"], count, description["seed"])
+    source.wrapped = description.get("wrapped", True)
     # NumPy and SciPy do not promise the same draws in every release. The last digit of a
     # single-precision draw may also depend on the processor.
     same = all(
