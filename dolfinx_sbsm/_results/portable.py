@@ -23,6 +23,7 @@ from .._samples.gradients import Term
 from .._samples.graph import Node, Symbol
 from .._samples.pencil import Eigensurrogate
 from .._samples.readings import Linear, Reading, Sums, Values
+from .._samples.stepped import SteppedSystem
 from .._samples.terms import Cubature
 from .query import Body, Query
 from .standalone import SurrogateFunction
@@ -43,21 +44,25 @@ def surrogate_of(
     body: Body, outputs: Sequence[Output], queries: Sequence[Query]
 ) -> SurrogateFunction:
     """See `Solution.surrogate`. Collective."""
-    surrogate = body.expansion.surrogate
+    surrogate, model = body.expansion.surrogate, body.model
+    # A file that is loaded without its problem shows a history by its systems alone.
+    stepped = surrogate and any(isinstance(s, SteppedSystem) for s in surrogate.systems)
+    if stepped or (model is not None and model.has_history):
+        raise ValueError(
+            "surrogate does not serve a problem with history variables. Use predict(samples=...)"
+            + (", after load(path, comm, problem)." if model is None else ".")
+        )
     if surrogate is None:
         raise ValueError(
             "This solution comes from full solves, so it has no reduced model to hand over. Solve "
             "with method='subspace', or use predict(samples=...), which solves each in full."
         )
-    if body.model is not None and body.model.has_history:
-        raise ValueError(
-            "surrogate does not serve a problem with history variables. Use predict(samples=...)."
-        )
+    inputs = () if model is None else model.forms.inputs
+    names = [one.name for one in inputs for _ in range(one.dimension)]
     if isinstance(surrogate, Eigensurrogate):
         columns = [output.k for output in outputs if isinstance(output, Eigenvalue)]
-        return SurrogateFunction(
-            surrogate, [_linear(np.eye(surrogate.pencil.count)[None, columns], 0)]
-        )
+        table = np.eye(surrogate.pencil.count)[None, columns]
+        return SurrogateFunction(surrogate, [_linear(table, 0)], names)
 
     @cache
     def pilot() -> tuple[Batch, Array]:
@@ -73,7 +78,7 @@ def surrogate_of(
     for query in queries:
         query.check()
         readings.append(_reading(query.quantity, query.rows, modes, shortcut, rtol))
-    return SurrogateFunction(surrogate, readings)
+    return SurrogateFunction(surrogate, readings, names)
 
 
 def _reading(
