@@ -27,6 +27,7 @@ class Posed:
     Attributes:
         form: F, with `Dt` expanded, and with the test function of `unknown.V`.
         order: The highest time derivative in F.
+        conditions: Each Dirichlet condition, after the number of its block.
         starts: The initial "value" and "rate", where given.
         history: Each history variable, with what it becomes after a step.
         nullspace: For each vector of the kernel, one Function per block.
@@ -40,7 +41,7 @@ class Posed:
     inputs: Sequence[Expr]
     t: fem.Constant | None
     rows: list[Row]
-    conditions: list[Condition]
+    conditions: list[tuple[int, Condition]]
     starts: dict[str, Expr]
     history: dict[fem.Function, Expr]
     nullspace: list[list[fem.Function]]
@@ -49,7 +50,7 @@ class Posed:
 
     def expressions(self) -> list[Expr | ufl.Form]:
         """F, and every value that is given as UFL."""
-        boundary = [bc.value for bc in self.conditions if isinstance(bc, Prescription)]
+        boundary = [bc.value for _, bc in self.conditions if isinstance(bc, Prescription)]
         moved = [] if self.deformation is None else [self.deformation]
         return [self.form, *boundary, *self.starts.values(), *self.history.values(), *moved]
 
@@ -90,11 +91,7 @@ class Snapshot:
         given = (integral.subdomain_data() for integral in posed.form.integrals())
         tags = {id(t): t for t in given if t is not None}
         self._tags = {key: (t, self._copied(t)) for key, t in tags.items()}
-        self.conditions = [
-            (bc, _on_block(unknown, bc, i))
-            for bc in posed.conditions
-            for i in unknown.constrained(bc)
-        ]
+        self.conditions = [(bc, _on_block(unknown, bc, i)) for i, bc in posed.conditions]
         self.moments = np.array(
             [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
         )

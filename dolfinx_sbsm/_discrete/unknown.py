@@ -89,7 +89,7 @@ class Unknown:
         return x
 
     def constrained(self, bc: Condition) -> list[int]:
-        """The blocks that a condition applies to: as in DOLFINx, all that share its space."""
+        """The blocks whose space holds that of a condition."""
         space = bc.space._cpp_object if isinstance(bc, Prescription) else bc.function_space
         return [i for i, b in enumerate(self.blocks) if b.space._cpp_object.contains(space)]
 

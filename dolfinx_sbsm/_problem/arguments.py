@@ -8,6 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.classes import Expr
 
+from .._common.errors import warn
 from .._discrete.data import Condition, Prescription, Value, as_expression
 from .._discrete.unknown import Unknown
 from .._inputs.inputs import RandomInput, is_random
@@ -32,16 +33,20 @@ def time_points(times: npt.ArrayLike) -> Array:
     return points
 
 
-def conditions(bcs: object, unknown: Unknown, t: fem.Constant | None) -> list[Condition]:
-    """The Dirichlet conditions as a list."""
-    listed = list(bcs) if isinstance(bcs, list | tuple) else [] if bcs is None else [bcs]
-    for bc in listed:
+def conditions(
+    bcs: object, unknown: Unknown, t: fem.Constant | None
+) -> list[tuple[int, Condition]]:
+    """The Dirichlet conditions, each with the block that it applies to."""
+    placed = []
+    for place, bc in _places(bcs, len(unknown.blocks)):
         if not isinstance(bc, Prescription | fem.DirichletBC):
             raise TypeError(f"bcs must hold conditions made by a dirichletbc function, not {bc!r}.")
-        if not unknown.constrained(bc):
+        blocks = [i for i in unknown.constrained(bc) if place in (None, i)]
+        if not blocks:
+            name = "u" if place is None else f"u[{place}]"
             raise ValueError(
-                "A Dirichlet condition is on another space than u. Pass the space of u, or a "
-                "subspace of it, as the third argument of dirichletbc."
+                f"A Dirichlet condition is on another space than {name}. Pass the space of {name}, "
+                "or a subspace of it, as the third argument of dirichletbc."
             )
         if isinstance(bc, fem.DirichletBC) and (
             is_random(bc.g) or (t is not None and bc.g is t._cpp_object)
@@ -50,7 +55,30 @@ def conditions(bcs: object, unknown: Unknown, t: fem.Constant | None) -> list[Co
                 "A random input, or t, was handed to fem.dirichletbc, which would keep it fixed. "
                 "Use dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
             )
-    return listed
+        if len(blocks) > 1:
+            warn(
+                f"The blocks {blocks} of u share a space, so a Dirichlet condition on it is "
+                "applied to all of them. Give each block a list of its own: bcs=[[...], [...]]."
+            )
+        placed += [(i, bc) for i in blocks]
+    return placed
+
+
+def _places(bcs: object, count: int) -> list[tuple[int | None, object]]:
+    """Each condition with the number of the list that it is in; None in a flat list."""
+
+    def listed(given: object) -> list[object]:
+        return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+
+    items = listed(bcs)
+    if not any(isinstance(item, list | tuple) for item in items):
+        return [(None, bc) for bc in items]
+    if len(items) != count or not all(isinstance(item, list | tuple | None) for item in items):
+        raise ValueError(
+            f"bcs must be a flat list of conditions, or {count} list(s) of them: one for each "
+            "block of u. Write [] for a block that has none."
+        )
+    return [(i, bc) for i, item in enumerate(items) for bc in listed(item)]
 
 
 def start(value: Value | Sequence[Value | None], unknown: Unknown, name: str) -> Expr:

@@ -39,7 +39,8 @@ class Statement:
         F: The residual form, `F == 0`, or `a == L` in a TrialFunction. For blocks, that on a
             `ufl.MixedFunctionSpace`, a list of residuals, or the pair (a, L) of nested lists.
         u: The unknown, or a list of its blocks. What it holds is the first Newton guess.
-        bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`.
+        bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`. Blocks that
+            share a space need one list for each block.
         times: The increasing time points. If F holds no `Dt` they are load steps: a stationary
             solve at each, the first included.
         t: A `fem.Constant` that stands for time in F and in the data.
@@ -66,7 +67,7 @@ class Statement:
         self,
         F: ufl.Form | Equation | Sequence[object],
         u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Condition] | None = (),
+        bcs: Sequence[Condition] | Sequence[Sequence[Condition]] | None = (),
         times: npt.ArrayLike | None = None,
         t: fem.Constant | None = None,
         initial: Value | None = None,
@@ -97,8 +98,8 @@ class Statement:
             if value is not None
         }
         updates = {} if history is None else arguments.history(history, unknown)
-        boundary = [bc.value for bc in conditions if isinstance(bc, Prescription)]
-        plain = [bc.g for bc in conditions if isinstance(bc, fem.DirichletBC)]
+        boundary = [bc.value for _, bc in conditions if isinstance(bc, Prescription)]
+        plain = [bc.g for _, bc in conditions if isinstance(bc, fem.DirichletBC)]
         boundary += [f for f in updates if any(f._cpp_object is g for g in plain)]
         expressions = [form, *boundary, *starts.values(), *updates.values()]
         if deformation is not None:
@@ -182,7 +183,7 @@ class Statement:
 
     def _snapshot(self) -> Snapshot:
         posed = self._posed
-        plain = [bc for bc in posed.conditions if isinstance(bc, fem.DirichletBC)]
+        plain = [bc for _, bc in posed.conditions if isinstance(bc, fem.DirichletBC)]
         warn_of_frozen_inputs(self.inputs, posed.expressions() + plain, posed.unknown.functions)
         return Snapshot(posed)
 
