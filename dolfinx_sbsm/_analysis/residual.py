@@ -72,12 +72,15 @@ def residual_terms(F: object, u: Sequence[fem.Function]) -> list[Term]:
             raise ValueError(
                 "F has no test function. Multiply each term by v = ufl.TestFunction(V)."
             )
-        if trials:
-            _check_trials(form, u, equation)
+        listed = row is not None and column is None
+        if listed and all(a.ufl_function_space() == u[row or 0].function_space for a in trials):
+            column = row  # though other blocks may share the space
         mapping = {
             a: u[_block(a, u, column)] if a.number() else tests[_block(a, u, row)]
             for a in arguments
         }
+        if trials:  # in a list of equations, one holds the Functions that the others solve for
+            _check_trials(form, [mapping[a] for a in trials] if listed else u, equation)
         forms = [_renamed(block, mapping) for side in sides for block in _blocks(side)]
         terms.append(Term(_renamed(form, mapping), forms))
     return terms
@@ -113,6 +116,16 @@ def _blocks(form: ufl.Form) -> list[ufl.Form]:
     return [block for block in blocks if block is not None]
 
 
+def looks_ahead(F: object, u: Sequence[fem.Function]) -> bool:
+    """Whether one of a list of linear equations holds the Function of a later one."""
+    return any(
+        isinstance(equation, Equation)
+        and _has_trial(equation.lhs)
+        and any(holds(side, *u[row + 1 :]) for side in _signed(equation))
+        for row, equation in enumerate(F if isinstance(F, list | tuple) else [])
+    )
+
+
 def is_eigenproblem(F: object) -> bool:
     """Whether F is `a == m`, with both sides bilinear."""
     sides = (F.lhs, F.rhs) if isinstance(F, Equation) else (None,)
@@ -140,6 +153,8 @@ def _terms(F: object, count: int) -> Iterator[tuple[list[ufl.Form], int | None, 
             yield from (([_form(a)], i, j, True) for j, a in enumerate(row) if not _is_zero(a))
             if not _is_zero(load):
                 yield [-_form(load)], i, None, True
+    elif (len(F), count) == (2, 1) and isinstance(F[0], ufl.Form) and _has_trial(F[0]):
+        yield from _sides(Equation(*F), None)
     elif len(F) != count:
         raise ValueError(
             f"F lists {len(F)} forms, and u has {count} block(s). Pass one residual and one "
@@ -154,7 +169,15 @@ def _sides(F: object, row: int | None) -> Iterator[tuple[list[ufl.Form], int | N
     if not isinstance(F, Equation):
         yield [_form(F)], row, None, False
     else:
-        yield [_form(F.lhs), *([] if _is_zero(F.rhs) else [-_form(F.rhs)])], row, None, True
+        yield _signed(F), row, None, True
+
+
+def _signed(equation: Equation) -> list[ufl.Form]:
+    return [_form(equation.lhs), *([] if _is_zero(equation.rhs) else [-_form(equation.rhs)])]
+
+
+def _has_trial(form: ufl.Form) -> bool:
+    return any(a.number() for a in extract_type(form, ufl.Argument))
 
 
 def _is_zero(form: object) -> bool:
@@ -184,7 +207,9 @@ def _check_trials(form: ufl.Form, u: Sequence[fem.Function], equation: bool) -> 
             "F holds both u and a TrialFunction, as the derivative of a nonlinear form does. Pass "
             "the residual itself, and not its derivative."
             if derived
-            else "F holds both u and a TrialFunction. Write u in place of the TrialFunction."
+            else "F holds both u and a TrialFunction. Write u in place of the TrialFunction. If u "
+            "stands for its value at the last step, write a Function u_old for that, and pass "
+            "history={u_old: u}."
         )
     if not equation:
         raise ValueError(

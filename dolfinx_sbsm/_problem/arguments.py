@@ -83,6 +83,11 @@ def _places(bcs: object, count: int) -> list[tuple[int | None, object]]:
 
 def start(value: Value | Sequence[Value | None], unknown: Unknown, name: str) -> Expr:
     """An initial value or rate as one expression. Collective."""
+    if isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} is a value for u, or a list of them for blocks, and not a dict. A Function "
+            "in history starts from what it holds."
+        )
     if not unknown.listed:
         return as_expression(value, unknown.V, name)
     if not isinstance(value, list | tuple) or len(value) != len(unknown.blocks):

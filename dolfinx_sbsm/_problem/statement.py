@@ -37,7 +37,8 @@ class Statement:
 
     Args:
         F: The residual form, `F == 0`, or `a == L` in a TrialFunction. For blocks, that on a
-            `ufl.MixedFunctionSpace`, a list of residuals, or the pair (a, L) of nested lists.
+            `ufl.MixedFunctionSpace`, a list of residuals or equations, which are solved together,
+            or the pair (a, L) of nested lists.
         u: The unknown, or a list of its blocks. What it holds is the first Newton guess.
         bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`. Blocks that
             share a space need one list for each block.
@@ -131,8 +132,15 @@ class Statement:
         self.scheme = self._checked_scheme(order, scheme, stepped or t is not None, starts)
         if not order and self.times is not None and not stepped:
             raise ValueError(
-                "times were given, and F holds no Dt(u). Add it, or leave times out. For load "
-                "steps, put the Constant that is passed as t in F or in a boundary value."
+                "times were given, and F holds no Dt(u). Add it, or leave times out. If F steps in "
+                "time by itself, as in (u - u_old) / Δt, pass history={u_old: u}. For load steps, "
+                "put the Constant that is passed as t in F or in a boundary value."
+            )
+        if not order and self.times is not None and residual.looks_ahead(F, functions):
+            warn(
+                "An equation of F holds the unknown of a later one. They are solved together, so "
+                "that is its value at the same step. For its value at the last step, write a "
+                "Function p_old in its place, and pass history={p_old: p}."
             )
         self._posed = Posed(
             form,
@@ -169,7 +177,10 @@ class Statement:
             if starts or scheme:
                 raise ValueError(
                     "initial, initial_rate or scheme was given, and F holds no Dt(u). Add it, or "
-                    "leave them out: with load steps the first time point is solved too."
+                    "leave them out: the first time point is solved too, and a Function u_old in "
+                    "history starts from what it holds. For a random start, write Dt(u) for "
+                    "(u - u_old) / Δt, with scheme='backward-euler'; or pass t, and write "
+                    "ufl.conditional(t <= times[0], start, u_old) for u_old."
                 )
             return None
         if order == 1 and "rate" in starts:
