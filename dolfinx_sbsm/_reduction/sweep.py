@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 from mpi4py import MPI
@@ -10,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._common.parallel import anywhere, poll, together
-from .._common.resources import blas_threads, cores
+from .._common.resources import cores, thread_pool
 from .._discrete.team import Team
 from .._samples.arrays import Array, Batch, spans
 from .._samples.sources import BLOCK, Given, Source
@@ -78,7 +77,7 @@ def _over_ranks(
             target[rows] = values
 
     done, chunks = 0, threads
-    with blas_threads(1), ThreadPoolExecutor(threads) as pool:
+    with thread_pool(threads) as pool:
         while done < count:
             began = time.monotonic()
             share = size * min(chunks, -(-(count - done) // (size * comm.size)))
