@@ -42,13 +42,18 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         failure = error
     if not anywhere(comm, failure is not None):
         return
-    # A built-in base class pickles whatever the original holds.
-    report = failure and (
-        next(c for c in type(failure).__mro__ if c is SolverError or c.__module__ == "builtins"),
-        str(failure),
-    )
-    kind, message = next(r for r in comm.allgather(report) if r)
-    raise failure or kind(message)
+    reports = comm.allgather(portable(failure))
+    raise failure or next(report for report in reports if report)
+
+
+def portable(failure: BaseException | None) -> BaseException | None:
+    """An error of like kind and text that can be sent to another rank, whatever this one holds."""
+    if failure is None:
+        return None
+    kinds = (c for c in type(failure).__mro__ if c is SolverError or c.__module__ == "builtins")
+    # The subclasses of UnicodeError take more than a text.
+    kind = UnicodeError if isinstance(failure, UnicodeError) else next(kinds)
+    return kind(str(failure))
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -59,15 +64,21 @@ def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
 
 
 @contextmanager
-def deferred_interrupts(comm: MPI.Comm) -> Iterator[None]:
-    """Hold Ctrl-C until the next `poll`, so that no rank leaves while another waits for it."""
-    if comm.size == 1 or threading.current_thread() is not threading.main_thread():
+def deferred_interrupts(comm: MPI.Comm, alone: bool = False) -> Iterator[None]:
+    """Hold Ctrl-C until the next `poll`, so that no rank leaves while another waits for it.
+
+    A single rank holds it only with `alone`.
+    """
+    if (comm.size == 1 and not alone) or threading.current_thread() is not threading.main_thread():
         yield
         return
     previous = signal.signal(signal.SIGINT, lambda *_: _interrupted.set())
     try:
         yield
         poll(comm)
+    except KeyboardInterrupt:
+        _interrupted.clear()  # it may have come from another copy of an ensemble
+        raise
     finally:
         signal.signal(signal.SIGINT, previous or signal.SIG_DFL)
 

@@ -5,7 +5,7 @@ import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .parallel import Array
+from .parallel import Array, anywhere
 
 
 def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
@@ -36,6 +36,15 @@ def local_size(V: fem.FunctionSpace) -> int:
     """The unrolled dofs on this rank, ghosts included."""
     index_map = V.dofmap.index_map
     return int((index_map.size_local + index_map.num_ghosts) * V.dofmap.index_map_bs)
+
+
+def require_unmoved(mesh: Mesh, nodes: Array | None) -> None:
+    """Refuse to go on if the mesh is no longer where it was when the solve started. Collective."""
+    if anywhere(mesh.comm, not np.array_equal(np.asarray(nodes), mesh.geometry.x)):
+        raise ValueError(
+            "The mesh has been moved since the solve, so this would mix two domains. Restore "
+            "mesh.geometry.x, or solve again."
+        )
 
 
 def dimension_of(mesh: Mesh) -> int:

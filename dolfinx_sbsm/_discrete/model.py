@@ -16,7 +16,6 @@ from .._analysis.symmetry import is_symmetric
 from .._common.parallel import poll
 from .._samples import graph
 from .._samples.arrays import Array, Batch
-from .._samples.sources import Source
 from .data import Interpolant, Values
 from .forms import Forms
 from .history import Memory
@@ -66,15 +65,9 @@ class Model:
         """Whether every Jacobian of F is symmetric."""
         return all(is_symmetric(integrand) for _, integrand in self.integrands)
 
-    def shared(self, ensemble: MPI.Comm | None, source: Source) -> AbstractContextManager[None]:
-        """Share the work on these samples with the other copies of an ensemble."""
-
-        def digest() -> Array:
-            last = source.rows(slice(source.count - 1, source.count))
-            residual = self.residual(self.space.zeros(1) + 0.5, last)
-            return np.concatenate([[source.count], *last, np.nan_to_num(residual)], axis=None)
-
-        return self.team.joined(ensemble, self.space, digest)
+    def shared(self, ensemble: MPI.Comm | None) -> AbstractContextManager[None]:
+        """Share the work with the other copies of an ensemble."""
+        return self.team.joined(ensemble, self.comm)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
         """Equal for the rows of a linear(ised) equation that share their matrix."""

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 
 from .._common.jit import compile_form
-from .._common.parallel import Halo, anywhere, total
-from .._common.spaces import cell_dofs, fields_of, local_matrix
+from .._common.parallel import Halo, total
+from .._common.spaces import cell_dofs, fields_of, local_matrix, require_unmoved
 from .._samples.arrays import Array, spans
 
 
@@ -39,11 +39,7 @@ class Space:
 
     def require_unmoved(self) -> None:
         """Refuse to go on if the mesh is no longer where it was when the solve started."""
-        if anywhere(self.comm, not np.array_equal(self._nodes, self.V.mesh.geometry.x)):
-            raise ValueError(
-                "The mesh has been moved since the solve, so this would mix two domains. Restore "
-                "mesh.geometry.x, or solve again."
-            )
+        require_unmoved(self.V.mesh, self._nodes)
 
     @property
     def entries(self) -> int:

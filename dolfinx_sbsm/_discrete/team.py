@@ -1,7 +1,7 @@
 """Copies of one problem that share out the solves and the samples: `ensemble=`."""
 
-import zlib
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import astuple, fields
 
@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.parallel import anywhere, together
+from .._common.parallel import deferred_interrupts, portable, together
+from .._common.resources import locate_ranks
 from .._samples.arrays import Array
-from .space import Space
 from .tally import Tally
 
 
@@ -23,10 +23,42 @@ def check_ensemble(ensemble: object) -> MPI.Comm | None:
 
 
 def agreed[T](seed: T | None, ensemble: MPI.Comm | None) -> T | int | None:
-    """The seed; where one is to be drawn, one for all copies."""
-    if seed is not None or ensemble is None:
+    """The seed; where one is to be drawn, one for all copies. Collective over the ensemble."""
+    if ensemble is None:
         return seed
-    return ensemble.bcast(int(np.random.default_rng().integers(2**63)))
+    drawn = ensemble.bcast(int(np.random.default_rng().integers(2**63)))
+    return drawn if seed is None else seed
+
+
+@contextmanager
+def preparing(ensemble: MPI.Comm | None) -> Iterator[None]:
+    """A block in which each copy works alone, and all raise what one raises. Collective."""
+    if ensemble is not None:
+        locate_ranks(ensemble)
+    with together(MPI.COMM_SELF if ensemble is None else ensemble):
+        yield
+
+
+def require_copies(ensemble: MPI.Comm, comm: MPI.Comm, digests: Mapping[str, bytes]) -> None:
+    """Refuse an ensemble whose copies differ in any of these. Collective over the ensemble.
+
+    Args:
+        comm: The ranks of this copy.
+        digests: A hash of each part of this rank's share of the copy, by its name in the message.
+    """
+    shares = comm.allgather(digests)
+    whole = {name: hashlib.sha256(b"".join(s[name] for s in shares)).digest() for name in digests}
+    copies = ensemble.allgather(whole)
+    for name in copies[0]:
+        if others := [
+            rank for rank, copy in enumerate(copies) if copy.get(name) != copies[0][name]
+        ]:
+            raise ValueError(
+                "The ranks of ensemble do not hold copies of one problem with the same samples: "
+                f"ranks 0 and {others[0]} differ in the {name}. Make the same mesh, on COMM_SELF "
+                "or on equal sub-communicators, and pass the same data and arguments on each. To "
+                "solve a different problem on each rank, leave ensemble out."
+            )
 
 
 class Team:
@@ -39,34 +71,59 @@ class Team:
     def __init__(self, tally: Tally) -> None:
         self.comm: MPI.Comm = MPI.COMM_SELF
         self._tally = tally
+        self._parted: BaseException | None = None
 
     @contextmanager
-    def joined(
-        self, ensemble: MPI.Comm | None, space: Space, digest: Callable[[], Array]
-    ) -> Iterator[None]:
-        """Work with the other copies. Collective over the ensemble.
+    def joined(self, ensemble: MPI.Comm | None, comm: MPI.Comm) -> Iterator[None]:
+        """Work with the other copies, and raise on all what one raises. Collective over them.
 
         Args:
-            digest: Numbers that are equal for equal problems and samples.
+            comm: The ranks of this copy.
         """
         if ensemble is None:
             yield
             return
-        self.comm = ensemble.Split(space.comm.rank, ensemble.rank)
+        # The key puts the copies in one order in every team.
+        self.comm = team = ensemble.Split(comm.rank, comm.bcast(ensemble.rank))
         try:
-            arrays = space.V.mesh.geometry.x, space.V.dofmap.list, digest()
-            marks = [space.comm.size, *(zlib.crc32(np.ascontiguousarray(a).data) for a in arrays)]
-            differ = any(other != marks for other in self.comm.allgather(marks))
-            if anywhere(space.comm, anywhere(ensemble, differ)):
-                raise ValueError(
-                    "The ranks of ensemble do not hold copies of one problem with the same "
-                    "samples. Make the same mesh, on COMM_SELF or on equal sub-communicators, "
-                    "and pass the same data, num_samples and seed on each."
-                )
-            yield
+            with deferred_interrupts(team), self._meeting("end"):
+                yield
         finally:
-            self.comm.Free()
-            self.comm = MPI.COMM_SELF
+            self.comm, self._parted = MPI.COMM_SELF, None
+            team.Free()
+
+    @contextmanager
+    def _meeting(self, step: Hashable) -> Iterator[None]:
+        """Run a block, wait for the other copies, and raise on all what any has raised.
+
+        Every exchange between copies begins so. One that fails between two exchanges goes on to
+        its last, where it meets the others at whichever they have reached, and all stop.
+        """
+        comm = self.comm
+        failure: BaseException | None = None
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            failure = error
+        if self._parted is None:
+            steps, reports = zip(*comm.allgather((step, portable(failure))), strict=True)
+            failure = failure or next((report for report in reports if report), None)
+            if len(set(steps)) > 1:
+                self._parted = failure or RuntimeError(
+                    "The copies of ensemble have taken different steps, as rounding differs "
+                    "between them. Run them on one kind of machine, with the same libraries and "
+                    "number of threads, or leave ensemble out."
+                )
+        if failure := failure or self._parted:
+            raise failure
+
+    def first[T](self, work: Callable[[], T]) -> T:
+        """Run `work` on the first copy, and give all its result or its error."""
+        if self.comm.size == 1:
+            return work()
+        with self._meeting("first"):
+            results = [] if self.comm.rank else [work()]
+        return self.comm.bcast(results)[0]
 
     def share[T](self, count: int, work: Callable[[slice], T], unit: int = 1) -> list[T]:
         """`work` on consecutive shares of some items, in whole units. Each copy does one."""
@@ -77,12 +134,12 @@ class Team:
             -(-np.arange(comm.size + 1) * -(-count // unit) // comm.size) * unit, count
         )
         mine, before = slice(*edges[comm.rank : comm.rank + 2].tolist()), np.array(astuple(tally))
-        self.comm = MPI.COMM_SELF  # what a share calls is not shared again
-        try:
-            with together(comm):
+        with self._meeting((count, unit)):
+            self.comm = MPI.COMM_SELF  # what a share calls is not shared again
+            try:
                 results = [work(mine)] if mine.start < mine.stop else []
-        finally:
-            self.comm = comm
+            finally:
+                self.comm = comm
         # Every copy counts all the work, so that all forecast alike.
         counts = before + comm.allreduce(np.array(astuple(tally)) - before)
         for counter, value in zip(fields(tally), counts.tolist(), strict=True):

@@ -8,8 +8,9 @@ import numpy as np
 import numpy.typing as npt
 
 from .._common.progress import Progress
-from .._discrete.team import agreed, check_ensemble
-from .._eigen.problem import StochasticEigenproblem, freeze_pair
+from .._discrete.model import Model
+from .._discrete.team import agreed, check_ensemble, preparing
+from .._eigen.problem import Eigenmodel, StochasticEigenproblem, freeze_pair
 from .._eigen.solution import eigenvalues_in_full, index_of
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
@@ -19,6 +20,7 @@ from .._outputs.monte_carlo import solve_outputs
 from .._outputs.times import Time, is_history
 from .._problem.statement import Statement, check_problem, freeze
 from .._samples.arrays import Array
+from .checks import check_copies, require_room_to_solve
 
 
 def monte_carlo(
@@ -63,19 +65,26 @@ def monte_carlo(
     if not (wanted := listed(outputs)):
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
     seed = agreed(seed, check_ensemble(ensemble))
-    source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
     petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress, ensemble)
-    if isinstance(problem, StochasticEigenproblem):
-        if time is not None:
-            raise ValueError("An eigenproblem has no time points. Leave time out.")
-        columns = [index_of(output, problem.count) for output in wanted]
-        return eigenvalues_in_full(freeze_pair(problem), source, petsc, shown, ensemble)[:, columns]
-    model = freeze(problem)
-    quantities = [bind(output, model.space.V, model) for output in wanted]
-    if any(quantity.nodes for quantity in quantities):
-        raise TypeError(
-            "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a Maximum of it, "
-            "or use Solver(problem, method='full', outputs=...)."
-        )
-    values = solve_outputs(model, quantities, source, time, petsc, shown, ensemble)
+    frozen: Model | Eigenmodel
+    with preparing(ensemble):
+        source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
+        if isinstance(problem, StochasticEigenproblem):
+            if time is not None:
+                raise ValueError("An eigenproblem has no time points. Leave time out.")
+            columns = [index_of(output, problem.count) for output in wanted]
+            frozen = freeze_pair(problem)
+        else:
+            frozen = freeze(problem)
+            quantities = [bind(output, frozen.space.V, frozen) for output in wanted]
+            if any(quantity.nodes for quantity in quantities):
+                raise TypeError(
+                    "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a "
+                    "Maximum of it, or use Solver(problem, method='full', outputs=...)."
+                )
+        require_room_to_solve(frozen)
+    check_copies(ensemble, frozen, petsc, {"samples": source, "outputs": wanted, "time": time})
+    if isinstance(frozen, Eigenmodel):
+        return eigenvalues_in_full(frozen, source, petsc, shown, ensemble)[:, columns]
+    values = solve_outputs(frozen, quantities, source, time, petsc, shown, ensemble)
     return values if is_history(time) else values[:, 0]

@@ -81,22 +81,22 @@ class Run:
         history = History(progress)
         with (
             progress.running(),
-            self.model.shared(ensemble, source),
+            self.model.shared(ensemble),
             full_solver(self.model, *self.settings.petsc, typical(source)) as full,
         ):
             full.check_loads(source)
             answer = self._answer(full, source, progress, history, start, checkpoint)
             body = self._body(answer, source, history)
             self._declare(body, answer, progress)
-            writes = not self.model.team.comm.rank  # one copy of an ensemble
         facts, rtol = body.facts, self.settings.rtol
         errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in facts.outputs)]
         name, error = max(errors, key=lambda pair: pair[1])
         met = error <= rtol or not self.settings.held_to_rtol
         met &= answer.method != "greedy" or answer.obstacle is None
         facts.converged = met and not answer.faults
-        if checkpoint is not None and writes:
-            storage.save(checkpoint, body.expansion, facts, body.ensemble)
+        if checkpoint is not None:
+            with self.model.shared(ensemble):
+                storage.save_checkpoint(checkpoint, body)
         progress.say(f"done: rank {body.ensemble.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
         if not met:
@@ -216,9 +216,7 @@ class Run:
         modes, table, surrogate = expansion_of(work, approximation, approximation.whole(lam), error)
         faults = Faults(np.empty(0, dtype=int), np.empty(0, dtype=int))
         answer = Answer("subspace", modes, table, faults, error, None, surrogate, 0)
-        body = self._body(answer, Given(batch), history)
-        if not self.model.team.comm.rank:
-            storage.save(path, body.expansion, body.facts, body.ensemble)
+        storage.save_checkpoint(path, self._body(answer, Given(batch), history))
 
     def _declare(self, body: Body, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""

@@ -1,6 +1,7 @@
 """`Solver`: the driver that users call."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -10,7 +11,8 @@ import numpy.typing as npt
 from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import together
-from .._discrete.team import agreed, check_ensemble
+from .._discrete.team import agreed, check_ensemble, preparing
+from .._eigen.answer import require_room_for_eigenpairs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.run import Eigenrun
 from .._eigen.solution import Eigenbody, Eigensolution
@@ -21,8 +23,9 @@ from .._outputs.kinds import Output
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
 from .._results.query import Body
-from .._results.solution import Solution
+from .._results.solution import Solution, body_of
 from .._results.spectrum import Eigenexpansion
+from .checks import check_copies, require_room_to_solve
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Run, Settings
 
@@ -119,16 +122,39 @@ class Solver:
             start: A solution, or its file, whose modes to go on from.
             checkpoint: A file to save to after each step, and at the end.
         """
+        problem, settings, ensemble = self._problem, self._settings, self._ensemble
+        seed = agreed(seed, ensemble)
+        with preparing(ensemble):
+            source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
+            run = self._run(source.count, start is not None or checkpoint is not None)
+            if checkpoint is not None:
+                storage.check_writable(problem.comm, storage.checked_path(checkpoint, "checkpoint"))
+            if start is not None and not isinstance(start, Solution):
+                start = load(storage.checked_path(start, "start"), problem.comm, problem)
+            require_room_to_solve(run.model)
+        earlier = start and body_of(start)
+        arguments = {
+            "samples": source,
+            "outputs": settings.outputs,
+            "arguments of Solver": replace(settings, petsc=(None, None), progress=None, outputs=()),
+            "start": ensemble and earlier and (earlier.expansion.modes, earlier.ensemble.moments),
+            "use of a checkpoint": checkpoint is None,
+        }
+        check_copies(ensemble, run.model, settings.petsc, arguments)
+        if isinstance(run, Eigenrun):
+            return Eigensolution(run.solve(source, ensemble))
+        return Solution(run.solve(source, start, checkpoint, ensemble))
+
+    def _run(self, count: int, resumable: bool) -> Run | Eigenrun:
+        """The problem as it is now, for `count` samples. `resumable`: with start or checkpoint."""
         problem, settings = self._problem, self._settings
-        seed = agreed(seed, self._ensemble)
-        source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
-        require_room(problem.comm, source.count, 2)
         if isinstance(problem, StochasticEigenproblem):
-            if settings.method == "greedy" or start is not None or checkpoint is not None:
+            if settings.method == "greedy" or resumable:
                 raise ValueError(
                     "An eigenproblem takes no method='greedy', start or checkpoint. Leave them out."
                 )
-            eigenrun = Eigenrun(
+            require_room_for_eigenpairs(problem.comm, count, problem.count, problem.count)
+            return Eigenrun(
                 freeze_pair(problem),
                 settings.rtol,
                 settings.method,
@@ -137,15 +163,10 @@ class Solver:
                 settings.progress,
                 settings.outputs,
             )
-            return Eigensolution(eigenrun.solve(source, self._ensemble))
-        if settings.method in ("greedy", "full") and (start is not None or checkpoint is not None):
+        if settings.method in ("greedy", "full") and resumable:
             raise ValueError("start and checkpoint need method='subspace'.")
-        if checkpoint is not None:
-            storage.check_writable(problem.comm, checkpoint)
-        if start is not None and not isinstance(start, Solution):
-            start = load(start, problem.comm, problem)
-        run = Run(freeze(problem), settings)
-        return Solution(run.solve(source, start, checkpoint, self._ensemble))
+        require_room(problem.comm, count, 2)
+        return Run(freeze(problem), settings)
 
     def rare_event(
         self,
@@ -177,7 +198,7 @@ class Solver:
             max_solves: About the most full solves to spend.
         """
         # The copies of an ensemble each search alone, as their searches could part by rounding.
-        seed = agreed(seed, self._ensemble)
+        seed = agreed(seed, self._ensemble if seed is None else None)
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )
@@ -193,6 +214,11 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
         problem: The problem that it solves; another is refused. Without it the mesh comes from
             the file, and field and point queries work. With it, everything does.
     """
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise TypeError(
+            f"comm must be a communicator, such as mesh.comm, not a {type(comm).__name__}. The "
+            "problem comes third: load(path, comm, problem)."
+        )
     if isinstance(problem, StochasticEigenproblem):
         pair = freeze_pair(problem)
         expansion, facts, ensemble, sides = storage.load(path, comm, pair.a, pair.m)

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
+from .._common.resources import require_memory
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.pencil import Eigensurrogate
 from .full import Pairs
@@ -55,6 +58,21 @@ class Answer:
     rank: int
     surrogate: Eigensurrogate | None = None
     obstacle: str | None = None
+
+
+def require_room_for_eigenpairs(comm: MPI.Comm, samples: int, count: int, modes: int) -> None:
+    """Refuse a table that would not fit, with the copies that its statistics make. Collective.
+
+    Args:
+        count: The eigenpairs of each sample.
+        modes: Those of all the eigenfunctions together.
+    """
+    require_memory(
+        comm,
+        samples * (8.0 * (modes + 4 * count) + 24),
+        f"{count} eigenpairs of {samples:,} samples",
+        "Solve with fewer samples, then call solution.predict(num_samples=...), which streams.",
+    )
 
 
 def spread(values: Array) -> Array:

@@ -12,7 +12,7 @@ from .._modes.compression import Compression
 from .._outputs.monte_carlo import Solves
 from .._reduction.signs import SignCheck
 from .._samples.sources import Source
-from .answer import Answer, Checks
+from .answer import Answer, Checks, require_room_for_eigenpairs
 from .full import Eigensolver, Pairs, Reference
 
 _BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
@@ -51,7 +51,9 @@ def solve_all(
 
     solved = np.isfinite(values[:, 0])
     modes, coefficients, _ = zip(*(c.finish() for c in compressions), strict=True)
-    table = np.full((count, sum(x.shape[2] for x in modes) + full.wanted), np.nan)
+    width = sum(x.shape[2] for x in modes)
+    require_room_for_eigenpairs(space.comm, count, full.wanted, 2 * width)  # `hstack` copies
+    table = np.full((count, width + full.wanted), np.nan)
     table[solved] = np.hstack([*coefficients, values[solved]])
     faults = solve_samples(space.comm, source, lambda _, r: (table[r], solved[r]), signs, [table])
     held = np.array(sorted(kept))

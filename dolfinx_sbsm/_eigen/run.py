@@ -57,7 +57,7 @@ class Eigenrun:
         history: list[Step] = []
         with (
             progress.running(),
-            self.model.a.shared(ensemble, source),
+            self.model.a.shared(ensemble),
             assembled(self.model, self.petsc) as matrices,
         ):
             full = Eigensolver(matrices)

@@ -17,6 +17,7 @@ from .._accuracy.faults import Faults
 from .._common.checks import whole_number
 from .._common.errors import warn
 from .._common.progress import Progress
+from .._common.resources import require_memory
 from .._inputs.inputs import RandomInput
 from .._outputs.kinds import Eigenvalue, Output
 from .._outputs.monte_carlo import PetscOptions, Solves
@@ -63,8 +64,10 @@ def eigenvalues_in_full(
     ensemble: MPI.Comm | None = None,
 ) -> Array:
     """Shape (N, count), and NaN with a warning where a sample has none. Collective."""
+    size = 16.0 * source.count * model.wanted  # callers copy some columns
+    require_memory(model.a.comm, size, "These eigenvalues", "Ask for fewer samples.")
     values = np.full((source.count, model.wanted), np.nan)
-    with model.a.shared(ensemble, source), assembled(model, petsc) as matrices:
+    with model.a.shared(ensemble), assembled(model, petsc) as matrices:
         full = Eigensolver(matrices)
         solves = Solves(lambda sample: full.solve(sample).values, model.a.team, source, progress)
         for n, _, found in solves:
@@ -184,7 +187,13 @@ class Eigensolution(Solution):
                 "eigensolves: rtol holds for the eigenvalues. Lower it, or use method='full'."
             )
         expansion = Expansion(
-            whole.V, whole.modes[:, :, own], whole.levels, None, whole.fingerprint, None
+            whole.V,
+            whole.modes[:, :, own],
+            whole.levels,
+            None,
+            whole.fingerprint,
+            None,
+            nodes=whole.nodes,
         )
         ensemble = _Columns(body.ensemble, own)
         return Body(expansion, body.facts, ensemble, None, body.petsc)
@@ -206,6 +215,7 @@ class Eigensolution(Solution):
         """Write `mean_k` and `std_k` of the first eigenfunctions, or of all, for ParaView."""
         count = self._body.expansion.spectrum.count
         count = count if num_modes is None else min(count, whole_number("num_modes", num_modes))
+        self._body.require_unmoved()
         views = [self._function(k) for k in range(count)]
         self._body.note_omissions()
         export.write_several(path, [(view.expansion, view.ensemble.moments) for view in views])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._accuracy.errors import Error, Weights
-from .._accuracy.faults import require_room, solve_samples
+from .._accuracy.faults import solve_samples
 from .._common.errors import SolverError
 from .._common.progress import Progress, Step, duration
 from .._discrete.tally import Tally
@@ -15,7 +15,7 @@ from .._reduction.signs import SignCheck
 from .._samples.arrays import Array, Batch, join, select
 from .._samples.pencil import Pencil
 from .._samples.sources import Source
-from .answer import Answer, Checks, spread
+from .answer import Answer, Checks, require_room_for_eigenpairs, spread
 from .basis import Basis, Modes
 from .full import Eigensolver, Reference
 from .functions import surrogate_of
@@ -284,9 +284,9 @@ class Subspace:
             task.rtol,
         )
         team = task.full.matrices.model.a.team
-        if team.comm.size > 1:  # rounding may have turned each copy's modes its own way
-            surrogate, functions = team.comm.bcast((surrogate, functions))
-        require_room(comm, count, len(surrogate.scales))
+        # Rounding may have turned each copy's modes its own way.
+        surrogate, functions = team.first(lambda: (surrogate, functions))
+        require_room_for_eigenpairs(comm, count, len(functions), sum(x.shape[2] for x in functions))
         task.progress.phase(f"solving {count:,} samples on {pencil.size} modes")
         table = np.empty((count, len(surrogate.scales)))
         faults = solve_samples(

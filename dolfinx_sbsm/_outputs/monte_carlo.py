@@ -48,7 +48,7 @@ def solve_outputs(
     size = 8.0 * np.prod(shape, dtype=float)
     require_memory(model.comm, size, "These outputs", "Ask for fewer samples or outputs.")
     values = np.full(shape, np.nan)
-    with model.shared(ensemble, source), full_solver(model, *petsc, typical(source)) as full:
+    with model.shared(ensemble), full_solver(model, *petsc, typical(source)) as full:
 
         def outputs(sample: Batch) -> Array:
             x, row = full.solve(full.equation(sample))[:, :, None], np.empty(shape[1:])

@@ -1,6 +1,7 @@
 """The data of a solution that does not depend on which samples it is evaluated at."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import basix.ufl
@@ -9,7 +10,7 @@ from dolfinx import fem
 
 from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
-from .._common.spaces import fields_of
+from .._common.spaces import fields_of, require_unmoved
 from .._samples.arrays import Array
 from .._samples.surrogate import Surrogate
 from .fingerprint import Fingerprint, FirstFingerprint
@@ -64,6 +65,7 @@ class Expansion:
         surrogate: None where every sample was solved in full.
         held_out: None in a checkpoint, or in a file of version 1.
         blocks: The names of the unknown's blocks, if the user gave a list.
+        nodes: The mesh's nodes as they were in the solve; left out, as they are now.
     """
 
     V: fem.FunctionSpace
@@ -73,6 +75,25 @@ class Expansion:
     fingerprint: Fingerprint | FirstFingerprint
     held_out: HeldOut | None
     blocks: Sequence[str] = ()
+    nodes: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.nodes is None:
+            self.nodes = self.V.mesh.geometry.x.copy()
+
+    def require_unmoved(self) -> None:
+        """Refuse to read positions from a mesh that was moved after the solve. Collective."""
+        require_unmoved(self.V.mesh, self.nodes)
+
+    @contextmanager
+    def on_own_mesh(self) -> Iterator[None]:
+        """Put the mesh's nodes back where they were in the solve, for the time being."""
+        x = self.V.mesh.geometry.x
+        moved, x[:] = x.copy(), self.nodes
+        try:
+            yield
+        finally:
+            x[:] = moved
 
     def function(
         self, values: Array, name: str, space: fem.FunctionSpace | None = None
@@ -95,6 +116,7 @@ class Expansion:
         V, fields = self.V, fields_of(self.V)
         if all(field.element.interpolation_ident for field in fields):
             return V, self.modes[row]
+        self.require_unmoved()
         elements = [
             basix.ufl.element(
                 "DG",

@@ -1,9 +1,11 @@
 """Files for ParaView, through DOLFINx's own writers."""
 
+import itertools
+import math
 import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,19 +13,23 @@ from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
 from .._common.jit import compile_expression
-from .._common.parallel import on_root
+from .._common.parallel import deferred_interrupts, on_root, poll, together
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
+from .drafts import folder_draft, publish, reserve
 from .expansion import Expansion
-from .storage import check_writable, holds_solution
+from .storage import check_writable, checked_path, holds_export, is_hdf5
 
 _MOST_FUNCTIONS = 500
 """Each Function holds two MPI communicators, of which MPICH has 2048."""
+_HDF5_HEADERS = {"file": 8192, "group": 2048, "dataset": 1024}
+"""About twice the bytes that HDF5 needs to describe each."""
 
 type Frame = Iterable[tuple[str, fem.Function]]
 """The named Functions of one time point."""
 type Moments = tuple[Array, Array]
 """The mean and the covariance of the coefficients."""
+type _Write = Callable[[list[fem.Function], float], None]
 
 
 def write_functions(
@@ -37,9 +43,9 @@ def write_functions(
         frames: Each time with its Functions. A Function is copied before the next is asked for,
             so a generator may refill one. Field i of a mixed one is named `<name>_field_i`.
     """
-    nodes = _Nodes(Path(path), V)
+    nodes = _Nodes(checked_path(path), V)
     written: dict[str, fem.Function] = {}
-    with _writer(Path(path), V.mesh) as file:
+    with _writer(Path(path), V.mesh) as write_frame:
         for time, frame in frames:
             functions = []
             for label, function in frame:
@@ -48,13 +54,13 @@ def write_functions(
                     if name not in written:
                         written[name] = fem.Function(nodes.space(field), name=name)
                     functions.append(_interpolate(written[name], field))
-            for item in [functions] if isinstance(file, io.VTKFile) else functions:
-                file.write_function(item, time)
+            write_frame(functions, time)
+            poll(V.mesh.comm)
 
 
 def write(path: str | os.PathLike[str], expansion: Expansion, moments: Moments, count: int) -> None:
     """Write the mean, the std and `count` modes at each time point. Collective."""
-    statistics = _Statistics(Path(path), expansion.V, count)
+    statistics = _Statistics(checked_path(path), expansion.V, count)
     names = ["mean", "std", *(f"mode_{k}" for k in range(count))]
     rows = zip(expansion.levels, expansion.modes, strict=True)
     frames = ((t, statistics.frame(modes, moments, names)) for t, modes in rows if t is not None)
@@ -64,7 +70,7 @@ def write(path: str | os.PathLike[str], expansion: Expansion, moments: Moments, 
 def write_several(path: str | os.PathLike[str], fields: list[tuple[Expansion, Moments]]) -> None:
     """Write `mean_k` and `std_k` for each of some stationary fields on one space. Collective."""
     V = fields[0][0].V
-    statistics = _Statistics(Path(path), V, 2 * len(fields))
+    statistics = _Statistics(checked_path(path), V, 2 * len(fields))
     frame = (
         named
         for k, (expansion, moments) in enumerate(fields)
@@ -141,23 +147,94 @@ def _interpolate(target: fem.Function, field: fem.Function) -> fem.Function:
 
 
 @contextmanager
-def _writer(path: Path, mesh: Mesh) -> Iterator[io.VTKFile | io.XDMFFile]:
-    """A writer whose index file ends up at the path, and whose data files overwrite no other's."""
+def _writer(path: Path, mesh: Mesh) -> Iterator[_Write]:
+    """Writes to a draft folder, whose files take their places once all are whole. Collective."""
+    comm = mesh.comm
+    check_writable(comm, path)
+    name = on_root(comm, lambda: _safe_name(path))
+    with deferred_interrupts(comm), folder_draft(comm, path) as folder:
+        index = folder / name
+        with (_pvd if path.suffix == ".pvd" else _xdmf)(index, mesh) as (write, own):
+            yield write
+        with together(comm):
+            for file in [*own, index] if comm.rank == 0 else own:
+                _require_whole(file)
+        with together(comm):
+            for file in own:
+                publish(file, path.with_name(file.name))
+        on_root(comm, lambda: publish(index, path))
 
-    def safe_name() -> Path:
-        if holds_solution(path):
-            raise FileExistsError(f"{path} is a saved solution. Export to another name.")
-        # DOLFINx cuts the names of .pvd pieces at a dot, and a colon ends a name inside an .xdmf.
-        unsafe = r"\." if path.suffix == ".pvd" else ":"
-        stem = re.sub(unsafe, lambda found: f"-{ord(found[0]):x}-", path.stem)
-        while path.suffix == ".xdmf" and holds_solution(path.with_name(f"{stem}.h5")):
-            stem += "-xdmf"
-        return path.with_name(stem + path.suffix)
 
-    check_writable(mesh.comm, path)
-    name = on_root(mesh.comm, safe_name)
-    with (io.VTKFile if path.suffix == ".pvd" else io.XDMFFile)(mesh.comm, name, "w") as file:
-        if isinstance(file, io.XDMFFile):
-            file.write_mesh(mesh)
-        yield file
-    on_root(mesh.comm, lambda: name.replace(path))
+def _safe_name(path: Path) -> str:
+    """A name for DOLFINx to write under, whose data files overwrite none but an export's."""
+    if is_hdf5(path):
+        raise FileExistsError(f"{path} is a saved solution or other data. Export to another name.")
+    # DOLFINx cuts the names of .pvd pieces at a dot, and a colon ends a name inside an .xdmf.
+    unsafe = r"\." if path.suffix == ".pvd" else ":"
+    stem = re.sub(unsafe, lambda found: f"-{ord(found[0]):x}-", path.stem)
+    while path.suffix == ".xdmf" and (data := path.with_name(f"{stem}.h5")).exists():
+        if os.access(data, os.W_OK) and holds_export(data):
+            break
+        stem += "-xdmf"
+    return stem + path.suffix
+
+
+def _require_whole(file: Path) -> None:
+    """DOLFINx does not notice when it fails to write XML."""
+    if file.suffix == ".h5":
+        return
+    with suppress(FileNotFoundError), file.open("rb") as text:
+        text.seek(max(0, file.stat().st_size - 16))
+        if text.read().rstrip().endswith((b"</VTKFile>", b"</Xdmf>")):
+            return
+    raise OSError(f"{file.name} was cut off")
+
+
+@contextmanager
+def _pvd(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
+    """The writer, and the data files that this rank has written with it."""
+    own: list[Path] = []
+    endings = [f"_p{mesh.comm.rank}_{{:06}}.vtu", *["{:06}.pvtu"] * (mesh.comm.rank == 0)]
+    steps = itertools.count()
+
+    def write(functions: list[fem.Function], time: float) -> None:
+        held[0].write_function(functions, time)
+        step = next(steps)
+        own.extend(index.with_name(index.stem + ending.format(step)) for ending in endings)
+
+    # Its destructor writes the index, so it must run now. `close` would raise on one rank alone.
+    held = [io.VTKFile(mesh.comm, index, "w")]
+    try:
+        yield write, own
+    finally:
+        held.clear()
+
+
+@contextmanager
+def _xdmf(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
+    """As `_pvd`. A failed HDF5 write aborts the process, so each has its room reserved first."""
+    comm, data, geometry = mesh.comm, index.with_suffix(".h5"), mesh.geometry
+    nodes = geometry.index_map().size_global
+    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+
+    size, groups = _HDF5_HEADERS["file"], set()
+
+    def make_room(numbers: int, group: str) -> None:
+        nonlocal size
+        size += (
+            8 * numbers + _HDF5_HEADERS["dataset"] + _HDF5_HEADERS["group"] * (group not in groups)
+        )
+        groups.add(group)
+        on_root(comm, lambda: reserve(data, size))
+
+    def write(functions: list[fem.Function], time: float) -> None:
+        for function in functions:
+            shape = function.ufl_shape  # vectors and tensors are padded to three dimensions
+            make_room(nodes * max(3 ** len(shape), math.prod(shape)), function.name)
+            file.write_function(function, time)
+
+    make_room(0, "/Mesh")  # for the header; opening the file empties it
+    with io.XDMFFile(comm, index, "w") as file:
+        make_room(nodes * max(geometry.dim, 2) + cells * geometry.dofmaps[0].shape[1], "/Mesh")
+        file.write_mesh(mesh)
+        yield write, [data] * (comm.rank == 0)

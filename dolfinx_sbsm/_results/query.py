@@ -65,8 +65,7 @@ class Body:
 
     def require_unmoved(self) -> None:
         """Refuse to read positions from a mesh that was moved after the solve. Collective."""
-        if self.model is not None:
-            self.model.space.require_unmoved()
+        self.expansion.require_unmoved()
 
     def note_omissions(self) -> None:
         """Warn that a statistic leaves out the unsolved samples."""

@@ -12,6 +12,7 @@ import numpy.typing as npt
 import ufl
 from ufl.core.expr import Expr
 
+from .._accuracy.faults import require_room
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
@@ -28,13 +29,15 @@ from .._samples.sources import Drawn, Source
 from .._samples.statistics import Estimate
 from . import estimates, portable, sensitivity, storage
 from .ensemble import Ensemble, Prediction
-from .fields import FieldQueries, one_number
+from .fields import FieldQueries, checked_index, one_number
 from .query import Body, Query
 from .sensitivity import SobolIndices
 from .standalone import SurrogateFunction
 from .views import FieldView
 
 _SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256
+_COPIES = 5
+"""An estimate holds about this many arrays as large as the values of its output."""
 _UNMEASURED = (
     "The modes were built from too few samples to measure their error at others, so "
     "the accuracy of this prediction is unknown. Solve with more samples."
@@ -91,11 +94,17 @@ class Solution(FieldQueries):
     ) -> dict[RandomInput, Array]:
         """The ξ of some samples, or of all, as `solve` takes them: {input: (n, dimension)}."""
         inputs, source = self._body.problem.forms.inputs, self._ensemble.samples()
-        if indices is None:
-            size = 8.0 * source.count * sum(source.dimensions)
-            require_memory(self._ensemble.comm, size, "All samples", "Pass the indices of some.")
-        chosen = np.arange(source.count)[slice(None) if indices is None else indices]
-        return dict(zip(inputs, source.take(np.atleast_1d(chosen)), strict=True))
+        chosen = _chosen(slice(None) if indices is None else indices, source.count)
+        size = 8.0 * len(chosen) * (sum(source.dimensions) + 4)  # `take` sorts the indices
+        what = "All samples" if indices is None else "These samples"
+        require_memory(self._ensemble.comm, size, what, "Pass the indices of some.")
+        if isinstance(chosen, range):
+            chosen = np.arange(chosen.start, chosen.stop, chosen.step)
+        return dict(zip(inputs, source.take(chosen), strict=True))
+
+    def _require_room(self, count: int, what: str) -> None:
+        """Refuse an estimate whose few arrays of `count` numbers would not fit."""
+        require_memory(self._ensemble.comm, 8.0 * _COPIES * count, what, "Use fewer samples.")
 
     def _query(self, output: Output, time: Time) -> Query:
         model = self._body.problem if needs_problem(output) else None
@@ -153,9 +162,11 @@ class Solution(FieldQueries):
                 estimate is unbiased.
             confidence: The interval's level.
         """
-        return estimates.expectation(
-            self._body, self._values_query(output, time), full_solves, confidence
+        query = self._values_query(output, time)
+        self._require_room(
+            self.num_samples * query.times * query.quantity.width, "This expectation"
         )
+        return estimates.expectation(self._body, query, full_solves, confidence)
 
     def probability(
         self,
@@ -181,6 +192,7 @@ class Solution(FieldQueries):
             confidence: The interval's level.
         """
         limit = estimates.Limit(one_number("threshold", threshold), flag("below", below), component)
+        self._require_room(self.num_samples, "This probability")
         return estimates.probability(
             self._body, self._values_query(output, time), limit, full_solves, confidence
         )
@@ -207,6 +219,7 @@ class Solution(FieldQueries):
         body, surrogate = self._body, self._expansion.surrogate
         if surrogate is None:
             assert body.solve_again is not None
+            require_room(comm, source.count, 2 * self.rank)
             return Solution(body.solve_again(source))
         if np.isnan(surrogate.error):
             warn(_UNMEASURED)
@@ -280,6 +293,7 @@ class Solution(FieldQueries):
             affordable = max(_LEAST_SOBOL_SAMPLES, self.num_samples // (len(inputs) + 2))
             num_samples = _SOBOL_SAMPLES if surrogate else min(affordable, _SOBOL_SAMPLES)
         count = whole_number("num_samples", num_samples, 2)
+        self._require_room(2 * count, "These Sobol indices")
         source = make_source(self._ensemble.comm, inputs, count, seed, "random", None)
         assert isinstance(source, Drawn)
         if source.correlated:
@@ -344,6 +358,24 @@ class Solution(FieldQueries):
             for name, value in self._summary()
         )
         return f"<table><caption>Solution</caption>{rows}</table>"
+
+
+def _chosen(indices: int | Sequence[int] | Array | slice, count: int) -> range | Array:
+    """What `np.arange(count)[indices]` gives, without making that array."""
+    if isinstance(indices, slice):
+        return range(count)[indices]
+    chosen = np.atleast_1d(np.asarray(indices))
+    if chosen.dtype == bool and chosen.shape == (count,):
+        return np.flatnonzero(chosen)
+    chosen = chosen.ravel() if isinstance(indices, tuple) else chosen  # as `np.nonzero` gives
+    if chosen.ndim > 1 or (chosen.size and chosen.dtype.kind not in "iu"):
+        raise IndexError(
+            f"indices must be whole numbers, a slice, or a mask of all {count:,} samples."
+        )
+    chosen = chosen.astype(np.int64)
+    for end in (chosen.min(initial=0), chosen.max(initial=0)):
+        checked_index("sample", end, count)
+    return chosen % count
 
 
 def body_of(solution: Solution) -> Body:

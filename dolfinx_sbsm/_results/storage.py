@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import os
-import stat
-import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .._common.parallel import Halo, deferred_interrupts, on_root, together
+from .._common.errors import warn
+from .._common.parallel import Halo, on_root, poll, together
 from .._common.resources import require_memory
 from .._discrete.forms import Forms
 from .._discrete.model import Model
@@ -23,10 +22,12 @@ from .._inputs.sampling import draw
 from .._samples.arrays import Array
 from .._samples.sources import Drawn, Given, Source
 from . import records
+from .drafts import hdf5_draft
 from .ensemble import Ensemble
 from .expansion import Expansion, Facts
 from .fingerprint import solved_models
 from .layout import Layout, gathered
+from .query import Body
 from .schema import FORMAT, RECORDS, VERSION
 from .spectrum import Eigenexpansion
 
@@ -34,28 +35,48 @@ if TYPE_CHECKING:
     import h5py
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_UNREADABLE = (OSError, KeyError, RuntimeError, OverflowError)
+"""What h5py raises for a damaged file."""
 
 
-def _file(path: Path, mode: str) -> h5py.File:
-    import h5py  # 13 MiB on every rank, which a run that saves nothing need not hold
+def _reading(raw: BinaryIO) -> h5py.File:
+    """Through a Python file, HDF5 takes no lock, and minds none that a viewer holds."""
+    import h5py  # 13 MiB on every rank, which a run that loads nothing need not hold
 
-    return h5py.File(path, mode)
+    return h5py.File(raw, "r")
 
 
-def holds_solution(path: Path) -> bool:
-    """Whether `Solution.save` wrote this file."""
-    with suppress(OSError), _file(path, "r") as file:
-        return str(file.attrs.get("format")) == FORMAT
+def is_hdf5(path: Path) -> bool:
+    """Whether there is a file that begins as HDF5 does, whole or not."""
+    with suppress(FileNotFoundError), path.open("rb") as raw:
+        return raw.read(len(_SIGNATURE)) == _SIGNATURE
     return False
+
+
+def holds_export(path: Path) -> bool:
+    """Whether a file is known to be the data of an .xdmf file. One that cannot be read is not."""
+    with suppress(*_UNREADABLE), path.open("rb") as raw, _reading(raw) as file:
+        return "Mesh" in file and set(file) <= {"Mesh", "Function"}
+    return False
+
+
+def checked_path(path: str | os.PathLike[str], name: str = "path") -> Path:
+    """An argument that names a file."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"{name} must be the name of a file, not a {type(path).__name__}.")
+    return Path(path)
 
 
 def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
     """Refuse a path that cannot be written, before any work is done. Collective."""
 
     def check() -> None:
-        target = Path(path)
+        target = checked_path(path)
+        target = target.resolve() if target.is_symlink() else target
         if target.is_dir():
             raise IsADirectoryError(f"{target} is a folder. Give the name of a file.")
+        if target.exists() and not target.is_file():
+            raise FileExistsError(f"{target} is a device or a pipe. Give the name of a file.")
         if not target.parent.is_dir():
             raise FileNotFoundError(f"The folder {target.parent} does not exist. Create it first.")
         if not os.access(target.parent, os.W_OK):
@@ -65,49 +86,13 @@ def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
         index = target.with_suffix(".xdmf")
         if (
             target.suffix == ".h5"
-            and target.exists()
-            and index.is_file()
+            and os.path.isfile(index)
             and f">{target.name}:".encode() in index.read_bytes()
-            and not holds_solution(target)
+            and holds_export(target)
         ):
             raise FileExistsError(f"{target} holds the data of {index.name}. Choose another name.")
 
     on_root(comm, check)
-
-
-@contextmanager
-def _replacing(comm: MPI.Comm, path: Path) -> Iterator[h5py.File]:
-    """A new file on rank 0, which takes the path's place only once it is whole and on disk."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    file = None
-
-    def begin() -> h5py.File:
-        draft.touch()
-        if path.exists():  # before any data: a private file must never be readable
-            old = path.stat()
-            for owner in ((-1, old.st_gid), (old.st_uid, -1)):
-                with suppress(PermissionError):
-                    os.chown(draft, *owner)
-            draft.chmod(stat.S_IMODE(old.st_mode))
-        return _file(draft, "w")
-
-    def commit() -> None:
-        assert file is not None
-        file.close()
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
-        draft.replace(path)
-
-    try:
-        with together(comm):
-            file = begin() if comm.rank == 0 else None
-        yield file
-        on_root(comm, commit)
-    finally:
-        if comm.rank == 0:
-            draft.unlink(missing_ok=True)
-        if file is not None:
-            file.close()
 
 
 def save(
@@ -116,7 +101,8 @@ def save(
     """Write through rank 0, one mode at a time. Collective."""
     comm, V = ensemble.comm, expansion.V
     check_writable(comm, path)
-    layout = Layout.of(V)
+    with expansion.on_own_mesh():
+        layout = Layout.of(V)
     rows, _, rank = expansion.modes.shape
     block = V.dofmap.index_map_bs
     owned, size = V.dofmap.index_map.size_local * block, V.dofmap.index_map.size_global * block
@@ -125,7 +111,7 @@ def save(
     if held_out is not None:
         vectors["errors"], held_out = held_out.errors, replace(held_out, errors=np.empty(0))
 
-    def begin() -> None:
+    def begin(file: h5py.File) -> None:
         file.attrs["format"], file.attrs["version"] = FORMAT, VERSION
         for name, array in vectors.items():
             chunks = (1, 1, min(size, 2**20)) if size > 2**14 else (1, rows, size)
@@ -147,10 +133,11 @@ def save(
         records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
 
     def put(name: str, where: int | slice, values: Array) -> None:
-        on_root(comm, lambda: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
+        write(lambda file: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
+        poll(comm)
 
-    with deferred_interrupts(comm), _replacing(comm, Path(path).resolve()) as file:
-        on_root(comm, begin)
+    with hdf5_draft(comm, on_root(comm, lambda: Path(path).resolve())) as write:
+        write(begin)
         for name, array in vectors.items():
             for k in range(array.shape[2]):
                 put(name, np.s_[k], gathered(comm, array[:, :owned, k].T).T)
@@ -158,7 +145,16 @@ def save(
             put("coefficients", span, ensemble.rows(span))
         # A streamed prediction knows its faults only now.
         outcome = {"facts": facts, "faults": ensemble.faults, "outside": ensemble.outside}
-        on_root(comm, lambda: records.write(file, "outcome", outcome))
+        write(lambda file: records.write(file, "outcome", outcome))
+
+
+def save_checkpoint(path: str | os.PathLike[str], body: Body) -> None:
+    """Save on one copy of an ensemble, and warn on all if that fails: the solve must go on."""
+    team = body.problem.team
+    try:
+        team.first(lambda: save(path, body.expansion, body.facts, body.ensemble))
+    except OSError as error:
+        warn(f"The checkpoint was not saved, and the solve goes on. {error}", UserWarning)
 
 
 def _describe(source: Source) -> dict[str, Any]:
@@ -185,15 +181,15 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
+def _opened(path: Path, raw: BinaryIO) -> Iterator[h5py.File]:
     foreign = ValueError(
         f"{path} is not a dolfinx_sbsm solution file. Pass a file that Solution.save wrote."
     )
-    with path.open("rb") as raw:
-        if not _SIGNATURE.startswith(raw.read(len(_SIGNATURE))):
-            raise foreign
+    raw.seek(0)
+    if not _SIGNATURE.startswith(raw.read(len(_SIGNATURE))):
+        raise foreign
     try:
-        with _file(path, "r") as file:
+        with _reading(raw) as file:
             if str(file.attrs.get("format")) != FORMAT:
                 raise foreign
             if file.attrs["version"] > VERSION:
@@ -202,7 +198,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                     f"version {VERSION} that this release reads. Upgrade dolfinx_sbsm."
                 )
             yield file
-    except (OSError, KeyError, RuntimeError) as error:
+    except _UNREADABLE as error:
         raise OSError(
             f"{path} is truncated or damaged ({error}). Copy it again, or save the solution again."
         ) from None
@@ -215,12 +211,27 @@ def load(
 
     The models are given back with the quadrature rules that the file was solved with.
     """
-    path, forms = Path(path), None if model is None else model.forms
+    # The file stays open, as a running solve may replace its checkpoint between two readings.
+    with ExitStack() as stack:
+        with together(comm):
+            raw = stack.enter_context(checked_path(path).open("rb"))
+        if len(set(comm.allgather(os.fstat(raw.fileno()).st_size))) > 1:
+            raise OSError(
+                f"The ranks see different files as {path}. Pass one name on all, and try again if "
+                "the file is being replaced."
+            )
+        return _load(Path(path), raw, comm, model, m)
+
+
+def _load(
+    path: Path, raw: BinaryIO, comm: MPI.Comm, model: Model | None, m: Model | None
+) -> tuple[Expansion, Facts, Ensemble, Sequence[Model]]:
+    forms = None if model is None else model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
         comm = forms.space.comm
-    with together(comm), _opened(path) as file:
+    with together(comm), _opened(path, raw) as file:
         names = ("layout", "levels", "surrogate", "fingerprint", "samples", "outcome")
         layout, levels, surrogate, fingerprint, samples, outcome = (
             records.read(file[name]) for name in names
@@ -230,11 +241,12 @@ def load(
             for name in ("held_out", "declared", "blocks", "spectrum")
         )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
+        errors = len(file["errors"]) if held_out is not None else 0
     if model is not None and (spectrum is None) != (m is None):
         raise different(path, "only one of the two is an eigenproblem")
     require_memory(
         comm,
-        8.0 * rank * (count + rows * size / comm.size),
+        8.0 * (rank * count + rows * size * (1 + (2 * rank + errors) / comm.size)),
         f"The solution in {path}",
         "Load it on a larger machine.",
     )
@@ -245,12 +257,12 @@ def load(
         raise different(path, "its mesh or its space differs")
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise different(path, "its time points or its scheme differ")
-    with together(comm), _opened(path) as file:
+    with together(comm), _opened(path, raw) as file:
         modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
         if held_out is not None:
-            errors = [localize(error).astype(np.float32) for error in file["errors"]]
-            held_out.errors = np.stack(errors, axis=2)
+            each = [localize(error).astype(np.float32) for error in file["errors"]]
+            held_out.errors = np.stack(each, axis=2)
     halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
     for row in [*modes, *(held_out.errors if held_out else ())]:
         halo.share(row)

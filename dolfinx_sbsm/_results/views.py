@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._common.parallel import Halo, total
+from .._common.resources import require_memory
 from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
 from .._outputs.quantities import Pointwise, Quantity, points_label
@@ -103,6 +104,8 @@ class FieldView:
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component, as `np.quantile` defines it."""
         q, reader, result = checked_level(q), self._reader(time), np.empty(self._shape)
+        size = 8.0 * self._body.ensemble.count * self._shape[1]
+        require_memory(self._nodes.comm, size, "A quantile at one node", "Use fewer samples.")
         most = self._nodes.comm.allreduce(len(result), MPI.MAX)
         for span in spans(most, _HELD_VALUES // (self._body.ensemble.count * self._shape[1])):
             some = np.arange(len(result))[span]
@@ -126,6 +129,7 @@ class FieldView:
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the mean and the std at every time point, to a .pvd or .xdmf file."""
+        self._body.require_unmoved()
         levels = self._body.expansion.levels
 
         def frame(level: float) -> list[tuple[str, fem.Function]]:
