@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 from .._analysis.measures import entities
+from .._common.jit import compile_form
 from .._common.parallel import anywhere
 from .._common.spaces import cell_dofs, local_matrix
 from .._discrete.forms import Forms
@@ -54,8 +55,8 @@ def _unit_flux(forms: Forms, component: fem.FunctionSpace, held: Array) -> Array
     space, (Q, dofs) = forms.space, component.collapse()
     dofs, normal = np.ravel(dofs), ufl.FacetNormal(Q.mesh)
     trial, test = (ufl.dot(f(Q), normal) for f in (ufl.TrialFunction, ufl.TestFunction))
-    mass = local_matrix(fem.form(trial * test * ufl.ds))
-    load = fem.assemble_vector(fem.form(test * ufl.ds)).array
+    mass = local_matrix(compile_form(trial * test * ufl.ds))
+    load = fem.assemble_vector(compile_form(test * ufl.ds)).array
     # Each facet is a block of its own, and one rank integrates over it.
     topology = Q.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
