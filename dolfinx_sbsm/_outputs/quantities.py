@@ -119,10 +119,13 @@ class Compiled(Quantity):
     def _visit(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
         """Load each of the rows in turn, and yield its position among them."""
         model, history = self.model, self.model.forms.history
-        if not (self.staged or self.remembers):
+        if not (model.has_history and (self.staged or self.remembers)):
             yield from self._jump(x, sample, rows)
             return
         found, before = dict(stages(model.rows, x)) if self.staged else {}, history.start()
+        places: dict[int, list[int]] = {}
+        for i, j in enumerate(rows):
+            places.setdefault(j, []).append(i)
         for j in itertools.takewhile(max(rows).__ge__, model.replay(x, sample)):
             if self.staged:  # F saw the history as it was before the step
                 after, k = [f.x.array.copy() for f in history.functions], stage_at(model.rows, j)
@@ -130,15 +133,18 @@ class Compiled(Quantity):
                 sample.load(0, k)
                 model.load_state(found[k])
                 before = after
-            yield from (i for i, row in enumerate(rows) if row == j)
+            yield from places.get(j, ())
 
     def _jump(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
         """Likewise, where no earlier row need be loaded."""
+        scheme = self.model.rows
+        rows = [stage_at(scheme, j) for j in rows] if self.staged else rows
         states = {j: [x[j], None, None] for j in rows}
-        if self._holds_rates:
-            states = {j: state for j, state in levels(self.model.rows, x) if j in states}
+        if self.staged or self._holds_rates:
+            found = (stages if self.staged else levels)(scheme, x)
+            states = {j: state for j, state in found if j in states}
         for i, j in enumerate(rows):
-            sample.load(0, j, level=True)
+            sample.load(0, j, level=not self.staged)
             self.model.load_state(states[j])
             yield i
 

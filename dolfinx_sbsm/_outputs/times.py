@@ -1,5 +1,6 @@
 """Which rows of a space-time vector a `time=` argument names."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -32,16 +33,16 @@ def rows_at(levels: Sequence[float | None], time: Time) -> list[int]:
     if not np.size(time):
         raise ValueError("time is an empty sequence. Give at least one time point, or 'all'.")
     points = np.array([levels[j] for j in rows])
-    found = []
-    for wanted in np.ravel(time).astype(float):
-        nearest = int(np.argmin(np.abs(points - wanted)))
-        if not abs(points[nearest] - wanted) <= 1e-6 * np.diff(points).min():
-            raise ValueError(
-                f"time={wanted:g} is not one of the problem's time points, which run from "
-                f"{points[0]:g} to {points[-1]:g}. The nearest is {float(points[nearest])!r}."
-            )
-        found.append(rows[nearest])
-    return found
+    wanted = np.ravel(time).astype(float)
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, wanted)
+    for i in np.flatnonzero(~(np.abs(points[nearest] - wanted) <= 1e-6 * np.diff(points).min())):
+        raise ValueError(
+            f"time={wanted[i]:g} is not one of the problem's time points, which run from "
+            f"{points[0]:g} to {points[-1]:g}. The nearest is {float(points[nearest[i]])!r}."
+        )
+    if not len(wanted):
+        raise ValueError("time is empty. Pass at least one of the problem's time points.")
+    return [rows[i] for i in nearest]
 
 
 def rows_for(levels: Sequence[float | None], time: Time, over_time: bool) -> list[int]:
@@ -72,8 +73,25 @@ def row_at(levels: Sequence[float | None], time: Time) -> int:
 
 def stage_at(rows: Sequence[Row], j: int) -> int:
     """The row whose F speaks for time point j: that at its time, else that of its step."""
-    staged = [k for k, row in enumerate(rows) if row.kind == "stage"]
-    return next((k for k in staged if rows[k].time == rows[j].level), max(j, staged[0]))
+    # It is at most two rows on: past the initial value and the initial rate.
+    staged = [k for k in range(j, min(j + 3, len(rows))) if rows[k].kind == "stage"]
+    return next((k for k in staged if rows[k].time == rows[j].level), staged[0])
+
+
+def mixing_matrix(rows: Sequence[Row], order: int, level: bool) -> scipy.sparse.csr_matrix:
+    """The map from a space-time vector to u or a time derivative at each row; see `Mixing.of`."""
+    count = len(rows)
+    if level and not order:
+        return scipy.sparse.identity(count, format="csr")
+    columns, weights = [np.empty(0, dtype=int)] * count, [np.empty(0)] * count
+    # Row j of this view is the j-th unit vector: a dense identity would not fit for many steps.
+    units = np.lib.stride_tricks.sliding_window_view(np.eye(1, 2 * count - 1, count - 1)[0], count)
+    for j, state in (levels if level else stages)(rows, units[::-1]):
+        if (own := state[order]) is not None:
+            columns[j] = np.flatnonzero(own)
+            weights[j] = own[columns[j]]
+    parts = np.concatenate(weights), np.concatenate(columns), np.cumsum([0, *map(len, columns)])
+    return scipy.sparse.csr_matrix(parts, (count, count))
 
 
 class Mixing:
@@ -88,32 +106,34 @@ class Mixing:
     @classmethod
     def of_rows(cls, count: int, wanted: Sequence[int]) -> "Mixing":
         """Some of `count` rows, as they are."""
-        return cls(np.eye(count)[wanted])
+        parts = np.ones(len(wanted)), wanted, np.arange(len(wanted) + 1)
+        return cls(scipy.sparse.csr_matrix(parts, (len(wanted), count)))
 
     @classmethod
     def of(cls, rows: Sequence[Row], wanted: Sequence[int], order: int, level: bool) -> "Mixing":
         """u or a time derivative: at the rows' own time points (`level`), or where F is imposed."""
-        if level and not order:
-            return cls.of_rows(len(rows), wanted)
-        states = (levels if level else stages)(rows, np.eye(len(rows)))
-        found = {j: state[order] for j, state in states}
-        return cls(np.array([found[j] for j in wanted]))
+        return cls(mixing_matrix(rows, order, level)[list(wanted)])
 
-    def __init__(self, matrix: Array) -> None:
-        self.used = np.flatnonzero(matrix.any(axis=0))
-        self._matrix, self.count = matrix[:, self.used], len(matrix)
+    def __init__(self, matrix: scipy.sparse.csr_matrix) -> None:
+        self.used, columns = np.unique(matrix.indices, return_inverse=True)
+        self.count, shape = matrix.shape[0], (matrix.shape[0], len(self.used))
+        self._matrix = scipy.sparse.csr_matrix((matrix.data, columns, matrix.indptr), shape)
         consecutive = len(self.used) and np.ptp(self.used) == len(self.used) - 1
         self.span = slice(self.used[0], self.used[-1] + 1) if consecutive else self.used
-        self._picks = np.array_equal(self._matrix, np.eye(len(matrix)))
-        if np.count_nonzero(self._matrix) < _SPARSE * self._matrix.size:
-            self._matrix = scipy.sparse.csr_matrix(self._matrix)
+        self._picks = (
+            np.array_equal(matrix.indptr, np.arange(self.count + 1))
+            and np.array_equal(columns, np.arange(self.count))
+            and bool((matrix.data == 1).all())
+        )
+        if matrix.nnz >= _SPARSE * math.prod(shape):
+            self._matrix = self._matrix.toarray()
 
     def __call__(self, used: Array) -> Array:
         """x[self.used] -> (wanted, ...)."""
         if self._picks:
             return used
         mixed = self._matrix @ used.reshape(len(used), used[0].size)
-        return mixed.reshape(len(mixed), *used.shape[1:])
+        return mixed.reshape(self.count, *used.shape[1:])
 
     def transposed(self, x: Array) -> Array:
         """(wanted, ...) -> (used, ...)."""

@@ -21,7 +21,7 @@ from .._samples.graph import Node
 from .._samples.terms import Cubature, Polynomial
 from .cubature import Remainder
 from .history import obstacle
-from .parts import integral_part, project_groups
+from .parts import integral_part, project_rows
 from .points import Points
 from .reader import Reader, Replayed
 from .sensors import Sensor, slopes_of
@@ -96,14 +96,7 @@ class _IntegralReader(Reader):
         self._rules: list[tuple[int, int, Cubature]] = []
         for c, part in self._parts:
             groups, remainder = part.sort(1, self.modes.shape[2])
-            by_row = []
-            for j in self._where:
-                at_row = {id(g.domain): replace(g.domain, rows=[j]) for g in groups}
-                own = [replace(g, domain=at_row[id(g.domain)]) for g in groups]
-                by_row.append(project_groups(own, self.modes, self._ones))
-            for terms in zip(*by_row, strict=True):
-                tensor = np.concatenate([term.tensor for term in terms], axis=1)
-                self._terms.append((c, replace(terms[0], tensor=tensor)))
+            self._terms += [(c, term) for term in project_rows(groups, self.modes)]
             if remainder:
                 self._exact.append((c, remainder))
         self.work = sum(remainder.domain.count for _, remainder in self._exact)

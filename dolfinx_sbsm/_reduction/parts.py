@@ -1,7 +1,10 @@
 """Sort the terms of a form into exact tensors and remainders, each on its points."""
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -10,6 +13,7 @@ from .._analysis.integrals import Integrand
 from .._analysis.polynomials import Monomial
 from .._common.parallel import poll, total
 from .._discrete.forms import Forms
+from .._discrete.schemes import levels, stages
 from .._samples import graph
 from .._samples.arrays import Array
 from .._samples.graph import Symbol
@@ -22,6 +26,8 @@ from .tiles import Domain
 
 _DOUBLE_WORK = 2**27
 """A tensor that takes more operations than this is made in single precision, if rtol allows."""
+_BLOCK_ROWS, _BLOCK_WORK = 32, 2**20
+"""Small rows of an output share Python's overhead, at a cost in the square of their number."""
 _FEW_POINTS = 1000
 """Up to this many points of space and time, the whole quadrature is as cheap as interpolation."""
 
@@ -160,6 +166,31 @@ def integral_part(
         return domains[key]
 
     return Part(forms, integrand, domain, affine=output is not None)
+
+
+def project_rows(groups: Sequence[Group], modes: Array) -> list[Polynomial]:
+    """An output's terms, with one value for each of its rows. The time scheme is run once."""
+    if not groups:
+        return []
+    domains, first = {id(group.domain): group.domain for group in groups}, groups[0].domain
+    rows, orders = first.points.forms.rows, len(first.points.forms.unknowns)
+    work = sum(g.domain.count * math.prod(g.shape(1, modes.shape[2])) for g in groups)
+    size = int(np.clip(math.sqrt(_BLOCK_WORK * len(first.rows) / max(work, 1)), 1, _BLOCK_ROWS))
+    wanted, places = np.unique(first.rows, return_inverse=True)
+    states, used = (levels if first.level else stages)(rows, modes), set(first.rows)
+    tests, blocks = np.zeros((len(rows), 1, min(size, len(wanted)))), []
+    for block in itertools.batched(((j, x[:orders]) for j, x in states if j in used), size):
+        own = [j for j, _ in block]
+        vectors = [0 * modes[j] if x is None else x for j, state in block for x in state]
+        trials = np.stack(vectors) if len(vectors) > 1 else vectors[0][None]
+        tests[own, 0, range(len(own))] = 1  # each test picks one row of the block
+        at_rows = {key: domain.unmixed(own) for key, domain in domains.items()}
+        some = [replace(group, domain=at_rows[id(group.domain)]) for group in groups]
+        blocks.append(project_groups(some, trials, tests[:, :, : len(own)]))
+    return [
+        replace(terms[0], tensor=np.concatenate([t.tensor for t in terms], axis=1).take(places, 1))
+        for terms in zip(*blocks, strict=True)
+    ]
 
 
 def project_groups(

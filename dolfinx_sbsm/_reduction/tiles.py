@@ -9,7 +9,7 @@ import scipy.sparse
 from .._common.parallel import total
 from .._common.progress import beat
 from .._common.spaces import dimension_of
-from .._outputs.times import Mixing
+from .._outputs.times import Mixing, mixing_matrix
 from .._samples import graph, kernel
 from .._samples.arrays import Array, Batch, spans
 from .._samples.graph import Node, Symbol
@@ -29,6 +29,7 @@ class Domain:
         live: For each chunk, the points that count; None for all.
         size: How many there are on all ranks.
         past: For the history variables, if any is read here.
+        matrices: The `mixing_matrix` of each order, which copies for other rows share.
     """
 
     points: Points
@@ -37,6 +38,7 @@ class Domain:
     live: list[Array] | None = None
     size: int = -1
     past: Past | None = None
+    matrices: dict[int, scipy.sparse.csr_matrix] = field(default_factory=dict)
     _mixings: dict[int, Mixing] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -51,8 +53,17 @@ class Domain:
     def mixing(self, order: int) -> Mixing:
         """How a time derivative of u at these rows follows from a space-time vector."""
         if order not in self._mixings:
-            self._mixings[order] = Mixing.of(self.points.forms.rows, self.rows, order, self.level)
+            if order not in self.matrices:
+                self.matrices[order] = mixing_matrix(self.points.forms.rows, order, self.level)
+            self._mixings[order] = Mixing(self.matrices[order][list(self.rows)])
         return self._mixings[order]
+
+    def unmixed(self, rows: Sequence[int]) -> "Domain":
+        """Some rows, for trials that hold u and then its time derivatives at each in turn."""
+        other, count = replace(self, rows=rows), len(self.points.forms.unknowns)
+        size = count * len(rows)
+        other._mixings = {o: Mixing.of_rows(size, range(o, size, count)) for o in range(count)}
+        return other
 
     def variable(self, s: Symbol) -> Symbol:
         """The component of a history variable that a symbol is the value or a derivative of."""

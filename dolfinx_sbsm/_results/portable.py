@@ -15,7 +15,7 @@ from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
 from .._outputs.times import stage_at
 from .._reduction.cubature import Remainder
 from .._reduction.outputs import PointwiseReader
-from .._reduction.parts import integral_part, project_groups
+from .._reduction.parts import integral_part, project_rows
 from .._reduction.tiles import Domain, extract_tables
 from .._samples import graph
 from .._samples.arrays import Array, Batch, join, select
@@ -116,10 +116,9 @@ def _integral_terms(
                 integrand = integrand_of(integral.integrand(), forms.roles)
             part = integral_part(forms, integral, integrand, (where, not quantity.staged))
             groups, remainder = part.sort(1, modes.shape[2])
+            exact = project_rows(groups, modes)
             for i, j in enumerate(where):
-                at_row = {id(g.domain): replace(g.domain, rows=[j]) for g in groups}
-                exact = [replace(g, domain=at_row[id(g.domain)]) for g in groups]
-                own: list[Term] = [*project_groups(exact, modes, ones)]
+                own: list[Term] = [replace(t, tensor=t.tensor[:, [i]].copy()) for t in exact]
                 if remainder and remainder.domain.count:
                     rest = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
                     short = pilot if remainder.domain.count > _FEW_POINTS else None
