@@ -25,9 +25,10 @@ from .._samples.arrays import Array
 from .data import Condition, Interpolant, Prescription, Values
 from .history import History
 from .nullspace import NullSpace
-from .schemes import time_weights
+from .schemes import time_weights, with_differences
 from .snapshot import Posed, Snapshot, copy_of, is_data
 from .space import Space
+from .supports import at_rest
 
 
 class Forms:
@@ -83,6 +84,11 @@ class Forms:
             self.roles,
         )
         self._compile_data()
+        if posed.order == 2 and self.rows[2].level is None:  # Newmark's first acceleration
+            self.time.value = self.rows[0].time
+            inputs = [self.stand_ins[one] for one in self.inputs]
+            if not at_rest(self.space, self.fixed, self.conditions, self.starts, inputs):
+                self.rows = with_differences(self.rows)
         self.nullspace = NullSpace(
             self.space, snapshot.nullspace, self.fixed, self.deformation is not None
         )

@@ -23,6 +23,7 @@ from .model import Model, Realizations
 from .newton import RowEquation, Stage, newton
 from .nullspace import NullSpace
 from .stability import check_step, is_explicit
+from .supports import alternates
 
 _TAILS = (1e-3, 1 - 1e-3)
 """The quantiles of a variable at which a stable state is sought, if the mean's is unstable."""
@@ -100,6 +101,7 @@ class FullSolver:
     def __init__(self, model: Model, solver: LinearSolver, centre: Batch | None) -> None:
         self.model, self.solver, self._given_centre = model, solver, centre
         self._first = True
+        self._watched = model.nonlinear_rates if model.rows[0].differences else []
 
     def equation(self, sample: Batch) -> SampleEquation:
         """The equation of one sample."""
@@ -161,7 +163,22 @@ class FullSolver:
             model, self.solver.nullspace, equation.sample
         ):
             raise refusal("a sample")
+        self._check_rates(x)
         return x
+
+    def _check_rates(self, x: Array) -> None:
+        """Warn once if Newmark's rates alternate on a support, and F does not average that out."""
+        model = self.model
+        if self._watched and alternates(
+            model.comm, model.rows, x[:, model.forms.fixed], self._watched
+        ):
+            self._watched = []
+            warn(
+                "On a support that moves, Newmark's Dt(u) or Dt(u, 2) alternates from step to "
+                "step. F is nonlinear in it, or a history variable reads it, so the result is off "
+                "at any time step. Give initial and initial_rate the support's own values and "
+                "start it smoothly, with no kink later, or use scheme='central'."
+            )
 
     def _row(self, equation: SampleEquation) -> RowEquation:
         return RowEquation.after(self.model, self.solver, equation, 0, [None] * 3)

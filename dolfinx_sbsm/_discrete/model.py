@@ -12,6 +12,7 @@ from dolfinx import cpp, fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from .._analysis.checks import holds
 from .._analysis.symmetry import is_symmetric
 from .._common.parallel import poll
 from .._samples import graph
@@ -64,6 +65,14 @@ class Model:
     def symmetric(self) -> bool:
         """Whether every Jacobian of F is symmetric."""
         return all(is_symmetric(integrand) for _, integrand in self.integrands)
+
+    @cached_property
+    def nonlinear_rates(self) -> list[int]:
+        """The orders of time derivative in which F is not affine, or that a history reads."""
+        slopes = [node for _, i in self.integrands for node in i.slopes.values()]
+        orders, forms = {s.number for s in graph.symbols_of(slopes, "u")}, self.forms
+        read = {o for o in (1, 2) if any(holds(e, forms.states[o]) for e in forms.history.updates)}
+        return sorted((orders | read) - {0})
 
     def shared(self, ensemble: MPI.Comm | None) -> AbstractContextManager[None]:
         """Share the work with the other copies of an ensemble."""

@@ -1,7 +1,7 @@
 """Time schemes as linear recurrences. A stationary problem is the recurrence of one row."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,8 @@ SCHEMES = {1: ("midpoint", "backward-euler"), 2: ("newmark", "central")}
 
 _A, _B, _C, _X = np.eye(4)
 _NONE = np.zeros(4)
+_ONE_SIDED = 5
+"""The time points in a difference at either end. With four it errs 11 times as much as inside."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Row:
         time: The time in F.
         level: The time at which x is u, or None where x is a time derivative.
         step: The length of time that the row stands for.
+        differences: Some rows, and their weights in the Dt(u) and Dt(u, 2) that outputs see at
+            this time point: shape (2, rows). None where outputs see the scheme's own rates.
     """
 
     kind: str
@@ -35,6 +39,7 @@ class Row:
     time: float = 0.0
     level: float | None = 0.0
     step: float = 1.0
+    differences: tuple[list[int], Array] | None = None
 
 
 def _row(
@@ -82,6 +87,28 @@ def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
     return rows
 
 
+def with_differences(rows: Sequence[Row]) -> list[Row]:
+    """Newmark's rows, whose outputs take their rates from differences of u.
+
+    On a Dirichlet dof that moves, nothing damps Newmark's recurrence for the rates. A kink, a
+    start that does not match, or a third derivative at the start leaves (-1)ⁿ in the velocity and
+    n (-1)ⁿ in the acceleration, at any time step. u does not hold these, nor do its differences.
+    """
+    points = [j for j, row in enumerate(rows) if row.level is not None]
+    times, result = np.array([rows[j].level for j in points]), list(rows)
+    windows = [slice(n - 1, n + 2) for n in range(1, len(points) - 1)]
+    for n, near in enumerate([slice(_ONE_SIDED), *windows, slice(-_ONE_SIDED, None)]):
+        step = rows[points[max(n, 1)]].step
+        s, used = (times[near] - times[n]) / step, points[near]
+        # The polynomial in s through these values, and with only two, through the initial rate.
+        conditions = np.vander(s, max(len(s), 3), increasing=True)
+        if len(s) == 2:
+            conditions, used = np.vstack([conditions, [0, 1 / step, 2 * s[0] / step]]), [*used, 1]
+        weights = np.linalg.inv(conditions)[1:3] * [[1 / step], [2 / step**2]]
+        result[points[n]] = replace(rows[points[n]], differences=(used, weights))
+    return result
+
+
 def time_weights(rows: Sequence[Row]) -> Array:
     """The trapezoid rule on the rows that hold u, summing to one."""
     levels = np.array([row.level for row in rows if row.level is not None])
@@ -117,8 +144,16 @@ def levels(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | No
     """The index and (u, Dt(u), Dt(u, 2)) of each time point. All three are linear in x.
 
     The rates are those that F last saw, carried on by any acceleration. Under the midpoint rule
-    that is the slope of the step that ends at the time point, or of the first step.
+    that is the slope of the step that ends at the time point, or of the first step. Rows with
+    `differences` take both rates from u instead, but for the initial rate, which is given.
     """
+    if rows[0].differences:
+        for j, row in enumerate(rows):
+            if row.differences:
+                used, weights = row.differences
+                rate, acceleration = combine(weights, [x[k] for k in used])
+                yield j, [x[j], rate if j else x[1], acceleration]
+        return
     stream = stages(rows, x)
     (k, stage), ahead = next(stream), next(stream, None)
     for j, row in enumerate(rows):

@@ -132,5 +132,6 @@ def _reaction(reaction: Reaction, model: Model) -> Integrals:
     tests = unit_test_functions(model.forms, model.forms.held_by(reaction.bc))
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
-    quantity.staged = True
+    # With differences for rates, F is read at the time point, but for the history that it saw.
+    quantity.staged = quantity.remembers or not model.rows[0].differences
     return quantity

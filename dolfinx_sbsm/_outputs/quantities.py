@@ -131,7 +131,8 @@ class Compiled(Quantity):
                 after, k = [f.x.array.copy() for f in history.functions], stage_at(model.rows, j)
                 history.load(after if k > j else before)
                 sample.load(0, k)
-                model.load_state(found[k])
+                if not model.rows[j].differences:
+                    model.load_state(found[k])
                 before = after
             yield from places.get(j, ())
 
