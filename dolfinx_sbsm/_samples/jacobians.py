@@ -1,5 +1,6 @@
 """A cubature rule's Jacobians: Σ slope × test function × mode, over the slopes and the points."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -29,9 +30,9 @@ class Jacobians:
         self._uses: list[list[tuple[int, Array]]]
         self._uses = [[(c, table.astype(dtype)) for c, table in own] for own in uses]
         self._shape = tests[0].shape[1], uses[0][0][1].shape[1]
-        some = slice(None, None, 1 + len(tests[0]) // 16)
+        blocks = list(spans(len(tests[0]), _BLOCK_ENTRIES // math.prod(self._shape)))
         symmetric = len(tests[0]) * len(uses) >= PACKED_FROM and all(
-            is_symmetric(self._products(i, some)) for i in range(len(uses))
+            is_symmetric(self._products(i, block)) for i in range(len(uses)) for block in blocks
         )
         self._packing = Packing(self._shape, symmetric)
         self._fits = len(uses) * len(tests[0]) * self._packing.size <= _KEPT_ENTRIES

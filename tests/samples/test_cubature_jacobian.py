@@ -55,3 +55,12 @@ def test_the_surrogate_of_an_arrhenius_reaction_has_the_slope_of_full_solves():
     below, above = sbsm.monte_carlo(problem, outlet, samples={factor: [1.099, 1.101]})
     slopes = solution.surrogate(outlet).jacobian([1.1])[:, 0]
     assert slopes == pytest.approx((above - below) / 0.002, rel=0.01)
+
+
+def test_a_jacobian_that_is_unsymmetric_at_one_point_is_not_taken_for_symmetric():
+    u, modes = graph.symbol(Symbol("u")), np.random.default_rng(0).normal(size=(100, 3))
+    tests = modes.copy()
+    tests[1] = 5, 0, -5
+    rule = Cubature([u * u], [tests], {Symbol("u"): modes}, np.zeros(3))
+    jacobians = rule.linearize({}, np.ones((50, 3)))[1]
+    assert jacobians[0] == pytest.approx(tests.T * (2 * modes.sum(axis=1)) @ modes)
