@@ -77,7 +77,8 @@ class Matern(_Kernel):
         with np.errstate(all="ignore"):
             scale = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(s) - s
             values = np.exp(scale) * scipy.special.kve(nu, s)
-        # Near zero K_nu overflows; the series' first terms hold there.
-        return np.where(
-            np.isfinite(values) & (values > 0) | (s > nu), values, 1 - s * s / max(4 * nu - 4, 1)
-        )
+        # K_nu overflows near zero, and for a large nu far from it. The rational quadratic kernel
+        # with the same series up to s⁴ holds there.
+        power = max(nu - 2, 1)
+        near = (1 + s * s / (max(4 * nu - 4, 1) * power)) ** -power
+        return np.where(np.isfinite(values) & ((values > 0) | (s > nu)), values, near)

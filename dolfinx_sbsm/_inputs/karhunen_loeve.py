@@ -76,7 +76,8 @@ class KarhunenLoeveField(RandomField):
         size = num_modes, variance_fraction
         with blas_threads(cores(nodes.comm)):
             kriging = None if observations is None else Kriging(nodes, kernel, observations, noise)
-            product = isinstance(kernel, Exponential) and kernel.separable
+            product = isinstance(kernel, Exponential) and bool(kernel.separable)
+            product &= type(kernel).__call__ is Exponential.__call__  # not a subclass's own formula
             if product and not kriging and nodes.fill_box():  # right at the dofs at any length
                 resolved = True
                 expansion = separable.expand(nodes, lengths_of(kernel, len(nodes.low)), *size)

@@ -96,3 +96,20 @@ def test_centred_coordinates_are_quiet(space):
     laws += [stats.bernoulli(0.5, loc=-0.5), stats.norm([1.2, -0.7], 0.1)]
     for law in laws:
         assert sbsm.KarhunenLoeveField(space, KERNEL, 2, distribution=law).distribution is law
+
+
+def test_a_subclass_of_the_separable_kernel_keeps_its_own_formula():
+    class Scaled(sbsm.covariance.Exponential):
+        def __call__(self, x, y):
+            return 9 * super().__call__(x, y)
+
+    space = square(8)[1]
+    unit, scaled = (sbsm.KarhunenLoeveField(space, k, 1) for k in (KERNEL, Scaled(1.0, True)))
+    assert scaled.eigenvalues == pytest.approx(9 * unit.eigenvalues, rel=0.02)
+
+
+@pytest.mark.parametrize("nu", [100, 300, 500, 1000, 1e4])
+def test_a_very_smooth_matern_kernel_is_nearly_the_squared_exponential(nu):
+    r = np.linspace(0, 40, 801)[:, None]
+    values = sbsm.covariance.Matern(1.0, nu)(r, r[:1])
+    assert values == pytest.approx(np.exp(-(r**2) / 2), abs=0.3 / nu)
