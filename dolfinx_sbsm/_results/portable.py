@@ -19,7 +19,7 @@ from .._reduction.parts import integral_part, project_rows
 from .._reduction.tiles import Domain, extract_tables
 from .._samples import graph
 from .._samples.arrays import Array, Batch, join, select
-from .._samples.gradients import Term
+from .._samples.gradients import Term, value_of
 from .._samples.graph import Node, Symbol
 from .._samples.pencil import Eigensurrogate
 from .._samples.readings import Linear, Reading, Sums, Values
@@ -38,6 +38,8 @@ _STRETCH = 2.0
 _RULE_SAMPLES = 320
 _SHORTCUT = 0.05
 """The share of rtol that a functional's cubature rule may use up."""
+_WORST = 10.0
+"""At any one sample, it may be off by this multiple of that."""
 
 
 def surrogate_of(
@@ -87,7 +89,7 @@ def _reading(
     """An output on some modes, whole on every rank. Collective."""
     if isinstance(quantity, Pointwise):
         reader = _NodeReader(quantity, rows).on(modes)
-        if pilot and reader.work > _FEW_POINTS:
+        if pilot and reader.work > _FEW_POINTS and not _has_threshold(reader.nodes):
             reader = reader.shortened(*pilot(), 0.0)
         return reader.reading()
     if isinstance(quantity, Unknown):
@@ -132,17 +134,30 @@ def _rule(
 ) -> Cubature:
     """A few of the quadrature points if they will do, and else all."""
     nodes, rule = list(rest.outputs.values()), None
-    if pilot:
-        batch, lam = select(pilot()[0], slice(_RULE_SAMPLES)), pilot()[1][:_RULE_SAMPLES]
-        values = np.zeros(len(lam))
+    if pilot and not _has_threshold(nodes):
+        (batch, lam), comm = pilot(), rest.domain.points.mesh.comm
+        exact = np.zeros(len(lam))
         for tile in rest.domain.tiles(modes, ones, len(lam)):
-            values += tile.weights[:, 0] @ tile.values(nodes, batch, lam)[0][:, 0]
-        spread = rest.domain.points.mesh.comm.allreduce(values)[::2].std()
-        rule = rest.scalar_rule(modes, ones, batch, lam, accuracy * spread)
+            exact += tile.weights[:, 0] @ tile.values(nodes, batch, lam)[0][:, 0]
+        exact = comm.allreduce(exact)
+        spread, fitted = exact[::2].std(), slice(_RULE_SAMPLES)
+        rule = rest.scalar_rule(modes, ones, select(batch, fitted), lam[fitted], accuracy * spread)
+        if rule is not None:  # the fit discounts its largest values, which a surrogate is for
+            errors = np.abs(value_of(rule, batch, lam)[:, 0] - exact)
+            allowed = _WORST * accuracy * (spread + np.abs(exact - np.median(exact)))
+            rule = rule if comm.bcast(np.all(errors <= allowed)) else None
     if rule is None:
         tables, weights = _whole(rest.domain, nodes, modes)
         rule = Cubature(nodes, [weights[:, None]], tables, np.zeros(1))
     return rule
+
+
+def _has_threshold(nodes: list[Node]) -> bool:
+    """Whether a sample may take a branch that no pilot sample took, and so need other points."""
+    return any(
+        node.op in (*graph.STEPS, "minimum", "maximum") and node.kinds - {"data", "time"}
+        for node in graph.ordered(nodes)
+    )
 
 
 def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol, Array], Array]:
@@ -159,6 +174,11 @@ def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol
 
 
 class _NodeReader(PointwiseReader):
+    @property
+    def nodes(self) -> list[Node]:
+        """The graph of each component of the expression."""
+        return self._nodes
+
     def reading(self) -> Values:
         """The nodes that it visits, as arrays."""
         quantity, rows = self.quantity, len(self.rows)
