@@ -1,7 +1,11 @@
 """What the demos share: options, gmsh meshes, printing and saving."""
 
 import argparse
+import contextlib
+import hashlib
+import re
 import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +18,12 @@ from dolfinx.io import gmsh as gmshio
 matplotlib.use("Agg")
 COMM = MPI.COMM_WORLD
 MESHES = Path(__file__).resolve().parents[1] / "meshes"
-GROUPS = {"square": ["boundary"], "disc": ["boundary"], "bracket": ["wall", "tip"]}
+GROUPS = {
+    "square": ["boundary"],
+    "disc": ["boundary"],
+    "bracket": ["wall", "tip"],
+    "plate": ["hole", "end", "x=0", "y=0"],
+}
 """The physical groups of facets that the demos look up in each mesh."""
 
 
@@ -40,7 +49,10 @@ def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
 
 
 def read_mesh(name: str, dimension: int, size: float | None = None) -> gmshio.MeshData:
-    """The stored mesh of meshes/, or a new one from its .geo source, with its physical groups."""
+    """A mesh of meshes/, with its physical groups.
+
+    The .geo source is meshed anew if a cell size is given, or if it was edited.
+    """
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -51,23 +63,71 @@ def read_mesh(name: str, dimension: int, size: float | None = None) -> gmshio.Me
     gmsh.initialize(interruptible=False)
     try:
         gmsh.option.setNumber("General.Verbosity", 2)
-        path = MESHES / f"{name}.{'msh' if size is None else 'geo'}"
-        fault = None
+        stored, source = MESHES / f"{name}.msh", MESHES / f"{name}.geo"
+        path = source if size is not None or _is_outdated(stored, source) else stored
+        if size is None and path == source:
+            say(f"{source} was edited since {stored.name} was made, so it is meshed anew.")
+        fault, ignored = None, False
         if COMM.rank == 0:
             try:
+                coarser = None
                 if size is not None:
-                    gmsh.parser.setNumber("size", [size])
-                gmsh.merge(str(path.resolve(strict=True)))
-                if size is not None:
-                    gmsh.model.mesh.generate(dimension)
+                    with contextlib.suppress(Exception):  # it may be too coarse to be meshed
+                        coarser = _load(gmsh, path, dimension, 2 * size)
+                ignored = np.array_equal(_load(gmsh, path, dimension, size), coarser)
                 fault = _missing_groups(gmsh.model, dimension, GROUPS.get(name, []))
+                fault = fault or _unsuitable_cells(gmsh.model, dimension)
             except Exception as error:  # gmsh raises no narrower kind
                 fault = f"cannot be read: {error}"
         if fault := COMM.bcast(fault):
             raise SystemExit(f"{path} {fault}")
+        if ignored:
+            warnings.warn(
+                f"--mesh-size {size:g} has no effect: {path} gives the same mesh at twice that. "
+                "Ask for smaller cells, or make that file use `DefineConstant[size = ...];`.",
+                stacklevel=2,
+            )
         return gmshio.model_to_mesh(gmsh.model, COMM, 0, gdim=dimension)
     finally:
         gmsh.finalize()
+
+
+def _is_outdated(stored: Path, source: Path) -> bool:
+    """The .msh files end with the checksum of their source; one made by the user has none."""
+    if not (stored.is_file() and source.is_file()):
+        return False
+    recorded = re.search(rb"sha256 of the source: (\w+)", stored.read_bytes())
+    checksum = hashlib.sha256(source.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+    return recorded is not None and recorded[1].decode() != checksum
+
+
+def _load(gmsh: Any, path: Path, dimension: int, size: float | None) -> np.ndarray:
+    """Make a file the model of gmsh, and mesh it if it is a .geo. Gives the nodes."""
+    gmsh.clear()
+    if size is not None:
+        gmsh.parser.setNumber("size", [size])
+    gmsh.merge(str(path.resolve(strict=True)))
+    if path.suffix == ".geo":
+        gmsh.model.mesh.generate(dimension)
+    return gmsh.model.mesh.getNodes()[1]
+
+
+def _unsuitable_cells(model: Any, dimension: int) -> str | None:
+    kinds = model.mesh.getElementTypes(dimension)
+    names = [model.mesh.getElementProperties(kind)[0] for kind in kinds]
+    if len(kinds) != 1:
+        return f"must have one kind of cell, and has {names}. Recombine all of them, or none."
+    try:
+        gmshio.ufl_mesh(kinds[0], dimension, np.float64)
+    except KeyError:
+        return (
+            f"has cells that DOLFINx cannot read, {names[0]}. Use complete cells of order 1 to 3."
+        )
+    x = model.mesh.getNodesByElementType(kinds[0])[1].reshape(-1, 3)
+    extent = np.ptp(x, axis=0)
+    if dimension == 2 and extent[2] > 1e-9 * extent.max():
+        return "is not parallel to the plane z = 0, and this demo is in 2D. Draw it in that plane."
+    return None
 
 
 def _missing_groups(model: Any, dimension: int, names: list[str]) -> str | None:

@@ -24,7 +24,8 @@ E, nu, density = 210e9 * ufl.exp(0.15 * g), 0.3, 7850.0
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
 strain = ufl.sym(ufl.grad(u))
 stress = E / (1 + nu) * (strain + nu / (1 - 2 * nu) * ufl.tr(strain) * ufl.Identity(3))
-a = ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=2)
+degree = 2 if domain.ufl_cell().is_simplex else 4  # with fewer points, hexahedra have false modes
+a = ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=degree)
 m = density * ufl.inner(u, v) * ufl.dx
 
 problem = sbsm.StochasticEigenproblem(a, m, [fem.dirichletbc(np.zeros(3), wall, V)], COUNT)

@@ -18,7 +18,12 @@ args = common.options(__doc__, modes=3, rtol=0.01, mesh_size=None, reference=200
 data = common.read_mesh("plate", 2, args.mesh_size)
 domain = data.mesh
 facets = {name: data.facet_tags.find(group.tag) for name, group in data.physical_groups.items()}
-X = fem.functionspace(domain, ("Lagrange", 1, (2,)))
+edges = mesh.locate_entities_boundary(domain, 1, lambda x: np.full(x.shape[1], True))
+outer = np.setdiff1d(edges, np.concatenate([facets[name] for name in ("hole", "x=0", "y=0")]))
+X = fem.functionspace(domain, domain.ufl_domain().ufl_coordinate_element())
+stiffness = 1 / abs(
+    ufl.JacobianDeterminant(domain)
+)  # small cells are stiffer, and keep their shape
 
 
 def extended(waves: int) -> fem.Function:
@@ -29,14 +34,13 @@ def extended(waves: int) -> fem.Function:
 
     motion, trial, test = fem.Function(X), ufl.TrialFunction(X), ufl.TestFunction(X)
     motion.interpolate(radial)
-    outer = mesh.locate_entities_boundary(domain, 1, lambda x: (x[0] > 0.099) | (x[1] > 0.049))
     bcs = [
         fem.dirichletbc(np.zeros(2), fem.locate_dofs_topological(X, 1, outer), X),
         *symmetry(X),
         fem.dirichletbc(motion, fem.locate_dofs_topological(X, 1, facets["hole"])),
     ]
     return LinearProblem(
-        ufl.inner(ufl.grad(trial), ufl.grad(test)) / ufl.CellVolume(domain) * ufl.dx,
+        stiffness * ufl.inner(ufl.grad(trial), ufl.grad(test)) * ufl.dx,
         ufl.inner(fem.Constant(domain, np.zeros(2)), test) * ufl.dx,
         bcs=bcs,
         petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
