@@ -11,10 +11,13 @@ import numpy as np
 import scipy.special
 from scipy.spatial.distance import cdist
 
-from ._common.checks import flag, positive_number
+from ._common.checks import positive_number
 from ._samples.arrays import Array
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
+
+_LARGEST_BESSEL_ORDER = 100
+"""Above this, K_nu overflows at distances that matter."""
 
 
 class _Kernel:
@@ -40,7 +43,7 @@ class Exponential(_Kernel):
 
     def __init__(self, length: float | Sequence[float], separable: bool = False) -> None:
         super().__init__(length)
-        self.separable = flag("separable", separable)
+        self.separable = separable
 
     def __call__(self, x: Array, y: Array) -> Array:
         """The covariance of each point of x with each point of y."""
@@ -67,6 +70,12 @@ class Matern(_Kernel):
         nu, s = self.nu, self._distance(x, y)
         if nu == math.inf:
             return np.exp(-0.5 * s * s)
+        if nu > _LARGEST_BESSEL_ORDER:
+            # The mean of exp(-r² / 2w) for w ~ Gamma(nu, 1 / nu), by the trapezoidal rule in log w.
+            logs = np.arange(-8, 9) / math.sqrt(nu)
+            weights = scipy.special.softmax(nu * (logs - np.expm1(logs)))
+            pairs = zip(weights, np.exp(-logs), strict=True)
+            return np.asarray(sum(weight * np.exp(-0.5 * rate * s * s) for weight, rate in pairs))
         s *= -math.sqrt(2 * nu)
         if nu in (0.5, 1.5, 2.5):
             decay = np.exp(s)
@@ -77,8 +86,7 @@ class Matern(_Kernel):
         with np.errstate(all="ignore"):
             scale = (1 - nu) * math.log(2) - math.lgamma(nu) + nu * np.log(s) - s
             values = np.exp(scale) * scipy.special.kve(nu, s)
-        # K_nu overflows near zero, and for a large nu far from it. The rational quadratic kernel
-        # with the same series up to s⁴ holds there.
-        power = max(nu - 2, 1)
-        near = (1 + s * s / (max(4 * nu - 4, 1) * power)) ** -power
-        return np.where(np.isfinite(values) & ((values > 0) | (s > nu)), values, near)
+        # Near zero K_nu overflows; the series' first terms hold there.
+        return np.where(
+            np.isfinite(values) & (values > 0) | (s > nu), values, 1 - s * s / max(4 * nu - 4, 1)
+        )

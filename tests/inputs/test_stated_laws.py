@@ -113,3 +113,10 @@ def test_a_very_smooth_matern_kernel_is_nearly_the_squared_exponential(nu):
     r = np.linspace(0, 40, 801)[:, None]
     values = sbsm.covariance.Matern(1.0, nu)(r, r[:1])
     assert values == pytest.approx(np.exp(-(r**2) / 2), abs=0.3 / nu)
+    assert np.linalg.eigvalsh(sbsm.covariance.Matern(1.0, nu)(r[:150], r[:150]))[0] > -1e-9
+
+
+def test_the_two_formulas_of_the_matern_kernel_meet():
+    r = np.linspace(0, 8, 81)[:, None]
+    below, above = (sbsm.covariance.Matern(1.0, nu)(r, r[:1]) for nu in (100, 100 + 1e-9))
+    assert above == pytest.approx(below, abs=1e-7)
