@@ -16,7 +16,7 @@ from .._discrete.model import Realizations
 from .._discrete.petsc_defaults import PACKAGE
 from .._outputs.monte_carlo import PetscOptions
 from .._samples.arrays import Array, Batch
-from .problem import Eigenmodel
+from .problem import Eigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
 """MUMPS must count every negative pivot, and have room to pivot."""
@@ -57,10 +57,12 @@ class Matrices:
     def load(self, sample: Batch) -> None:
         """Assemble both at a batch of one."""
         poll(self.comm)
-        for side, whole, part in zip(self.model[:2], self._whole, (self.a, self.m), strict=True):
+        sides = zip("am", self.model[:2], self._whole, (self.a, self.m), strict=True)
+        for name, side, whole, part in sides:
             if part and not side.random_operator:
                 continue
             Realizations(side.forms, sample).load(0, 0)
+            check_symmetry(side, name)
             side.forms.weights.value = np.ones(1)
             whole.zeroEntries()
             petsc.assemble_matrix(whole, side.forms.jacobian)
@@ -160,7 +162,8 @@ class Factor:
             mean = total(matrices.comm, sizes.sum()) / matrices.size
             self._work.array_w[:] = -slack * np.where(sizes > 0, sizes, mean)
             matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
-        if not np.isfinite(matrix.norm(PETSc.NormType.INFINITY)):
+        # The largest entry would skip a NaN, and `matrix` holds no M where σ is zero.
+        if not all(np.isfinite(z.norm(PETSc.NormType.FROBENIUS)) for z in (matrices.a, matrices.m)):
             raise SolverError("a or m is NaN or infinite. Check the data, and the distributions.")
         self.pc.setUp()
         if self.pc.getFailedReason():

@@ -21,7 +21,9 @@ from .._discrete.forms import Forms
 from .._discrete.model import Model, Realizations
 from .._inputs.correlation import Correlations
 from .._inputs.sampling import draw
+from .._inputs.sketch import spanning
 from .._problem.statement import Statement
+from .._samples.arrays import join, select
 
 _SKEW = 1e-10
 """A symmetric form's matrix may differ from its transpose by this share, from rounding."""
@@ -91,7 +93,7 @@ class StochasticEigenproblem(Statement):
         if not self._both or self._both[0].snapshot is not snapshot:
             both = [Forms(replace(self._posed, form=f, terms=[f]), snapshot) for f in self._sides]
             for name, forms in zip("am", both, strict=True):
-                _check_symmetry(Model(forms), name)
+                _try_symmetry(Model(forms), name)
             self._both = both
         return Eigenmodel(Model(self._both[0]), Model(self._both[1]), self.count)
 
@@ -124,23 +126,36 @@ def _bilinear(form: object, name: str) -> ufl.Form:
     return form
 
 
-def _check_symmetry(model: Model, name: str) -> None:
-    """Terms may be symmetric only in their sum over integrals, so the matrix has the last word."""
+def _try_symmetry(model: Model, name: str) -> None:
+    """Refuse early a form that is not symmetric at typical or at far samples."""
+    if model.symmetric:
+        return
+    inputs = model.forms.inputs
+    drawn = draw(inputs, "random", _TRIALS, 0).rows(slice(0, _TRIALS))
+    samples = Realizations(model.forms, join([drawn, spanning(inputs, select(drawn, slice(1)))]))
+    for n in range(samples.count):
+        samples.load(n, 0)
+        check_symmetry(model, name)
+
+
+def check_symmetry(model: Model, name: str) -> None:
+    """Refuse a form that is not symmetric at the sample that is loaded. Collective.
+
+    Terms may be symmetric only in their sum over integrals, so the matrix has the last word.
+    """
     if model.symmetric:
         return
     forms, space = model.forms, model.space
-    samples = Realizations(forms, draw(forms.inputs, "random", _TRIALS, 0).rows(slice(0, _TRIALS)))
     x = np.random.default_rng(model.comm.rank).standard_normal(space.size)
     x = space.halo.share(x) * ~forms.fixed
     forms.weights.value = np.ones(1)
-    for n in range(_TRIALS):
-        samples.load(n, 0)
-        matrix = local_matrix(forms.jacobian)
+    matrix = local_matrix(forms.jacobian)
+    with np.errstate(all="ignore"):  # a far sample may overflow
         skew = np.abs(space.halo.gather(matrix @ x - matrix.T @ x))
         size = space.halo.gather(abs(matrix) @ np.abs(x) + abs(matrix).T @ np.abs(x))
-        if total(model.comm, np.sum((skew > _SKEW * size) & ~forms.fixed)):
-            raise ValueError(
-                f"{name} is not symmetric: {name}(u, v) differs from {name}(v, u), so the "
-                "eigenvalues may be complex. Only symmetric eigenproblems are supported: leave "
-                "out the term that is not, such as one of advection."
-            )
+    if total(model.comm, np.sum((skew > _SKEW * size) & ~forms.fixed)):
+        raise ValueError(
+            f"{name} is not symmetric: {name}(u, v) differs from {name}(v, u), so the "
+            "eigenvalues may be complex. Only symmetric eigenproblems are supported: leave "
+            "out the term that is not, such as one of advection."
+        )
