@@ -1,7 +1,7 @@
 """Dirichlet and initial values, which may be random and may vary in time."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from ufl.classes import Expr
 from .._analysis.checks import terminals
 from .._analysis.scalars import components, shaped
 from .._common.jit import compile_expression
-from .._common.parallel import together
+from .._common.parallel import anywhere, together
 from .._common.spaces import cell_dofs, fields_of
 from .._samples.arrays import Array
 
@@ -48,9 +48,19 @@ class Called(fem.Function):
             function.interpolate(self._source)
         return function
 
+    def reads(self, t: fem.Constant, times: Sequence[float]) -> bool:
+        """Whether the callable gives other values when t holds one of these. Collective."""
+        held, now, changed = t.value.copy(), self.now().x.array, False
+        try:
+            for t.value in times:
+                changed |= not np.array_equal(self.now().x.array, now, equal_nan=True)
+        finally:
+            t.value = held
+        return anywhere(self.function_space.mesh.comm, changed)
+
 
 def dirichletbc(value: Value, dofs: npt.ArrayLike, V: fem.FunctionSpace = None) -> Prescription:
-    """A Dirichlet condition whose value may hold random inputs and the time `t`.
+    """A Dirichlet condition whose value may hold random inputs and the time `t`. Collective.
 
     Args:
         value: A UFL expression with the shape of V's values.
@@ -64,7 +74,14 @@ def dirichletbc(value: Value, dofs: npt.ArrayLike, V: fem.FunctionSpace = None) 
     V = getattr(value, "function_space", None) if V is None else V
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError("dirichletbc(value, dofs, V) needs V, the space or subspace it constrains.")
-    indices = np.array(dofs, dtype=np.int32)
+    given = np.asarray(dofs)
+    with together(V.mesh.comm):
+        if given.size and (given.dtype == bool or np.any((given < 0) | (given % 1 != 0))):
+            raise TypeError(
+                "dofs must be indices, as fem.locate_dofs_topological gives them. For a mask, pass "
+                "np.flatnonzero(mask)."
+            )
+    indices = given.astype(np.int32)
     if indices.ndim == 2:
         indices = indices[0]
     else:

@@ -22,13 +22,16 @@ from .._common.jit import compile_form
 from .._common.parallel import anywhere, together
 from .._common.spaces import fields_of
 from .._samples.arrays import Array
-from .data import Condition, Interpolant, Prescription, Values
+from .data import Called, Condition, Interpolant, Prescription, Values
 from .history import History
 from .nullspace import NullSpace
 from .schemes import time_weights, with_differences
 from .snapshot import Posed, Snapshot, copy_of, is_data
 from .space import Space
 from .supports import at_rest
+
+_PROBES = 8
+"""A callable is tried at so many time points, to see whether it reads t."""
 
 
 class Forms:
@@ -84,6 +87,7 @@ class Forms:
             self.roles,
         )
         self._compile_data()
+        self._warn_of_timed_callables()
         if posed.order == 2 and self.rows[2].level is None:  # Newmark's first acceleration
             self.time.value = self.rows[0].time
             inputs = [self.stand_ins[one] for one in self.inputs]
@@ -142,6 +146,18 @@ class Forms:
         self.fixed = self._marked([bc.dofs for bc in self.conditions])
         dofs = np.flatnonzero(self.fixed).astype(np.int32)
         self.elimination = [fem.dirichletbc(work, [dofs, dofs], V)]
+
+    def _warn_of_timed_callables(self) -> None:
+        """A callable is interpolated once for a solve, so one that reads t would be frozen."""
+        t, times = self._posed.t, self.moments[1]
+        values = [bc.value for _, bc in self._posed.conditions if isinstance(bc, Prescription)]
+        some = np.quantile(times, np.linspace(0, 1, _PROBES)).tolist()
+        if t is not None and any(isinstance(f, Called) and f.reads(t, some) for f in values):
+            warn(
+                "A Dirichlet value is a callable that reads t. It is called once for a solve, so "
+                "the value will not vary in time. Write it in UFL, with t and "
+                "ufl.SpatialCoordinate(mesh)."
+            )
 
     def _marked(self, lists: list[Array]) -> Array:
         marks = np.zeros(self.space.size)

@@ -22,7 +22,7 @@ from .marching import Start, follow, march
 from .model import Model, Realizations
 from .newton import RowEquation, Stage, newton
 from .nullspace import NullSpace
-from .stability import check_step, is_explicit
+from .stability import check_solution, check_step, is_explicit
 from .supports import alternates
 
 _TAILS = (1e-3, 1 - 1e-3)
@@ -163,6 +163,8 @@ class FullSolver:
             model, self.solver.nullspace, equation.sample
         ):
             raise refusal("a sample")
+        if is_explicit(model):
+            check_solution(model, self.solver, equation, x)
         self._check_rates(x)
         return x
 
@@ -245,4 +247,13 @@ def full_solver(
         blas_threads(cores(comm)),
         LinearSolver(model, options, prefix) as solver,
     ):
-        yield FullSolver(model, solver, centre)
+        try:
+            yield FullSolver(model, solver, centre)
+        except SolverError as error:
+            if not model.massless:
+                raise
+            raise SolverError(
+                "F holds Dt(u, 2), but not of every part of u, so the first acceleration is not "
+                "determined. Write a system of first order, with the velocity as a block of its "
+                f"own: scheme='midpoint' then takes Newmark's steps.\n{error}"
+            ) from None

@@ -31,6 +31,10 @@ SINGULAR = (
     "The operator may be singular: check for a missing Dirichlet condition, a pressure that is "
     "not pinned (see nullspace=), or a coefficient that vanishes."
 )
+NOT_FINITE = (
+    "F, or a boundary or initial value, is NaN or infinite: look for a root, a logarithm or a "
+    "division that the inputs or u take out of range."
+)
 _prefixes = itertools.count()
 
 
@@ -50,6 +54,7 @@ class LinearSolver:
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
         diagonal: That diagonal's mean.
         direct: Whether solves are by factorisation.
+        refined: Whether a solve has missed its tolerance, and was repeated on its residual.
         searching: Whether Newton's method last succeeded with its line search, or without.
     """
 
@@ -63,7 +68,7 @@ class LinearSolver:
         self._key: Hashable = None
         self.configured = self.direct = self._own_multigrid = self._gauged = False
         self.definite, self.diagonal, self._free_count = False, 0.0, 0
-        self.searching = True
+        self.searching, self.refined = True, False
         self.held = model.forms.fixed | self.nullspace.pinned
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
@@ -315,10 +320,13 @@ class LinearSolver:
             raise SolverError(f"PETSc failed in a linear solve. {SINGULAR}\n{error}") from None
         code = cast(int, ksp.getConvergedReason())
         if anywhere(self._model.comm, code < 0 or not np.isfinite(out).all()):
+            entries = self.matrix.norm(PETSc.NormType.FROBENIUS)
+            if anywhere(self._model.comm, not np.isfinite(np.append(loads[~held], entries)).all()):
+                raise SolverError(f"A linear solve has no finite data. {NOT_FINITE}")
             cause = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else "NaN or infinity"
             raise SolverError(
-                f"A linear solve diverged ({cause}). {SINGULAR} If it is not, check the data for "
-                "NaN, or pass other petsc_options, such as {'pc_type': 'lu'}."
+                f"A linear solve diverged ({cause}). {SINGULAR} If it is not, pass "
+                "other petsc_options, such as {'pc_type': 'lu'}."
             )
 
     def check_regular(self) -> None:

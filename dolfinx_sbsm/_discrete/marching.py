@@ -7,7 +7,7 @@ import numpy as np
 from .._common.errors import SolverError
 from .._common.parallel import poll
 from .._samples.arrays import Array
-from .linear_solver import LinearSolver
+from .linear_solver import NOT_FINITE, LinearSolver
 from .model import Model
 from .newton import STRAYED, Attempt, Equation, RowEquation, newton, solve_linear
 from .schemes import combine
@@ -91,6 +91,12 @@ def follow(row: RowEquation, start: Start) -> Start:
             break
     attempt = _walk(row, start)
     if attempt.failure:
+        first = row.residual(np.where(row.model.forms.fixed, row.data, start.x))
+        if not row.model.space.finite(first[None, :, None]):
+            raise SolverError(
+                f"Newton's method diverged{row.when()} at its first guess. {NOT_FINITE} If u "
+                "does, put a better first guess in it."
+            )
         raise SolverError(
             f"Newton's method diverged{row.when()} ({attempt.failure}), in small steps too. "
             "The problem may have no solution, or a singular Jacobian, for this sample. Put a "

@@ -15,6 +15,7 @@ from petsc4py import PETSc
 from .._analysis.checks import holds
 from .._analysis.symmetry import is_symmetric
 from .._common.parallel import poll
+from .._common.spaces import dimension_of
 from .._samples import graph
 from .._samples.arrays import Array, Batch
 from .data import Interpolant, Values
@@ -73,6 +74,18 @@ class Model:
         orders, forms = {s.number for s in graph.symbols_of(slopes, "u")}, self.forms
         read = {o for o in (1, 2) if any(holds(e, forms.states[o]) for e in forms.history.updates)}
         return sorted((orders | read) - {0})
+
+    @cached_property
+    def massless(self) -> bool:
+        """Whether F is of second order in time, but not in some component of u."""
+        V = self.space.V
+        roots = [node for _, integrand in self.integrands for node in integrand.outputs.values()]
+        heavy = {
+            s.component // dimension_of(V.mesh) ** s.gradients
+            for s in graph.symbols_of(roots, "u")
+            if s.number == 2
+        }
+        return 0 < len(heavy) < V.value_size
 
     def shared(self, ensemble: MPI.Comm | None) -> AbstractContextManager[None]:
         """Share the work with the other copies of an ensemble."""

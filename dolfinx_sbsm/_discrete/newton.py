@@ -175,7 +175,10 @@ class RowEquation:
 
 
 def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
-    """The solution of a row that is affine in x. If `checked`, F is assembled at it."""
+    """The solution of a row that is affine in x.
+
+    F is assembled at it, unless it need not be `checked` and a factorisation has always sufficed.
+    """
     solver = row.solver
     x = start = np.where(row.model.forms.fixed, row.data, start)
     row.load_jacobian(x, row.equation.key(row.j))
@@ -184,7 +187,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
     for _ in range(_REFINEMENTS):
         step = row.correction(residual)
         x = x - step
-        if not checked:
+        if not checked and solver.direct and not solver.refined:
             return x
         before, residual = residual, row.residual(x)
         progress = solver.gauge.progress(start, x, step, before, residual)
@@ -192,6 +195,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
             return x
         if progress.stalled and row.at_rounding(start, x, residual, _LINEAR_ERROR):
             return x
+        solver.refined = True
     if solver.fall_back():
         return solve_linear(row, start, checked)
     raise SolverError(

@@ -62,7 +62,7 @@ def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
     if scheme is None:
         return [_row("stage", [_X], [_X], time, time) for time in t]
     steps = np.diff(times)
-    if np.ptp(steps) <= 1e-12 * max(abs(t[0]), abs(t[-1])):
+    if np.ptp(steps) <= max(1e-9 * steps.mean(), 4 * np.spacing(np.abs(times).max())):
         steps[:] = steps.mean()  # equal to the last bit, so that one factorisation serves
     rows = [_row("value", [], [_X], t[0], t[0])]
     if scheme in SCHEMES[2]:

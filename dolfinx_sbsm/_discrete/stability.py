@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse
 
@@ -13,10 +15,13 @@ from .._samples.arrays import Array
 from .linear_solver import LinearSolver
 from .model import Model
 from .newton import Stage
+from .schemes import stages
 
 _STIFFNESS, _, _MASS = np.eye(3)
 _LANCZOS_STEPS = 40
 """Enough for the top eigenvalue to a fraction of a percent."""
+_GROWTH = np.array([1e-3, 1e-2, 0.1, 1])
+"""A solution is checked where its acceleration first reaches these shares of its largest."""
 
 
 class _Equation(Protocol):
@@ -31,11 +36,39 @@ def is_explicit(model: Model) -> bool:
 
 
 def check_step(model: Model, solver: LinearSolver, equations: Iterable[_Equation]) -> None:
-    """Raise if a step is past the limit of one of these equations. Collective."""
+    """Raise if a step is past the limit of one of these equations at its start. Collective."""
     first, last = 2, len(model.rows) - 1
     rows = np.unique(np.linspace(first, last, 1 if model.steady_operator else 5).astype(int))
-    top = max((_top_eigenvalue(model, solver, e, j) for e in equations for j in rows), default=0.0)
-    step = max(row.step for row in model.rows[first:])
+    tops = (
+        _top_eigenvalue(model, solver, e, j, [e.data(0), e.data(1), None])
+        for e in equations
+        for j in rows
+    )
+    _require_stable(max(row.step for row in model.rows[first:]), max(tops, default=0.0))
+
+
+def check_solution(model: Model, solver: LinearSolver, equation: _Equation, x: Array) -> None:
+    """Raise if the solution x has grown in steps that were past the limit. Collective.
+
+    A stiffness that varies with time or with u may pass it between the checks of `check_step`.
+    The unstable modes then make up the acceleration, whose Rayleigh quotient shows them.
+    """
+    if model.steady_operator:
+        return
+    free = ~model.forms.fixed
+    sizes = [np.abs(np.asarray(z[2]))[free].max(initial=0) for _, z in stages(model.rows, x)]
+    peaks = np.maximum.accumulate(total(model.comm, sizes, MPI.MAX))
+    rows = 2 + np.searchsorted(peaks, _GROWTH * peaks[-1])
+    for j, stage in stages(model.rows, x):
+        if j in rows:
+            a, step = free * np.asarray(stage[2]) / (peaks[-1] or 1), model.rows[j].step
+            matrices = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
+            stiffness, mass = total(model.comm, [a @ (matrix @ a) for matrix in matrices])
+            if mass and stiffness / mass * step**2 > 4:
+                _require_stable(step, _top_eigenvalue(model, solver, equation, j, stage))
+
+
+def _require_stable(step: float, top: float) -> None:
     if top * step**2 > 4:
         limit = 2 / math.sqrt(top)
         raise ValueError(
@@ -45,8 +78,10 @@ def check_step(model: Model, solver: LinearSolver, equations: Iterable[_Equation
         )
 
 
-def _top_eigenvalue(model: Model, solver: LinearSolver, equation: _Equation, j: int) -> float:
-    space, stage = model.space, [equation.data(0), equation.data(1), None]
+def _top_eigenvalue(
+    model: Model, solver: LinearSolver, equation: _Equation, j: int, stage: Stage
+) -> float:
+    space = model.space
     stiffness, mass = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
     solver.load(None, partial(model.assemble_jacobian, weights=_MASS))
     x = np.random.default_rng(model.comm.rank).standard_normal((space.size, 1))
