@@ -1,9 +1,16 @@
 """Whether a Jacobian is symmetric for every state and every sample.
 
 An entry and its mirror image are compared as algebraic expressions, in which each symbol and each
-function that is not algebraic (a switch, a maximum, an exponential) is a free variable. Two such
-expressions that agree at random points are the same, whatever values the variables take later.
+function that is not algebraic (a switch, a maximum, an exponential) is a free variable. So is a sum
+without u that stands in a denominator or under a root: 1 / (1 + (k - 10⁹)²) is below rounding at
+any trial value of k. If F is linear in u, what remains is a sum of products of powers. Two of those
+that agree at random points are the same, whatever values the variables take later.
+
+A sum that holds u is kept, as hyperelastic laws are symmetric only through identities of det F.
+Newton's method then judges each solution by F itself.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,35 +25,57 @@ _ROUNDING = 1e-12
 """Entries may differ by this share of the terms that they sum, as literals are folded in turn."""
 
 
+class _Trial(NamedTuple):
+    """A node at the random points.
+
+    Attributes:
+        value: Its values.
+        size: That of the terms that make them.
+        factor: Its values in a denominator or under a root.
+    """
+
+    value: Array
+    size: Array
+    factor: Array
+
+
 def is_symmetric(integrand: Integrand) -> bool:
     """True only if the integrand's Jacobian is symmetric. It may miss a subtle identity."""
     generator = np.random.default_rng(0)
 
-    def visit(node: Node, args: list[tuple[Array, Array]]) -> tuple[Array, Array]:
-        """A node's values, and the size of the terms that make them."""
-        if node.op == "number":
-            return np.complex128(node.value), np.abs(node.value)  # type: ignore[return-value]
-        values, sizes = zip(*args, strict=True) if args else ((), ())
-        if node.op in ("add", "multiply"):
-            return graph.FUNCTIONS[node.op](*values), graph.FUNCTIONS[node.op](*sizes)
-        if node.op == "divide":
-            return values[0] / values[1], sizes[0] / np.abs(values[1])
-        if node.op == "where":
-            either = values[0] * values[1] + (1 - values[0]) * values[2]
-            return either, sizes[0] * sizes[1] + (1 + sizes[0]) * sizes[2]
-        if node.op == "sqrt" or (node.op == "power" and node.args[1].op == "number"):
-            value = graph.FUNCTIONS[node.op](*values)
+    def free() -> Array:
+        modulus, phase = generator.uniform(-1, 1, (2, len(_DECADES)))
+        return 10 ** (_DECADES * modulus) * np.exp(1j * np.pi * phase)
+
+    def visit(node: Node, args: list[_Trial]) -> _Trial:
+        values, sizes, factors = zip(*args, strict=True) if args else ((), (), ())
+        exponent = node.args[1].value if node.op == "power" else None
+        if node.op == "add":
+            value, size = values[0] + values[1], sizes[0] + sizes[1]
+        elif node.op == "where":
+            value = values[0] * values[1] + (1 - values[0]) * values[2]
+            size = sizes[0] * sizes[1] + (1 + sizes[0]) * sizes[2]
+        elif node.op == "multiply":
+            return _Trial(values[0] * values[1], sizes[0] * sizes[1], factors[0] * factors[1])
+        elif node.op == "divide":
+            below = factors[1]
+            return _Trial(values[0] / below, sizes[0] / np.abs(below), factors[0] / below)
+        elif node.op == "sqrt" or isinstance(exponent, float):
+            factor = graph.FUNCTIONS[node.op](*factors)
+            whole = exponent is not None and exponent > 0 and exponent.is_integer()
+            value = values[0] ** exponent if whole else factor
+            return _Trial(value, np.abs(value), factor)
         else:
-            modulus, phase = generator.uniform(-1, 1, (2, len(_DECADES)))
-            value = 10 ** (_DECADES * modulus) * np.exp(1j * np.pi * phase)
-        return value, np.abs(value)
+            value = np.array(node.value, dtype=complex) if node.op == "number" else free()
+            return _Trial(value, np.abs(value), value)
+        return _Trial(value, size, value if "u" in node.kinds else free())
 
     slopes = integrand.slopes
     with np.errstate(all="ignore"):
         entries = dict(zip(slopes, graph.fold(list(slopes.values()), visit), strict=True))
-        for (test, s), (value, size) in entries.items():
+        for (test, s), (value, size, _) in entries.items():
             mirror = (s._replace(kind="test", number=0), test._replace(kind="u", number=s.number))
-            other, other_size = entries.get(mirror, (0.0, 0.0))
+            other, other_size, _ = entries.get(mirror, (0.0, 0.0, 0.0))
             gap = np.abs(value - other)
             if np.any(gap > _ROUNDING * (size + other_size)) or not np.isfinite(gap).any():
                 return False
