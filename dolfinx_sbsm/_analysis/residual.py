@@ -14,6 +14,7 @@ from ufl.algorithms.formtransformations import compute_form_arities
 from ufl.classes import CoefficientDerivative, Expr
 from ufl.equation import Equation
 
+from .._common.errors import warn
 from .._inputs.inputs import RandomInput
 from .checks import holds
 from .rewriting import rewritten
@@ -64,7 +65,7 @@ def residual_terms(F: object, u: Sequence[fem.Function]) -> list[Term]:
     """The terms whose sum is F(u; v)."""
     tests = [ufl.Argument(f.function_space, 0, i) for i, f in enumerate(u)]
     terms = []
-    for sides, row, column, equation in _terms(F, len(u)):
+    for sides, row, column, equation in _terms(F, u):
         form = ufl.Form([i for side in sides for i in side.integrals()])
         arguments = extract_type(form, ufl.Argument)
         trials = [a for a in arguments if a.number() > 0]
@@ -137,8 +138,11 @@ def is_eigenproblem(F: object) -> bool:
     )
 
 
-def _terms(F: object, count: int) -> Iterator[tuple[list[ufl.Form], int | None, int | None, bool]]:
+def _terms(
+    F: object, u: Sequence[fem.Function]
+) -> Iterator[tuple[list[ufl.Form], int | None, int | None, bool]]:
     """Each term's signed sides, its block row and column, and whether it is in an equation."""
+    count = len(u)
     if not isinstance(F, list | tuple):
         yield from _sides(F, None)
     elif len(F) == 2 and all(isinstance(side, list | tuple) for side in F):
@@ -153,7 +157,13 @@ def _terms(F: object, count: int) -> Iterator[tuple[list[ufl.Form], int | None, 
             yield from (([_form(a)], i, j, True) for j, a in enumerate(row) if not _is_zero(a))
             if not _is_zero(load):
                 yield [-_form(load)], i, None, True
-    elif (len(F), count) == (2, 1) and isinstance(F[0], ufl.Form) and _has_trial(F[0]):
+                if not _is_zero(row[i]) and holds(load, u[i]):
+                    warn(
+                        f"In the pair (a, L), L[{i}] holds u[{i}], which is taken for the unknown "
+                        "and not for the values that it holds. If a and L are a Newton step, pass "
+                        "the residuals instead. For the last time step's value, use history=."
+                    )
+    elif (len(F), count) == (2, 1) and [_has_trial(side) for side in F] == [True, False]:
         yield from _sides(Equation(*F), None)
     elif len(F) != count:
         raise ValueError(
@@ -176,8 +186,8 @@ def _signed(equation: Equation) -> list[ufl.Form]:
     return [_form(equation.lhs), *([] if _is_zero(equation.rhs) else [-_form(equation.rhs)])]
 
 
-def _has_trial(form: ufl.Form) -> bool:
-    return any(a.number() for a in extract_type(form, ufl.Argument))
+def _has_trial(form: object) -> bool:
+    return isinstance(form, ufl.Form) and any(a.number() for a in extract_type(form, ufl.Argument))
 
 
 def _is_zero(form: object) -> bool:

@@ -55,6 +55,12 @@ def conditions(
                 "A random input, or t, was handed to fem.dirichletbc, which would keep it fixed. "
                 "Use dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
             )
+        others = [f._cpp_object for i, f in enumerate(unknown.functions) if i not in blocks]
+        if isinstance(bc, fem.DirichletBC) and any(bc.g is f for f in others):
+            warn(
+                "The value of a Dirichlet condition is another block of u. It is fixed at what "
+                "that Function holds now, and does not follow the solution. Impose it weakly, in F."
+            )
         if len(blocks) > 1:
             warn(
                 f"The blocks {blocks} of u share a space, so a Dirichlet condition on it is "

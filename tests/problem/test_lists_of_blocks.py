@@ -117,3 +117,15 @@ def test_the_advice_for_a_hand_written_loop_gives_its_answer(s):
     F = step(ufl.conditional(t <= times[0], s.k, old))
     problem = StochasticProblem(F, s.a, times=times, t=t, history={old: s.a})
     assert at(problem, s, 0.5)[:, 0] == pytest.approx(K / 1.1**3)
+
+
+def test_a_newton_step_in_place_of_the_residuals_warns(s):
+    mass = s.w * s.v * dx
+    loads = [(s.k - s.a) * s.v * dx, (s.a - s.b) * s.v * dx]
+    with pytest.warns(sbsm.AccuracyWarning, match="Newton step"):
+        StochasticProblem(([[mass, None], [-mass, mass]], loads), [s.a, s.b])
+
+
+def test_a_block_as_the_boundary_value_of_another_warns(s):
+    with pytest.warns(sbsm.AccuracyWarning, match="does not follow the solution"):
+        StochasticProblem(s.species, [s.a, s.b], [[s.feed], [fem.dirichletbc(s.a, s.right)]])
