@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._samples.arrays import Array
-from .full import ZERO, Eigensolver, Pairs, Reference
+from .full import Eigensolver, Pairs, Reference
 from .matrices import Factor
 
 _STEPS = 2
@@ -45,10 +45,9 @@ class Basis:
     def __init__(self, full: Eigensolver, reference: Reference) -> None:
         """The reference is the sample that is loaded."""
         self._matrices = matrices = full.matrices
-        self._factor, self.shift, self.kernel = Factor(matrices), 0.0, 0
+        self._factor, self.shift, self.kernel = Factor(matrices), 0.0, reference.kernel
         self._lower, self._wanted = reference.lower, reference.lower + full.wanted
         if reference.lower:
-            self.kernel = reference.lower - self._factor.below(0.0, -ZERO)
             self.shift = 2 * full.definite_shift(self._factor, reference.pairs.values[0] / 2)
         self._factor.below(-self.shift)
         self._mass = matrices.own(matrices.m.copy())

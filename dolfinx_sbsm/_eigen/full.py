@@ -11,15 +11,16 @@ from .._common.parallel import total
 from .._results.fingerprint import ripple_on_dofs
 from .._samples.arrays import Array, Batch
 from .._samples.pencil import orientation
+from .kernel import ZERO, energies, near_zero
 from .krylov import rightmost
 from .matrices import Factor, Matrices
 
-ZERO = 2e-14
-"""A vector whose energy is below this share of its diagonal terms has none but rounding."""
 _APART = 1e-6
 """Eigenvalues are counted up to this share above the last one that is wanted."""
 _INFINITE = 1e-11
 """A 1/λ below this share of the largest in size is a zero of m."""
+_RESOLVED = 2e-16
+"""With less than this share of its diagonal terms as energy, rounding could hide a vector."""
 _STRIDE, _STRIDES = 8.0, 24
 """A search for a shift moves by this factor, so many times."""
 _ATTEMPTS = 8
@@ -41,12 +42,14 @@ class Reference(NamedTuple):
         pairs: The first positive eigenpairs, more than are wanted.
         duals: M times their vectors.
         lower: How many eigenvalues are zero or negative.
+        kernel: How many are zero.
     """
 
     sample: Batch
     pairs: Pairs
     duals: Array
     lower: int
+    kernel: int
 
 
 class Eigensolver:
@@ -58,7 +61,8 @@ class Eigensolver:
 
     def __init__(self, matrices: Matrices) -> None:
         self.matrices, self.wanted, self.count = matrices, matrices.model.wanted, 0
-        self._lower, self._guess = 0, 0.0
+        self._lower, self._kernel, self._guess, self._slack = 0, 0, 0.0, ZERO
+        self._kernels = {0: 0}  # by the count of lower eigenvalues, where none is positive
 
     @cached_property
     def _factor(self) -> Factor:
@@ -68,15 +72,39 @@ class Eigensolver:
         """The wanted pairs, any that coincide with the last, and `spare` more if there are any."""
         self.matrices.load(sample)
         self.count += 1
-        self._lower = lower = self._factor.below(0.0, ZERO)
-        if lower + self.wanted > self.matrices.size:
-            raise self._too_few(self.matrices.size - lower)
-        sigma = self._shift_below(lower) if lower else 0.0
-        pairs = self._above(sigma, lower, self.wanted + spare)
-        if len(pairs.values) < self.wanted:
-            raise self._too_few(len(pairs.values))
-        self._guess = pairs.values[0] / 2
-        return pairs
+        sigma = self._lowest_shift(sample)
+        values, x = self._above(sigma, self._lower, self.wanted + spare)
+        if len(values) < self.wanted:
+            raise self._too_few(len(values))
+        if not self._slack:  # the matrix gives so small an eigenvalue only to some percent
+            values, turn = self.matrices.comm.bcast(
+                np.linalg.eigh(energies(self.matrices, sample, x))
+            )
+            x = x @ turn
+        self._guess = values[0] / 2
+        return Pairs(values, x)
+
+    def _lowest_shift(self, sample: Batch) -> float:
+        """Count the eigenvalues that are zero or negative, and factorise at a σ just above them."""
+        matrices, factor = self.matrices, self._factor
+        lower, self._slack = factor.below(0.0, ZERO), ZERO
+        if lower not in self._kernels:
+            negative = factor.below(0.0, -ZERO)
+            factor.below(0.0, ZERO)
+            zeros, x = near_zero(matrices, factor, sample, lower - negative)
+            if x.shape[1]:
+                small = np.diag(energies(matrices, sample, x))
+                masses = np.diag(matrices.dot(x, matrices.times(matrices.m, x)))
+                self._lower, self._kernel, self._slack = negative + zeros, zeros, 0.0
+                sigma = float(np.min(small / np.abs(masses)) / 2) if self._lower else 0.0
+                if small.min() < _RESOLVED or factor.below(sigma) != self._lower:
+                    raise _unresolved(small.min())
+                return sigma
+            self._kernels[lower] = zeros
+        self._lower, self._kernel = lower, self._kernels[lower]
+        if lower + self.wanted > matrices.size:
+            raise self._too_few(matrices.size - lower)
+        return self._shift_below(lower) if lower else 0.0
 
     def _too_few(self, found: int) -> SolverError:
         return SolverError(
@@ -123,7 +151,7 @@ class Eigensolver:
             if there <= kept:
                 return Pairs(values[:kept], found[:, :kept])
             asked = min(there, 2 * asked + 1)
-            factor.below(sigma, ZERO)
+            factor.below(sigma, self._slack)
         raise SolverError(
             f"There are {there} eigenvalues up to {last:g}, and the eigensolver finds {kept}. The "
             "matrices may be too ill-conditioned: use a coarser mesh, or smaller penalties."
@@ -170,7 +198,8 @@ class Eigensolver:
         # Weights that depend on position alone give the same signs on any number of ranks.
         weights = 2 + ripple_on_dofs(matrices.space)[matrices.free]
         x = x * np.where(total(matrices.comm, weights @ x**3) < 0, -1, 1)
-        return Reference(samples[0], Pairs(values, x), matrices.times(matrices.m, x), self._lower)
+        duals = matrices.times(matrices.m, x)
+        return Reference(samples[0], Pairs(values, x), duals, self._lower, self._kernel)
 
     def lower_vectors(self, reference: Reference, shift: float) -> Array | None:
         """Those of the loaded reference, unless they are too many. A + shift M is definite."""
@@ -191,4 +220,12 @@ def _indefinite() -> SolverError:
     return SolverError(
         "Neither a nor m is positive definite. Check their signs and the Dirichlet conditions, and "
         "that each coefficient is positive. Saddle-point eigenproblems are not supported."
+    )
+
+
+def _unresolved(energy: float) -> SolverError:
+    return SolverError(
+        f"The first eigenvalue is not zero, but rounding hides it: its energy is {energy:.0e} of "
+        "that of the matrix's diagonal. Use fewer cells across a slender body, a beam or plate "
+        "model, or smaller penalties."
     )

@@ -95,6 +95,11 @@ class Matrices:
         vector.destroy()
         return values
 
+    def diagonal_sizes(self) -> Array:
+        """|diag A|, with its mean in place of any zero."""
+        sizes = np.abs(self.diagonal(self.a))
+        return np.where(sizes > 0, sizes, total(self.comm, sizes.sum()) / self.size)
+
     def expanded(self, x: Array) -> Array:
         """Vectors with all their local dofs: (1, dofs, n)."""
         whole = np.zeros((self.space.size, x.shape[1]))
@@ -158,9 +163,7 @@ class Factor:
             if factor:
                 matrix.axpy(factor, term, _STRUCTURE.SUBSET_NONZERO_PATTERN)
         if slack:
-            sizes = np.abs(matrices.diagonal(matrices.a))
-            mean = total(matrices.comm, sizes.sum()) / matrices.size
-            self._work.array_w[:] = -slack * np.where(sizes > 0, sizes, mean)
+            self._work.array_w[:] = -slack * matrices.diagonal_sizes()
             matrix.setDiagonal(self._work, PETSc.InsertMode.ADD_VALUES)
         # The largest entry would skip a NaN, and `matrix` holds no M where σ is zero.
         if not all(np.isfinite(z.norm(PETSc.NormType.FROBENIUS)) for z in (matrices.a, matrices.m)):
