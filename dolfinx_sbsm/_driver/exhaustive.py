@@ -60,7 +60,8 @@ def solve_all(
             if values is not None:
                 quantity = reader.quantity
                 values[list(indices)] = quantity.finished(quantity.read(states, batch, reader.rows))
-        kept |= {n: x.copy() for n, _, x in block if n in chosen or not kept}
+        kept |= {n: x.copy() for n, _, x in block if n in chosen}
+        kept = kept or {indices[0]: solutions[0].copy()}  # all that were chosen may fail
         if compression is None:
             compression = _compression(space, fields, batch, states, rtol, max_rank)
         compression.add(states)

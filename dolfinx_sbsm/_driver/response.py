@@ -20,6 +20,7 @@ from .._inputs.sampling import support, typical
 from .._outputs.binding import bind
 from .._outputs.kinds import Field, Output
 from .._outputs.times import is_history, rows_for
+from .._reduction.history import not_steppable
 from .._reduction.signs import SignCheck
 from .._reduction.sweep import sweep
 from .._results.ensemble import Ensemble
@@ -139,6 +140,11 @@ class OutputResponse(ReducedResponse):
                 f"The output has shape {quantity.shape} for each sample, and component="
                 f"{component} does not make it a scalar. Pass one point, and component= for a "
                 "vector."
+            )
+        if model.has_history and (reason := not_steppable(model)):
+            raise NotImplementedError(
+                "rare_event needs a reduced model, and there is none for these history variables, "
+                f"as {reason}. Use solve(num_samples).probability(...), by full solves."
             )
         self._rows = rows_for([row.level for row in model.rows], time, bool(quantity.over_time))
         self._wanted, self._column = wanted, int(component or 0)

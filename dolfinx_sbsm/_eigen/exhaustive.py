@@ -42,7 +42,8 @@ def solve_all(
     for block in itertools.batched(stream, size):
         found = {n: full.oriented(pairs, reference) for n, _, pairs in block}
         values[list(found)] = [pairs.values for pairs in found.values()]
-        kept |= {n: pairs for n, pairs in found.items() if n in chosen or not kept}
+        kept |= {n: pairs for n, pairs in found.items() if n in chosen}
+        kept = kept or dict([next(iter(found.items()))])  # all that were chosen may fail
         for k in range(full.wanted):
             states = matrices.expanded(np.stack([p.vectors[:, k] for p in found.values()], axis=1))
             if k == len(compressions):

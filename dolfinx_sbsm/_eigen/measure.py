@@ -102,7 +102,17 @@ class Checker:
         return self._source.take(np.concatenate([np.empty(0, dtype=int), *halves]))
 
     def held_out(self, pencil: Pencil, pools: Pools, count: int) -> tuple[Checks, Weights, Array]:
-        """Ordinary samples, then one for each group of extreme ones; and their indices."""
+        """Ordinary samples, then one for each group of extreme ones; and their indices.
+
+        If too few samples are left that did not shape the modes, it is all of them.
+        """
+        if pools.exhausted:
+            every = np.arange(self._source.count)
+            every = every[self._signs.screen(self._source.take(every)) > 0]
+            checks, places = self._solve(self._source.take(every), every)
+            if not len(places):
+                raise _none_solved()
+            return checks, Weights(np.full(len(places), 1 / len(places)), 0), every[places]
         checks, shares, indices = self._ordinary(pencil, pools, count)
         self._round += 1
         chosen = np.array([group[-self._round % len(group)] for group in self._groups], dtype=int)
@@ -129,11 +139,15 @@ class Checker:
         distinct, repeats = np.unique(drawn, return_counts=True)
         checks, places = self._solve(select(pool, distinct), origins[distinct])
         if not len(places):
-            raise SolverError(
-                "No sample that was tried is well posed and has these eigenvalues. Keep the "
-                "coefficients positive, as ufl.exp(g) does, or narrow the distributions."
-            )
+            raise _none_solved()
         checks = checks[np.repeat(np.arange(len(places)), repeats[places])]
         drawn = np.repeat(distinct[places], repeats[places])
         ratios = 1 / chances[drawn]
         return checks, ratios / ratios.sum(), origins[drawn]
+
+
+def _none_solved() -> SolverError:
+    return SolverError(
+        "No sample that was tried is well posed and has these eigenvalues. Keep the "
+        "coefficients positive, as ufl.exp(g) does, or narrow the distributions."
+    )

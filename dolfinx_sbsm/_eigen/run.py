@@ -67,7 +67,8 @@ class Eigenrun:
         worst = int(np.argmax(spectrum.errors))
         error = float(spectrum.errors[worst])
         if answer.surrogate:
-            answer.surrogate.error = error
+            # Samples that shaped the modes say nothing of the error at others.
+            answer.surrogate.error = error if answer.weights.drawn else np.nan
         else:
             history.append(Step(answer.rank, np.nan, error, 1, progress.seconds))
         values = values[np.isfinite(values[:, 0])] if np.isfinite(values).any() else values

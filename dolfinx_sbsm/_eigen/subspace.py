@@ -118,7 +118,7 @@ class Subspace:
     def solve(self) -> Answer | None:
         """The answer, or None where full solves are the better way to it."""
         task, rtol = self._task, self._task.rtol
-        if task.pools.exhausted or (not self._pays() and self._yields()):
+        if (task.pools.exhausted or not self._pays()) and self._yields():
             return None
         self._basis = basis = Basis(task.full, task.reference)
         if not basis.core:
@@ -154,7 +154,7 @@ class Subspace:
                 return self._finish(modes, pencil, checks, weights, obstacle)
             if error:
                 self._learn(checks, np.maximum(weights.shares * len(held), _EXTREME_WEIGHT), held)
-                if task.pools.exhausted:
+                if task.pools.exhausted and self._yields():
                     return None
                 self._training, self._operator = self._training / 2, self._operator / 5
                 self._interpolate()
