@@ -17,6 +17,7 @@ from .faults import Faults, require_room, solve_samples
 from .measure import Comparison, Population, Report
 from .solves import Checker, Solved
 from .strangers import Watch
+from .tails import OutputTail
 from .validation import Validation, is_dear
 
 CENSUS = 32
@@ -27,6 +28,8 @@ _FIRST, _PER_STRATUM = (8, 4), (32, 12)
 """Solves among the riskiest samples, and in a further stratum: where they are cheap, and dear."""
 _PER_GROUP, _MOST_GROUPS = 3, 16
 """Solves in a group of strange samples. Further groups are merged."""
+_OUTLIER_RANKS = (2, 16, 128, 1024)
+"""An output's outliers are split into strata at these ranks, as their errors may fall steeply."""
 _TELLING = 0.03
 """A stratum matters if it holds this share of the squared error, beyond four times its size."""
 _WIDER = 4
@@ -41,11 +44,13 @@ class Outcome:
 
     Attributes:
         table: λ, after a spare first column for d_0: (N, 1 + modes).
+        tails: For each declared output, its values, if it is a scalar and they were worked out.
     """
 
     table: Array
     faults: Faults
     report: Report
+    tails: list[OutputTail | None]
 
 
 @dataclass
@@ -77,7 +82,7 @@ def final_pass(
     table = np.empty((count, 1 + approximation.size))
     groups = np.empty(count, dtype=np.int32)
     scores, gaps = np.empty((2, count), dtype=np.float32)
-    watch = Watch(work, approximation)
+    watch = Watch(work, approximation, checker.readers)
 
     def solve(batch: Batch, rows: slice) -> tuple[Array, ...]:
         lam, solved = (
@@ -98,14 +103,16 @@ def final_pass(
     )
     work.costs.dense += count * sum(system.seconds for system in approximation.systems)
     work.progress.phase("checking the most extreme samples")
-    audit = _Audit(work, checker, approximation, norm, table[:, 1:], faults, most_solves)
+    audit = _Audit(work, checker, approximation, norm, table, faults, most_solves)
     if validation is None or count <= CENSUS:
         report = audit.census()
     else:
         report = audit.stratified(validation, groups, scores, gaps)
     faults.unsolved = np.flatnonzero(audit.unsolved)
     table[faults.unsolved] = np.nan
-    return Outcome(table, faults, report)
+    for tail in filter(None, audit.tails):
+        tail.values[faults.unsolved] = np.nan
+    return Outcome(table, faults, report, audit.tails)
 
 
 class _Audit:
@@ -115,11 +122,13 @@ class _Audit:
         checker: Checker,
         approximation: Approximation,
         norm: Norm,
-        lam: Array,
+        table: Array,
         faults: Faults,
         most_solves: int,
     ) -> None:
         self._work, self._checker, self._approximation = work, checker, approximation
+        self._table, lam = table, table[:, 1:]
+        self.tails: list[OutputTail | None] = [None] * len(checker.readers)
         self._norm, self._lam, self._last = norm, lam, checker.count + most_solves
         self.unsolved, self._posed = np.zeros(len(lam), dtype=bool), np.ones(len(lam), dtype=bool)
         self.unsolved[faults.unsolved], self._posed[faults.negative] = True, False
@@ -196,7 +205,26 @@ class _Audit:
         first = np.flatnonzero(trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
         batch = self._work.source.take(first if self._checker.readers else first[:0])
         covariance = mean_and_covariance(blocks_of(lam, trusted), lam.shape[1])[1]
-        return Population(self._checker, self._approximation, batch, lam[first], covariance)
+        population = Population(self._checker, self._approximation, batch, lam[first], covariance)
+        population.spreads = [
+            (tail.corrected(variance) if tail else variance, rounding)
+            for tail, (variance, rounding) in zip(self.tails, population.spreads, strict=True)
+        ]
+        return population
+
+    def _output_strata(self) -> list[_Stratum]:
+        """Evaluate the declared scalars at all N, and solve some of the samples that stand out."""
+        work, trials, strata = self._work, self._approximation.trials, []
+        for i, reader in enumerate(self._checker.readers):
+            if reader.quantity.nodes is None:
+                work.progress.phase(f"evaluating the {reader.quantity.label}")
+                self.tails[i] = tail = OutputTail.of(
+                    reader, trials, work.source, self._table, self._trusted, work.rtol
+                )
+                parts = np.split(tail.outliers, _OUTLIER_RANKS)
+                each = _FIRST[is_dear(work)] if tail.dominant else _PER_GROUP - 1
+                strata += [self._add(part, each) for part in parts if len(part)]
+        return strata
 
     def _weights(self) -> Array:
         """Of the solved samples, in a mean over all that are trusted."""
@@ -224,7 +252,7 @@ class _Audit:
         """The error, with strata for the samples that the held-out ones cannot speak for."""
         work, dear, free = self._work, is_dear(self._work), self._trusted
         free[self._rescued] = False
-        special = [self._add(self._rescued, _PER_STRATUM[dear])]
+        special = [self._add(self._rescued, _PER_STRATUM[dear]), *self._output_strata()]
         for members in _grouped(np.flatnonzero(free & (groups >= 0)), groups, scores):
             merged = len(np.unique(groups[members])) > 1
             self._add(members[:1], 1)

@@ -36,7 +36,8 @@ class Weights:
         if not self.drawn:
             return direct
         corrected = np.nan_to_num(surrogate + np.tensordot(self.values, truth - ours, 1))
-        return np.clip(corrected, direct / _MOST_BIAS, _MOST_BIAS * direct)
+        rare = np.tensordot(self.values[self.drawn :], truth[self.drawn :], 1)
+        return np.clip(corrected, direct / _MOST_BIAS, _MOST_BIAS * direct).clip(rare / 2)
 
 
 @dataclass

@@ -21,7 +21,7 @@ _MARGIN = 2.5
 """Standard errors between an output's error and its bound; more than for u, as its tail is long."""
 _LEAST_SPREAD = 2.8
 """Of a scalar's squared error over its mean: that of the product of two normal variables."""
-_IN_TIME, _IN_COMPONENTS = 0.1, 0.01
+IN_TIME, _IN_COMPONENTS = 0.1, 0.01
 """An error is relative to at least this share of the largest std in time, or of like components."""
 _NUDGE, _JITTER = 1e-8, 1e-10
 """A variation is rounding if these changes of u would cause it: to scale, and dof by dof."""
@@ -49,7 +49,7 @@ def spread_of(quantity: Quantity, values: Array) -> Array:
     """What a field's errors are relative to, from its values (n, rows, width). Collective."""
     spread, size = (np.sqrt(pooled(quantity, x)) for x in (values.var(axis=0), values[0] ** 2))
     least = max(
-        _IN_TIME * spread.max(),
+        IN_TIME * spread.max(),
         _STEADY_FIELD * size.max() * (spread.max() < _CONSTANT * size.max()),
     )
     return np.maximum(spread, least or np.inf)
@@ -123,7 +123,7 @@ class Gauge:
         largest = spread.max(axis=0)
         units = self._quantity.units[: len(largest)] if len(largest) > 1 else np.zeros(1, int)
         like = np.array([largest[units == unit].max() for unit in range(units.max() + 1)])[units]
-        scale = np.maximum(spread, np.maximum(_IN_TIME * largest, _IN_COMPONENTS * like))
+        scale = np.maximum(spread, np.maximum(IN_TIME * largest, _IN_COMPONENTS * like))
 
         varied, wrong = (np.max(x, axis=(0, 1)) for x in (about, squares))
         quiet = (varied <= rounding) & (wrong <= rounding)

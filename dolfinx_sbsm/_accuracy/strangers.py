@@ -2,34 +2,39 @@
 
 A rare value of a discrete input, or a conditional that seldom trips, can change u in a way that no
 mode responds to. So the inputs and the switches of the form are watched directly. Where the form
-jumps with u, the least error can also put a sample on the wrong side, so the nearest are found.
+or an output jumps with u, the least error can also put a sample on the wrong side, so the nearest
+are found. So are the nearest to an output's threshold that hardly any sample passes.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from .._modes.workspace import Approximation, Workspace
+from .._reduction.reader import Reader
 from .._reduction.tiles import Domain, by_tile, extract_tables
 from .._samples import graph
 from .._samples.arrays import Array, Batch
 from .._samples.graph import Node, Symbol
 from .._samples.sources import Drawn
+from .._samples.switches import JUMPS, SWITCHES, THRESHOLDS, margins
 from .._samples.terms import Cubature
 
-_USUAL = (0.05, 0.95)
+USUAL = (0.05, 0.95)
 """A value rarer than this may be missed by the few dozen samples that train and measure."""
-_FAR = 1.0
+FAR = 1.0
 """A value is strange this many widths outside its usual range: 4.9 σ if it is normal."""
 _SWITCH_SAMPLES = 256
 _SCREENED, _WATCHED = 4096, 256
 """The points at which a switch is tried on the pilot samples, and then on every sample."""
-_JUMPS = ("less", "less_equal", "sign")
-_SWITCHES = (*_JUMPS, "equal", "minimum", "maximum", "abs")
 
 
 class Watch:
     """Sorts strange samples into groups by what is strange in them. Collective to make."""
 
-    def __init__(self, work: Workspace, approximation: Approximation) -> None:
+    def __init__(
+        self, work: Workspace, approximation: Approximation, readers: Sequence[Reader]
+    ) -> None:
         pilot, parts = work.pools.pilot(), work.projector.parts
         nodes = graph.ordered(root for part in parts for root in part.roots)
         self._scalars = [node for node in nodes if node.kinds == {"variable"}]
@@ -41,7 +46,7 @@ class Watch:
             if one.dimension > 1 or not graph.symbols_of(self._scalars)
             if own or len(np.unique(xi[:, 0])) < 0.9 * len(xi)
         ]
-        self._low, self._high = np.quantile(np.nan_to_num(self._features(pilot)), _USUAL, axis=0)
+        self._low, self._high = np.quantile(np.nan_to_num(self._features(pilot)), USUAL, axis=0)
         # Smooth functions of the same variables are strange together.
         keys: list[object] = list(range(len(self._low)))
         for k, node in enumerate(self._scalars):
@@ -51,13 +56,22 @@ class Watch:
 
         self._switches: list[tuple[Cubature, Array]] = []
         self._edges: list[tuple[Cubature, Array]] = []
-        found = [(part, m) for part in parts for m in _margins(part.roots, _SWITCHES)]
-        if found:
+        found = [
+            (part.whole[0], margin, margin in margins(part.roots, JUMPS), False)
+            for part in parts
+            for margin in margins(part.roots, SWITCHES)
+        ] + [
+            (domain, margin, margin in margins(roots, JUMPS), True)
+            for reader in readers
+            if reader.thresholds
+            for domain, roots in reader.expressions()
+            for margin in margins(roots, THRESHOLDS)
+        ]
+        if found := [switch for switch in found if "history" not in switch[1].kinds]:
             batch, lam = work.training(approximation.systems, work.pools.pilot(_SWITCH_SAMPLES))
             lam = approximation.whole(lam)
-            for part, margin in found:
-                jumps = "u" in margin.kinds and margin in _margins(part.roots, _JUMPS)
-                self._watch(part.whole[0], margin, jumps, approximation, batch, lam)
+            for switch in found:
+                self._watch(*switch, approximation, batch, lam)
 
     def _features(self, batch: Batch) -> Array:
         scalars = graph.evaluate(self._scalars, lambda s: batch[s.number])
@@ -70,6 +84,7 @@ class Watch:
         domain: Domain,
         margin: Node,
         jumps: bool,
+        in_output: bool,
         approximation: Approximation,
         batch: Batch,
         lam: Array,
@@ -98,8 +113,10 @@ class Watch:
         if len(points):
             self._switches.append((at(points), -side[points] / spread[points]))
         crossed = np.flatnonzero((values.min(axis=0) < 0) & (values.max(axis=0) > 0))
-        if jumps and len(crossed := crossed[:: 1 + len(crossed) // _WATCHED]):
-            self._edges.append((at(crossed), 1 / spread[crossed]))
+        near = crossed[:: 1 + len(crossed) // _WATCHED] if jumps else crossed[:0]
+        near = points if in_output and not len(crossed) else near
+        if "u" in margin.kinds and len(near):
+            self._edges.append((at(near), 1 / spread[near]))
 
     def clearance(self, batch: Batch, lam: Array) -> Array:
         """How far each sample is from a jump in u, in standard deviations. Not collective."""
@@ -117,22 +134,12 @@ class Watch:
         features, width = self._features(batch), self._high - self._low
         with np.errstate(all="ignore"):
             beyond = np.maximum(self._low - features, features - self._high)
-            far = np.where(width > 0, beyond / width - _FAR, 1e6 * np.tanh(beyond))
+            far = np.where(width > 0, beyond / width - FAR, 1e6 * np.tanh(beyond))
         tripped = [np.max(_at_points(r, batch, lam) * s, axis=1) for r, s in self._switches]
         scores = np.column_stack([np.full(len(lam), 1e-30), np.nan_to_num(far), *tripped])
         groups = np.concatenate([[-1], self._groups, len(width) + np.arange(len(tripped))])
         top = np.argmax(np.nan_to_num(scores), axis=1)
         return groups[top], np.minimum(scores[np.arange(len(top)), top], 1e30)
-
-
-def _margins(roots: list[Node], switches: tuple[str, ...]) -> list[Node]:
-    """For each switch that varies with the point and the sample, what changes sign at it."""
-    margins = [
-        node.args[0] - node.args[1] if len(node.args) > 1 else node.args[0]
-        for node in graph.ordered(roots)
-        if node.op in switches and node.kinds - {"variable"} and node.kinds - {"data", "time"}
-    ]
-    return [margin for margin in dict.fromkeys(margins) if "history" not in margin.kinds]
 
 
 def _rule(margin: Node, tables: dict[Symbol, Array]) -> Cubature:

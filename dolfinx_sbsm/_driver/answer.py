@@ -7,6 +7,7 @@ import numpy as np
 from .._accuracy.audit import Outcome
 from .._accuracy.faults import Faults
 from .._accuracy.held_out import HeldOut
+from .._accuracy.tails import OutputTail
 from .._common.progress import Progress, Step
 from .._modes.workspace import Approximation, Workspace
 from .._samples.arrays import Array
@@ -36,6 +37,7 @@ class Answer:
         surrogate: Gives the coefficients at other samples, unless all were solved in full.
         obstacle: Why the method stopped short, if it did.
         exact: For each declared output, its values by full solves, or None.
+        tails: For each, its values by the reduced model, or None.
     """
 
     method: str
@@ -48,6 +50,7 @@ class Answer:
     full_solves: int
     obstacle: str | None = None
     exact: list[Array | None] = field(default_factory=list)
+    tails: list[OutputTail | None] = field(default_factory=list)
 
 
 def leads(work: Workspace, offset: float = 1.0) -> bool:
@@ -111,4 +114,5 @@ def reduced_answer(
         surrogate,
         full_solves,
         obstacle,
+        tails=outcome.tails,
     )

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 from mpi4py import MPI
 
@@ -221,9 +222,7 @@ class Run:
     def _declare(self, body: Body, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""
         summaries, declared = [], []
-        for reader, exact in zip(
-            self.readers, answer.exact or [None] * len(self.readers), strict=True
-        ):
+        for reader, exact, tail in zip_longest(self.readers, answer.exact, answer.tails):
             quantity = reader.quantity
             progress.phase(f"evaluating the {quantity.label}")
 
@@ -231,7 +230,7 @@ class Run:
                 return reader if rows == reader.rows else reader_of(reader.quantity, rows)
 
             every = "all" if len(self._levels) > 1 and not quantity.over_time else None
-            query = Query(body, quantity, every, reused)
+            query = Query(body, quantity, every, reused, tail)
             if quantity.nodes:
                 mean, std = np.array(query.norms())
             else:

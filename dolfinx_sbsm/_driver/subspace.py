@@ -6,7 +6,7 @@ import numpy as np
 
 from .._accuracy.audit import CENSUS, Outcome, final_pass, projection
 from .._accuracy.measure import Report
-from .._accuracy.solves import Checker
+from .._accuracy.solves import Checker, Solved
 from .._accuracy.trim import trim
 from .._accuracy.validation import AIM, Validation
 from .._modes import goals
@@ -192,7 +192,9 @@ class Subspace:
         work, basis, solved = self._work, self._basis, report.solved
         count, leap = self._block_size(report, audited), self._leaps(report)
         error, wanted = min(report.worst.value, 1.0), self._goals(report)
-        norm = self._better_norm(report, wanted)
+        if audited:  # an output may have no slope at the ordinary samples
+            solved = solved[np.argsort(-report.worst.shares, kind="stable")]
+        norm = self._better_norm(report, wanted, solved)
         if self._forecast.idle:
             basis.refine()
         blocks = goals.adjoints(
@@ -206,9 +208,9 @@ class Subspace:
         least = _WORTH_A_MODE * work.rtol if audited and self._failures < _MOST_FAILURES else None
         basis.extend(blocks, error, norm, least, drop=not basis.refined)
 
-    def _better_norm(self, report: Report, wanted: list[goals.Goal]) -> Norm | None:
+    def _better_norm(self, report: Report, wanted: list[goals.Goal], solved: Solved) -> Norm | None:
         """One with the sizes that the fields and the outputs now show, if those were far off."""
-        work, basis, solved = self._work, self._basis, report.solved
+        work, basis = self._work, self._basis
         weights = work.weights(report.fluctuation)
         scales = np.array([np.max(1 / goal.scale**2) + 1e-300 for goal in wanted])
         focus = None

@@ -18,6 +18,7 @@ from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.clipped import Clipped, clipped
 from .._samples.graph import Node
+from .._samples.switches import THRESHOLDS, margins
 from .._samples.terms import Cubature, Polynomial
 from .cubature import Remainder
 from .history import obstacle
@@ -51,6 +52,7 @@ def _describe(reader: Reader, nodes: Sequence[Node]) -> None:
     slopes = [node for _, _, node in graph.partials(nodes)]
     reader.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
     reader.linear = not graph.symbols_of(slopes, "u", *graph.INPUT_KINDS)
+    reader.thresholds = bool(margins(nodes, THRESHOLDS))
 
 
 class _UnknownReader(Reader):
@@ -89,6 +91,9 @@ class _IntegralReader(Reader):
                 self._parts.append((c, integral_part(forms, integral, integrand, when)))
                 nodes += integrand.outputs.values()
         _describe(self, nodes)
+
+    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+        return [part.whole for _, part in self._parts]
 
     def _project(self) -> None:
         self._terms: list[tuple[int, Polynomial | Clipped]] = []
@@ -131,6 +136,10 @@ class _IntegralReader(Reader):
             if isinstance(term, Polynomial)
         ]
         for c, remainder in self._exact:
+            # No fit can serve the points at which a threshold is passed in other samples alone.
+            if margins(list(remainder.outputs.values()), THRESHOLDS):
+                other._exact.append((c, remainder))
+                continue
             rules = []
             for j, size in zip(self._where, spread[:, c], strict=True):
                 at_row = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
@@ -185,6 +194,9 @@ class PointwiseReader(Reader):
         points = Points(forms, [where.cells], (where.reference, None), symbols, scalarizer.data)
         self._whole = Domain(points, self.rows, level=True)
         self._visit(np.arange(len(where.kept)))
+
+    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+        return [(self._domain, self._nodes)]
 
     def _visit(self, nodes: Array) -> None:
         flat, live, start = self.quantity.where.kept[nodes], [], 0

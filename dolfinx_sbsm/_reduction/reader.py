@@ -13,7 +13,9 @@ from .._discrete.space import times
 from .._outputs.quantities import Compiled, Quantity
 from .._outputs.times import Mixing
 from .._samples.arrays import Array, Batch, select, spans
+from .._samples.graph import Node
 from .sensors import Sensor
+from .tiles import Domain
 
 _STATE_ENTRIES = 2**22
 """The numbers in the full states that are built at once."""
@@ -25,11 +27,12 @@ class Reader(ABC):
     Attributes:
         random: Whether it holds a random input itself.
         linear: Whether its slope in u is the same at every state.
+        thresholds: Whether it holds a conditional, a maximum or a minimum that varies.
         work: The points at which each sample is evaluated, beyond what tensors cover.
         pilots: `shortened` pays only for this many times the samples that it is fitted to.
     """
 
-    random, linear, work, pilots = False, True, 0, 4
+    random, linear, thresholds, work, pilots = False, True, False, 0, 4
 
     def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
         self.quantity, self.rows = quantity, list(rows)
@@ -50,6 +53,10 @@ class Reader(ABC):
     @abstractmethod
     def __call__(self, batch: Batch, lam: Array) -> Array:
         """Shape (n, rows, width)."""
+
+    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+        """What the output evaluates, and at which points."""
+        return []
 
     def sensor(self, state: Array, sample: Batch) -> Sensor:
         """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""

@@ -1,13 +1,14 @@
 """One output of one solution: its values, and their error against the held-out full solutions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._accuracy.errors import Error
-from .._accuracy.gauge import Gauge
+from .._accuracy.errors import Error, Weights
+from .._accuracy.gauge import IN_TIME, Gauge
+from .._accuracy.tails import OutputTail
 from .._common.errors import SolverError, warn
 from .._common.parallel import total
 from .._common.progress import Progress
@@ -19,8 +20,8 @@ from .._outputs.quantities import Quantity
 from .._outputs.signature import released_signature, signature
 from .._outputs.times import Time, is_history, rows_for
 from .._reduction.outputs import Reader, reader_of
-from .._reduction.screened import Screened
-from .._samples.arrays import Array, Batch, select
+from .._reduction.screened import screened
+from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import Given, Source
 from .._samples.statistics import Misfit
 from .ensemble import Declared, Ensemble
@@ -28,10 +29,11 @@ from .expansion import Expansion, Facts
 
 _ALARM = (0.1, 2.0)
 """A query warns of an error above both this number and this multiple of rtol."""
-_EXACT_WORK = 5e6
-"""Up to this many points × samples, an output is evaluated at all its points."""
-_SHORTCUT = 0.05
-"""The share of rtol that it may use up."""
+_SEARCHED, _WITNESSES = 2**17, 16
+"""An output that is the same in all held-out samples is evaluated at so many samples, and measured
+by so many full solves among those where it differs."""
+_MOST_REPLACED = 256
+"""Up to this many values of a declared output that are not finite are found by full solves."""
 _SAME = 1e-4
 """Stored values agree with an output's own if they differ by this share of their range."""
 _SUSPECTS = 4
@@ -98,6 +100,7 @@ class Query:
 
     Args:
         reader: Makes the output's reader for some rows.
+        tail: For a declared output over all times, what the solve found at all N samples.
     """
 
     def __init__(
@@ -106,6 +109,7 @@ class Query:
         quantity: Quantity,
         time: Time,
         reader: Callable[[Quantity, list[int]], Reader] = reader_of,
+        tail: OutputTail | None = None,
     ) -> None:
         if quantity.over_time and time is not None:
             raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
@@ -114,6 +118,7 @@ class Query:
         self.rows = rows_for(body.expansion.levels, time, bool(quantity.over_time))
         self.times = 1 if quantity.over_time else len(self.rows)
         self._in_time: dict[int, float] = {}
+        self._tail = tail
 
     @cached_property
     def reader(self) -> Reader:
@@ -126,10 +131,9 @@ class Query:
 
     @cached_property
     def _gauge(self) -> Gauge:
-        body, reader, count = self._body, self.reader, self._body.ensemble.count
-        many = count >= reader.pilots * PILOT_SAMPLES and reader.work * count > _EXACT_WORK
-        if many and self.quantity.nodes is None:
-            reader = Screened(reader, *self._pilot, _SHORTCUT * body.facts.rtol)
+        body, reader = self._body, self.reader
+        if self._tail is None:  # else the values at all N are known
+            reader = screened(reader, body.ensemble.count, self._pilot, body.facts.rtol)
         return Gauge(reader, self._exactly if body.model else None)
 
     def _exactly(self, count: int) -> Array:
@@ -183,9 +187,38 @@ class Query:
         held_out, gauge = self._body.expansion.held_out, self._gauge
         assert held_out is not None
         ours = gauge.values(held_out.batch, held_out.coefficients)
-        spread = gauge.variance(*self._pilot), gauge.rounding(held_out.batch, held_out.coefficients)
-        error = gauge.error(self._truth, ours, held_out.weights, *spread)
-        return error, gauge.snapped(ours), gauge.constant
+        variance = gauge.variance(*self._pilot)
+        variance = self._tail.corrected(variance) if self._tail else variance
+        rounding = gauge.rounding(held_out.batch, held_out.coefficients)
+        error = gauge.error(self._truth, ours, held_out.weights, variance, rounding)
+        quiet, constant = np.isinf(error.scale).all(axis=0), gauge.constant
+        if quiet.any() and self._body.model and not (self._tail or self.quantity.nodes):
+            rare = self._where_it_varies(quiet)
+            error = replace(error, each=np.maximum(error.each, rare.each))
+            constant = constant & np.isinf(rare.scale).all(axis=0)
+        return error, gauge.snapped(ours), constant
+
+    def _where_it_varies(self, quiet: Array) -> Error:
+        """The error of the numbers that are the same in all held-out samples, at other samples."""
+        body, gauge, level = self._body, self._gauge, np.nan_to_num(self._truth[0])
+        moved, squares = [], np.zeros_like(level)
+        count = min(body.ensemble.count, _SEARCHED)
+        for span in spans(count, 4 * PILOT_SAMPLES):
+            values = gauge.values(*body.ensemble.at(span, gauge.reader.random))
+            change = np.nan_to_num(values - level, posinf=0, neginf=0) * quiet
+            squares += np.sum(change**2, axis=0) / count
+            moved += (span.start + np.flatnonzero((abs(change) > gauge.noise).any((1, 2)))).tolist()
+        if not moved or body.ensemble.source is None:
+            return Error.of(level[None] * 0, level + np.inf, Weights(np.ones(1), 0), 0.0)
+        chosen = moved[:: -(-len(moved) // _WITNESSES)]
+        batch = body.ensemble.source.take(np.array(chosen))
+        truth = body.in_full(self.quantity, self.rows, Given(batch))
+        ours = gauge.values(batch, np.vstack([body.ensemble.rows(slice(n, n + 1)) for n in chosen]))
+        # Where the full solves stay at the same value, it is the modes' noise that moved.
+        varies = quiet & (np.abs(truth - level) > gauge.noise).any(axis=(0, 1))
+        scale = np.where(varies, np.sqrt(squares).clip(IN_TIME * np.sqrt(squares.max(0))), np.inf)
+        weights = Weights(np.full(len(chosen), len(moved) / count / len(chosen)), 0)
+        return Error.of(np.nan_to_num(truth - ours) ** 2, scale, weights, 0.0)
 
     @property
     def measurable(self) -> bool:
@@ -290,15 +323,25 @@ class Query:
             rows, values, truth, ours = self.rows, exact, self._truth, self._truth
             errors = np.zeros(exact.shape[1])
         else:
-            alone = len(self.errors) == 1
-            last = self if alone else self.at(None)
-            rows, values, errors = last.rows, last.values(), self.errors[-1:]
-            truth, ours = self._truth[:, -1:], last._measured[1]
+            last = self if len(self.errors) == 1 else self.at(None)
+            rows, errors = last.rows, self.errors[-1:]
+            values = self._gauge.snapped(self._tail.values) if self._tail else last.values()
+            truth, ours = self._truth[:, -1:], self._measured[1][:, -1:]
+            last._replace_nonfinite(values)
         # A rare event, such as yielding, may be in none of the held-out samples.
         moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
         return Declared(
             signature(self.quantity), rows, values, truth, ours, errors, self.constant & ~moved
         )
+
+    def _replace_nonfinite(self, values: Array) -> None:
+        """Solve in full where the modes give no value, as they may of the logarithm of a small u."""
+        ensemble, lost = self._body.ensemble, np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
+        lost = np.setdiff1d(lost, np.union1d(ensemble.faults.unsolved, ensemble.faults.negative))
+        if 0 < len(lost) <= _MOST_REPLACED:
+            source = Given(ensemble.samples().take(lost))
+            values[lost] = self._body.in_full(self.quantity, self.rows, source)
+            self._body.facts.full_solves += len(lost)
 
     def norms(self) -> tuple[float, float]:
         """For a field, the root mean squares over the mesh of its mean and std at the last row."""

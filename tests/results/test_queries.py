@@ -13,9 +13,8 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.probe import Probe
-from dolfinx_sbsm._reduction import outputs
+from dolfinx_sbsm._reduction import outputs, screened
 from dolfinx_sbsm._results import ensemble
-from dolfinx_sbsm._results import query as queries
 
 
 @cache
@@ -133,7 +132,7 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
     case, solution = solved("elasticity", 2000)
     J = functionals("elasticity", case)[0]
     exact = solution.functional(J)
-    monkeypatch.setattr(queries, "_EXACT_WORK", 0)
+    monkeypatch.setattr(screened, "_EXACT_WORK", 0)
     monkeypatch.setattr(outputs._IntegralReader, "pilots", 0)
     assert 0 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) < 0.002 * exact.std()
 
@@ -143,7 +142,7 @@ def test_a_large_tensor_loses_its_smallest_products(monkeypatch):
     solution = sbsm.Solver(case.problem).solve(2000)
     J = (50 + case.problem.inputs[0]) * laplace(case.u, case.u) * ufl.dx
     exact = solution.functional(J)
-    monkeypatch.setattr(queries, "_EXACT_WORK", 0)
+    monkeypatch.setattr(screened, "_EXACT_WORK", 0)
     monkeypatch.setattr(outputs._IntegralReader, "pilots", 0)
     assert 1e-9 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) / exact.std() < 0.001
 

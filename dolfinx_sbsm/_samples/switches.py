@@ -1,0 +1,21 @@
+"""The conditionals and kinks in an expression graph."""
+
+from collections.abc import Sequence
+
+from . import graph
+from .graph import Node
+
+JUMPS = ("less", "less_equal", "sign")
+THRESHOLDS = (*JUMPS, "equal", "minimum", "maximum")
+"""Beyond one of these, an expression may be quite unlike what it is in most samples."""
+SWITCHES = (*THRESHOLDS, "abs")
+
+
+def margins(roots: Sequence[Node], switches: tuple[str, ...]) -> list[Node]:
+    """For each switch that varies with the point and the sample, what changes sign at it."""
+    found = [
+        node.args[0] - node.args[1] if len(node.args) > 1 else node.args[0]
+        for node in graph.ordered(roots)
+        if node.op in switches and node.kinds - {"variable"} and node.kinds - {"data", "time"}
+    ]
+    return list(dict.fromkeys(found))
