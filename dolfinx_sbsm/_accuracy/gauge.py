@@ -38,6 +38,10 @@ _VARIANCE_WORK = 2**24
 """Points × samples to spend on the surrogate's variance."""
 
 
+def _finite(values: Array) -> Array:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
 def pooled(quantity: Quantity, squares: Array) -> Array:
     """For a field, the mean over the mesh as one number. Collective."""
     if quantity.nodes is None:
@@ -88,9 +92,10 @@ class Gauge:
     def moments(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
         """The square of the mean, and the variance."""
         count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.work)))
-        first, sums = self.values(select(batch, slice(1)), lam[:1]), 0.0
+        first, sums = _finite(self.values(select(batch, slice(1)), lam[:1])), 0.0
         for span in spans(count, max(32, 2**22 // max(1, self.reader.work))):
-            change = np.nan_to_num(self.values(select(batch, span), lam[span]) - first)
+            values = self.values(select(batch, span), lam[span])
+            change = np.where(np.isfinite(values), values - first, 0)
             sums = sums + np.array([change.sum(axis=0), (change**2).sum(axis=0)]) / count
         mean, square = np.asarray(sums)
         return self._pooled((first[0] + mean) ** 2), self._pooled(np.maximum(square - mean**2, 0))
@@ -107,15 +112,17 @@ class Gauge:
         noise *= np.random.default_rng(0).choice([-1, 1], len(noise))
         states = np.concatenate([x, x * (1 + _NUDGE) + noise[:, None]], axis=2)
         values = quantity.read(states, select(batch, np.zeros(2, dtype=int)), rows)
-        first, second = np.nan_to_num(quantity.finished(values))
+        first, second = _finite(quantity.finished(values))
         return self._pooled((second - first) ** 2 + (_JITTER * first) ** 2).max(axis=0)
 
     def error(
         self, truth: Array, ours: Array, weights: Weights, variance: Array, rounding: Array
     ) -> Error:
         """From both values (n, rows, width) at the solved samples."""
-        misfit = np.where(np.isnan(truth) & np.isnan(ours), 0.0, truth - ours)
-        squares, (truth, ours) = self._pooled(misfit**2), np.nan_to_num([truth, ours])
+        same = (truth == ours) | np.isnan(truth) & np.isnan(ours)
+        misfit = np.subtract(truth, ours, out=np.zeros_like(truth), where=~same)
+        finite = self._pooled(1.0 * ~(np.isfinite(truth) & np.isfinite(ours))).max(axis=(0, 1)) == 0
+        squares, (truth, ours) = self._pooled(misfit**2), _finite(np.array([truth, ours]))
         about, own = (
             self._pooled((x - np.tensordot(weights.shares, x, 1)) ** 2) for x in (truth, ours)
         )
@@ -137,7 +144,7 @@ class Gauge:
             self._agreement <= np.maximum(rounding, _CONSTANT**2 * wrong)
         )
         self.noise = _NOISE * np.sqrt(np.maximum(wrong, rounding))
-        self.constant = (quiet | steady) & (variance.max(axis=0) <= self.noise**2)
+        self.constant = finite & (quiet | steady) & (variance.max(axis=0) <= self.noise**2)
         self._snap = self.noise * steady
         scale = np.where(quiet | steady, np.inf, scale)
         if self._quantity.nodes is None:

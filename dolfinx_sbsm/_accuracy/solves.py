@@ -75,7 +75,7 @@ class Checker:
         self._work, self.readers, self.count = work, readers, 1
         self.known: dict[int, Array] = {}
         self.failed = select(work.pools.pilot(), slice(0))
-        self._iterate, self._contraction = work.source.count > _FEWEST_SAMPLES, np.nan
+        self._iterate = work.source.count > _FEWEST_SAMPLES
 
     def solve(
         self, batch: Batch, indices: Array, guesses: Array, norm: Norm, ordinary: bool = False
@@ -193,11 +193,8 @@ class Checker:
             step = move = reference.solve(residual)
             size = norm.sizes(step)
             if not sweep:
-                first = size
-                # A is the operator itself, or earlier samples have shown what more sweeps find.
-                done = (most == 1) | (self._contraction < 2 * _SETTLED) & (size < 2 * work.rtol)
+                first, done = size, np.full(len(size), most == 1)  # if A is the operator itself
             else:
-                self._contraction = np.fmax(self._contraction, np.max(size / before))
                 done = size <= _SETTLED * first
                 if norm.sensors:
                     done &= size <= np.maximum(_FOR_OUTPUTS * work.rtol, _SETTLED**2 * first)

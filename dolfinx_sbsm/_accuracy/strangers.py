@@ -99,8 +99,11 @@ class Watch:
         chosen, symbols = by_tile(domain, trials, trials, 0, flat), graph.symbols_of([margin])
         tables = extract_tables(domain, trials, trials, 0, chosen, symbols)[0]
         values = np.nan_to_num(_at_points(_rule(margin, tables), batch, lam))
-        side, spread = np.sign(values[0]), values.std(axis=0)
-        one_sided = (np.sign(values) == side).all(axis=0) & (side != 0)
+        side, spread = np.sign(np.median(values, axis=0)), values.std(axis=0)
+        # The modes are trained on a form's switch that some pilot samples trip, but an output's
+        # must be common for the held-out samples to measure it.
+        agreeing = np.mean(np.sign(values) == side, axis=0)
+        one_sided = (agreeing >= (USUAL[1] if in_output else 1)) & (side != 0)
         # Where the pilot samples all agree, a rare input may still trip the switch.
         spread = np.where(spread > 0, spread, 1e-3 * np.abs(values[0]))
         points = np.flatnonzero(one_sided)

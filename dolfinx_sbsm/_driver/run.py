@@ -235,9 +235,11 @@ class Run:
                 mean, std = np.array(query.norms())
             else:
                 declared.append(query.declared(exact))
+                query.note_nonfinite(declared[-1].values)
                 last = declared[-1].values[:, -1]
-                last = last[np.isfinite(last).all(axis=1)] if np.isfinite(last).any() else last
-                mean, std = last.mean(axis=0), last.std(axis=0)
+                masked = np.ma.masked_invalid(last)
+                mean, std = (np.ma.filled(f(axis=0), np.nan) for f in (masked.mean, masked.std))
             error = 0.0 if exact is not None else float(query.errors.max())
-            summaries.append(Summary(quantity.label, mean, std, error, bool(query.constant.all())))
+            constant = (query.constant if quantity.nodes else declared[-1].constant).all()
+            summaries.append(Summary(quantity.label, mean, std, error, bool(constant)))
         body.facts.outputs, body.ensemble.declared = summaries, declared

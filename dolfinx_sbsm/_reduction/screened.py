@@ -29,7 +29,8 @@ def screened(reader: Reader, count: int, pilot: tuple[Batch, Array], rtol: float
 class Screened(Reader):
     """A reader with a shortcut that was fitted to some pilot samples. Collective.
 
-    The shortcut is checked on the samples least like those, and on ever more of them while it fails.
+    The shortcut is checked on the samples with the most extreme coordinates or values, and on twice
+    as many for as long as it fails there.
     """
 
     def __init__(self, whole: Reader, batch: Batch, lam: Array, accuracy: float) -> None:
@@ -37,29 +38,37 @@ class Screened(Reader):
         self._whole, self._short = whole, whole.shortened(batch, lam, accuracy)
         self.random, self.work, self.modes = whole.random, self._short.work, whole.modes
         values = np.nan_to_num(self.quantity.finished(self._short(batch, lam)), posinf=0, neginf=0)
-        self._allowed = accuracy**2 * values.var(axis=0).max(axis=0)
-        coordinates = self._coordinates(batch, lam, values)
+        # The std of a long tail would allow errors as large as the ordinary values.
+        least, self._usual, most = np.quantile(values, [0.05, 0.5, 0.95], axis=0)
+        self._spread = np.minimum(values.std(axis=0), most - least).max(axis=0)
+        self._accuracy, coordinates = accuracy, self._coordinates(batch, lam)
         low, high = coordinates.min(axis=0), coordinates.max(axis=0)
         self._centre = (low + high) / 2
         self._radius = (high - low) / 2 + 1e-12 * np.abs(self._centre) + 1e-300
 
-    def _coordinates(self, batch: Batch, lam: Array, values: Array) -> Array:
+    def _coordinates(self, batch: Batch, lam: Array) -> Array:
         narrow = [xi for xi in batch if self.random and xi.shape[1] <= _WATCHED_DIMENSION]
-        return np.hstack([lam, *narrow, values.reshape(len(lam), -1)])
+        return np.hstack([lam, *narrow])
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
         values, finished = self._short(batch, lam), self.quantity.finished
         with np.errstate(all="ignore"):
-            offsets = np.abs(self._coordinates(batch, lam, finished(values)) - self._centre)
-            distances = np.nan_to_num(np.max(offsets / self._radius, axis=1), nan=np.inf)
-        order = np.argsort(-distances, kind="stable")
-        start, stop = 0, int(np.sum(distances > _REACH)) + _CHECKED
+            far = np.max(np.abs(self._coordinates(batch, lam) - self._centre) / self._radius, 1)
+            odd = np.max(np.abs(finished(values) - self._usual) / (self._spread + 1e-300), (1, 2))
+        ranks = np.minimum(_ranks(far), _ranks(odd))
+        order, outside = np.argsort(np.where(far > _REACH, -1, ranks), kind="stable"), far > _REACH
+        start, stop = 0, int(outside.sum()) + _CHECKED
         while len(some := order[start:stop]):
             exact = self._whole(select(batch, some), lam[some])
             with np.errstate(all="ignore"):
                 errors = np.nansum((finished(exact) - finished(values[some])) ** 2, axis=0)
             values[some] = exact
-            if np.all(errors <= self._allowed * len(lam) / 4):
+            if np.all(errors <= (self._accuracy * self._spread) ** 2 * len(lam) / 4):
                 break
             start, stop = stop, 2 * stop
         return values
+
+
+def _ranks(sizes: Array) -> Array:
+    """The place of each in descending order, NaN first."""
+    return np.argsort(np.argsort(-np.nan_to_num(sizes, nan=np.inf), kind="stable"))

@@ -41,7 +41,10 @@ def expectation(body: Body, query: Query, full_solves: int, confidence: float) -
     full_solves = whole_number("full_solves", full_solves, least=0)
     values = query.shaped(query.values())
     body.note_omissions()
-    solved = np.setdiff1d(np.arange(len(values)), body.ensemble.faults.unsolved, assume_unique=True)
+    query.note_nonfinite(values, ", which the mean leaves out")
+    finite = np.isfinite(values).reshape(len(values), -1)
+    # A component that is finite in no sample has no mean, and takes no sample from the others.
+    solved = np.flatnonzero(finite[:, finite.any(axis=0)].all(axis=1))
     if full_solves:
         chosen = np.sort(
             np.random.default_rng(1).choice(solved, min(full_solves, len(solved)), False)
@@ -61,8 +64,9 @@ def probability(
     column, sign = column_of(query, limit.component), -1 if limit.below else 1
     margin = sign * (query.values()[:, 0, column] - limit.threshold)
     body.note_omissions()
+    query.note_nonfinite(margin, "; the interval counts a NaN as either outcome")
     doubtful = np.zeros(len(margin), dtype=bool)
-    if full_solves:
+    if full_solves and np.isfinite(margin).any():
         chosen = np.sort(np.argsort(np.abs(margin))[: min(full_solves, np.isfinite(margin).sum())])
         exact = sign * (query.in_full(chosen).reshape(len(chosen), -1)[:, column] - limit.threshold)
         doubtful = np.abs(margin) < np.abs(exact - margin[chosen]).max()
@@ -70,12 +74,14 @@ def probability(
     hit = margin > 0
     least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
     estimate = statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
-    if not full_solves and (misfit := query.misfit()) is not None:
+    known = int(np.sum(~np.isnan(margin)))
+    estimate = replace(estimate, value=int(hit.sum()) / known if known else np.nan)
+    if known and not full_solves and (misfit := query.misfit()) is not None:
         query.check()
         own = misfit.component(column)
         own = replace(own, values=sign * (own.values - limit.threshold), errors=sign * own.errors)
         estimate = statistics.covering_proportion(estimate, margin, own)
-    if hit.sum() >= _FEW_HITS or hit.mean() > 1 / _FEW_HITS:
+    if not known or hit.sum() >= _FEW_HITS or hit.mean() > 1 / _FEW_HITS:
         return estimate
     few = (
         f"Only {hit.sum()} of {len(hit):,} samples pass the threshold. For so small a probability, "

@@ -300,9 +300,22 @@ class Query:
 
     def answer(self) -> Array:
         """The checked values, shaped."""
-        values = self.shaped(self.values())
+        values = self.values()
+        self.note_nonfinite(values)
         self.check()
-        return values
+        return self.shaped(values)
+
+    def note_nonfinite(self, values: Array, consequence: str = "") -> None:
+        """Warn of solved samples in which the output's values (N, ...) are NaN or infinite."""
+        bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+        bad[self._body.ensemble.faults.unsolved] = False
+        if bad.any():
+            warn(
+                f"The {self.quantity.label} is not finite (NaN or inf) in {bad.sum():,} of "
+                f"{len(bad):,} samples{consequence}. Look for a division by zero, or a root or "
+                "logarithm of a negative number. If full solves give numbers there, declare it "
+                "with outputs=."
+            )
 
     def in_full(self, indices: Array) -> Array:
         """The values by full solves at some of the samples, shaped."""
@@ -328,14 +341,17 @@ class Query:
             values = self._gauge.snapped(self._tail.values) if self._tail else last.values()
             truth, ours = self._truth[:, -1:], self._measured[1][:, -1:]
             last._replace_nonfinite(values)
+        constant = self.constant  # which also finds the noise
         # A rare event, such as yielding, may be in none of the held-out samples.
         moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
+        solved = np.delete(values, self._body.ensemble.faults.unsolved, axis=0)
+        moved |= ~np.isfinite(solved).all(axis=(0, 1))
         return Declared(
-            signature(self.quantity), rows, values, truth, ours, errors, self.constant & ~moved
+            signature(self.quantity), rows, values, truth, ours, errors, constant & ~moved
         )
 
     def _replace_nonfinite(self, values: Array) -> None:
-        """Solve in full where the modes give no value, as they may of the logarithm of a small u."""
+        """Solve in full where the modes give no value, as for the logarithm of a small u."""
         ensemble, lost = self._body.ensemble, np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
         lost = np.setdiff1d(lost, np.union1d(ensemble.faults.unsolved, ensemble.faults.negative))
         if 0 < len(lost) <= _MOST_REPLACED:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.errors import warn
 from .._inputs.inputs import RandomInput
 from .._samples import statistics
 from .._samples.arrays import Array, Batch
@@ -63,13 +64,25 @@ def sobol_indices(
     """The indices of the output that `evaluate` gives for each sample of a source."""
     first, second = (source.independent(stream, source.count) for stream in (2**20, 2**20 + 1))
     a, b = evaluate(first), evaluate(second)
-    if np.nanstd(a) <= 1e-14 * np.abs(np.nanmean(a)):
+    finite = a[np.isfinite(a)]
+    if len(finite) < 2:
+        raise ValueError(
+            f"This output is finite in {len(finite)} of {len(a):,} samples, and NaN or inf in the "
+            "rest. Look for a division by zero, or a root or logarithm of a negative number."
+        )
+    if finite.std() <= 1e-14 * np.abs(finite.mean()):
         raise ValueError("This output does not vary, so it has no Sobol indices. Choose another.")
-    estimates = {}
+    estimates, lost = {}, 0
     for i, one in enumerate(inputs):
         mixed = b if len(inputs) == 1 else evaluate(_Mixed(first, second, i))
-        good = np.isfinite(a + b + mixed)
+        good = np.isfinite([a, b, mixed]).all(axis=0)
+        lost = max(lost, int(np.sum(~good)))
         estimates[one] = statistics.sobol(a[good], b[good], mixed[good], confidence)
+    if lost:
+        warn(
+            f"The Sobol indices leave out {lost:,} of {len(a):,} sets of samples, in which the "
+            "output is not finite (NaN or inf)."
+        )
     values = [{one: pair[k].value for one, pair in estimates.items()} for k in (0, 1)]
     intervals = [
         {one: (pair[k].low, pair[k].high) for one, pair in estimates.items()} for k in (0, 1)
