@@ -12,6 +12,7 @@ from ufl.classes import Expr
 from .._analysis.checks import terminals
 from .._analysis.measures import Tags
 from .._common.parallel import anywhere, together
+from .._common.resources import require_memory
 from .._common.spaces import local_size
 from .._inputs.inputs import RandomInput
 from .._samples.arrays import Array
@@ -95,6 +96,9 @@ class Snapshot:
         self.moments = np.array(
             [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
         )
+        terms = sum(one.dimension for one in posed.inputs if one._kind == "process")
+        size, mend = 24.0 * self.moments.size * terms, "Use fewer modes or time points."
+        require_memory(mesh.comm, size, "The modes of the random processes", mend)
         with together(mesh.comm):
             self.tables = {
                 i: one._table(self.moments.ravel()).reshape(2, len(rows), -1)

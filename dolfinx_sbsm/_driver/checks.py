@@ -1,6 +1,8 @@
 """What `Solver.solve` and `monte_carlo` check before the first solve."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from typing import cast
 
 from mpi4py import MPI
 
@@ -12,9 +14,28 @@ from .._discrete.model import Model
 from .._discrete.team import require_copies
 from .._eigen.problem import Eigenmodel
 from .._outputs.monte_carlo import PetscOptions
+from .run import Run
 
 _STATES = 4
 """A full solve and its reading hold about this many copies of each vector that it finds."""
+
+
+def checked_petsc(options: object, prefix: object) -> PetscOptions:
+    """The arguments `petsc_options` and `petsc_options_prefix`."""
+    if not isinstance(prefix, str | None):
+        raise TypeError(f"petsc_options_prefix must be text, such as 'sbsm_', not {prefix!r}.")
+    with suppress(TypeError, ValueError):
+        named = dict(cast(Mapping[str, object], options or {}))
+        if all(isinstance(name, str) and len(name) > 1 for name in named):  # dict(['cg']) works
+            return named, prefix
+    raise TypeError(f"petsc_options must be a dict, such as {{'pc_type': 'lu'}}, not {options!r}.")
+
+
+def require_room_for_outputs(run: Run, count: int) -> None:
+    """Refuse, before the solve, declared outputs whose values it could not keep. Collective."""
+    widths = [reader.quantity.width for reader in run.readers if not reader.quantity.nodes]
+    size = 8.0 * count * (sum(widths) + 3 * max(widths, default=0))  # a summary copies one
+    require_memory(run.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
 
 
 def require_room_to_solve(frozen: Model | Eigenmodel) -> None:

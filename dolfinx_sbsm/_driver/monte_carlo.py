@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
+from .._common.parallel import together
 from .._common.progress import Progress
 from .._discrete.model import Model
 from .._discrete.team import agreed, check_ensemble, preparing
@@ -20,7 +21,7 @@ from .._outputs.monte_carlo import solve_outputs
 from .._outputs.times import Time, is_history
 from .._problem.statement import Statement, check_problem, freeze
 from .._samples.arrays import Array
-from .checks import check_copies, require_room_to_solve
+from .checks import check_copies, checked_petsc, require_room_to_solve
 
 
 def monte_carlo(
@@ -65,9 +66,11 @@ def monte_carlo(
     if not (wanted := listed(outputs)):
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
     seed = agreed(seed, check_ensemble(ensemble))
-    petsc, shown = (petsc_options, petsc_options_prefix), Progress(comm, progress, ensemble)
+    shown = Progress(comm, progress, ensemble)
     frozen: Model | Eigenmodel
     with preparing(ensemble):
+        with together(comm):
+            petsc = checked_petsc(petsc_options, petsc_options_prefix)
         source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
         if isinstance(problem, StochasticEigenproblem):
             if time is not None:

@@ -25,7 +25,7 @@ from .._results import storage
 from .._results.query import Body
 from .._results.solution import Solution, body_of
 from .._results.spectrum import Eigenexpansion
-from .checks import check_copies, require_room_to_solve
+from .checks import check_copies, checked_petsc, require_room_for_outputs, require_room_to_solve
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Run, Settings
 
@@ -94,7 +94,7 @@ class Solver:
                 method=method,
                 held_to_rtol=method != "greedy" or rtol is not None or bool(declared),
                 max_rank=None if max_rank is None else whole_number("max_rank", max_rank),
-                petsc=(dict(petsc_options or {}), petsc_options_prefix),
+                petsc=checked_petsc(petsc_options, petsc_options_prefix),
                 progress=progress,
                 outputs=declared,
                 **numbers,
@@ -166,7 +166,9 @@ class Solver:
         if settings.method in ("greedy", "full") and resumable:
             raise ValueError("start and checkpoint need method='subspace'.")
         require_room(problem.comm, count, 2)
-        return Run(freeze(problem), settings)
+        run = Run(freeze(problem), settings)
+        require_room_for_outputs(run, count)
+        return run
 
     def rare_event(
         self,

@@ -75,6 +75,8 @@ def make_source(
             f"sampler='sobol' serves up to {scipy.stats.qmc.Sobol.MAXDIM} dimensions, and the "
             f"inputs have {sum(dimensions)}. Use sampler='random'."
         )
+    if sampler == "sobol" and count > 2**30:
+        raise ValueError("sampler='sobol' gives up to 2**30 samples. Use sampler='random'.")
     return draw(inputs, sampler, count, seed)
 
 

@@ -30,8 +30,6 @@ def rows_at(levels: Sequence[float | None], time: Time) -> list[int]:
                 f"time must be a number, a sequence of numbers or 'all', not {time!r}."
             )
         return rows
-    if not np.size(time):
-        raise ValueError("time is an empty sequence. Give at least one time point, or 'all'.")
     points = np.array([levels[j] for j in rows])
     wanted = np.ravel(time).astype(float)
     nearest = np.searchsorted((points[1:] + points[:-1]) / 2, wanted)

@@ -1,5 +1,6 @@
 """A solution's samples and coefficients: held in memory, or worked out again when asked for."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -83,9 +84,9 @@ class Ensemble:
             )
         return self.source
 
-    def spans(self, with_samples: bool = False) -> Iterator[slice]:
-        """The samples, in spans that are cheap to hold."""
-        width = self.rank + (sum(self.samples().dimensions) if with_samples else 0)
+    def spans(self, with_samples: bool = False, values: int = 0) -> Iterator[slice]:
+        """The samples, in spans that are cheap to hold with that many values for each."""
+        width = self.rank + values + (sum(self.samples().dimensions) if with_samples else 0)
         with deferred_interrupts(self.comm):
             for span in spans(self.count, BLOCK * max(1, 2**22 // (BLOCK * width))):
                 poll(self.comm)
@@ -114,7 +115,7 @@ class Ensemble:
         size = 8.0 * self.count * np.prod(shape, dtype=float)
         require_memory(self.comm, size, "These values", "Ask for fewer samples, points or times.")
         values = np.empty((self.count, *shape))
-        for span in self.spans(with_samples):
+        for span in self.spans(with_samples, math.prod(shape)):
             values[span] = work(*self.at(span, with_samples))
         return values
 

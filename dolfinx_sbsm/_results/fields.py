@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from .._accuracy.faults import require_room
 from .._common.checks import whole_number
 from .._outputs.binding import bind, needs_problem
 from .._outputs.times import Time, row_at
@@ -144,6 +145,7 @@ class FieldQueries:
         lam = self.coefficients
         self._body.note_omissions()
         if len(unsolved := self._ensemble.faults.unsolved):
+            require_room(self._ensemble.comm, len(lam), 2 * lam.shape[1])
             lam = np.delete(lam, unsolved, axis=0)
         values = np.empty(len(modes))
         for span in spans(len(modes), 2**22 // len(lam)):
@@ -199,6 +201,8 @@ def one_number(name: str, value: float) -> float:
     """A threshold or a level. NumPy must not see UFL, whose items never end."""
     if isinstance(value, Expr | ufl.Form):
         raise TypeError(f"{name} must be a number. For a UFL expression, use field(expression).")
+    if np.asarray(value).dtype.kind not in "biuf":
+        raise TypeError(f"{name} must be a number, not {value!r}.")
     if np.ndim(value) or np.isnan(value):
         raise ValueError(f"{name} must be one number, not {value!r}.")
     return float(value)

@@ -12,6 +12,7 @@ from .._accuracy.tails import OutputTail
 from .._common.errors import SolverError, warn
 from .._common.parallel import total
 from .._common.progress import Progress
+from .._common.resources import require_memory
 from .._discrete.full import full_solver
 from .._discrete.model import Model
 from .._inputs.sampling import PILOT_SAMPLES
@@ -150,6 +151,11 @@ class Query:
     def _truth(self) -> Array:
         expansion = self._body.expansion
         assert expansion.held_out is not None
+        if not self.quantity.nodes:  # measuring the error takes about ten such arrays
+            size = 80.0 * len(expansion.held_out.coefficients) * self.times * self.quantity.width
+            require_memory(
+                self._body.ensemble.comm, size, "This output", "Ask for fewer points or times."
+            )
         return expansion.held_out.read(self.quantity, expansion.modes, self.rows)
 
     @cached_property
@@ -291,7 +297,10 @@ class Query:
     def _reduced(self, ensemble: Ensemble) -> Array:
         gauge, shape = self._gauge, (self.times, self.quantity.width)
         values = ensemble.map(gauge.values, shape, gauge.reader.random)
-        return gauge.snapped(values) if self.measurable and self._measured else values
+        if self.measurable and self._measured:
+            for span in ensemble.spans(values=self.times * self.quantity.width):
+                values[span] = gauge.snapped(values[span])
+        return values
 
     def shaped(self, values: Array) -> Array:
         """(n, rows, width) as (n, [times], [points], [components])."""

@@ -56,6 +56,8 @@ def test_a_request_that_cannot_fit_is_refused_in_plain_words():
     spectrum = sbsm.StochasticEigenproblem(a, w2 * v2 * ufl.dx, bcs2, 15_000)
     F = (sbsm.Dt(u2) + k2 * u2) * v2 * ufl.dx
     transient = sbsm.StochasticProblem(F, u2, times=np.arange(20_000), initial=1.0)
+    noise = sbsm.BrownianMotion(u2.function_space.mesh, 1, 10**9)
+    points = np.linspace(0, 1, 300_000)[:, None]
     requests = [
         lambda: sbsm.Solver(eigen).solve(10**7),
         lambda: sbsm.Solver(eigen, method="full").solve(10**7),
@@ -72,9 +74,12 @@ def test_a_request_that_cannot_fit_is_refused_in_plain_words():
         lambda: solution.sobol_indices(0.5, num_samples=5 * 10**7),
         lambda: full.sobol_indices(0.5, num_samples=10**9),
         lambda: full.predict(10**9),
+        lambda: sbsm.Solver(problem, outputs=[points[::1000]]).solve(3 * 10**5),
+        lambda: solution.error(points),
+        lambda: sbsm.StochasticProblem(F + noise * v2 * ufl.dx, u2, times=[0, 1]),
     ]
     for request in requests:
-        with only(2**30), pytest.raises(MemoryError, match=r"and the limit is 0\.[78] GiB"):
+        with only(2**30), pytest.raises(MemoryError, match=r"and the limit is 0\.\d GiB"):
             request()
 
 
@@ -90,6 +95,16 @@ def test_some_samples_of_very_many_take_no_memory():
     for indices in (50, [-51], [0.5], [True]):
         with pytest.raises(IndexError, match="sample"):
             solution.samples(indices)
+
+
+@pytest.mark.long
+def test_values_that_fit_once_are_found_in_batches():
+    k, u, _, v, bcs = rod(4)
+    problem = sbsm.StochasticProblem((k * u.dx(0) * v.dx(0) - v) * ufl.dx, u, bcs)
+    solution = sbsm.Solver(problem).solve(100_000)
+    with only(2**28 + 2**27):
+        values = solution.at(np.full((300, 1), 0.5))
+    assert values[:, -1] == pytest.approx(1 / (8 * solution.samples()[k][:, 0]), rel=1e-3)
 
 
 def shares_of_memory():

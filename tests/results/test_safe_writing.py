@@ -211,11 +211,3 @@ def test_no_view_reads_a_moved_mesh(folder):
     modes.save(folder / "modes.h5")
     values = sbsm.load(folder / "modes.h5", COMM).eigenfunction(0).at(0.5)
     assert np.abs(values) == pytest.approx(np.sqrt(2) * np.sin(np.pi / 4), rel=0.01)
-
-
-def test_an_empty_list_of_times_is_named():
-    V = fem.functionspace(mesh.create_unit_interval(COMM, 4), ("Lagrange", 1))
-    u, v, k = fem.Function(V), ufl.TestFunction(V), sbsm.RandomVariable(V.mesh)
-    problem = sbsm.StochasticProblem((sbsm.Dt(u) + u) * v * ufl.dx, u, times=[0, 1], initial=k)
-    with pytest.raises(ValueError, match="time is an empty"):
-        sbsm.monte_carlo(problem, [0.5], 2, time=[])
