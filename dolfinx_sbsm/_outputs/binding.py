@@ -16,6 +16,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .._common.spaces import fields_of
 from .._discrete.model import Model
+from .inside import from_inside
 from .kinds import Extremum, Field, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
 from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
@@ -53,8 +54,7 @@ def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
         return Unknown(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
     elif isinstance(output, Point):
         expression = _adopted(output.expression, model)
-        rule = rule_of(expression)
-        where = Nodes.at(V.mesh, output.x, rule[0] if rule else None)
+        where = from_inside(Nodes.at(V.mesh, output.x, expression), expression, model.forms, None)
         label = f"{_named(output.expression, 'value')} at {points_label(output.x)}"
         quantity = Pointwise(model, expression, where, 0, label)
     elif isinstance(output, Field):
@@ -105,13 +105,14 @@ def _field(field: Field, model: Model, sign: int, label: str) -> Pointwise:
             "The expression holds a Function in a quadrature space, so it has no values at the "
             "nodes of W. Leave W out."
         )
-    return Pointwise(model, expression, Nodes.of(W), sign, label)
+    where = from_inside(Nodes.of(W), expression, model.forms, label if sign else None)
+    return Pointwise(model, expression, where, sign, label)
 
 
 def _extremum(output: Extremum, V: fem.FunctionSpace, model: Model | None) -> Quantity:
     word, what = type(output).__name__.lower(), output.what
     if isinstance(what, Field) and model is not None:
-        label = f"{word} of {what.name or _named(what.expression, 'a field')}"
+        label = output.name or f"{word} of {what.name or _named(what.expression, 'a field')}"
         quantity: Quantity = _field(what, model, output.sign, label)
     else:
         quantity = bind(what, V, model)

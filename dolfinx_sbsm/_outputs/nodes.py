@@ -1,7 +1,8 @@
 """The points at which an expression is read: the nodes of a space, or points that a user gave."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
@@ -15,11 +16,17 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import terminals
+from .._analysis.scalars import Scalarizer, components
+from .._common.cells import owned_cells
 from .._common.jit import compile_expression
 from .._common.points import locate
 from .._common.spaces import fields_of
+from .._samples import graph
 from .._samples.arrays import Array
+from .lattice import Lattice
 
+_FEW_POINTS = 32
+"""Up to this many of a user's points, the kernel evaluates each in the cells of all."""
 _HIGHEST_DEGREE = 4
 """Of a default space: beyond it the dofs multiply, and show nothing that the mesh resolves."""
 
@@ -34,9 +41,10 @@ class Nodes:
         space: The space whose nodes these are, if any.
         shape: () for one point of a user's, and (n,) for several.
         x: A user's points.
+        lattice: Gives each cell points of its own. `reference` then only tells how many.
     """
 
-    comm: MPI.Comm
+    mesh: dmesh.Mesh
     cells: Array
     reference: Array
     kept: Array
@@ -44,6 +52,12 @@ class Nodes:
     space: fem.FunctionSpace | None = None
     shape: tuple[int, ...] = ()
     x: Array | None = None
+    lattice: Lattice | None = None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """That of the mesh."""
+        return self.mesh.comm
 
     @classmethod
     def of(cls, W: fem.FunctionSpace) -> "Nodes":
@@ -55,29 +69,94 @@ class Nodes:
         cells, position = np.unique(flat // blocks.shape[1], return_inverse=True)
         kept = position * blocks.shape[1] + flat % blocks.shape[1]
         points = W.element.interpolation_points
-        return cls(W.mesh.comm, cells.astype(np.int32), points, kept, blocks.ravel()[flat], W)
+        return cls(W.mesh, cells.astype(np.int32), points, kept, blocks.ravel()[flat], W)
 
     @classmethod
-    def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike, rule: Array | None = None) -> "Nodes":
-        """A point, or several; or the nearest point of a quadrature rule to each. Collective."""
+    def at(cls, mesh: dmesh.Mesh, points: npt.ArrayLike, expression: Expr) -> "Nodes":
+        """A point, or several, at which to read a lowered expression. Collective.
+
+        If it has values at quadrature points alone, the nearest of those stands for each.
+        """
         x, several, cells, reference, _ = locate(mesh, points)
-        mine = np.flatnonzero(cells >= 0)
-        if rule is None:  # rounded, so that every partition compiles the same kernel
-            reference, own = reference.round(12) + 0.0, mine
-        else:
-            reference, own = rule, nearest(mesh, cells[mine], x[mine], rule)
-        kept = np.arange(len(mine)) * len(reference) + own
-        return cls(mesh.comm, cells[mine], reference, kept, mine, None, (len(cells),) * several, x)
+        mine = own = np.flatnonzero(cells >= 0)
+        # Rounded, so that every partition compiles the same kernel.
+        reference, lattice = reference.round(12) + 0.0, None
+        if rule := rule_of(expression):
+            reference, own = rule[0], nearest(mesh, cells[mine], x[mine], rule[0])
+        elif len(x) > _FEW_POINTS:
+            found = Lattice.of(mesh, expression, cells[mine], reference[mine, None])
+            if found and found.element.dim < len(x):
+                reference, own, lattice = reference[:1], 0 * mine, found
+        kept, shape = np.arange(len(mine)) * len(reference) + own, (len(x),) * several
+        return cls(mesh, cells[mine], reference, kept, mine, None, shape, x, lattice)
+
+    @classmethod
+    def at_centres(cls, mesh: dmesh.Mesh) -> "Nodes":
+        """The centre of each owned cell."""
+        cells = np.arange(owned_cells(mesh), dtype=np.int32)
+        return cls(mesh, cells, _centre(mesh), cells, cells)
+
+    def stepped(self, steps: Sequence[float], choice: Array | None = None) -> "Nodes":
+        """Each node at these shares of the way to its cell's centre, or at the chosen one."""
+
+        def moved(points: Array) -> Array:
+            every = points[..., None, :]
+            every = every + np.array(steps)[:, None] * (_centre(self.mesh) - every)
+            *lead, count, tdim = points.shape
+            return every.reshape(*lead, count * len(steps), tdim)
+
+        own = np.arange(len(steps)) if choice is None else choice[:, None]
+        return replace(
+            self,
+            reference=moved(self.reference),
+            kept=(len(steps) * self.kept[:, None] + own).ravel(),
+            lattice=self.lattice and replace(self.lattice, targets=moved(self.lattice.targets)),
+        )
+
+    def evaluator(self, expression: Expr) -> Callable[[], Array]:
+        """Gives a lowered expression's present values: (nodes, components). Collective."""
+        if self.lattice is None:
+            return self._direct(expression)
+        constants = [t for t in terminals(expression) if isinstance(t, fem.Constant)]
+        scalarizer = Scalarizer({c: ("variable", i) for i, c in enumerate(constants)})
+        roots = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
+        return self.graph_evaluator(roots, scalarizer.data, constants)
+
+    def graph_evaluator(
+        self,
+        roots: Sequence[graph.Node],
+        data: Sequence[Expr],
+        constants: Sequence[fem.Constant] = (),
+    ) -> Callable[[], Array]:
+        """As `evaluator`, for graphs whose symbols number these data and Constants."""
+        symbols, variables = (graph.symbols_of(roots, kind) for kind in ("data", "variable"))
+        flat = [components(data[s.number])[s.component] for s in symbols]
+        leaves = self._direct(ufl.as_vector(flat)) if flat else lambda: np.empty((0, 0))
+
+        def evaluate() -> Array:
+            known = dict(zip(symbols, leaves().T, strict=True))
+            known |= {s: constants[s.number].value.flat[s.component] for s in variables}
+            values = graph.evaluate(roots, known.__getitem__)
+            return np.column_stack([np.broadcast_to(v, len(self.kept)) for v in values])
+
+        return evaluate
+
+    def _direct(self, expression: Expr) -> Callable[[], Array]:
+        size, lattice = math.prod(expression.ufl_shape), self.lattice
+        if lattice:
+            compiled = lattice.compiled(expression)
+            return lambda: lattice.evaluate(compiled).reshape(-1, size)[self.kept]
+        compiled = compile_expression(expression, self.reference, self.comm)
+        return lambda: compiled.eval(self.mesh, self.cells).reshape(-1, size)[self.kept]
 
     def volumes(self) -> Array:
         """The share of the mesh's volume that each node stands for. Collective."""
         assert self.space is not None
         mesh, blocks = self.space.mesh, self.space.dofmap.list
-        owned = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-        middle = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-        sizes = compile_expression(abs(ufl.JacobianDeterminant(mesh)), middle, mesh.comm)
+        centres = Nodes.at_centres(mesh)
+        sizes = centres.evaluator(abs(ufl.JacobianDeterminant(mesh)))()
         shares = la.vector(self.space.dofmap.index_map)
-        np.add.at(shares.array, blocks[owned], sizes.eval(mesh, owned).reshape(-1, 1))
+        np.add.at(shares.array, blocks[centres.cells], sizes)
         shares.scatter_reverse(la.InsertMode.add)
         values = shares.array[self.places]
         return values / mesh.comm.allreduce(values.sum())
@@ -99,6 +178,10 @@ class Nodes:
         function.x.array.reshape(-1, values.shape[1])[self.places] = values
         function.x.scatter_forward()
         return function
+
+
+def _centre(mesh: dmesh.Mesh) -> Array:
+    return basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
 
 
 def drawable(function: fem.Function) -> fem.Function:
@@ -150,11 +233,12 @@ def default_space(expression: Expr, mesh: dmesh.Mesh, merge: bool) -> fem.Functi
         element = basix.ufl.quadrature_element(cell, shape, points=rule[0], weights=rule[1])
         return fem.functionspace(mesh, element)
     degree = _degree(expression, mesh)
-    merge = merge and degree > 0 and all(map(_is_continuous, unique_post_traversal(expression)))
+    merge = merge and degree > 0 and all(map(is_continuous, unique_post_traversal(expression)))
     return fem.functionspace(mesh, ("Lagrange" if merge else "DG", degree, shape))
 
 
-def _is_continuous(e: Expr) -> bool:
+def is_continuous(e: Expr) -> bool:
+    """Whether a terminal or an operator makes no jump between cells."""
     if isinstance(e, fem.Function):
         return all(f.ufl_element().sobolev_space == ufl.H1 for f in fields_of(e.function_space))
     jumps = ufl.classes.Grad | ufl.classes.Conditional | ufl.classes.GeometricQuantity

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._analysis.checks import holds
-from .._common.jit import compile_expression, compile_form
+from .._common.jit import compile_form
 from .._common.parallel import total
 from .._discrete.model import Model, Realizations
 from .._discrete.schemes import levels, stages
@@ -195,13 +195,11 @@ class Pointwise(Compiled):
         return [self.expression]
 
     @cached_property
-    def _compiled(self) -> fem.Expression:
-        return compile_expression(self.expression, self.where.reference, self.model.comm)
+    def _evaluate(self) -> Callable[[], Array]:
+        return self.where.evaluator(self.expression)
 
     def _loaded(self) -> Array:
-        where, size = self.where, math.prod(self.expression.ufl_shape)
-        values = self._compiled.eval(self.model.space.V.mesh, where.cells).reshape(-1, size)
-        return self.gathered(values[None, where.kept])[0]
+        return self.gathered(self._evaluate()[None])[0]
 
     def gathered(self, values: Array) -> Array:
         """From this rank's nodes to the output: (..., nodes, components) -> (..., width)."""

@@ -191,7 +191,8 @@ class PointwiseReader(Reader):
         _describe(self, self._nodes)
         self.linear &= not quantity.sign
         symbols = graph.symbols_of(self._nodes)
-        points = Points(forms, [where.cells], (where.reference, None), symbols, scalarizer.data)
+        rule, data = (where.reference, None), scalarizer.data
+        points = Points(forms, [where.cells], rule, symbols, data, lattice=where.lattice)
         self._whole = Domain(points, self.rows, level=True)
         self._visit(np.arange(len(where.kept)))
 

@@ -20,6 +20,7 @@ from .._common.jit import compile_expression
 from .._common.parallel import total
 from .._common.spaces import cell_dofs, dimension_of
 from .._discrete.forms import Forms
+from .._outputs.lattice import Lattice
 from .._samples.arrays import Array, spans
 from .._samples.graph import Symbol
 
@@ -79,6 +80,7 @@ class Points:
         data: The UFL expression behind each "data" symbol.
         targets: For interpolation instead of integration: the dofs that each component at each
             point adds to, and its weights there. Both (entities, points, components, dofs).
+        lattice: Gives each cell points of its own, in place of the rule's.
     """
 
     def __init__(
@@ -89,8 +91,9 @@ class Points:
         symbols: Sequence[Symbol],
         data: Sequence[Expr],
         targets: tuple[Array, Array] | None = None,
+        lattice: Lattice | None = None,
     ) -> None:
-        self.forms, self.sides, self.targets = forms, sides, targets
+        self.forms, self.sides, self.targets, self.lattice = forms, sides, targets, lattice
         self.reference, self.weights = rule
         self.mesh = mesh = forms.space.V.mesh
         forms.space.require_unmoved()
@@ -127,6 +130,8 @@ class Points:
 
     def _compiled(self, expressions: list[Expr]) -> fem.Expression:
         flat = ufl.as_vector([c for e in expressions for c in components(e)])
+        if self.lattice:
+            return self.lattice.compiled(flat)
         points = basix.cell.geometry(self.mesh.basix_cell()) if self.at_vertices else self.reference
         return compile_expression(flat, np.ascontiguousarray(points), self.mesh.comm)
 
@@ -160,6 +165,8 @@ class Chunk:
         self._constant: dict[tuple[int, int], bool] = {}
 
     def _evaluate(self, expression: fem.Expression, side: int) -> Array:
+        if self._points.lattice:
+            return self._points.lattice.evaluate(expression, self._span)
         if self._points.at_vertices:
             cells, vertices = np.ascontiguousarray(self._sides[side].T)
             values = expression.eval(self._points.mesh, cells)

@@ -1,5 +1,6 @@
 """`solution.field(...)`: the statistics of an expression, node by node."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 
@@ -7,9 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import scipy.sparse
 from dolfinx import fem
 
-from .._common.parallel import Halo, total
+from .._common.parallel import total
 from .._common.resources import require_memory
 from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
@@ -151,15 +153,24 @@ class _Probed(Quantity):
         self.field, self.V, self.shape = field, field.V, probe.shape
         self.label = f"{field.label} at {points_label(points)}"
         size = (index_map.size_local + index_map.num_ghosts) * block
-        weights = Halo(nodes.comm, index_map, block).gather(probe.matrix(size).T.toarray())
-        weights = weights.reshape(-1, block, self.width)[nodes.places]
-        self.used = np.flatnonzero(weights.any(axis=(1, 2)))
-        self._weights = weights[self.used]
+        # A point's cell may read nodes that another rank keeps, so every rank sees all weights.
+        matrix = probe.matrix(size).tocoo()
+        mine = index_map.local_to_global((matrix.col // block).astype(np.int32))
+        parts = nodes.comm.allgather((matrix.data, matrix.row, mine, matrix.col % block))
+        weights, rows, blocks, components = map(np.concatenate, zip(*parts, strict=True))
+        blocks = blocks - index_map.local_range[0]
+        own = (blocks >= 0) & (blocks < index_map.size_local) & (weights != 0)
+        self.used, columns = np.unique(np.argsort(nodes.places)[blocks[own]], return_inverse=True)
+        self._weights = scipy.sparse.csr_matrix(
+            (weights[own], (rows[own], columns * block + components[own])),
+            (self.width, len(self.used) * block),
+        )
 
     def combined(self, values: Array) -> Array:
         """(n, rows, the used nodes, components) -> (n, rows, width). Collective."""
-        where = self.field.where
-        return total(where.comm, np.tensordot(values[..., where.components], self._weights, 2))
+        where, lead = self.field.where, values.shape[:2]
+        flat = values[..., where.components].reshape(math.prod(lead), self._weights.shape[1])
+        return total(where.comm, (self._weights @ flat.T).T.reshape(*lead, self.width))
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
         values = self.field.read(x, batch, rows)
