@@ -4,6 +4,7 @@ import os
 import warnings
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+NOT_FINITE_ADVICE = "Look for a division by zero, or a root or logarithm of a negative number."
 
 
 class SolverError(RuntimeError):

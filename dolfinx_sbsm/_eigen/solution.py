@@ -125,6 +125,9 @@ class _EigenvalueQuery(Query):
     def check(self) -> None:
         """The solve has warned of any error above rtol."""
 
+    def note_unmeasured(self) -> None:
+        """The eigenvalues of solved samples are finite."""
+
     def misfit(self) -> Misfit:
         truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
         return Misfit(ours, truth - ours, self._spectrum.shares)

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.errors import SolverError, warn
+from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver, full_solver
@@ -62,6 +62,12 @@ def solve_outputs(
         for n, _, row in solves:
             values[n] = row
     solves.announce()
+    for quantity, own in zip(quantities, np.split(values, ends[:-1], axis=2), strict=True):
+        if count := np.sum(~np.isfinite(own).all(axis=(1, 2))) - len(solves.failed):
+            warn(
+                f"The {quantity.label} is not finite (NaN or inf) in {count:,} of "
+                f"{source.count:,} samples. {NOT_FINITE_ADVICE}"
+            )
     return values
 
 

@@ -37,7 +37,7 @@ class Summary:
             )
             for x, digits in ((self.mean, 6), (self.std, 3))
         )
-        if self.constant:
+        if self.constant and np.isfinite(self.mean).all():  # older files call NaN constant
             return f"{mean}; it does not vary"
         return f"mean {mean}, std {std}, error {self.error:.2g}"
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._accuracy.errors import Error, Weights
 from .._accuracy.gauge import IN_TIME, Gauge
 from .._accuracy.tails import OutputTail
-from .._common.errors import SolverError, warn
+from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.parallel import total
 from .._common.progress import Progress
 from .._common.resources import require_memory
@@ -370,5 +370,16 @@ class Query:
 
     def norms(self) -> tuple[float, float]:
         """For a field, the root mean squares over the mesh of its mean and std at the last row."""
+        self.note_unmeasured()
         mean, variance = self._gauge.moments(*self._pilot)
         return float(np.sqrt(mean[-1, 0])), float(np.sqrt(variance[-1, 0]))
+
+    def note_unmeasured(self) -> None:
+        """Warn that the error leaves out held-out values which are not finite."""
+        lost = total(self._body.ensemble.comm, np.sum(~np.isfinite(self._truth), axis=(1, 2))) > 0
+        if lost.any():
+            warn(
+                f"The {self.quantity.label} is not finite (NaN or inf) in {lost.sum()} of the "
+                f"{len(lost)} full solutions that measure its error, so the error holds only "
+                f"where it is. {NOT_FINITE_ADVICE}"
+            )

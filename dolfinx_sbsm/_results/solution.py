@@ -146,6 +146,8 @@ class Solution(FieldQueries):
         query = self._query(output, time)
         if not query.measurable:
             warn("This solution holds no full solutions to measure the error with. Solve again.")
+        else:
+            query.note_unmeasured()
         errors = query.defined_errors() if query.measurable else np.full(len(query.rows), np.nan)
         return errors if is_history(time) else float(errors[0])
 

@@ -11,6 +11,7 @@ import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 
+from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._common.parallel import total
 from .._common.resources import require_memory
 from .._outputs.nodes import drawable
@@ -33,14 +34,15 @@ class FieldView:
     """The statistics of a `Field` over the samples. Every method is collective.
 
     Each works as the `Solution` method of its name does, and warns if the field's measured error
-    is large. Each passes over all samples at all nodes, a block at a time.
+    is large. Each passes over all samples at all nodes, a block at a time. A statistic is NaN, with
+    a warning, wherever the value of some solved sample is not finite.
     """
 
     def __init__(self, body: Body, quantity: Pointwise) -> None:
         self._body, self._quantity, self._nodes = body, quantity, quantity.where
         self._shape = (len(self._nodes.kept), int(np.prod(quantity.shape)))
         self._query = Query(body, quantity, None)
-        self._moments: dict[int, tuple[Array, Array]] = {}
+        self._moments: dict[int, tuple[Array, Array, Array]] = {}
 
     def _reader(self, time: Time) -> _FieldReader:
         if self._query.rows != [row_at(self._body.expansion.levels, time)]:
@@ -50,80 +52,107 @@ class FieldView:
         assert isinstance(reader, _FieldReader)
         return reader
 
-    def _blocks(self, reader: _FieldReader) -> Iterator[tuple[slice, slice, Array]]:
-        """Nodes, positions among the solved samples, and values (nodes, samples, components)."""
+    def _blocks(self, reader: _FieldReader, lost: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """Nodes, positions among the solved samples, and values (nodes, samples, components).
+
+        A value that is not finite is given as zero, and counted in `lost` (nodes, components).
+        """
         done = 0
         for batch, lam in self._body.ensemble.solved(reader.random):
-            for nodes, span, values in reader.blocks(batch, lam):
-                yield nodes, slice(done + span.start, done + span.stop), values[:, 0]
+            for nodes, span, block in reader.blocks(batch, lam):
+                values = block[:, 0]
+                if not (finite := np.isfinite(values)).all():
+                    lost[nodes] += np.sum(~finite, axis=1)
+                    values = np.where(finite, values, 0)
+                yield nodes, slice(done + span.start, done + span.stop), values
             done += len(lam)
+
+    def _function(self, values: Array, lost: Array, name: str, count: int) -> fem.Function:
+        """A statistic of `count` samples, which is NaN where any of their values were lost."""
+        parts = self._nodes.comm.allgather((lost.any(axis=1).sum(), len(lost), lost.max(initial=0)))
+        (bad, nodes, _), most = np.sum(parts, axis=0), np.max(parts, axis=0)[2]
+        if bad:
+            warn(
+                f"The {self._quantity.label} is not finite (NaN or inf) at {bad:,} of {nodes:,} "
+                f"nodes, in up to {most:,} of {count:,} samples, so its {name} is NaN there. "
+                f"{NOT_FINITE_ADVICE}"
+            )
+        return self._nodes.function(np.where(lost, np.nan, values), name)
 
     @property
     def _count(self) -> int:
         return self._body.ensemble.count - len(self._body.ensemble.faults.unsolved)
 
-    def _averaged(self, reader: _FieldReader, of: Callable[[slice, Array], Array]) -> Array:
-        sums: Array | None = None
-        for nodes, _, values in self._blocks(reader):
-            part = of(nodes, values)
-            sums = np.zeros((*part.shape[:-2], *self._shape)) if sums is None else sums
-            sums[..., nodes, :] += part
+    def _averaged(
+        self, reader: _FieldReader, of: Callable[[slice, Array], Array], count: int
+    ) -> tuple[Array, Array]:
+        """The means of `count` sums over the samples, and how many values each has lost."""
+        sums, lost = np.zeros((count, *self._shape)), np.zeros(self._shape, dtype=int)
+        for nodes, _, values in self._blocks(reader, lost):
+            sums[:, nodes] += of(nodes, values)
         self._body.note_omissions()
-        return np.zeros((2, *self._shape)) if sums is None else sums / self._count
+        return sums / self._count, lost
 
-    def _mean_and_variance(self, time: Time) -> tuple[Array, Array]:
+    def _mean_and_variance(self, time: Time) -> tuple[Array, Array, Array]:
         reader = self._reader(time)
         if reader.rows[0] not in self._moments:
             batch, lam = self._body.ensemble.first(64, reader.random)
             first = reader(select(batch, slice(1)), lam[:1]).reshape(self._shape)
+            first = np.where(np.isfinite(first), first, 0)
 
             def sums(nodes: slice, values: Array) -> Array:
                 change = values - first[nodes, None]
                 return np.array([change.sum(axis=1), np.einsum("pnc,pnc->pc", change, change)])
 
-            mean, square = self._averaged(reader, sums)
-            self._moments = {reader.rows[0]: (first + mean, np.maximum(square - mean**2, 0))}
+            (mean, square), lost = self._averaged(reader, sums, 2)
+            self._moments = {reader.rows[0]: (first + mean, np.maximum(square - mean**2, 0), lost)}
         return self._moments[reader.rows[0]]
 
     def mean(self, time: float | None = None) -> fem.Function:
         """The mean over the samples."""
-        return self._nodes.function(self._mean_and_variance(time)[0], "mean")
+        mean, _, lost = self._mean_and_variance(time)
+        return self._function(mean, lost, "mean", self._count)
 
     def variance(self, time: float | None = None) -> fem.Function:
         """The variance of each component, dividing by N."""
-        return self._nodes.function(self._mean_and_variance(time)[1], "variance")
+        _, variance, lost = self._mean_and_variance(time)
+        return self._function(variance, lost, "variance", self._count)
 
     def std(self, time: float | None = None) -> fem.Function:
         """The standard deviation of each component."""
-        return self._nodes.function(np.sqrt(self._mean_and_variance(time)[1]), "std")
+        _, variance, lost = self._mean_and_variance(time)
+        return self._function(np.sqrt(variance), lost, "std", self._count)
 
     def exceedance(self, threshold: float, time: float | None = None) -> fem.Function:
         """The share of the samples in which each component is above the threshold."""
         threshold = one_number("threshold", threshold)
-        shares = self._averaged(self._reader(time), lambda _, x: (x > threshold).sum(axis=1)[None])
-        return self._nodes.function(shares[0], "exceedance")
+        reader = self._reader(time)
+        shares, lost = self._averaged(reader, lambda _, x: (x > threshold).sum(axis=1), 1)
+        return self._function(shares[0], lost, "exceedance", self._count)
 
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component, as `np.quantile` defines it."""
         q, reader, result = checked_level(q), self._reader(time), np.empty(self._shape)
         size = 8.0 * self._body.ensemble.count * self._shape[1]
         require_memory(self._nodes.comm, size, "A quantile at one node", "Use fewer samples.")
-        most = self._nodes.comm.allreduce(len(result), MPI.MAX)
+        most, lost = self._nodes.comm.allreduce(len(result), MPI.MAX), np.zeros(self._shape, int)
         for span in spans(most, _HELD_VALUES // (self._body.ensemble.count * self._shape[1])):
             some = np.arange(len(result))[span]
             held = np.empty((len(some), self._shape[1], self._body.ensemble.count))
-            for nodes, samples, values in self._blocks(reader.part(some)):
+            for nodes, samples, values in self._blocks(reader.part(some), lost[span]):
                 held[nodes, :, samples] = values.transpose(0, 2, 1)
             result[some] = np.quantile(held[:, :, : self._count], q, axis=2, overwrite_input=True)
         self._body.note_omissions()
-        return self._nodes.function(result, "quantile")
+        return self._function(result, lost, "quantile", self._count)
 
     def realization(self, n: int, time: float | None = None) -> fem.Function:
         """The field in sample n."""
         ensemble, reader = self._body.ensemble, self._reader(time)
         n = checked_index("sample", n, ensemble.count)
         values = reader(*ensemble.at(slice(n, n + 1), reader.random))
-        return self._nodes.function(values[0, 0], f"sample_{n}")
+        values = values.reshape(self._shape)
+        lost = ~np.isfinite(values) & (n not in ensemble.faults.unsolved)
+        return self._function(values, 1 * lost, f"sample_{n}", 1)
 
     def at(self, point: npt.ArrayLike, time: Time = None) -> Array:
         """Each sample's value of the interpolant: (N, [times], [points], [components])."""
