@@ -45,11 +45,17 @@ def from_inside(nodes: Nodes, expression: Expr, forms: Forms, peak: str | None) 
         return nodes
     scalarizer = Scalarizer(forms.roles)
     with together(nodes.comm):
-        roots = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
-    moved = _on_interfaces(nodes, roots, scalarizer, forms, peak)
+        roots = _graphs(scalarizer, expression)
+    moved = np.zeros(len(nodes.kept), dtype=bool)
+    if any(node.op == "where" for node in graph.ordered(roots)):
+        moved |= _on_interfaces(nodes, expression, forms, peak)
     if _poles(roots, scalarizer.data):
         moved |= _removable(nodes, expression, forms)
     return nodes.stepped([0, _STEP], moved) if anywhere(nodes.comm, moved.any()) else nodes
+
+
+def _graphs(scalarizer: Scalarizer, expression: Expr) -> list[Node]:
+    return [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
 
 
 def _at_steps(nodes: Nodes, roots: list[Node], data: list[Expr], steps: list[float]) -> Array:
@@ -75,10 +81,13 @@ def _conditions(roots: list[Node], data: Sequence[Expr]) -> list[Node]:
     return list(dict.fromkeys(varying))
 
 
-def _on_interfaces(
-    nodes: Nodes, roots: list[Node], scalarizer: Scalarizer, forms: Forms, peak: str | None
-) -> Array:
+def _on_interfaces(nodes: Nodes, expression: Expr, forms: Forms, peak: str | None) -> Array:
     """Which nodes lie where a condition changes from one region to another."""
+    # On a deformed domain the position holds inputs, and an interface may stay put all the same.
+    inputs = [t for t, (kind, _) in forms.roles.items() if kind in graph.INPUT_KINDS]
+    mapping = _generic(inputs, forms) if forms.deformation else {}
+    scalarizer = Scalarizer(forms.roles)
+    roots = _graphs(scalarizer, ufl.replace(expression, mapping))
     data, symbols = scalarizer.data, graph.symbols_of(roots)
     conditions = _conditions(roots, data)
     if not conditions or not _is_read_by_cell(nodes, symbols, data, forms):
@@ -87,13 +96,14 @@ def _on_interfaces(
     seen = total(nodes.comm, np.array([centres.sum(axis=0), (~centres).sum(axis=0)]))
     outer, own, inner, centre = _at_steps(nodes, conditions, data, [-_STEP, 0, _STEP, 1]) != 0
     changes, regional = (outer != inner) | (own != inner), seen.all(axis=0)
-    # A condition that holds on a line alone, or everywhere else, is meant for the nodes on it.
-    moved = (changes & regional).any(axis=1) & ~(changes & ~regional).any(axis=1)
+    integrands = [ufl.replace(i.integrand(), mapping) for i in forms.form.integrals_by_type("cell")]
+    in_form = _conditions(list(map(scalarizer, integrands)), data)
+    materials = np.array([condition in in_form for condition in conditions])
+    # An output's own condition that holds on a line alone is meant for the nodes on that line.
+    moved = (changes & regional).any(axis=1) & ~(changes & ~regional & ~materials).any(axis=1)
     if peak and any(s.kind == "u" and s.gradients for s in symbols):
-        integrands = [scalarizer(integral.integrand()) for integral in forms.form.integrals()]
-        materials = _conditions(integrands, data)
-        cut = (np.where(moved[:, None], inner, own) != centre) & regional
-        if anywhere(nodes.comm, cut[:, [c in materials for c in conditions]].any()):
+        cut = (np.where(moved[:, None], inner, own) != centre) & regional & materials
+        if anywhere(nodes.comm, cut.any()):
             warn(
                 f"The {peak} holds a conditional of F that switches inside some cells. There it "
                 "pairs one side's value with a gradient of u that belongs to both, which can give "
@@ -130,8 +140,8 @@ def _removable(nodes: Nodes, expression: Expr, forms: Forms) -> Array:
     That depends on the Dirichlet conditions: u / r has one where u is held at zero. Where there is
     none, the nodes stay, and queries report their values as not finite.
     """
-    scalarizer, expression = Scalarizer({}), ufl.replace(expression, _generic(expression, forms))
-    roots = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
+    scalarizer, held = Scalarizer({}), [t for t in terminals(expression) if t in forms.roles]
+    roots = _graphs(scalarizer, ufl.replace(expression, _generic(held, forms)))
     poles = _poles(roots, scalarizer.data)
     values = _at_steps(nodes, roots + poles, scalarizer.data, [0, _STEP, 10 * _STEP, 1])
     values, (at_node, beside, _, _) = np.split(values, [len(roots)], axis=2)
@@ -147,8 +157,8 @@ def _removable(nodes: Nodes, expression: Expr, forms: Forms) -> Array:
     return moved & np.all(change <= _SETTLED * whole + _STEP * size)
 
 
-def _generic(expression: Expr, forms: Forms) -> dict[Expr, Expr]:
-    """Arbitrary values for the stand-ins: small gradients, and zero where u is held at zero."""
+def _generic(stand_ins: Sequence[Expr], forms: Forms) -> dict[Expr, Expr]:
+    """Arbitrary values for some stand-ins: small gradients, and zero where u is held at zero."""
     space, generator = forms.space, np.random.default_rng(0)
     widths = np.ptp(cell_nodes(space.V.mesh), axis=1).max(axis=1)
     size = 1e-3 * space.comm.allreduce(widths.min(initial=np.inf), MPI.MIN)
@@ -160,7 +170,7 @@ def _generic(expression: Expr, forms: Forms) -> dict[Expr, Expr]:
             condition.set(given)
     free = space.halo.gather(1.0 * (given == 0)) == 0
     mapping = {}
-    for terminal in (t for t in terminals(expression) if t in forms.roles):
+    for terminal in stand_ins:
         if isinstance(terminal, fem.Constant):
             mapping[terminal] = fem.Constant(space.V.mesh, generator.uniform(0.3, 0.4))
             continue

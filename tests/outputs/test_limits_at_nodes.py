@@ -13,7 +13,7 @@ import dolfinx_sbsm as sbsm
 LAW, long = scipy.stats.uniform(8, 4), pytest.mark.long
 
 
-def layers(soft, cell="quadrilateral", degree=1, width=1.0):
+def layers(soft, cell="quadrilateral", degree=1, width=1.0, stretched=False):
     """Two conductors in series under a unit flux, which is then the flux everywhere."""
     domain = mesh.create_rectangle(COMM, [[0, 0], [3 * width, width]], [6, 2], mesh.CellType[cell])
     V, k = fem.functionspace(domain, ("Lagrange", degree)), sbsm.RandomVariable(domain, LAW)
@@ -21,7 +21,8 @@ def layers(soft, cell="quadrilateral", degree=1, width=1.0):
     conductivity = ufl.conditional(soft(x), 1.0, k)
     F = conductivity * laplace(u, v) * ufl.dx - ufl.conditional(x > 3 - 1e-9, v, 0) * ufl.ds
     held = clamped(V, lambda x: x[0] < 1e-9 * width)
-    return sbsm.StochasticProblem(F, u, [held]), u, x, conductivity * u.dx(0)
+    stretch = ufl.as_vector([0, 0.01 * k * ufl.SpatialCoordinate(domain)[1]]) if stretched else None
+    return sbsm.StochasticProblem(F, u, [held], deformation=stretch), u, x, conductivity * u.dx(0)
 
 
 @pytest.mark.parallel
@@ -31,6 +32,7 @@ def layers(soft, cell="quadrilateral", degree=1, width=1.0):
         (lambda x: x < 1, "quadrilateral", 1, 1.0),
         pytest.param(lambda x: x <= 1, "triangle", 2, 3e-7, marks=long),
         pytest.param(lambda x: ufl.And(x > 1, x < 2), "triangle", 1, 0.1, marks=long),
+        pytest.param(lambda x: ufl.sign(x - 1) < 0.5, "triangle", 1, 1.0, marks=long),
     ],
 )
 def test_each_side_of_an_interface_has_its_own_material(soft, cell, degree, width):
@@ -42,6 +44,14 @@ def test_each_side_of_an_interface_has_its_own_material(soft, cell, degree, widt
     for output in outputs:
         assert solution.evaluate(output) == pytest.approx(1, rel=1e-4)
     assert largest(solution.field(flux).mean().x.array - 1) < 1e-4
+
+
+@long
+@pytest.mark.parallel
+def test_an_interface_that_a_deformation_leaves_in_place():
+    problem, _, _, flux = layers(lambda x: x < 1, stretched=True)
+    outputs = [sbsm.Maximum(flux), sbsm.Minimum(flux)]
+    assert sbsm.monte_carlo(problem, outputs, 2) == pytest.approx(1, rel=1e-9)
 
 
 @long
