@@ -17,7 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._common.spaces import fields_of
 from .._discrete.model import Model
 from .inside import from_inside
-from .kinds import Extremum, Field, Output, Point, Reaction
+from .kinds import Eigenvalue, Extremum, Field, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
 from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
 from .reactions import unit_test_functions
@@ -47,6 +47,8 @@ def needs_problem(output: Output) -> bool:
 
 def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
     """The output on the unknown's space V. The model is there if `needs_problem`. Collective."""
+    if isinstance(output, Eigenvalue):
+        raise TypeError(f"{output} is an output of a StochasticEigenproblem, and this is not one.")
     if isinstance(output, Extremum):
         quantity = _extremum(output, V, model)
     elif model is None or not needs_problem(output):
@@ -131,6 +133,11 @@ def _reaction(reaction: Reaction, model: Model) -> Integrals:
     """F(u; w), where w is one on the condition's dofs of one component."""
     form = model.forms.form
     tests = unit_test_functions(model.forms, model.forms.held_by(reaction.bc))
+    if not tests:
+        raise ValueError(
+            "This Dirichlet condition holds no dofs, so it has no Reaction. Check how they were "
+            "located; a DG space has none on its facets."
+        )
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
     # With differences for rates, F is read at the time point, but for the history that it saw.

@@ -91,7 +91,8 @@ class Extremum:
         if not isinstance(what, Field) and not over_time:
             raise TypeError(
                 f"{owner} is taken over the dofs of an expression or a Field. For that of another "
-                "output over the time points, pass over_time=True."
+                "output over the time points, pass over_time=True. For that over several points, "
+                "reduce the array that evaluate gives."
             )
         self.what, self.over_time, self.name = what, over_time, name
 
@@ -126,6 +127,11 @@ class Reaction:
     def __post_init__(self) -> None:
         if not isinstance(self.bc, fem.DirichletBC | Prescription):
             raise TypeError(f"Reaction takes one of the problem's bcs, not {self.bc!r}.")
+        if not isinstance(self.name, str | None):
+            raise TypeError(
+                f"The second argument of Reaction is its name, not {self.name!r}. For one "
+                "component, index its values, or pass component= to the query."
+            )
 
 
 class Eigenvalue:

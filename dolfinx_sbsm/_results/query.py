@@ -332,7 +332,8 @@ class Query:
         values = self._body.in_full(self.quantity, self.rows, source)
         if not np.isfinite(values).all():
             raise SolverError(
-                "A full solve did not converge, so there is no correction. Pass full_solves=0."
+                f"A full solve did not converge, or its {self.quantity.label} is not finite, so "
+                "there is no correction. Pass full_solves=0."
             )
         return self.shaped(values)
 

@@ -3,6 +3,7 @@
 from plain import COMM, boundary_dofs, laplace, side
 
 import basix.ufl
+import numpy as np
 import pytest
 import scipy.stats
 import ufl
@@ -98,3 +99,18 @@ def test_a_tangential_condition_has_no_reaction():
         held_on_the_left(
             basix.ufl.element("N1curl", "triangle", 1), lambda u, v, s: ufl.inner(u, v) - s * v[0]
         )
+
+
+@pytest.mark.parallel
+def test_outputs_that_cannot_be_what_was_meant():
+    F, z, walls, _ = darcy("triangle", "RT", 1)
+    empty = fem.dirichletbc(fem.Function(z.function_space), np.empty(0, dtype=np.int32))
+    problem = sbsm.StochasticProblem(F, z, [*walls, empty])
+    for message, make in {
+        "holds no dofs": lambda: sbsm.Reaction(empty),
+        "is its name, not 1": lambda: sbsm.Reaction(walls[0], 1),
+        "StochasticEigenproblem": lambda: sbsm.Eigenvalue(0),
+        "over several points": lambda: sbsm.Maximum(sbsm.Point(z[2], [(1, 1), (2, 1)])),
+    }.items():
+        with pytest.raises((TypeError, ValueError), match=message):
+            sbsm.monte_carlo(problem, [make()], 1)
