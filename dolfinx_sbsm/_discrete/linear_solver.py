@@ -235,12 +235,14 @@ class LinearSolver:
         result = np.empty(loads.shape)
         self._model.tally.solves += loads.shape[1]
         ksp, transposed = self._active, transposed and not self._model.symmetric
-        if transposed and not self.direct:  # many preconditioners have no transpose
+        # Other solvers may have no transpose, and SuperLU_DIST crashes on blocks of varying width.
+        blockwise = self.direct and ksp.getPC().getFactorSolverType() in (None, "petsc", "mumps")
+        if transposed and not blockwise:
             ksp, transposed = self._transposed_solver(), False
         tolerances = ksp.getTolerances() if self._own_multigrid and accuracy else None
         if tolerances:
             ksp.setTolerances(rtol=accuracy)
-        width = max(16, 2**22 // self._space.global_size) if self.direct else 1
+        width = max(16, 2**22 // self._space.global_size) if blockwise else 1
         try:
             for span in spans(loads.shape[1], width):
                 self._solve_block(ksp, loads[:owned, span], result[:owned, span], transposed)

@@ -16,12 +16,12 @@ PACKAGE, POINT = "pc_factor_mat_solver_type", (0.5, 0.5)
 ABSENT = next(n for n in ("pastix", "mkl_pardiso", "lusol") if not PETSc.Sys.hasExternalPackage(n))
 
 
-def diffusion(nonlinear=False):
+def diffusion(nonlinear=False, wind=0.0):
     domain, V = square(4)
     k, v = sbsm.RandomVariable(domain, scipy.stats.uniform(1, 1)), ufl.TestFunction(V)
 
     def form(u, *_):
-        return (k * laplace(u, v) + (u**3 if nonlinear else u) * v - v) * ufl.dx
+        return (k * laplace(u, v) + ((u**3 if nonlinear else u) + wind * u.dx(0) - 1) * v) * ufl.dx
 
     return Case(fem.Function(V), form, [clamped(V)]), k
 
@@ -49,9 +49,9 @@ def test_a_missing_package_is_named(options, nonlinear):
 
 @pytest.mark.long
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("superlu_dist"), reason="needs SuperLU_DIST")
-@pytest.mark.parametrize("nonlinear", [False, True])
-def test_a_package_with_no_cholesky_serves_a_symmetric_problem(nonlinear):
-    case, _ = diffusion(nonlinear)
+@pytest.mark.parametrize(("nonlinear", "wind"), [(False, 0.0), (True, 0.0), (False, 20.0)])
+def test_a_package_with_no_cholesky_and_no_transpose_serves(nonlinear, wind):
+    case, _ = diffusion(nonlinear, wind)
     options = {PACKAGE: "superlu_dist"}
     solution = sbsm.Solver(case.problem, method="subspace", petsc_options=options).solve(200)
     assert solution.method == "subspace" and case.true_error(solution, 20) < 0.015

@@ -92,13 +92,15 @@ def test_uneven_steps_stay_uneven_at_a_late_time(s):
 
 @pytest.mark.long
 def test_an_inexact_solver_is_checked_at_every_step(s):
-    def form(u, rate, _):
-        return ((rate - s.a) * s.v + laplace(u, s.v)) * dx
+    """With a lumped mass and short steps, one sweep of Jacobi's is off by a few percent."""
 
-    case = Case(s.u, form, s.ends, timing={"times": np.linspace(0, 0.02, 41)})
+    def form(u, rate, _):
+        return ((rate - s.a) * s.v + laplace(u, s.v)) * dx(degree=1, scheme="GLL")
+
+    case = Case(s.u, form, s.ends, timing={"times": np.linspace(0, 0.004, 41)})
     s.u.x.array[:] = case.solve({s.a: np.ones((1, 1))})[0, -1]
     exact = COMM.allreduce(fem.assemble_scalar(fem.form(s.u * dx)))
-    options = {"ksp_type": "preonly", "pc_type": "sor", "pc_sor_its": 4}
+    options = {"ksp_type": "preonly", "pc_type": "jacobi"}
     assert s.solve(case.problem, s.u * dx, petsc_options=options) == pytest.approx(exact, rel=1e-6)
 
 
