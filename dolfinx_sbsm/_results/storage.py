@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -35,7 +37,7 @@ if TYPE_CHECKING:
     import h5py
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_UNREADABLE = (OSError, KeyError, RuntimeError, OverflowError)
+_UNREADABLE = (OSError, KeyError, RuntimeError, OverflowError, UnicodeError)
 """What h5py raises for a damaged file."""
 
 
@@ -180,6 +182,22 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
     return source if same else None
 
 
+def _require_chunks(name: str, item: Any) -> None:
+    """Checksums do not cover the index of chunks.
+
+    HDF5 reads a chunk that it does not list as zeros, and crashes on one listed as empty.
+    """
+    if not getattr(item, "chunks", None) or not hasattr(item.id, "chunk_iter"):  # HDF5 before 1.14
+        return
+    listed: list[Any] = []
+    item.id.chunk_iter(listed.append)
+    checksum = 4 * item.fletcher32
+    found = sorted(chunk.chunk_offset for chunk in listed if chunk.size > checksum)
+    starts = [range(0, n, step) for n, step in zip(item.shape, item.chunks, strict=True)]
+    if len(found) != math.prod(map(len, starts)) or found != list(itertools.product(*starts)):
+        raise OSError(f"part of {name} is missing")
+
+
 @contextmanager
 def _opened(path: Path, raw: BinaryIO) -> Iterator[h5py.File]:
     foreign = ValueError(
@@ -232,6 +250,7 @@ def _load(
             raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
         comm = forms.space.comm
     with together(comm), _opened(path, raw) as file:
+        file.visititems(_require_chunks)
         names = ("layout", "levels", "surrogate", "fingerprint", "samples", "outcome")
         layout, levels, surrogate, fingerprint, samples, outcome = (
             records.read(file[name]) for name in names

@@ -159,6 +159,23 @@ def test_ctrl_c_during_a_save_leaves_the_earlier_file(folder, monkeypatch):
     assert sbsm.load(folder / "rod.h5").at(1.0) == pytest.approx(tip(solution), rel=1e-3)
 
 
+@pytest.mark.parametrize("damage", ["no chunks", "an empty chunk"])
+def test_a_damaged_index_of_chunks_is_not_read_as_zeros(damage, folder):
+    sbsm.Solver(rod()[0]).solve(100).save(path := folder / "rod.h5")
+    with h5py.File(path) as file:
+        if not hasattr(file["modes"].id, "chunk_iter"):
+            pytest.skip("this HDF5 cannot list chunks")
+        address = file["modes"].id.get_chunk_info(0).byte_offset
+    data = bytearray(path.read_bytes())
+    # A node of the index has its number of entries at byte 6, and its first chunk's size at 24.
+    node = data.rindex(b"TREE", 0, data.index(address.to_bytes(8, "little")))
+    at = node + (6 if damage == "no chunks" else 24)
+    data[at : at + 2] = bytes(2)
+    path.write_bytes(data)
+    with pytest.raises(OSError, match=r"damaged \(part of modes"):
+        sbsm.load(path)
+
+
 def test_odd_targets_are_written_or_refused_by_name(folder):
     problem, _ = rod()
     solution = sbsm.Solver(problem).solve(100)
