@@ -5,6 +5,7 @@ sees few forms. Each is written for a unit domain, and then scaled by a length L
 and a unit U of the unknown. The inputs are a field g, continuous z and w, and discrete b and r.
 """
 
+import curved
 from mpi4py import MPI
 
 import basix.ufl
@@ -25,8 +26,10 @@ TRIANGLES = ["square", "refined", "uniformly refined", "submesh"]
 
 
 def make_mesh(shape, generator):
-    """A mesh of the unit interval or the unit square, with a line of facets at x = 1/2."""
+    """A mesh of the unit interval, square or cube, with a layer of facets at x = 1/2."""
     comm = MPI.COMM_SELF
+    if shape in curved.SHAPES:
+        return curved.straight(comm, shape, (4, 2, 2) if "hexahedra" in shape else (4, 3))
     if shape == "line":
         return mesh.create_unit_interval(comm, 2 * generator.integers(6, 16))
     if shape == "quadrilaterals":
@@ -53,14 +56,17 @@ class Problem:
         dofs: Each field's dofs in W.
         units: The size of each field's dofs.
         floating: Whether the constants are a null space.
+        limit: The Constant above which `level` is in excess.
     """
 
     def __init__(self, k):
-        family, shapes, self.variant = STRUCTURES[k // 2 % len(STRUCTURES)]
+        family, shapes, self.variant = STRUCTURES[structure_of(k)]
         self.number, self.generator, self.drawn = k, np.random.default_rng(k), {}
         self.shape = self.pick(shapes)
         self.mesh = domain = make_mesh(self.shape, self.generator)
         self._tag()
+        if self.shape in curved.SHAPES:
+            curved.bend(domain, self.generator)
         sizes = [self.power(*ends) for ends in [(-9, 4), (-18, 11), (-6, 6)]]
         length = sizes[0]
         domain.geometry.x[:] *= length
@@ -87,6 +93,7 @@ class Problem:
         self.T = fem.Constant(domain, 1.0 if self.times is None else self.times[-1])
         self._draw_material()
         self.forms = family(self)
+        self.limit = fem.Constant(domain, 0.0)
         self.name = f"{family.__name__} ({self.variant}) on {self.shape}"
 
     def __str__(self):
@@ -122,8 +129,10 @@ class Problem:
         cells = tags(dim, [lambda x: x[0] < 0.501, lambda x: x[0] > 0.499])
         facets = tags(dim - 1, [lambda x: x[0] > 0.999, lambda x: abs(x[0] - 0.5) < 1e-3])
         self.left = mesh.locate_entities_boundary(domain, dim - 1, lambda x: x[0] < 1e-3)
+        # On curved cells the degree is left to DOLFINx, whose choice then shapes the solution.
+        rule = {} if self.shape in curved.SHAPES else {"quadrature_degree": 2}
         self.dx, self.ds, self.dS = (
-            ufl.Measure(kind, domain, subdomain_data=data, metadata={"quadrature_degree": 2})
+            ufl.Measure(kind, domain, subdomain_data=data, metadata=rule)
             for kind, data in [("dx", cells), ("ds", facets), ("dS", facets)]
         )
 
@@ -157,6 +166,27 @@ class Problem:
         # The gust vanishes near the mean, where the operator is then symmetric.
         self.velocity = lambda z, w, **_: wind * (1 + w) + gust * max_value(z - calm, 0)
         self.conductivity, self.load = conductivity, load
+
+    def level(self, fields):
+        """The last field, which is a scalar, in its own unit."""
+        return fields[-1] / fem.Constant(self.mesh, self.units[-1])
+
+    def outputs(self, fields, **inputs):
+        """{name: a 0-form, or an expression to be read at a point}.
+
+        An excess is zero in over 99% of the samples once `limit` is set, and so is the damage.
+        """
+        level, first = self.level(fields), fields[0]
+        slope = first[0] if first.ufl_shape else self.L * first.dx(0)
+        excess = max_value(level - self.limit, 0)
+        return {
+            "integral": level**2 * self.dx(2),
+            "outflow": ufl.exp(inputs["w"]) * level * self.ds(1),
+            "flux": self.conductivity(**inputs) * slope,
+            "excess": excess,
+            "excess integral": excess * self.dx(degree=2),
+            "rare damage": inputs["r"] * level**2,
+        }
 
     def spaces(self, *elements, units):
         """Make W from (family, degree) for each field."""
@@ -312,5 +342,25 @@ STRUCTURES = [
     (darcy, ["square", "refined", "submesh"], "blocks"),
     (diffusion, TRIANGLES, "plain"),
     (diffusion, TRIANGLES, "time"),
+    (diffusion, ["distorted quadrilaterals"], "plain"),
+    (coupled, ["second-order triangles"], "plain"),
+    (diffusion, ["surface of quadrilaterals", "surface of triangles"], "plain"),
+    (discontinuous, ["distorted quadrilaterals"], "plain"),
+    (diffusion, ["distorted hexahedra"], "plain"),
 ]
-"""Problems 2 i and 2 i + 1 are of structure i, and share their compiled forms."""
+"""The problems of one structure share their compiled forms.
+
+The count is odd, so that each structure meets each entry of `OUTPUTS`.
+"""
+
+OUTPUTS = [
+    [["integral", "flux"], ["outflow"], ["flux"]],
+    [[]],
+    [["excess"], ["excess integral"], ["excess", "flux"]],
+    [["rare damage"], ["integral", "outflow"], ["excess"]],
+]
+"""Problem k declares one of the lists in entry k % 4."""
+
+
+def structure_of(k):
+    return k // 2 % len(STRUCTURES)

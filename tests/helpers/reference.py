@@ -1,5 +1,8 @@
 """Newton's method on a tiny problem, with DOLFINx's assembly and NumPy. It imports no more."""
 
+import curved
+
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -40,13 +43,43 @@ class Reference:
             self.units[dofs] = unit
         self.held = np.concatenate([np.empty(0, int), *(dofs for _, dofs, _ in problem.walls)])
 
-    def solve(self, sample):
-        """The solution (time points, dofs) at {name: ξ}."""
-        problem, x = self.problem, self.new.x.array
+        self.fields = parts(self.new)
+        self.cells = np.arange(len(self.memory.x.array), dtype=np.int32)
+        inside = fem.Expression(ufl.SpatialCoordinate(domain), curved.inside(domain))
+        points = inside.eval(domain, self.cells).reshape(len(self.cells), -1)
+        chosen = np.argsort(points[:, 0], kind="stable")[2 * len(points) // 3]
+        self.cell, self.point = self.cells[[chosen]], points[chosen]
+
+    def reader(self, output):
+        """Gives a 0-form's value, or an expression's at `point`."""
+        domain = self.problem.mesh
+        if isinstance(output, ufl.Form):
+            form = fem.form(output)
+            return lambda: fem.assemble_scalar(form)
+        compiled = fem.Expression(output, curved.inside(domain))
+        return lambda: compiled.eval(domain, self.cell).item()
+
+    def peak_reader(self, expression):
+        """Gives the largest value at the points of the rule of degree 2."""
+        domain = self.problem.mesh
+        compiled = fem.Expression(expression, basix.make_quadrature(domain.basix_cell(), 2)[0])
+        return lambda: compiled.eval(domain, self.cells).max()
+
+    def read(self, reader, sample, states):
+        """A reader's values (time points,) at one sample and its solution."""
+        self._assign(sample)
+        return np.array([reader() for self.new.x.array[:] in states])
+
+    def _assign(self, sample):
         numbers = {name: xi[0] for name, xi in sample.items() if name != "g"}
         for name, value in numbers.items():
             self.inputs[name].value = value
         self.inputs["g"].x.array[:] = sample["g"] @ self.modes
+        return numbers
+
+    def solve(self, sample):
+        """The solution (time points, dofs) at {name: ξ}."""
+        problem, x, numbers = self.problem, self.new.x.array, self._assign(sample)
         x[:] = self.memory.x.array[:] = self.pace.value = 0
         times, states = [1.0] if problem.times is None else problem.times, []
         for n, time in enumerate(times):
@@ -62,9 +95,7 @@ class Reference:
                 x[dofs] = float(value(float(time), **numbers))
             self._newton(x)
             if self.update:
-                self.memory.x.array[:] = self.update.eval(
-                    problem.W.mesh, np.arange(len(self.memory.x.array))
-                ).ravel()
+                self.memory.x.array[:] = self.update.eval(problem.mesh, self.cells).ravel()
             states.append(x.copy())
         return np.array(states)
 
@@ -94,14 +125,11 @@ class Reference:
                 return
         raise AssertionError("the reference's Newton method did not converge")
 
-    def error(self, samples, states, weights):
+    def error(self, states, exact, weights):
         """The worst field's RMS L2 error over space and time, relative to its fluctuation.
 
-        `states` is (n, time points, dofs), and sample n stands for `weights[n]` samples.
+        Both are (n, time points, dofs), and sample n stands for `weights[n]` samples.
         """
-        exact = np.array(
-            [self.solve({k: xi[n] for k, xi in samples.items()}) for n in range(len(states))]
-        )
         times = self.problem.times
         widths = [1.0] if times is None else np.convolve(np.diff(times), [0.5, 0.5])
 
