@@ -5,10 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Batch
+from .arrays import Array, Batch, spans
 from .gradients import Gradient, Term, at_points, value_of
 from .graph import Node, Symbol
 from .smooth import width_of
+
+_VALUES_AT_ONCE = 128
+"""Differentiating values together costs the square of their number."""
 
 
 @dataclass
@@ -38,8 +41,8 @@ class Reading(ABC):
         """Shape (n, product of `shape`)."""
 
     @abstractmethod
-    def _pull(self, gradient: Gradient, lam: Array, weights: Array, by_lam: Array) -> None:
-        """Add the derivatives of weights (n, m, product of `shape`) · the table."""
+    def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
+        """Add the derivatives of the table's entries at the chosen places (n, m)."""
 
     def _chosen(self, table: Array) -> Array:
         """Where each value stands in the table: (n, size)."""
@@ -58,11 +61,11 @@ class Reading(ABC):
 
     def gradient(self, batch: Batch, lam: Array) -> tuple[Gradient, Array]:
         """The derivatives in ξ at fixed coefficients, and in those: (n, size, rank)."""
-        table = self._table(batch, lam)
-        weights = 1.0 * (self._chosen(table)[:, :, None] == np.arange(table.shape[1]))
-        gradient = Gradient.zero(batch, self.size)
+        chosen, gradient = self._chosen(self._table(batch, lam)), Gradient.zero(batch, self.size)
         by_lam = np.zeros((len(lam), self.size, lam.shape[1]))
-        self._pull(gradient, lam, weights, by_lam)
+        for span in spans(self.size, _VALUES_AT_ONCE):
+            part = Gradient(batch, [xi[:, span] for xi in gradient.xi])
+            self._pull(part, lam, chosen[:, span], by_lam[:, span])
         return gradient, by_lam
 
 
@@ -79,8 +82,8 @@ class Linear(Reading):
     def _table(self, batch: Batch, lam: Array) -> Array:
         return lam @ self.matrix.T
 
-    def _pull(self, gradient: Gradient, lam: Array, weights: Array, by_lam: Array) -> None:
-        by_lam += weights @ self.matrix
+    def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
+        by_lam += self.matrix[chosen]
 
 
 @dataclass
@@ -99,9 +102,10 @@ class Sums(Reading):
             table[:, places] += value_of(term, batch, lam)
         return table
 
-    def _pull(self, gradient: Gradient, lam: Array, weights: Array, by_lam: Array) -> None:
+    def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
         for places, term in self.terms:
-            gradient.add(term, lam, weights[:, :, places], by_lam)
+            if (weights := chosen[:, :, None] == places).any():
+                gradient.add(term, lam, 1.0 * weights, by_lam)
 
 
 @dataclass
@@ -122,6 +126,9 @@ class Values(Reading):
             table[:, c::count] = values
         return table
 
-    def _pull(self, gradient: Gradient, lam: Array, weights: Array, by_lam: Array) -> None:
-        each = [weights[:, :, c :: len(self.nodes)] for c in range(len(self.nodes))]
-        gradient.add_nodes(self.nodes, self.tables, lam, each, by_lam)
+    def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
+        count = len(self.nodes)
+        points = np.unique(chosen // count)
+        each = [1.0 * (chosen[:, :, None] == points * count + c) for c in range(count)]
+        tables = {s: table[points] for s, table in self.tables.items()}
+        gradient.add_nodes(self.nodes, tables, lam, each, by_lam)

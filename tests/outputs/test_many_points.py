@@ -1,5 +1,7 @@
 """Expressions at many points: their values on any cell, and the work that they take."""
 
+import tracemalloc
+
 from plain import COMM, laplace, square
 
 import basix.ufl
@@ -79,7 +81,7 @@ def plate():
 @pytest.mark.parallel
 def test_every_query_reads_many_points():
     problem, k, flux = plate()
-    points = np.random.default_rng(0).random((100, 2))
+    points = np.random.default_rng(0).random((150, 2))
     output = sbsm.Point(flux, points)
     solution = sbsm.Solver(problem, outputs=[output]).solve(50)
     assert solution.converged and solution.method == "subspace"
@@ -87,7 +89,9 @@ def test_every_query_reads_many_points():
     exact = 2 * xi**2 * points[:, 0] + points[:, 1]
     assert sbsm.monte_carlo(problem, [output], 50) == pytest.approx(exact, rel=1e-8)
     assert solution.evaluate(output) == pytest.approx(exact, rel=1e-6)
-    assert solution.surrogate([output])(xi) == pytest.approx(exact, rel=1e-6)
+    surrogate = solution.surrogate([output])
+    assert surrogate(xi) == pytest.approx(exact, rel=1e-6)
+    assert surrogate.jacobian(xi)[:, :, 0] == pytest.approx(4 * xi * points[:, 0], abs=1e-5)
     assert solution.field(flux).at(points) == pytest.approx(exact, rel=1e-6)
 
 
@@ -101,3 +105,15 @@ def test_the_work_grows_linearly_with_the_points():
         evaluated.append(len(nodes.cells) * nodes.lattice.element.dim)
         weights.append(_Probed(solution.field(flux)._quantity, points)._weights.nnz)
     assert evaluated[1] == 4 * evaluated[0] and weights[1] == 4 * weights[0]
+
+
+@long
+def test_the_jacobian_of_many_points_takes_no_square_of_memory():
+    problem, _, flux = plate()
+    points = np.random.default_rng(0).random((2000, 2))
+    surrogate = sbsm.Solver(problem).solve(20).surrogate([sbsm.Point(flux, points), points])
+    tracemalloc.start()
+    surrogate.jacobian(np.array([[1.5]]))
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert most < len(points) ** 2
