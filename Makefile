@@ -1,6 +1,7 @@
 PYTHON = .venv/bin/python
+PYTEST = OMP_NUM_THREADS=1 $(PYTHON) -m pytest
 
-.PHONY: demo test test-long lint benchmark paper
+.PHONY: demo test test-long test-soak lint benchmark paper
 
 demo:
 	@sh .ci/environment demos
@@ -8,14 +9,17 @@ demo:
 
 test:
 	@sh .ci/environment test
-	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "not ranks and not long" -n 2 --dist worksteal
-	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -m "ranks and not long"
+	$(PYTEST) -m "not ranks and not long" -n 2 --dist worksteal
+	$(PYTEST) -m "ranks and not long"
 
 test-long:
 	@sh .ci/environment test
-	$(PYTHON) -m pytest -s -m long
-	SBSM_EXAMPLES=200 $(PYTHON) -m pytest -s tests/whole/test_generated.py
-	SBSM_REPEATS=3000 $(PYTHON) -m pytest -s tests/whole/test_mpi.py -k leak
+	$(PYTEST) -m "not ranks and long" -n 2 --dist worksteal --durations=15
+	$(PYTEST) -m "ranks and long" --durations=15 -rfEP
+
+test-soak:
+	@sh .ci/environment test
+	SBSM_ALL_CASES=1 SBSM_REPEATS=3000 $(PYTEST) -s tests/whole/test_mpi.py -k "two_ranks or leak"
 
 lint:
 	@sh .ci/environment test,lint

@@ -8,20 +8,20 @@ COMM = MPI.COMM_WORLD
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "ranks: needs every core, so `make test` runs it last")
-    config.addinivalue_line("markers", "long: left to `make test-long`")
+    config.addinivalue_line("markers", "ranks: needs every core, so it runs with no other test")
+    config.addinivalue_line("markers", "long: left to `make test-long`, which CI also runs")
     config.addinivalue_line("markers", "parallel: test_mpi.py also runs it under mpiexec")
     config.addinivalue_line("markers", "launches: starts processes, so it cannot run under mpiexec")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--first-cases", action="store_true", help="one case of each test")
+    parser.addoption("--first-cases", action="store_true", help="one selected case of each test")
 
 
+@pytest.hookimpl(trylast=True)  # after -m and -k have chosen
 def pytest_collection_modifyitems(config, items):
     if config.getoption("--first-cases"):
-        quick = [item for item in items if not item.get_closest_marker("long")]
-        first = {(item.path, item.originalname): item for item in reversed(quick)}
+        first = {(item.path, item.originalname): item for item in reversed(items)}
         items[:] = reversed(first.values())
 
 

@@ -11,8 +11,8 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - run: docker build --tag dolfinx_sbsm .
-      - run: docker run --rm --shm-size=512m dolfinx_sbsm python3 -m pytest
+      - run: docker run --rm --shm-size=512m dolfinx_sbsm .ci/run

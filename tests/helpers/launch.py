@@ -48,9 +48,9 @@ def finish(process, timeout=900):
         pytest.fail(f"no end after {timeout} s:\n{process.communicate()[0][-4000:]}")
 
 
-def run(*arguments, **options):
+def run(*arguments, timeout=900, **options):
     """Run Python to its end under a time-out, and return what it printed."""
     process = start(*arguments, **options)
-    output = finish(process)
+    output = finish(process, timeout)
     assert process.returncode == 0, output[-6000:]
     return output

@@ -7,14 +7,29 @@ import launch
 import pytest
 
 pytestmark = pytest.mark.launches
+BY_MODES = ["--method", "subspace"]
+"""So few samples would otherwise be solved in full."""
 DEMOS = {
     "elliptic": ["-M", 100, "--mesh-size", 0.1, "--rtol", 0.02],
-    "burgers": ["-M", 20, "--cells", 25, "--steps", 10, "--gamma", 0.01],
-    "wave": ["-M", 5, "--steps", 80],
-    "heat": ["-M", 6, "--cells", 6, "--steps", 6],
+    "burgers": ["-M", 20, "--cells", 25, "--steps", 10, "--gamma", 0.01, *BY_MODES],
+    "wave": ["-M", 5, "--steps", 80, *BY_MODES],
+    "heat": ["-M", 6, "--cells", 6, "--steps", 6, *BY_MODES],
     "darcy": ["-M", 10, "--cells", 8],
-    "bracket": ["-M", 4],
+    "bracket": ["-M", 4, *BY_MODES],
 }
+TESTED = set()
+
+
+def demos(*names, quick=()):
+    """Make a test run once for each of these demos, and note that they have a test."""
+    TESTED.update(names)
+    cases = [pytest.param(name, marks=[pytest.mark.long] * (name not in quick)) for name in names]
+    return pytest.mark.parametrize("name", cases)
+
+
+def test_every_demo_is_run_by_a_test():
+    scripts = (launch.ROOT / "demos").glob("demo_*.py")
+    assert {script.stem.removeprefix("demo_") for script in scripts} == TESTED
 
 
 def demo(name, folder, *arguments, ranks=1):
@@ -23,6 +38,7 @@ def demo(name, folder, *arguments, ranks=1):
     )
     assert (folder / f"{name}.png").stat().st_size > 10_000
     assert re.search(r"converged: +yes", output)
+    assert re.search(r"rank: +\d+ \(subspace\)", output), output
     pairs = re.findall(r"mean (\S+), std ([^\s,]+)(?:$| \(error)", output, re.MULTILINE)
     return [tuple(map(float, pair)) for pair in pairs], output
 
@@ -33,43 +49,55 @@ def checked_statistics(name, folder, ranks=1):
     return own
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["bracket", *(pytest.param(x, marks=pytest.mark.long) for x in ("burgers", "darcy", "wave"))],
-)
+@demos("bracket", "darcy", "elliptic", quick=["elliptic"])
 def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
     checked_statistics(name, tmp_path)
 
 
-@pytest.mark.long
-def test_the_plasticity_demo(tmp_path):
-    arguments = ["-M", 4, "--cells", 4, "--steps", 2, "-N", 1000, "--rtol", 0.01]
-    _, output = demo("plasticity", tmp_path, *arguments)
+def check_frequencies_or_shape(name, folder, *arguments, ranks=1):
+    _, output = demo(name, folder, *arguments, "-N", 100, "--reference", 100, ranks=ranks)
+    assert re.search(r"P\(.*\) = [01]", output)
+    *_, own, full = (tuple(map(float, x)) for x in re.findall(r"mean (\S+), std (\S+)\n", output))
+    assert own == pytest.approx(full, abs=0.02 * full[1])
+
+
+@pytest.mark.ranks
+@demos("frequencies")
+def test_the_demo_of_frequencies_on_two_ranks(name, tmp_path):
+    check_frequencies_or_shape(name, tmp_path, "-M", 4, "--mesh-size", 0.03, ranks=2)
+
+
+@demos("hole")
+def test_the_demo_of_a_random_shape(name, tmp_path):
+    check_frequencies_or_shape(name, tmp_path, "--mesh-size", 0.02)
+
+
+@demos("plasticity")
+def test_the_plasticity_demo(name, tmp_path):
+    arguments = ["-M", 4, "--cells", 4, "--steps", 2, "-N", 1000, "--rtol", 0.01, *BY_MODES]
+    _, output = demo(name, tmp_path, *arguments)
     errors = re.findall(r"error (\S+)% of that", output)
     assert len(errors) == 2 and max(map(float, errors)) < 1.25
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    "name",
-    ["elliptic", *(pytest.param(x, marks=pytest.mark.long) for x in ("burgers", "wave", "heat"))],
-)
+@demos("elliptic", "burgers", "wave", "heat")
 def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):
     one, two = (checked_statistics(name, tmp_path, ranks) for ranks in (1, 2))
     assert two == pytest.approx(one, abs=0.02 * one[1])
 
 
-@pytest.mark.long
-def test_the_cookies_benchmark(tmp_path):
-    ((mean, _),), _ = demo("cookies", tmp_path, "-N", 4096)
+@demos("cookies")
+def test_the_cookies_benchmark(name, tmp_path):
+    ((mean, _),), _ = demo(name, tmp_path, "-N", 4096)
     assert mean == pytest.approx(0.0642024, rel=2e-3)
     assert mean == pytest.approx(0.064118, rel=1e-4)  # full solves on this mesh
 
 
-@pytest.mark.long
-def test_the_reliability_demo(tmp_path):
+@demos("reliability")
+def test_the_reliability_demo(name, tmp_path):
     ((mean, std),), output = demo(
-        "reliability", tmp_path, "-M", 10, "--cells", 12, "-N", 2000, "--reference", 20
+        name, tmp_path, "-M", 10, "--cells", 12, "-N", 2000, "--reference", 20
     )
     assert float(re.search(r"Unbiased mean: (\S+)", output)[1]) == pytest.approx(
         mean, abs=0.02 * std

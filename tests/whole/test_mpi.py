@@ -14,7 +14,7 @@ import pytest
 import dolfinx_sbsm as sbsm
 
 pytestmark = [pytest.mark.launches, pytest.mark.ranks]
-PYTEST = ("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider", "-m", "parallel")
+PYTEST = ("-m", "pytest", "-q", "-x", "-p", "no:cacheprovider")
 STATISTICS = """
 import json, cases, dolfinx_sbsm as sbsm
 solution = sbsm.Solver(cases.elliptic(20, n=6).problem, 0.02).solve(600, seed=7)
@@ -35,18 +35,28 @@ except KeyboardInterrupt:
 """
 
 
-@pytest.mark.parametrize("share", [["--first-cases"], pytest.param([], marks=pytest.mark.long)])
+@pytest.mark.parametrize("share", ["not long", pytest.param("long", marks=pytest.mark.long)])
 def test_on_two_ranks(share):
-    assert " passed" in launch.run(*PYTEST, "tests", *share, ranks=2)
+    """One case of each parallel test, or with SBSM_ALL_CASES set, all of them."""
+    cases = [] if os.environ.get("SBSM_ALL_CASES") else ["--first-cases"]
+    chosen = ["tests", "-m", f"parallel and {share}", *cases]
+    assert " passed" in launch.run(*PYTEST, *chosen, ranks=2, timeout=1800)
 
 
 @pytest.mark.long
 def test_on_three_ranks():
     """Fewer tests, as three ranks may have to share two cores."""
-    chosen = "form_eigenvalues or partition or no_cells or differ_between or (rtol and robin)"
-    assert "5 passed" in launch.run(*PYTEST, "-k", chosen, ranks=3)
+    chosen = [
+        "tests/inputs/test_inputs.py::test_closed_form_eigenvalues",
+        "tests/inputs/test_inputs.py::test_modes_do_not_depend_on_the_partition",
+        "tests/problem/test_errors.py::test_samples_that_differ_between_ranks",
+        "tests/driver/test_edge_cases.py::test_a_rank_that_owns_no_cells",
+        "tests/driver/test_stationary.py::test_a_general_form_meets_rtol[robin]",
+    ]
+    assert "5 passed" in launch.run(*PYTEST, *chosen, ranks=3)
 
 
+@pytest.mark.long
 def test_one_seed_gives_the_same_samples_on_any_ranks():
     (xi, values), *others = (
         json.loads(launch.run("-c", STATISTICS, ranks=n).splitlines()[-1]) for n in (1, 2, 3)
