@@ -40,6 +40,7 @@ def test_a_defect_in_a_handful_of_samples_is_in_the_answer(kind):
     broken = xi[cause][:, 0] > (0.5 if kind == "discrete" else 3.55)
     exact = xi[flux][:, 0] / 50 * (0.1 + 0.01 * 49 * broken)
     assert solution.converged
+    assert solution.method == "subspace"
     assert 3 < broken.sum() < 25
     assert np.sqrt(np.mean((solution.at([0.1]) - exact) ** 2)) < 0.0125 * exact.std()
     assert solution.probability([0.1], 50.0).value == pytest.approx(broken.mean())
@@ -61,6 +62,7 @@ def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
         path.append(u.x.array.max())
     exact = np.interp(loads, steps, path)
     assert solution.converged
+    assert solution.method == "subspace"
     assert np.abs(solution.at([0.5]) - exact).max() < 0.05 * exact.std()
     assert np.allclose(in_full, exact[:40], atol=2e-3)
 
@@ -77,6 +79,7 @@ def test_samples_without_a_solution_are_counted(count):
     problem = sbsm.StochasticProblem((u + u**2 - z) * v * dx, u)
     with pytest.warns(sbsm.AccuracyWarning, match=rf"did not converge for \d+ of {count} samples"):
         solution = sbsm.Solver(problem).solve(count)
+    assert solution.method == "subspace"
     xi, values = solution.samples()[z][:, 0], solution.at(0.5)
     rootless = xi < -0.25
     assert not solution.converged
@@ -97,6 +100,7 @@ def test_samples_past_a_fold_have_no_value():
     problem = sbsm.StochasticProblem((laplace(u, v) - load * ufl.exp(u) * v) * dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning):
         solution = sbsm.Solver(problem, rtol=0.2).solve(600)
+    assert solution.method == "subspace"
     loads, fold = solution.samples()[load][:, 0], 3.513830719  # Bratu's, in one dimension
     given = np.isfinite(solution.at([0.5]))
     assert not solution.converged
@@ -114,6 +118,7 @@ def test_a_switch_that_turns_on_another_is_nonlinear():
     solution = sbsm.Solver(problem).solve(300)
     exact = 320 + solution.samples()[boost][:, 0]
     assert solution.converged
+    assert solution.method == "subspace"
     assert np.allclose(solution.at([0.3]), exact, atol=0.05)
     assert np.allclose(sbsm.monte_carlo(problem, [[0.3]], 20)[:, 0], exact[:20])
 
@@ -128,6 +133,7 @@ def test_a_thin_viscous_layer_leaves_no_sample_unsolved():
     bcs = [sbsm.dirichletbc(inflow, left, V), fem.dirichletbc(-1.0, right, V)]
     solution = sbsm.Solver(sbsm.StochasticProblem(F, u, bcs)).solve(2000)
     assert solution.converged
+    assert solution.method == "subspace"
     assert not len(solution.unsolved_samples)
 
     value = fem.Constant(domain, 0.0)
@@ -162,6 +168,7 @@ def test_a_tighter_rtol_is_met_when_the_modes_span_every_dof(rtol):
     case = rough(range(1, 16))
     solution = sbsm.Solver(case.problem, rtol, method="subspace").solve(400)
     assert solution.converged
+    assert solution.method == "subspace"
     assert case.true_error(solution, 400) < 1.25 * rtol
 
 

@@ -77,6 +77,7 @@ def test_two_sets_of_tags_with_one_number():
     q, w = uniform(domain, 1, 3), ufl.TrialFunction(V)
     problem = sbsm.StochasticProblem(laplace(w, v) * dx + w * v * end(0) == q * v * end(1), u)
     solution = sbsm.Solver(problem).solve(50)
+    assert solution.method == "subspace"
     flux = solution.samples()[q][:, 0]
     assert solution.at(1.0) == pytest.approx(2 * flux)
     assert solution.functional(u * end(1) + 10 * u * end(0)) == pytest.approx(12 * flux)
@@ -119,7 +120,9 @@ def test_a_uniformly_refined_mesh():
     V = fem.functionspace(mesh.uniform_refine(coarse), ("Lagrange", 1))
     (u, v), k = cases.unknown(V), uniform(V.mesh, 1, 2)
     case = Case(u, lambda u, *_: (k * laplace(u, v) - v) * dx, [clamped(V)])
-    assert case.true_error(sbsm.Solver(case.problem).solve(50)) < 0.0125
+    solution = sbsm.Solver(case.problem).solve(50)
+    assert solution.method == "subspace"
+    assert case.true_error(solution) < 0.0125
 
 
 def diffusion(stiffness=1.0, length=1.0, cubic=0.0, wind=0.0, held=True):

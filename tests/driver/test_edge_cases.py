@@ -33,6 +33,7 @@ def poisson(stiffness=1.0, spread=0.5, load=1.0, distribution=cases.UNIFORM):
 def test_zero_variance_and_a_zero_solution(method, load):
     case = poisson(spread=0.5 * (1 - load), load=load)
     solution = sbsm.Solver(case.problem, method=method).solve(100)
+    assert solution.method == method
     assert (solution.converged, solution.rank) == (True, 1)
     assert solution.error_estimate < 1e-4
     assert largest(solution.std().x.array) < 1e-15
@@ -44,6 +45,7 @@ def test_a_field_of_a_mixed_space_that_does_not_vary():
     solution = sbsm.Solver(case.problem).solve(100)
     viscosity = np.exp(next(iter(solution.samples().values())))
     assert solution.converged
+    assert solution.method == "subspace"
     assert solution.at(CENTRE) == pytest.approx([1, 0, 0] + viscosity * [0, 0, 4], abs=1e-7)
 
 
@@ -57,6 +59,7 @@ def test_few_samples(count, own):
         **{"samples": samples} if own else {"num_samples": count}
     )
     assert solution.converged
+    assert solution.method == "subspace"
     assert solution.coefficients.shape == (count, solution.rank)
     if count == 1:
         assert largest(solution.mean().x.array - case.solve(solution.samples())[0, 0]) < 1e-8
@@ -75,13 +78,16 @@ def test_scaled_data(stiffness, load):
     expected = sbsm.Solver(poisson().problem).solve(5000).at(CENTRE)
     solution = sbsm.Solver(poisson(stiffness, load=load).problem).solve(5000)
     assert solution.converged
+    assert solution.method == "subspace"
     assert np.std(solution.at(CENTRE) * stiffness / load - expected) < 0.01 * expected.std()
 
 
 def test_a_tiny_fluctuation_is_resolved_despite_a_loose_solver():
     case = poisson(spread=1e-6)
     options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-3}
-    assert case.true_error(sbsm.Solver(case.problem, petsc_options=options).solve(100)) <= 0.0125
+    solution = sbsm.Solver(case.problem, petsc_options=options).solve(100)
+    assert solution.method == "subspace"
+    assert case.true_error(solution) <= 0.0125
 
 
 def test_a_rank_that_owns_no_cells(folder):
@@ -103,6 +109,7 @@ def test_a_rank_that_owns_no_cells(folder):
         [(0.01 * z, boundary_dofs(V), V)],
     )
     solution = sbsm.Solver(case.problem).solve(100)
+    assert solution.method == "subspace"
     assert case.true_error(solution) <= 0.0125
     solution.save(folder / "solution.h5")
     loaded = sbsm.load(folder / "solution.h5", COMM, case.problem)
@@ -110,10 +117,12 @@ def test_a_rank_that_owns_no_cells(folder):
     assert largest(loaded.quantile(1.0).x.array) >= solution.at(CENTRE).max() - 1e-12
 
 
-def test_an_rtol_that_cannot_be_reached():
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_an_rtol_that_cannot_be_reached(method):
     case = poisson()
     with pytest.warns(sbsm.AccuracyWarning, match="stopped falling"):
-        solution = sbsm.Solver(case.problem, 1e-17).solve(50)
+        solution = sbsm.Solver(case.problem, 1e-17, method).solve(50)
+    assert solution.method == method
     assert not solution.converged
     assert case.true_error(solution) < 1e-9
 
@@ -123,7 +132,9 @@ def test_a_coefficient_that_vanishes_at_the_mean_alone():
     z = sbsm.RandomVariable(domain, scipy.stats.rv_discrete(values=([-2, -1, 1, 2], [0.25] * 4)))
     u, v = cases.unknown(V)
     case = Case(u, lambda u, *_: (z**2 * laplace(u, v) - v) * dx, [clamped(V)])
-    assert case.true_error(sbsm.Solver(case.problem).solve(50)) < 1e-6
+    solution = sbsm.Solver(case.problem).solve(50)
+    assert solution.method == "subspace"
+    assert case.true_error(solution) < 1e-6
 
 
 def test_solving_changes_nothing_of_the_users():
@@ -169,6 +180,7 @@ def test_one_negative_coefficient_in_100000_is_reported():
     xi[77_777] = [0, 0, 0, 9, 0, 0]
     with pytest.warns(sbsm.AccuracyWarning, match="negative in 1 of 100000 samples"):
         solution = sbsm.Solver(case.problem, 0.05).solve(samples={g: xi})
+    assert solution.method == "subspace"
     assert solution.ill_posed_samples.tolist() == [77_777]
     assert not solution.converged
 
@@ -184,6 +196,7 @@ def test_a_negative_factor_is_reported_beside_one_that_is_always_positive():
     problem = sbsm.StochasticProblem((k * laplace(u, v) + (50 * u - 1) * v) * dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning):
         solution = sbsm.Solver(problem, 0.1).solve(5000)
+    assert solution.method == "subspace"
     negative = np.flatnonzero(solution.samples()[scale][:, 0] <= 0)
     assert len(negative) > 0
     assert np.array_equal(solution.ill_posed_samples, negative)
@@ -198,6 +211,7 @@ def test_a_gaussian_conductivity_is_counted(screened, monkeypatch):
     problem = sbsm.StochasticProblem(((1 + 0.3 * g) * laplace(u, v) - v) * dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning, match=r"negative in \d+ of 3000 samples"):
         solution = sbsm.Solver(problem, 0.05).solve(3000)
+    assert solution.method == "subspace"
     lowest = []
     for xi in solution.samples()[g]:
         g.assign(xi)
@@ -216,6 +230,7 @@ def test_a_rare_event_that_the_training_samples_miss():
     )
     case = Case(u, lambda u, *_: (laplace(u, v) - (1 + g + spike) * v) * dx, [clamped(V)])
     solution = sbsm.Solver(case.problem, 0.02).solve(50_000)
+    assert solution.method == "subspace"
     rare = np.flatnonzero(solution.samples()[z] > 3.7)
     full = sbsm.monte_carlo(case.problem, [(0.2, 0.7)], samples=solution.samples(rare))[:, 0]
     assert solution.at((0.2, 0.7))[rare] == pytest.approx(full, rel=0.05)

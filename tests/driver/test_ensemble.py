@@ -49,6 +49,7 @@ def test_the_samples_are_those_of_one_rank(kind, folder):
         solution = solver.solve(count)
         values = solution.evaluate(output)
         assert solution.converged
+        assert solution.method == (method or "subspace")
         assert np.std(values[:70] - exact[:, 0]) < 0.015 * values.std()
         assert all(np.array_equal(values, other) for other in COMM.allgather(values))
         if COMM.rank == 0:  # a query needs no other copy

@@ -42,6 +42,7 @@ def test_error_estimate_and_rank_of_the_papers_problem(amplitude, rtol):
     best = np.count_nonzero(left > rtol)
     print(f"{error=:.4f}, {solution.error_estimate=:.4f}, {solution.rank=}, {best=}")
     assert solution.converged
+    assert solution.method == "subspace"
     assert error <= 1.25 * rtol
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
     assert solution.rank <= 1.5 * best + BLOCK
@@ -53,6 +54,7 @@ def test_greedy_stops_on_its_own_rule_and_reports_what_is_left():
         5000
     )
     assert solution.converged
+    assert solution.method == "greedy"
     assert [step.rank for step in solution.history] == [1, 2]
     assert solution.history[0].eps_global == 1
     assert abs(solution.history[1]["eps_global"]) < 1e-6
@@ -71,6 +73,7 @@ def test_greedy_satisfies_the_published_equations():
             case.problem, method="greedy", max_rank=3, eps_global=1e-30, eps_local=1e-22
         )
         solution = solver.solve(50)
+    assert solution.method == "greedy"
     ((g, xi),), F = solution.samples().items(), case.form(case.u)
     residual, mode = fem.form(F), solution.mode(2)
     vectors = []
@@ -103,10 +106,11 @@ IN_SERIAL = ["cubic", "mixed_darcy", "helmholtz", "darcy_with_random_head"]
 )
 def test_a_general_form_meets_rtol(name):
     case, rtol = getattr(cases, name)(), 0.05 if name == "darcy" else 0.02
-    solution = sbsm.Solver(case.problem, rtol).solve(200)
+    solution = sbsm.Solver(case.problem, rtol, "subspace").solve(200)
     error = case.true_error(solution, 200)
     print(f"{name}: error / rtol {error / rtol:.2f}, rank {solution.rank}")
     assert solution.converged
+    assert solution.method == "subspace"
     assert error <= 1.25 * rtol
     assert error / 1.5 <= solution.error_estimate <= 1.5 * error
 
@@ -117,6 +121,7 @@ def test_heavy_tails_are_measured_over_all_samples():
     solution = sbsm.Solver(case.problem, 0.05).solve(5000)
     error = case.true_error(solution, 5000)
     assert solution.converged
+    assert solution.method == "subspace"
     assert error <= 1.25 * 0.05
     assert solution.error_estimate == pytest.approx(error, rel=0.25)
 
@@ -131,6 +136,7 @@ def test_heavy_tails_are_measured_over_all_samples():
 def test_greedy_on_general_forms(name):
     case = getattr(cases, name)()
     solution = sbsm.Solver(case.problem, method="greedy", eps_global=1e-5).solve(200)
+    assert solution.method == "greedy"
     error = case.true_error(solution, 200)
     assert error < 0.15
     assert solution.error_estimate == pytest.approx(error, rel=0.4)
@@ -140,6 +146,7 @@ def test_greedy_averages_what_has_no_moments():
     case = cases.nonlinear_diffusion(n=4)
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=3"):
         solution = sbsm.Solver(case.problem, method="greedy", max_rank=3, eps_local=0.05).solve(100)
+    assert solution.method == "greedy"
     assert case.true_error(solution) < 0.5
     assert "E[λ_k (" in case.problem.projected_form()
 
@@ -152,6 +159,7 @@ def test_correlated_samples_from_data():
     samples = {g: xi, load: 3 * xi[:, 0] ** 2}
     solution = sbsm.Solver(case.problem, 0.01).solve(samples=samples)
     assert solution.converged
+    assert solution.method == "subspace"
     assert case.true_error(solution, truth=case.solve(samples)) <= 0.0125
     with pytest.raises(ValueError, match="independent"):
         solution.sobol_indices((0.5, 0.5))
@@ -173,7 +181,9 @@ def test_facet_terms_on_tetrahedra_with_a_high_degree():
         return 0.1 * kinks + (laplace(u, v) - v) * ufl.dx + (3 + g) * u * v * ufl.ds
 
     case = Case(u, form)
-    assert case.true_error(sbsm.Solver(case.problem, 1e-5).solve(50)) < 1.25e-5
+    solution = sbsm.Solver(case.problem, 1e-5, "subspace").solve(50)
+    assert solution.method == "subspace"
+    assert case.true_error(solution) < 1.25e-5
 
 
 def test_vector_fields_their_gradients_and_quadrature_spaces():
@@ -188,7 +198,9 @@ def test_vector_fields_their_gradients_and_quadrature_spaces():
         return ((3 + g) * laplace(u, v) + (ufl.div(flow * u) - ufl.cos(g + flow[1])) * v) * ufl.dx
 
     case = Case(u, form, [clamped(V)])
-    assert case.true_error(sbsm.Solver(case.problem, 1e-3).solve(50)) < 1.25e-3
+    solution = sbsm.Solver(case.problem, 1e-3).solve(50)
+    assert solution.method == "subspace"
+    assert case.true_error(solution) < 1.25e-3
 
 
 def test_cosine_expansion_benchmark():
@@ -205,6 +217,7 @@ def test_cosine_expansion_benchmark():
     u, v = cases.unknown(V)
     problem = sbsm.StochasticProblem(((1 + g) * laplace(u, v) - v) * ufl.dx, u, [clamped(V)])
     solution = sbsm.Solver(problem, 0.01).solve(4096, sampler="sobol")
+    assert solution.method == "subspace"
     value = np.sqrt(solution.functional(u * ufl.dx).mean())
     print(value)
     assert value == pytest.approx(0.190117, rel=1e-4)
@@ -215,7 +228,9 @@ def test_cosine_expansion_benchmark():
 def test_multigrid_is_used_on_large_meshes_and_gives_way_if_it_fails(monkeypatch):
     monkeypatch.setattr(petsc_defaults, "_MULTIGRID_DOFS", {2: 0, 3: 0})
     for case in (cases.elliptic(20), cases.helmholtz(), cases.elasticity()):
-        assert case.true_error(sbsm.Solver(case.problem, 0.02).solve(60)) <= 0.025
+        solution = sbsm.Solver(case.problem, 0.02).solve(60)
+        assert solution.method == "subspace"
+        assert case.true_error(solution) <= 0.025
 
 
 def test_max_rank_is_reported_with_the_error_reached():
@@ -224,6 +239,7 @@ def test_max_rank_is_reported_with_the_error_reached():
         sbsm.AccuracyWarning, match=r"measured error is 0\.\d+ at rank 4.*max_rank=4"
     ):
         solution = sbsm.Solver(case.problem, 0.01, max_rank=4).solve(300)
+    assert solution.method == "subspace"
     assert (solution.rank, solution.converged) == (4, False)
     assert solution.error_estimate == pytest.approx(case.true_error(solution, 300), rel=0.25)
 

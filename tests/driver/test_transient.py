@@ -42,10 +42,11 @@ def names(serial, parallel):
 )
 def test_a_transient_form_meets_rtol(name):
     case = CASES[name]()
-    solution = sbsm.Solver(case.problem, 0.02).solve(40)
+    solution = sbsm.Solver(case.problem, 0.02, "subspace").solve(40)
     error = case.true_error(solution)
     print(f"{name}: error / rtol {error / 0.02:.2f}, rank {solution.rank}")
     assert solution.converged
+    assert solution.method == "subspace"
     assert error <= 0.02
 
 
@@ -62,6 +63,7 @@ def test_greedy_in_time(name):
         solution = sbsm.Solver(
             case.problem, method="greedy", max_rank=5, eps_global=1e-12, eps_local=1e-2
         ).solve(60)
+    assert solution.method == "greedy"
     error = case.true_error(solution)
     assert error < 0.3
     assert solution.error_estimate == pytest.approx(error, rel=0.4)
@@ -106,6 +108,7 @@ def test_order_of_accuracy(scheme, order, uneven):
         times += uneven * 0.3 * times * (1 - times)
         problem = sbsm.StochasticProblem(F, u, [bc], times=times, t=t, scheme=scheme, **start)
         solution = sbsm.Solver(problem, 1e-6).solve(100)
+        assert solution.method == "subspace"
         expected = 2 * (1 + solution.samples()[z]) * (np.cos(2 * times) + times)
         errors.append(np.abs(solution.at(1.0, time="all") - expected).max())
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.15)
@@ -118,6 +121,7 @@ def test_the_papers_burgers_problem():
     error = case.true_error(solution, 50)
     print(f"error {error:.4f}, rank {solution.rank}")
     assert solution.converged
+    assert solution.method == "subspace"
     assert solution.rank <= 20
     assert error <= 0.0125
     values = solution.at(1.0, time=0.5)
@@ -128,7 +132,9 @@ def test_burgers_converges_to_the_solution_by_characteristics():
     """u = w(x - B, t) + A, with A = ∫ f, B = ∫ A and w = u_0(x - w t)."""
     omega, errors = (np.arange(3) + 0.5) * np.pi, []
     for cells in (20, 40):
-        solution = sbsm.Solver(cases.burgers(cells, cells // 2, modes=3).problem, 1e-3).solve(100)
+        problem = cases.burgers(cells, cells // 2, modes=3).problem
+        solution = sbsm.Solver(problem, 1e-3, "subspace").solve(100)
+        assert solution.method == "subspace"
         (xi,) = solution.samples().values()
         A = 0.2 * np.sqrt(2) * xi @ ((1 - np.cos(omega)) / omega**2)
         B = 0.2 * np.sqrt(2) * xi @ ((1 - np.sin(omega) / omega) / omega**2)
@@ -174,6 +180,7 @@ def test_the_papers_wave_problem(modes, published):
     print(f"std {point:.3f} against {centre:.3f}, field off by {field:.4f}, rank {solution.rank}")
     assert centre == pytest.approx(published, rel=1e-3)
     assert solution.converged
+    assert solution.method == "subspace"
     assert point == pytest.approx(centre, rel=0.01)
     assert field < 0.01
 
@@ -182,6 +189,7 @@ def test_the_papers_wave_problem(modes, published):
 def test_the_wave_at_rank_68_says_that_it_has_not_converged():
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=68"):
         solution = sbsm.Solver(demo_wave.make_problem(1000), max_rank=68).solve(1000)
+    assert solution.method == "subspace"
     assert (solution.rank, solution.converged) == (68, False)
     assert 0.7 < solution.error_estimate < 1
 
@@ -198,7 +206,8 @@ def test_the_wave_converges_to_the_bessel_series():
     exact = series @ (scipy.special.j0(0.3 * zeros) * np.cos(zeros))
     errors = []
     for size, steps in ((0.16, 60), (0.05, 180)):
-        solution = sbsm.Solver(demo_wave.make_problem(2, size, steps)).solve(20)
+        solution = sbsm.Solver(demo_wave.make_problem(2, size, steps), method="subspace").solve(20)
+        assert solution.method == "subspace"
         (xi,) = solution.samples().values()
         errors.append(np.std(solution.at((0.3, 0), time=1.0) - xi @ exact) / np.linalg.norm(exact))
     assert errors[1] < min(errors[0] / 4, 0.02)
@@ -224,7 +233,8 @@ def test_dt_of_an_expression_and_of_one_field():
     F = ((sbsm.Dt(u**2) - 2 * z) * v + (p - u) * q) * ufl.dx
     with pytest.warns(sbsm.AccuracyWarning, match="no time derivative"):
         problem = sbsm.StochasticProblem(F, w, times=[0, 0.3, 1], initial=[1, 1])
-    solution = sbsm.Solver(problem, 1e-5).solve(100)
+    solution = sbsm.Solver(problem, 1e-5, "subspace").solve(100)
+    assert solution.method == "subspace"
     assert solution.at(0.5) == pytest.approx(
         np.sqrt(1 + 2 * solution.samples()[z]) * [1, 1], abs=1e-4
     )

@@ -29,6 +29,7 @@ def solved():
     s = membrane()
     s.problem = problem_of(s)
     s.solution = sbsm.Solver(s.problem, outputs=[Eigenvalue(1, name="second")]).solve(2000)
+    assert s.solution.method == "subspace"
     s.last = np.arange(1960, 2000)
     s.truth = plain_eigenvalues(s, s.solution.samples(s.last))
     return s
@@ -68,6 +69,7 @@ def test_an_eigenvalue_is_an_output(solved):
 def test_eigenfunctions_are_normalised_and_signed(solved, method):
     s = solved
     solution = sbsm.Solver(s.problem, method=method).solve(12) if method else s.solution
+    assert solution.method == (method or "subspace")
     for k, n in ((0, 3), (2, 7)):
         s.g.assign(solution.samples(n)[s.g][0])
         x = solution.eigenfunction(k).realization(n)
@@ -106,6 +108,7 @@ def test_a_rectangle_keeps_its_order_where_eigenvalues_cross():
     w = ufl.as_vector([(a - 1) * x[0], (b - 1) * x[1]])
     problem = StochasticEigenproblem(laplace(u, v) * dx, u * v * dx, [clamped(V)], 3, w)
     solution = sbsm.Solver(problem).solve(3000)
+    assert solution.method == "subspace"
     sides = solution.samples()
     waves = [i**2 / sides[a] ** 2 + j**2 / sides[b] ** 2 for i in (1, 2, 3) for j in (1, 2, 3)]
     assert true_error(solution.eigenvalues, np.pi**2 * np.sort(np.hstack(waves))[:, :3]) < 0.0125
@@ -117,6 +120,7 @@ def test_a_free_body_has_no_zero_eigenvalue():
     s = membrane(5, 2)
     s.bcs, s.shift = [], 1e5
     solution = sbsm.Solver(problem_of(s)).solve(500)
+    assert solution.method == "subspace"
     truth = plain_eigenvalues(s, solution.samples(np.arange(470, 500)))
     assert true_error(solution.eigenvalues, truth) < 0.0125
 
@@ -135,6 +139,7 @@ def test_no_copy_of_a_repeated_eigenvalue_is_skipped(slepc, monkeypatch):
     assert found == pytest.approx(np.outer([1.0, 1.1], exact), rel=1e-10)
     if slepc:  # coincident eigenfunctions are turned to match the mean input's
         solution = sbsm.Solver(problem).solve(100)
+        assert solution.method == "subspace"
         assert largest(solution.eigenfunction(6).std().x.array) < 1e-6
 
 
@@ -150,6 +155,7 @@ def test_few_samples_are_all_solved_in_full(solved):
 def test_too_low_a_rank_is_not_converged(solved):
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=6 was reached"):
         solution = sbsm.Solver(solved.problem, max_rank=6).solve(2000)
+    assert solution.method == "subspace"
     assert not solution.converged
     assert solution.error_estimate == pytest.approx(
         true_error(solution.eigenvalues, solved.truth), rel=0.6
@@ -201,6 +207,7 @@ def test_copies_share_out_the_samples(method):
     problem = StochasticEigenproblem(k * laplace(u, v) * dx, inner(u, v) * dx, [clamped(V)])
     count = 21 if method == "full" else 600
     solution = sbsm.Solver(problem, method=method, ensemble=COMM).solve(count)
+    assert solution.method == method
     exact = 6 * 12**2 * (1 - np.cos(np.pi / 12)) / (2 + np.cos(np.pi / 12)) * solution.samples()[k]
     assert solution.eigenvalues == pytest.approx(exact)
     assert sbsm.monte_carlo(problem, Eigenvalue(0), 21, ensemble=COMM) == pytest.approx(exact[:21])

@@ -35,6 +35,7 @@ def test_a_disc_of_random_radius():
     w = (radius - 1) * ufl.SpatialCoordinate(domain)
     problem = StochasticEigenproblem(laplace(u, v) * dx, u * v * dx, [clamped(V)], deformation=w)
     solution = sbsm.Solver(problem).solve(2000)
+    assert solution.method == "subspace"
     assert true_error(solution.eigenvalues, 5.783185963 / solution.samples()[radius] ** 2) < 0.0125
 
 
@@ -46,6 +47,7 @@ def test_an_ellipse_of_random_axes():
     w = ufl.as_vector([(axis - 1) * x[i] for i, axis in enumerate(axes)])
     problem = sbsm.StochasticProblem((laplace(u, v) - v) * dx, u, [clamped(V)], deformation=w)
     solution = sbsm.Solver(problem, outputs=[(0.3, 0.4)]).solve(2000)
+    assert solution.method == "subspace"
     a, b = (solution.samples()[axis] for axis in axes)
     exact = 0.75 * a**2 * b**2 / (2 * (a**2 + b**2))
     assert true_error(solution.at((0.3, 0.4))[:, None], exact) < 0.0125
@@ -69,6 +71,7 @@ def test_eulers_column_with_correlated_inputs():
     s = column(lambda domain: sbsm.RandomVariable(domain, NEAR_ONE))
     (stiffness, load) = problem_of(s).inputs
     solution = sbsm.Solver(problem_of(s, correlation={(stiffness, load): 0.6})).solve(2000)
+    assert solution.method == "subspace"
     xi = solution.samples()
     assert np.corrcoef(xi[stiffness].T, xi[load].T)[0, 1] == pytest.approx(0.6, abs=0.06)
     exact = np.pi**2 * xi[stiffness] / (s.length**2 * xi[load]) * [1, 4]
@@ -136,6 +139,7 @@ def test_other_kinds_of_form(build):
     solution = sbsm.Solver(problem_of(s)).solve(2000)
     truth = plain_eigenvalues(s, solution.samples(np.arange(1900, 2000)))
     assert solution.converged
+    assert solution.method == "subspace"
     assert true_error(solution.eigenvalues, truth) < 0.0125
 
 
@@ -149,6 +153,7 @@ def test_a_mode_of_a_part_that_is_rarely_soft_is_found():
     corner = ufl.conditional(ufl.And(x[0] > 0.7, x[1] > 0.7), 1 - 0.99 * soft, 1)
     s.a = corner * ufl.exp(0.1 * s.g) * laplace(s.u, s.v) * dx
     solution = sbsm.Solver(problem_of(s)).solve(5000)
+    assert solution.method == "subspace"
     rare = np.flatnonzero(solution.samples()[soft])
     truth = plain_eigenvalues(s, solution.samples(rare))
     errors = (solution.eigenvalues[rare] - truth) / solution.eigenvalues.std(axis=0)
@@ -173,6 +178,7 @@ def test_a_rough_wall_is_a_moved_mesh():
     s.a, x = laplace(s.u, s.v) * dx + 5 * s.u * s.v * ds, ufl.SpatialCoordinate(s.domain)
     s.bcs, w = [clamped(s.V, side(1, 0))], ufl.as_vector([0, 0.08 * s.g * x[1]])
     solution = sbsm.Solver(problem_of(s, deformation=w)).solve(3000)
+    assert solution.method == "subspace"
     nodes, cells, truth = s.domain.geometry.x.copy(), s.domain.geometry.dofmaps[0], []
     shift = fem.Expression(w, points)
     for xi in solution.samples(np.arange(2950, 3000))[s.g]:

@@ -29,6 +29,7 @@ def test_a_solve_includes_the_conditional_mean(folder):
 
     first = case(g := measured_field(V))
     solution = sbsm.Solver(first.problem, 0.01).solve(200)
+    assert solution.method == "subspace"
     assert first.true_error(solution, 50) < 0.0125
     g.assign(solution.samples([0])[g])
     plain = COMM.allreduce(fem.assemble_scalar(fem.form(g * ufl.dx)))
@@ -48,6 +49,7 @@ def test_correlations_reach_the_solve_its_predictions_and_its_file(folder):
         return sbsm.StochasticProblem((u - a - b) * v * ufl.dx, u, correlation={(a, b): rho})
 
     solution = sbsm.Solver(problem(-0.8)).solve(4096, sampler="sobol")
+    assert solution.method == "subspace"
     solution.save(folder / "a.h5")
     loaded = sbsm.load(folder / "a.h5", COMM, problem(-0.8))
     for one in (solution, loaded.predict(20_000)):

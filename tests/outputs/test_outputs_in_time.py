@@ -101,6 +101,7 @@ def test_declared_outputs_meet_rtol_at_each_time(scheme, method, folder):
         CHECKED if method == "full" else 1000
     )
     assert solution.converged
+    assert solution.method == method
     samples, times = solution.samples(np.arange(CHECKED)), solution.times
     states = case.solve(samples)
     values, fluxes = at(s.V, states, [X])[..., 0], plain_fluxes(samples, states)
@@ -147,6 +148,7 @@ def test_a_reaction_balances_the_heat_of_each_step(scheme):
     truth = np.diff(full[:, :, 1], axis=1) / 50 - 1e5 * z * np.sin(3 * moments / 400)
     assert full[:, 1:, 0] == pytest.approx(truth, rel=1e-8)
     assert solution.converged
+    assert solution.method == "subspace"
     assert error_in_time(solution.evaluate(reaction, times[1:]), truth) < ALLOWED
 
 
@@ -161,6 +163,7 @@ def test_an_output_that_does_not_vary_converges_and_says_so(method):
     s = rod()
     outputs = [sbsm.Reaction(s.end), sbsm.Point(s.flux, X), 0.0, sbsm.Field(s.flux)]
     solution = sbsm.Solver(steady(), method=method, outputs=outputs).solve(500)
+    assert solution.method == (method or "subspace")
     assert solution.converged and str(solution).count("does not vary") == 4
     for output, value in zip(outputs, [-1e5, -1e6 * (0.1 - 0.034375), 0], strict=False):
         assert solution.evaluate(output) == pytest.approx(np.full(500, value), rel=1e-6)
@@ -171,7 +174,9 @@ def test_an_output_that_does_not_vary_converges_and_says_so(method):
 
 
 def test_an_undeclared_reaction_under_a_fixed_load():
-    values = sbsm.Solver(steady()).solve(500).evaluate(sbsm.Reaction(rod().end))
+    solution = sbsm.Solver(steady()).solve(500)
+    assert solution.method == "subspace"
+    values = solution.evaluate(sbsm.Reaction(rod().end))
     assert values == pytest.approx(np.full(500, -1e5), rel=1e-6)
 
 
@@ -183,6 +188,7 @@ def test_outputs_that_are_zero_in_nearly_every_sample(method):
     excess = ufl.max_value(s.u - fem.Constant(s.domain, 200.0), 0)
     far, near = sbsm.Point(excess, 0.1), sbsm.Point(excess, 0.025)
     solution = sbsm.Solver(steady(), method=method, outputs=[far]).solve(1500)
+    assert solution.method == method
     truth = np.maximum(sbsm.monte_carlo(steady(), [0.1], 1500)[:, 0] - 200, 0)
     assert 0 < np.mean(truth > 0) < 0.02
     assert "does not vary" not in str(solution)

@@ -37,7 +37,9 @@ def outputs():
 def solved(declared=None, method=None):
     wanted = {"scalars": outputs().values(), "field": [sbsm.Field(cantilever().von_mises)]}
     solver = sbsm.Solver(cantilever().problem, method=method, outputs=wanted.get(declared))
-    return solver.solve(CHECKED if method == "full" else N)
+    solution = solver.solve(CHECKED if method == "full" else N)
+    assert solution.method == (method or "subspace")
+    return solution
 
 
 @cache
@@ -137,6 +139,7 @@ def test_a_tensor_field(space, folder):
     solution = sbsm.Solver(s.problem, outputs=[field]).solve(N)
     view = solution.field(field)
     assert solution.converged
+    assert solution.method == "subspace"
     assert space or field_error(view, truth()["stress"]) < ALLOWED
     assert error(view.at(ROOT), truth()["tensor"]) < 0.03
     mean = view.mean()
@@ -154,6 +157,7 @@ def test_principal_stresses():
     radius = ufl.sqrt(centre**2 - ufl.det(s.stress))
     wanted = [sbsm.Point([centre - radius, centre + radius], END), sbsm.Minimum(centre - radius)]
     solution = sbsm.Solver(s.problem, outputs=wanted).solve(N)
+    assert solution.method == "subspace"
     values = np.linalg.eigvalsh(truth()["stress"].reshape(CHECKED, -1, 2, 2))
     point = np.hstack([at(s.scalars, values[:, :, i], END) for i in range(2)])
     assert solution.converged and error(solution.evaluate(wanted[0]), point) < ALLOWED

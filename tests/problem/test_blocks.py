@@ -99,6 +99,7 @@ def test_an_enclosed_flow(inertia, options):
     full = sbsm.monte_carlo(problem, outputs, samples=samples, petsc_options=options)
     assert full == pytest.approx(truth, rel=1e-5)
     assert solution.converged
+    assert solution.method == "subspace"
     reduced = np.column_stack([solution.functional(J)[:20] for J in outputs])
     assert np.all((reduced - truth).std(axis=0) < 0.02 * truth.std(axis=0))
 
@@ -134,6 +135,7 @@ def test_blocks_on_one_space_in_time():
         F, [a, b], times=np.linspace(0, 1, 5), initial=[lambda x: x[0], None]
     )
     solution = sbsm.Solver(problem, 1e-3).solve(100)
+    assert solution.method == "subspace"
     angle = 8 * np.arctan(solution.samples()[k][:, 0] / 8)
     assert solution.functional(b * dx) == pytest.approx(np.sin(angle) / 2, abs=2e-3)
     model = freeze(problem)
@@ -162,6 +164,7 @@ def test_a_pure_neumann_problem(method, options):
     null = PETSc.NullSpace().create(constant=True, comm=COMM) if options else [filled(s.V, one)]
     problem = StochasticProblem(s.F, s.u, nullspace=null)
     solution = sbsm.Solver(problem, method=method, petsc_options=options).solve(200)
+    assert solution.method == method
     k, z = (xi[:, 0] for xi in solution.samples().values())
     assert solution.at((0.0, 0.5)) == pytest.approx(z / (k * np.pi**2), abs=1e-3)
 
@@ -200,6 +203,7 @@ def test_a_free_body_under_pressure():
     motions = [filled(V, lambda x, e=e: np.outer(e, one(x))) for e in np.eye(3)]
     motions += [filled(V, lambda x, e=e: np.cross(e, x.T).T) for e in np.eye(3)]
     solution = sbsm.Solver(StochasticProblem(F, u, nullspace=motions)).solve(200)
+    assert solution.method == "subspace"
     strain = solution.samples()[p] / solution.samples()[E]
     assert solution.at([3e-3, 2e-3, 2e-3]) == pytest.approx(-strain * [1e-3, 5e-4, 5e-4], rel=3e-3)
     with pytest.raises(sbsm.SolverError, match="singular"):
@@ -245,6 +249,7 @@ def test_random_point_loads_and_springs(cell):
 
     case = Case(u, form, [clamped(V, side(0, 0))])
     solution = sbsm.Solver(case.problem).solve(100)
+    assert solution.method == "subspace"
     assert case.true_error(solution, 30) < 0.0125
 
 
@@ -264,4 +269,6 @@ def test_random_values_for_dofs_that_are_moments(family, degree):
 
     dofs = fem.locate_dofs_topological(V, domain.topology.dim - 1, facets(domain))
     case = Case(u, form, [], [(value, dofs, V)], timing)
-    assert case.true_error(sbsm.Solver(case.problem).solve(100), 30) < 0.0125
+    solution = sbsm.Solver(case.problem).solve(100)
+    assert solution.method == "subspace"
+    assert case.true_error(solution, 30) < 0.0125

@@ -139,6 +139,7 @@ def test_a_deformation_is_a_moved_mesh(build):
         values, rel=1e-8
     )
     assert solution.converged
+    assert solution.method == "subspace"
     assert case.true_error(solution, 30, truth) < 0.0125
     assert np.std(solution.functional(output)[:30] - values) < 0.1 * values.std()
     assert largest(case.u.x.array) == 0

@@ -63,6 +63,7 @@ def test_load_steps_solve_the_first_time_point_too():
     F = (k * laplace(s.u, s.v) - 8 * s.t * s.v) * dx
     times = np.array([1.0, 2.0, 4.0])
     solution = sbsm.Solver(StochasticProblem(F, s.u, s.bcs, times=times, t=s.t)).solve(100)
+    assert solution.method == "subspace"
     expected = (1 + times) / 2 + times / solution.samples()[k]
     assert solution.at(0.5, "all") == pytest.approx(expected, rel=3e-3)
 

@@ -39,6 +39,7 @@ def rod():
 def test_no_edit_moves_a_solution():
     s = rod()
     solution = sbsm.Solver(s.problem).solve(200)
+    assert solution.method == "subspace"
     load = 4 + solution.samples()[s.z][:, 0]
     flux, scale = s.k * s.c * s.u.dx(0) * dx + s.u * s.ds(1), fem.Constant(s.domain, 2.0)
     s.k.value, s.c.x.array[:], s.wall.x.array[:], s.u.x.array[:] = 4, 2, 1, np.nan
@@ -117,5 +118,6 @@ def test_correlated_variables():
     bc = sbsm.dirichletbc(other, boundary_dofs(s.V, side(0, 0)), s.V)
     problem = sbsm.StochasticProblem(s.F, s.u, [bc], correlation={(s.z, other): -0.8})
     solution = sbsm.Solver(problem).solve(20_000)
+    assert solution.method == "subspace"
     for result in (solution, solution.predict(20_000)):
         assert result.at(1.0).var() == pytest.approx(1 + 0.25 - 0.8, rel=0.05)

@@ -67,6 +67,7 @@ def test_each_block_of_an_enclosed_flow(inertia, options, method, folder):
     solver = sbsm.Solver(problem, method=method, petsc_options=options, outputs=outputs)
     solution, count = solver.solve(60 if method else 500), 60
     assert solution.converged
+    assert solution.method == (method or "subspace")
     truths = mixed_cavity(s, solution.samples(np.arange(count)))
     for found in descendants(solution, problem, folder):
         means = found.mean()
@@ -95,6 +96,7 @@ def test_a_flux_in_a_pure_neumann_problem(method, folder):
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(300)
     k, z = (xi[:, 0] for xi in solution.samples().values())
     assert solution.converged
+    assert solution.method == (method or "subspace")
     for found in descendants(solution, problem, folder):
         assert error(found.evaluate(outputs[0]), abs(z) / (k * np.pi**2)) < ALLOWED
         assert error(found.evaluate(outputs[1]), 2 * z / np.pi**2) < ALLOWED
@@ -122,6 +124,7 @@ def test_the_stress_in_a_free_body(method, folder):
     ]
     truth = sbsm.monte_carlo(StochasticProblem(F, u, pins), [output], 300)[:, 0]
     assert solution.converged
+    assert solution.method == (method or "subspace")
     for found in descendants(solution, problem, folder):
         assert error(found.evaluate(output), truth) < ALLOWED
 
@@ -160,6 +163,7 @@ def test_the_residual_stress_of_a_bar_that_yields(family, method, folder):
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(count)
     truth = -E * (E * peak - solution.samples()[limit][:, 0]) / (E + H)
     assert solution.converged
+    assert solution.method == ("full" if family == "unlike" else method or "subspace")
     for found in descendants(solution, problem, folder):
         for output in outputs[:-1]:
             assert error(found.evaluate(output), truth) < ALLOWED
@@ -185,6 +189,7 @@ def test_a_viscoelastic_bar_relaxes_in_every_sample(method, folder):
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40 if method else 2000)
     truth = 1e7 * np.exp(-times / solution.samples()[tau])
     assert solution.converged
+    assert solution.method == (method or "subspace")
     for found in descendants(solution, problem, folder):
         for output in outputs:
             assert error(found.evaluate(output, times[1:]), truth[:, 1:]) < ALLOWED

@@ -37,6 +37,7 @@ def agrees(problem, plain, output):
         expected.append(integral(output))
     assert full == pytest.approx(expected, rel=1e-6)
     assert solution.converged
+    assert solution.method == "subspace"
     assert reduced == pytest.approx(expected, abs=0.0125 * np.std(expected))
 
 
@@ -138,6 +139,7 @@ def test_cahn_hilliard_with_its_own_time_stepping():
     full = sbsm.monte_carlo(problem, [output], samples={k: [0.9, 1.1]})[:, 0]
     solution = sbsm.Solver(problem, outputs=[output]).solve(samples={k: [0.9, 1.1, 1.0]})
     assert solution.converged
+    assert solution.method == "full"  # a history in a mixed space is not reduced
     assert solution.functional(output)[:2] == pytest.approx(full, abs=0.0125 * full.std())
     plain = NonlinearProblem(F, u, petsc_options_prefix="usual_", petsc_options=NEWTON)
     for value, found in zip([0.9, 1.1], full, strict=True):

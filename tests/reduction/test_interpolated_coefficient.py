@@ -15,4 +15,5 @@ def test_a_scalar_also_multiplies_the_part_of_a_coefficient_that_does_not_vary()
     local = ufl.exp(z * ufl.max_value(x[0] - 0.7, 0))
     case = Case(u, lambda u, *_: ((3 + k) * local * laplace(u, v) - v) * ufl.dx, [clamped(V)])
     solution = sbsm.Solver(case.problem, max_rank=8).solve(300)
+    assert solution.method == "subspace"
     assert case.true_error(solution, 20) < 0.0125

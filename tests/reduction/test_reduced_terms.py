@@ -22,6 +22,7 @@ def test_a_smooth_lognormal_coefficient_is_interpolated():
     g, (u, v) = cases.smooth_field(domain, 6, 1.0, None), cases.unknown(V)
     case = Case(u, lambda u, *_: (1e-9 * ufl.exp(0.3 * g) * laplace(u, v) - v) * dx, [clamped(V)])
     solution = sbsm.Solver(case.problem).solve(5000)
+    assert solution.method == "subspace"
     assert not body_of(solution).expansion.surrogate.systems[0].cubatures
     assert case.true_error(solution) < 0.0125
 
@@ -49,6 +50,7 @@ def test_a_history_is_followed_on_the_modes_and_saved(folder):
         history={plastic: plastic + slip * ufl.sign(trial), hardened: hardened + slip},
     )
     solution = sbsm.Solver(problem, method="subspace").solve(3000)
+    assert solution.method == "subspace"
     solution.save(folder / "bar.h5")
     for found in (solution, sbsm.load(folder / "bar.h5", COMM, problem).predict(500, seed=1)):
         xi = found.samples()
@@ -68,5 +70,6 @@ def test_many_points_to_a_dof_are_projected_through_sparse_matrices(monkeypatch)
     case, calls, original = Case(u, form, [clamped(V)]), [], Group._add_assembled
     monkeypatch.setattr(Group, "_add_assembled", lambda *given: calls.append(original(*given)))
     solution = sbsm.Solver(case.problem, method="subspace").solve(2000)
+    assert solution.method == "subspace"
     assert COMM.allreduce(len(calls))
     assert case.true_error(solution, 50) < 0.0125

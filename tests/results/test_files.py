@@ -90,6 +90,7 @@ def test_a_solve_goes_on_from_a_checkpoint_of_the_first_release():
     case, path = stored_case(), FIXTURE.with_name("format_1_checkpoint.h5")
     solution = sbsm.Solver(case.problem, 1e-3).solve(300, start=path)
     assert solution.converged
+    assert solution.method == "subspace"
     assert case.true_error(solution, 30) < 1.5e-3
     with pytest.raises(ValueError, match="different problem"):
         sbsm.load(path, COMM, sbsm.StochasticProblem(2 * case.form(case.u), case.u, case.bcs))
@@ -107,7 +108,8 @@ def test_the_schema_holds_every_field_of_its_classes():
 @UNDECLARED
 def test_round_trip(name, folder):
     case, path = getattr(cases, name)(), folder / "solution.h5"
-    solution = sbsm.Solver(case.problem, 0.05).solve(50, seed=3)
+    solution = sbsm.Solver(case.problem, 0.05, "subspace").solve(50, seed=3)
+    assert solution.method == "subspace"
     solution.save(path)
     alone = sbsm.load(path, COMM)
     alone.save(path)
@@ -125,6 +127,7 @@ def test_round_trip(name, folder):
 def test_a_solution_with_history_variables_saves_and_loads(folder):
     problem = yielding_bar()
     solution = sbsm.Solver(problem, method="subspace").solve(100)
+    assert solution.method == "subspace"
     solution.save(folder / "bar.h5")
     loaded = sbsm.load(folder / "bar.h5", COMM, yielding_bar())
     assert loaded.at(1.0, "all") == pytest.approx(solution.at(1.0, "all"), abs=1e-12)
@@ -152,6 +155,7 @@ def test_a_solve_goes_on_from_a_file(folder):
     case, path = cases.advection(), folder / "checkpoint.h5"
     rough = sbsm.Solver(case.problem, 0.1).solve(100, checkpoint=path)
     fine = sbsm.Solver(case.problem, 0.01).solve(100, start=path)
+    assert fine.method == "subspace"
     assert fine.history[1].rank >= rough.rank
     assert fine.history[1].error_estimate < 0.15
     assert case.true_error(fine) < 0.0125
@@ -239,6 +243,7 @@ def test_a_solution_on_a_submesh_is_saved_and_loaded(kind, folder):
     ends = clamped(V, lambda x: np.isclose(abs(x[0] - 0.25), 0.25))
     problem = sbsm.StochasticProblem((laplace(u, v) - g * v) * ufl.dx, u, [ends])
     solution = sbsm.Solver(problem).solve(40)
+    assert solution.method == "subspace"
     solution.save(folder / "a.h5")
     values = solution.at([0.25, 0.0])
     assert values == pytest.approx(solution.samples()[g][:, 0] / 32, rel=0.1 * (dim - 1) + 1e-9)

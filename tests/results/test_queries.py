@@ -20,7 +20,9 @@ from dolfinx_sbsm._results import ensemble
 @cache
 def solved(name, count=60):
     case = getattr(cases, name)()
-    return case, sbsm.Solver(case.problem, 0.01).solve(count)
+    solution = sbsm.Solver(case.problem, 0.01).solve(count)
+    assert solution.method == "subspace"
+    return case, solution
 
 
 def realizations(solution, time=None):
@@ -140,6 +142,7 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
 def test_a_large_tensor_loses_its_smallest_products(monkeypatch):
     case = cases.elliptic(modes=20)
     solution = sbsm.Solver(case.problem).solve(2000)
+    assert solution.method == "subspace"
     J = (50 + case.problem.inputs[0]) * laplace(case.u, case.u) * ufl.dx
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
@@ -158,6 +161,7 @@ def rod(load):
 def test_intervals_cover_the_truth():
     problem = rod(lambda domain: 8 * ufl.exp(0.3 * sbsm.RandomVariable(domain)))
     solution = sbsm.Solver(problem).solve(100)
+    assert solution.method == "subspace"
     covered = np.zeros(2)
     for seed in range(200):
         repeat = solution.predict(400, seed=seed)
@@ -182,6 +186,7 @@ def test_full_solves_remove_the_bias_of_a_poor_surrogate(seeds):
     problem = sbsm.StochasticProblem((k * laplace(u, v) - 8 * v) * ufl.dx, u, [clamped(V)])
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank"):
         solution = sbsm.Solver(problem, max_rank=1).solve(100)
+    assert solution.method == "subspace"
     truth = 2 - np.log((1 + np.exp(2)) / 2)  # the mean of 2 / (1 + exp(z))
     with pytest.warns(sbsm.AccuracyWarning, match="is off by"):
         plain = solution.expectation(0.5)
@@ -200,6 +205,7 @@ def test_full_solves_remove_the_bias_of_a_poor_surrogate(seeds):
 def test_samples_near_the_threshold_are_solved_in_full():
     case = cases.elliptic(20, n=6)
     solution = sbsm.Solver(case.problem, 0.3).solve(400)
+    assert solution.method == "subspace"
     point = (0.17, 0.33)
     full = sbsm.monte_carlo(case.problem, [point], 400)[:, 0]
     threshold = np.quantile(full, 0.9)
@@ -217,7 +223,9 @@ def test_ishigami_indices():
         return ufl.sin(a) + 7 * ufl.sin(b) ** 2 + 0.1 * c**4 * ufl.sin(a)
 
     problem = rod(ishigami)
-    indices = sbsm.Solver(problem).solve(1000).sobol_indices(0.5)
+    solution = sbsm.Solver(problem).solve(1000)
+    assert solution.method == "subspace"
+    indices = solution.sobol_indices(0.5)
     print(indices)
     for one, first, total in zip(
         problem.inputs, [0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437], strict=True
@@ -234,7 +242,9 @@ def test_a_field_is_one_group():
         return sbsm.RandomField(Q, [lambda x: 1 + 0 * x[0]] * 3) + sbsm.RandomVariable(domain)
 
     problem = rod(load)
-    indices = sbsm.Solver(problem).solve(1000).sobol_indices(0.5)
+    solution = sbsm.Solver(problem).solve(1000)
+    assert solution.method == "subspace"
+    indices = solution.sobol_indices(0.5)
     assert list(indices.total.values()) == pytest.approx([0.75, 0.25], abs=0.02)
 
 

@@ -28,6 +28,7 @@ def outputs_of(case):
 
 
 def check(solution, outputs, time=None, tolerance=2e-3):
+    assert solution.method in ("subspace", "greedy")
     function = pickle.loads(pickle.dumps(solution.surrogate(outputs, time)))
     samples = solution.samples(np.arange(30))
     xi, predicted = np.hstack(list(samples.values())), solution.predict(samples=samples)
