@@ -67,10 +67,8 @@ def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
     assert np.allclose(in_full, exact[:40], atol=2e-3)
 
 
-# Walks that fail are slow on several ranks.
-@pytest.mark.parametrize(
-    "count", [200, pytest.param(300, marks=[pytest.mark.long, pytest.mark.parallel])]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("count", [200, pytest.param(300, marks=pytest.mark.parallel)])
 def test_samples_without_a_solution_are_counted(count):
     """u + u² = z has no root below z = -1/4."""
     domain = mesh.create_unit_interval(COMM, 3)

@@ -35,9 +35,11 @@ def copy(kind, cells=8):
 @pytest.mark.parametrize(
     "kind",
     [
-        "nonlinear transient",
         "linear",
-        *(pytest.param(x, marks=pytest.mark.long) for x in ("nonlinear", "transient", "eigen")),
+        *(
+            pytest.param(x, marks=pytest.mark.long)
+            for x in ("nonlinear transient", "nonlinear", "transient", "eigen")
+        ),
     ],
 )
 def test_the_samples_are_those_of_one_rank(kind, folder):

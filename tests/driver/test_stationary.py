@@ -90,10 +90,8 @@ def test_greedy_satisfies_the_published_equations():
     assert np.abs(lam @ vectors).max() < 1e-4 * size * np.linalg.norm(lam)
 
 
-GENERAL = [
-    "robin", "nonlinear_diffusion", "advection", "interior_penalty", "elasticity", "neo_hookean",
-    "stokes", "navier_stokes", "darcy",
-]  # fmt: skip
+GENERAL = ["robin", "nonlinear_diffusion", "advection", "elasticity", "navier_stokes"]
+SLOWER = ["interior_penalty", "neo_hookean", "stokes", "darcy"]
 IN_SERIAL = ["cubic", "mixed_darcy", "helmholtz", "darcy_with_random_head"]
 
 
@@ -101,6 +99,7 @@ IN_SERIAL = ["cubic", "mixed_darcy", "helmholtz", "darcy_with_random_head"]
     "name",
     [
         *(pytest.param(name, marks=pytest.mark.parallel) for name in GENERAL),
+        *(pytest.param(name, marks=[pytest.mark.long, pytest.mark.parallel]) for name in SLOWER),
         *(pytest.param(name, marks=pytest.mark.long) for name in IN_SERIAL),
     ],
 )
@@ -203,6 +202,7 @@ def test_vector_fields_their_gradients_and_quadrature_spaces():
     assert case.true_error(solution) < 1.25e-3
 
 
+@pytest.mark.long
 def test_cosine_expansion_benchmark():
     _, V = square(32, degree=2)
 

@@ -36,7 +36,10 @@ def names(serial, parallel):
 @pytest.mark.parametrize(
     "name",
     names(
-        ["heat-backward-euler", "lognormal-heat", "wave-central"],
+        [
+            "heat-backward-euler",
+            *(pytest.param(x, marks=pytest.mark.long) for x in ("lognormal-heat", "wave-central")),
+        ],
         ["heat-midpoint", "wave-newmark", "viscous-burgers"],
     ),
 )
@@ -50,13 +53,8 @@ def test_a_transient_form_meets_rtol(name):
     assert error <= 0.02
 
 
-@pytest.mark.parametrize(
-    "name",
-    names(
-        [pytest.param(x, marks=pytest.mark.long) for x in ("wave-newmark", "viscous-burgers")],
-        ["heat-midpoint"],
-    ),
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", names(["wave-newmark", "viscous-burgers"], ["heat-midpoint"]))
 def test_greedy_in_time(name):
     case = CASES[name]()
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=5"):
@@ -84,7 +82,7 @@ def test_monte_carlo_is_plain_stepping(name):
     assert values[0, ::4, 0] == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.parametrize("uneven", [False, True])
+@pytest.mark.parametrize("uneven", [pytest.param(False, marks=pytest.mark.long), True])
 @pytest.mark.parametrize(
     ("scheme", "order"), [("backward-euler", 1), ("midpoint", 2), ("newmark", 2), ("central", 2)]
 )

@@ -123,10 +123,10 @@ def moved(case, w, output, samples):
     return np.array(solutions), np.array(values)
 
 
-LONG = [quadrilaterals, pressure, darcy, curl, interior_penalty, shell]
-
-
-@pytest.mark.parametrize("build", [robin, *(pytest.param(b, marks=pytest.mark.long) for b in LONG)])
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "build", [robin, quadrilaterals, pressure, darcy, curl, interior_penalty, shell]
+)
 def test_a_deformation_is_a_moved_mesh(build):
     case, w, output = build()
     F = case.form(case.u, sbsm.Dt(case.u), None)

@@ -139,10 +139,8 @@ def test_a_solution_with_history_variables_saves_and_loads(folder):
 
 @pytest.mark.launches
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    ("writers", "readers"),
-    [(2, 1), *(pytest.param(*pair, marks=pytest.mark.long) for pair in [(1, 3), (3, 1)])],
-)
+@pytest.mark.long
+@pytest.mark.parametrize(("writers", "readers"), [(2, 1), (1, 3), (3, 1)])
 def test_files_move_between_numbers_of_ranks(writers, readers, tmp_path):
     launch.run(launch.ROOT / "tests" / "helpers" / "stored.py", "write", tmp_path, ranks=writers)
     assert "read 3 files" in launch.run(

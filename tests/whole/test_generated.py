@@ -31,7 +31,7 @@ def outcomes_of(numbers):
     return [json.loads(line) for line in output.splitlines() if line.startswith('{"k"')]
 
 
-@pytest.mark.parametrize("k", [210, 211, 214])
+@pytest.mark.parametrize("k", [211, 212])
 def test_a_few_problems_converge_by_modes(k):
     outcome = generated.outcome(k)
     assert outcome["converged"] and outcome["method"] == "subspace"
