@@ -18,7 +18,7 @@ from .._samples import graph
 from .._samples.arrays import Array, Batch, select, spans
 from .._samples.clipped import Clipped, clipped
 from .._samples.graph import Node
-from .._samples.switches import THRESHOLDS, margins
+from .._samples.switches import has_threshold
 from .._samples.terms import Cubature, Polynomial
 from .cubature import Remainder
 from .history import obstacle
@@ -52,7 +52,7 @@ def _describe(reader: Reader, nodes: Sequence[Node]) -> None:
     slopes = [node for _, _, node in graph.partials(nodes)]
     reader.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
     reader.linear = not graph.symbols_of(slopes, "u", *graph.INPUT_KINDS)
-    reader.thresholds = bool(margins(nodes, THRESHOLDS))
+    reader.thresholds = has_threshold(nodes)
 
 
 class _UnknownReader(Reader):
@@ -137,7 +137,7 @@ class _IntegralReader(Reader):
         ]
         for c, remainder in self._exact:
             # No fit can serve the points at which a threshold is passed in other samples alone.
-            if margins(list(remainder.outputs.values()), THRESHOLDS):
+            if has_threshold(list(remainder.outputs.values())):
                 other._exact.append((c, remainder))
                 continue
             rules = []

@@ -24,6 +24,7 @@ from .._samples.graph import Node, Symbol
 from .._samples.pencil import Eigensurrogate
 from .._samples.readings import Linear, Reading, Sums, Values
 from .._samples.stepped import SteppedSystem
+from .._samples.switches import has_threshold
 from .._samples.terms import Cubature
 from .query import Body, Query
 from .standalone import SurrogateFunction
@@ -89,7 +90,7 @@ def _reading(
     """An output on some modes, whole on every rank. Collective."""
     if isinstance(quantity, Pointwise):
         reader = _NodeReader(quantity, rows).on(modes)
-        if pilot and reader.work > _FEW_POINTS and not _has_threshold(reader.nodes):
+        if pilot and reader.work > _FEW_POINTS and not reader.thresholds:
             reader = reader.shortened(*pilot(), 0.0)
         return reader.reading()
     if isinstance(quantity, Unknown):
@@ -134,7 +135,7 @@ def _rule(
 ) -> Cubature:
     """A few of the quadrature points if they will do, and else all."""
     nodes, rule = list(rest.outputs.values()), None
-    if pilot and not _has_threshold(nodes):
+    if pilot and not has_threshold(nodes):
         (batch, lam), comm = pilot(), rest.domain.points.mesh.comm
         exact = np.zeros(len(lam))
         for tile in rest.domain.tiles(modes, ones, len(lam)):
@@ -152,14 +153,6 @@ def _rule(
     return rule
 
 
-def _has_threshold(nodes: list[Node]) -> bool:
-    """Whether a sample may take a branch that no pilot sample took, and so need other points."""
-    return any(
-        node.op in (*graph.STEPS, "minimum", "maximum") and node.kinds - {"data", "time"}
-        for node in graph.ordered(nodes)
-    )
-
-
 def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol, Array], Array]:
     """The tables and weights at all of a domain's (points, rows)."""
     symbols, inputs = graph.symbols_of(nodes), domain.points.forms.inputs
@@ -174,11 +167,6 @@ def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol
 
 
 class _NodeReader(PointwiseReader):
-    @property
-    def nodes(self) -> list[Node]:
-        """The graph of each component of the expression."""
-        return self._nodes
-
     def reading(self) -> Values:
         """The nodes that it visits, as arrays."""
         quantity, rows = self.quantity, len(self.rows)

@@ -11,6 +11,12 @@ THRESHOLDS = (*JUMPS, "equal", "minimum", "maximum")
 SWITCHES = (*THRESHOLDS, "abs")
 
 
+def has_threshold(roots: Sequence[Node]) -> bool:
+    """Whether a sample may take a branch that none of some other samples took."""
+    nodes = graph.ordered(roots)
+    return any(node.op in THRESHOLDS and node.kinds - {"data", "time"} for node in nodes)
+
+
 def margins(roots: Sequence[Node], switches: tuple[str, ...]) -> list[Node]:
     """For each switch that varies with the point and the sample, what changes sign at it."""
     found = [
