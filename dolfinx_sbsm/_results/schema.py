@@ -25,7 +25,7 @@ from .fingerprint import Fingerprint, FirstFingerprint
 from .layout import Layout
 from .spectrum import Spectrum
 
-FORMAT, VERSION = "dolfinx_sbsm", 3
+FORMAT, VERSION = "dolfinx_sbsm", 4
 
 
 @dataclass(frozen=True)
