@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from scipy.spatial.distance import cdist
 
-from ._common.checks import positive_number
+from ._common.checks import flag, positive_number
 from ._samples.arrays import Array
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
@@ -43,7 +43,7 @@ class Exponential(_Kernel):
 
     def __init__(self, length: float | Sequence[float], separable: bool = False) -> None:
         super().__init__(length)
-        self.separable = separable
+        self.separable = flag("separable", separable)
 
     def __call__(self, x: Array, y: Array) -> Array:
         """The covariance of each point of x with each point of y."""
