@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 
+import stored
 from plain import COMM, clamped, side
 
 import numpy as np
@@ -77,6 +78,16 @@ def test_a_file_with_the_older_signature_serves_only_its_own_output(method, fold
     ensemble.declared = [replace(ensemble.declared[0], signature=old)]
     assert loaded._query(excess(s, s.a), None)._stored
     assert loaded.evaluate(excess(s, s.b)) == pytest.approx(exact[1], rel=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["2_declared", "2_full"])
+def test_a_released_file_serves_the_values_that_it_stored(name):
+    problem, outputs = stored.lognormal_plate()
+    loaded = sbsm.load(stored.FIXTURE.with_name(f"format_{name}.h5"), COMM, problem)
+    for output, known in zip(outputs, body_of(loaded).ensemble.declared, strict=True):
+        assert np.array_equal(loaded.evaluate(output), known.values[:, 0, 0])
 
 
 def look_alikes(s):
