@@ -12,7 +12,7 @@ from dolfinx_sbsm import plot
 
 COUNT, BAND = 6, (1500.0, 1600.0)  # Hz: where a machine excites the bracket
 
-args = common.options(__doc__, modes=40, rtol=0.01, mesh_size=None, reference=20)
+args = common.options(__doc__, modes=40, method=None, rtol=0.01, mesh_size=None, reference=20)
 data = common.read_mesh("bracket", 3, args.mesh_size)
 domain = data.mesh
 V = fem.functionspace(domain, ("Lagrange", 2, (3,)))
@@ -29,7 +29,7 @@ a = ufl.inner(stress, ufl.grad(v)) * ufl.dx(degree=degree)
 m = density * ufl.inner(u, v) * ufl.dx
 
 problem = sbsm.StochasticEigenproblem(a, m, [fem.dirichletbc(np.zeros(3), wall, V)], COUNT)
-solution = sbsm.Solver(problem, args.rtol).solve(args.samples, seed=0)
+solution = sbsm.Solver(problem, args.rtol, args.method).solve(args.samples, seed=0)
 common.say(solution)
 
 hertz = np.sqrt(solution.eigenvalues) / (2 * np.pi)
