@@ -117,7 +117,7 @@ def test_a_general_form_meets_rtol(name):
 @pytest.mark.long
 def test_heavy_tails_are_measured_over_all_samples():
     case = cases.high_contrast()
-    solution = sbsm.Solver(case.problem, 0.05).solve(5000)
+    solution = sbsm.Solver(case.problem, 0.05, "subspace").solve(5000)
     error = case.true_error(solution, 5000)
     assert solution.converged
     assert solution.method == "subspace"

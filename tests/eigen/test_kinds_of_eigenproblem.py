@@ -139,7 +139,8 @@ def test_other_kinds_of_form(build):
     solution = sbsm.Solver(problem_of(s)).solve(2000)
     truth = plain_eigenvalues(s, solution.samples(np.arange(1900, 2000)))
     assert solution.converged
-    assert solution.method == "subspace"
+    # The cavity has too many zero eigenvalues for a reduced model.
+    assert solution.method == ("full" if build is cavity else "subspace")
     assert true_error(solution.eigenvalues, truth) < 0.0125
 
 

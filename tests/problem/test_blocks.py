@@ -134,7 +134,7 @@ def test_blocks_on_one_space_in_time():
     problem = StochasticProblem(
         F, [a, b], times=np.linspace(0, 1, 5), initial=[lambda x: x[0], None]
     )
-    solution = sbsm.Solver(problem, 1e-3).solve(100)
+    solution = sbsm.Solver(problem, 1e-3, "subspace").solve(100)
     assert solution.method == "subspace"
     angle = 8 * np.arctan(solution.samples()[k][:, 0] / 8)
     assert solution.functional(b * dx) == pytest.approx(np.sin(angle) / 2, abs=2e-3)

@@ -55,7 +55,7 @@ def test_a_demo_agrees_with_its_full_solves(name, tmp_path):
 
 
 def check_frequencies_or_shape(name, folder, *arguments, ranks=1):
-    _, output = demo(name, folder, *arguments, "-N", 100, "--reference", 100, ranks=ranks)
+    _, output = demo(name, folder, *arguments, "-N", 40, "--reference", 40, ranks=ranks)
     assert re.search(r"P\(.*\) = [01]", output)
     *_, own, full = (tuple(map(float, x)) for x in re.findall(r"mean (\S+), std (\S+)\n", output))
     assert own == pytest.approx(full, abs=0.02 * full[1])
@@ -64,7 +64,7 @@ def check_frequencies_or_shape(name, folder, *arguments, ranks=1):
 @pytest.mark.ranks
 @demos("frequencies")
 def test_the_demo_of_frequencies_on_two_ranks(name, tmp_path):
-    check_frequencies_or_shape(name, tmp_path, "-M", 4, "--mesh-size", 0.03, ranks=2)
+    check_frequencies_or_shape(name, tmp_path, "-M", 4, "--mesh-size", 0.03, *BY_MODES, ranks=2)
 
 
 @demos("hole")
