@@ -74,6 +74,7 @@ def test_every_query_reads_a_gauge_on_the_true_surface(cell, degree, gdim):
     u, y = fem.Function(V), ufl.SpatialCoordinate(domain)[1]
     problem = sbsm.StochasticProblem((u - k * y) * ufl.TestFunction(V) * ufl.dx, u)
     gauge, solution = 5 * on_cylinder(0.5, 0.3)[0, :gdim], sbsm.Solver(problem).solve(20)
+    assert solution.method == "subspace"
     exact = solution.samples()[k][:, 0] * gauge[1] * (np.cos(0.1) if degree == 1 else 1)
     for values in (
         solution.at(gauge),
