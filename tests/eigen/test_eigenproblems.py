@@ -178,7 +178,9 @@ def test_what_is_refused(solved):
         "no random input": lambda: E(s.m, s.m),
         r"no Eigenvalue\(3\)": lambda: s.solution.evaluate(Eigenvalue(3)),
         "are its eigenvalues": lambda: sbsm.Solver(s.problem, outputs=[(0.5, 0.5)]).solve(9),
-        r"a point.*not Eigenvalue\(0\)": lambda: sbsm.monte_carlo(ordinary, [Eigenvalue(0)], 2),
+        "of a StochasticEigenproblem, and this is not": lambda: sbsm.monte_carlo(
+            ordinary, [Eigenvalue(0)], 2
+        ),
         "no one field u": s.solution.mean,
         "takes no method='greedy'": lambda: sbsm.Solver(s.problem, method="greedy").solve(9),
     }
