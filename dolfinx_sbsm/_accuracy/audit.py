@@ -34,6 +34,8 @@ _TELLING = 0.03
 """A stratum matters if it holds this share of the squared error, beyond four times its size."""
 _WIDER = 4
 """Each stratum of the samples nearest to a jump reaches this many times as far as the last."""
+_NEAR = 1.0
+"""The modes' error cannot move a sample across a switch that is so many standard deviations off."""
 _RUN = 32
 """A search among the samples ends after this many solves in a row have the same outcome."""
 
@@ -81,7 +83,7 @@ def final_pass(
     require_room(work.comm, count, approximation.size + 1)
     table = np.empty((count, 1 + approximation.size))
     groups = np.empty(count, dtype=np.int32)
-    scores, gaps = np.empty((2, count), dtype=np.float32)
+    scores, gaps = np.empty(count, dtype=np.float32), np.empty((count, 2), dtype=np.float32)
     watch = Watch(work, approximation, checker.readers)
 
     def solve(batch: Batch, rows: slice) -> tuple[Array, ...]:
@@ -222,7 +224,7 @@ class _Audit:
                     reader, trials, work.source, self._table, self._trusted, work.rtol
                 )
                 parts = np.split(tail.outliers, _OUTLIER_RANKS)
-                each = _FIRST[is_dear(work)] if tail.dominant else _PER_GROUP - 1
+                each = _PER_STRATUM[is_dear(work)] // 2 if tail.dominant else _PER_GROUP - 1
                 strata += [self._add(part, each) for part in parts if len(part)]
         return strata
 
@@ -260,9 +262,13 @@ class _Audit:
         ranked, risk = _riskiest(self._risk, self._lam, free & (groups < 0))
         size = _FIRST[dear]
         recent = [self._add(ranked[:size], size)]
-        near = np.flatnonzero(free & np.isfinite(gaps))
-        near, reach = near[np.argsort(gaps[near], kind="stable")], _FIRST[dear]
-        edge = self._add(near[:reach], reach)
+        # One sample beyond a switch that few pass may be much of an output's variance.
+        reaches = _FIRST[dear], (_PER_STRATUM if self._checker.readers else _FIRST)[dear]
+        edges = []
+        for gap, reach in zip(gaps.T, reaches, strict=True):
+            near = np.flatnonzero(free & (gap < _NEAR))
+            near = near[np.argsort(gap[near], kind="stable")]
+            edges.append((near, reach, self._add(near[:reach], reach)))
         held, ratios = validation.solved, validation.weights.values
         lam = work.coefficients(self._approximation.systems, held.batch)[0]
         population, failures = None, 0
@@ -299,10 +305,11 @@ class _Audit:
             for stratum in wanting:
                 self._draw(stratum, _PER_STRATUM[dear] - len(stratum.taken))
             # However few the nearest to a jump are, if they are off then so are the next.
-            astray = reach < len(near) and telling([edge], 0.0)
-            if astray:
-                edge = self._add(near[reach : _WIDER * reach], _PER_STRATUM[dear])
-                reach *= _WIDER
+            astray = [edge for edge in edges if edge[1] < len(edge[0]) and telling([edge[2]], 0.0)]
+            edges = [
+                (near, _WIDER * reach, self._add(near[reach : _WIDER * reach], _PER_STRATUM[dear]))
+                for near, reach, _ in astray
+            ]
             # While the last two strata of risk still matter, the next, twice as wide, may too.
             if size < len(ranked) and telling(recent):
                 recent = [recent[-1], self._add(ranked[size : 2 * size], _PER_STRATUM[dear])]

@@ -55,7 +55,7 @@ class Watch:
         self._groups = np.array([first.setdefault(key, k) for k, key in enumerate(keys)], dtype=int)
 
         self._switches: list[tuple[Cubature, Array]] = []
-        self._edges: list[tuple[Cubature, Array]] = []
+        self._edges: tuple[list[tuple[Cubature, Array]], ...] = ([], [])
         found = [
             (part.whole[0], margin, margin in margins(part.roots, JUMPS), False)
             for part in parts
@@ -115,16 +115,24 @@ class Watch:
 
         if len(points):
             self._switches.append((at(points), -side[points] / spread[points]))
-        crossed = np.flatnonzero((values.min(axis=0) < 0) & (values.max(axis=0) > 0))
-        near = crossed[:: 1 + len(crossed) // _WATCHED] if jumps else crossed[:0]
-        near = points if in_output and not len(crossed) else near
-        if "u" in margin.kinds and len(near):
-            self._edges.append((at(near), 1 / spread[near]))
+        crossed = np.flatnonzero((values.min(axis=0) < 0) & (values.max(axis=0) > 0) & ~one_sided)
+        common = crossed[:: 1 + len(crossed) // _WATCHED] if jumps else crossed[:0]
+        rare = points if jumps or (in_output and not len(crossed)) else points[:0]
+        for edges, near in zip(self._edges, (common, rare), strict=True):
+            if "u" in margin.kinds and len(near):
+                edges.append((at(near), 1 / spread[near]))
 
     def clearance(self, batch: Batch, lam: Array) -> Array:
-        """How far each sample is from a jump in u, in standard deviations. Not collective."""
-        gaps = [np.min(np.abs(_at_points(r, batch, lam)) * s, axis=1) for r, s in self._edges]
-        return np.min([np.full(len(lam), np.inf), *gaps], axis=0)
+        """How far each sample is from a switch in u, in standard deviations. Not collective.
+
+        Returns:
+            Shape (n, 2): from the jumps that many samples pass, and from the switches that few do.
+        """
+        gaps = np.full((len(lam), len(self._edges)), np.inf)
+        for column, edges in zip(gaps.T, self._edges, strict=True):
+            for rule, scale in edges:
+                np.fmin(column, np.min(np.abs(_at_points(rule, batch, lam)) * scale, 1), out=column)
+        return gaps
 
     def __call__(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
         """Each sample's group, or -1, and how strange it is. Not collective.

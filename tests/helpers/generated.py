@@ -115,12 +115,17 @@ class Trial:
             return np.argsort(-self.evaluate(solution, output).max(axis=1))[:60]
 
     def set_limit(self):
-        """Put it where 3 to 15 samples pass it. A rough solve only says which to solve plainly."""
+        """Put it where 3 to 15 samples pass it. A rough solve only says which to solve plainly.
+
+        Rounding would decide a tie with the limit, so it lies in a gap, or else above all values.
+        """
         reference, passing = self.reference, self.p.generator.integers(3, 16)
         self.near_limit = self.highest(self.solve(0.1)[0])
         make = reference.reader if self.excess == "excess" else reference.peak_reader
         peaks = self.read(make(self.p.level(reference.fields)), self.near_limit).max(axis=1)
-        self.p.limit.value = np.sort(peaks)[::-1][passing - 1 : passing + 1].mean()
+        peaks = np.sort(np.append(peaks, peaks.max() + 0.01))[::-1][: passing + 2]
+        last = np.flatnonzero(-np.diff(peaks) > 1e-9 * np.abs(peaks).max())[-1]
+        self.p.limit.value = peaks[last : last + 2].mean()
 
     def strata(self, count, certain):
         """Some samples and how many each stands for. The rare and extreme have their own share."""
