@@ -23,8 +23,9 @@ from .._outputs.times import is_history, rows_for
 from .._reduction.history import not_steppable
 from .._reduction.signs import SignCheck
 from .._reduction.sweep import sweep
+from .._results.body import Body
 from .._results.ensemble import Ensemble
-from .._results.query import Body, Query
+from .._results.query import Query
 from .._results.solution import Solution
 from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Drawn, Given

@@ -24,10 +24,11 @@ from .._outputs.times import rows_for
 from .._reduction.history import not_steppable
 from .._reduction.outputs import Reader, reader_of
 from .._results import storage
+from .._results.body import Body
 from .._results.ensemble import Ensemble
 from .._results.expansion import Expansion, Facts, Summary
 from .._results.fingerprint import Fingerprint
-from .._results.query import Body, Query
+from .._results.query import Query
 from .._results.solution import Solution, body_of
 from .._samples.arrays import Array
 from .._samples.sources import Given, Source

@@ -22,7 +22,7 @@ from .._outputs.binding import listed
 from .._outputs.kinds import Output
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
-from .._results.query import Body
+from .._results.body import Body
 from .._results.solution import Solution, body_of
 from .._results.spectrum import Eigenexpansion
 from .checks import check_copies, checked_petsc, require_room_for_outputs, require_room_to_solve

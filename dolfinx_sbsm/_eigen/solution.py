@@ -24,10 +24,11 @@ from .._outputs.monte_carlo import PetscOptions, Solves
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
 from .._results import export
+from .._results.body import Body
 from .._results.ensemble import Ensemble
 from .._results.expansion import Expansion
 from .._results.fields import FieldQueries, checked_index
-from .._results.query import Body, Query
+from .._results.query import Query
 from .._results.solution import Solution, body_of
 from .._results.spectrum import Eigenexpansion
 from .._samples.arrays import Array, Batch

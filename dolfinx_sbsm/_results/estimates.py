@@ -8,7 +8,8 @@ import numpy as np
 from .._common.checks import positive_number, whole_number
 from .._samples import statistics
 from .._samples.statistics import Estimate
-from .query import Body, Query
+from .body import Body
+from .query import Query
 
 _FEW_HITS = 25
 """With fewer samples past a threshold, a small probability is uncertain by more than a fifth."""

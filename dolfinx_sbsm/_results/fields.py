@@ -18,7 +18,8 @@ from .._outputs.binding import bind, needs_problem
 from .._outputs.times import Time, row_at
 from .._samples.arrays import Array, spans
 from . import export
-from .query import Body, Query
+from .body import Body
+from .query import Query
 
 
 def _by_block[**P](

@@ -26,7 +26,8 @@ from .._samples.readings import Linear, Reading, Sums, Values
 from .._samples.stepped import SteppedSystem
 from .._samples.switches import has_threshold
 from .._samples.terms import Cubature
-from .query import Body, Query
+from .body import Body
+from .query import Query
 from .standalone import SurrogateFunction
 
 type Pilot = Callable[[], tuple[Batch, Array]]

@@ -28,9 +28,10 @@ from .._samples.arrays import Array
 from .._samples.sources import Drawn, Source
 from .._samples.statistics import Estimate
 from . import estimates, portable, sensitivity, storage
+from .body import Body
 from .ensemble import Ensemble, Prediction
 from .fields import FieldQueries, checked_index, one_number
-from .query import Body, Query
+from .query import Query
 from .sensitivity import SobolIndices
 from .standalone import SurrogateFunction
 from .views import FieldView

@@ -24,12 +24,12 @@ from .._inputs.sampling import draw
 from .._samples.arrays import Array
 from .._samples.sources import Drawn, Given, Source
 from . import records
+from .body import Body
 from .drafts import hdf5_draft
 from .ensemble import Ensemble
 from .expansion import Expansion, Facts
 from .fingerprint import solved_models
 from .layout import Layout, gathered
-from .query import Body
 from .schema import FORMAT, RECORDS, VERSION
 from .spectrum import Eigenexpansion
 

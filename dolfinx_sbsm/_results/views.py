@@ -22,8 +22,9 @@ from .._reduction.outputs import PointwiseReader, reader_of
 from .._reduction.reader import Reader, Replayed
 from .._samples.arrays import Array, Batch, select, spans
 from . import export
+from .body import Body
 from .fields import checked_index, checked_level, one_number
-from .query import Body, Query
+from .query import Query
 
 _FieldReader = PointwiseReader | Replayed
 _HELD_VALUES = 2**25

@@ -1,0 +1,62 @@
+"""The data that a solution and its views share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._common.errors import warn
+from .._common.progress import Progress
+from .._discrete.full import full_solver
+from .._discrete.model import Model
+from .._outputs.monte_carlo import PetscOptions, Stream
+from .._outputs.quantities import Quantity
+from .._samples.arrays import Array
+from .._samples.sources import Source
+from .ensemble import Ensemble
+from .expansion import Expansion, Facts
+
+
+@dataclass
+class Body:
+    """All that a solution and its views are made of.
+
+    Attributes:
+        model: The problem as it was solved, unless a file was loaded without it.
+        solve_again: Solves it at other samples, for a solution that has no surrogate.
+        dofs: For a part of u, the dofs of the model that the modes hold.
+    """
+
+    expansion: Expansion
+    facts: Facts
+    ensemble: Ensemble
+    model: Model | None
+    petsc: PetscOptions
+    solve_again: Callable[[Source], "Body"] | None = None
+    dofs: Array | None = field(default=None, kw_only=True)
+
+    @property
+    def problem(self) -> Model:
+        """The model, or an error that says how to get it."""
+        if self.model is None:
+            raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
+        return self.model
+
+    def require_unmoved(self) -> None:
+        """Refuse to read positions from a mesh that was moved after the solve. Collective."""
+        self.expansion.require_unmoved()
+
+    def note_omissions(self) -> None:
+        """Warn that a statistic leaves out the unsolved samples."""
+        if count := len(self.ensemble.faults.unsolved):
+            warn(f"This statistic leaves out {count} unsolved samples of {self.ensemble.count}.")
+
+    def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
+        """An output by full solves: (n, rows, width), NaN where there is none. Collective."""
+        model, surrogate = self.problem, self.expansion.surrogate
+        values = np.full((source.count, len(rows), quantity.width), np.nan)
+        with full_solver(model, *self.petsc, surrogate.reference if surrogate else None) as full:
+            for n, sample, x in Stream(full, source, Progress(model.comm, None)):
+                own = x if self.dofs is None else x[:, self.dofs]
+                values[n] = quantity.read(own[:, :, None], sample, rows)[0]
+        return quantity.finished(values)
