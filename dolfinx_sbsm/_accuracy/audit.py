@@ -17,7 +17,7 @@ from .faults import Faults, require_room, solve_samples
 from .measure import Comparison, Population, Report
 from .solves import Checker, Solved
 from .strangers import Watch
-from .tails import OutputTail
+from .tails import OutputTail, output_tail
 from .validation import Validation, is_dear
 
 CENSUS = 32
@@ -46,7 +46,7 @@ class Outcome:
 
     Attributes:
         table: λ, after a spare first column for d_0: (N, 1 + modes).
-        tails: For each declared output, its values, if it is a scalar and they were worked out.
+        tails: For each declared output, its values at all N, if they were worked out.
     """
 
     table: Array
@@ -215,14 +215,13 @@ class _Audit:
         return population
 
     def _output_strata(self) -> list[_Stratum]:
-        """Evaluate the declared scalars at all N, and solve some of the samples that stand out."""
+        """Evaluate the declared outputs at all N, and solve some of the samples that stand out."""
         work, trials, strata = self._work, self._approximation.trials, []
         for i, reader in enumerate(self._checker.readers):
-            if reader.quantity.nodes is None:
-                work.progress.phase(f"evaluating the {reader.quantity.label}")
-                self.tails[i] = tail = OutputTail.of(
-                    reader, trials, work.source, self._table, self._trusted, work.rtol
-                )
+            work.progress.phase(f"evaluating the {reader.quantity.label}")
+            tail = output_tail(reader, trials, work.source, self._table, self._trusted, work.rtol)
+            self.tails[i] = tail
+            if tail:
                 parts = np.split(tail.outliers, _OUTLIER_RANKS)
                 each = _PER_STRATUM[is_dear(work)] // 2 if tail.dominant else _PER_GROUP - 1
                 strata += [self._add(part, each) for part in parts if len(part)]

@@ -12,9 +12,9 @@ from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.outputs import Reader, reader_of
 from .._reduction.screened import screened
-from .._samples.arrays import Array, Batch, spans
+from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import BLOCK, Source
-from .gauge import IN_TIME
+from .gauge import IN_TIME, pooled
 from .strangers import FAR, USUAL
 
 _ENTRIES = 2**22
@@ -24,10 +24,10 @@ _USUAL_VARIANCE = 0.1
 
 @dataclass
 class OutputTail:
-    """What the reduced model gives for a scalar output over all N samples.
+    """What the reduced model gives for an output over all N samples.
 
     Attributes:
-        values: At the last time point: (N, 1, width).
+        values: At the last time point: (N, 1, width). For a field, its norm over the mesh.
         variance: (rows, width), and NaN at the rows that were not looked at.
         outliers: The samples far outside the usual range, the furthest first.
         dominant: Whether those hold most of the variance.
@@ -38,51 +38,77 @@ class OutputTail:
     outliers: Array
     dominant: bool
 
-    @classmethod
-    def of(
-        cls, reader: Reader, trials: Array, source: Source, lam: Array, trusted: Array, rtol: float
-    ) -> "OutputTail":
-        """From the coefficients (N, trials) of the first N samples of a source. Collective.
-
-        A threshold may be passed at any time. Any other output is looked at only at the last.
-        """
-        quantity, count = reader.quantity, len(lam)
-        comm, rows = quantity.V.mesh.comm, 1 if quantity.over_time else len(reader.rows)
-        require_memory(comm, 8.0 * count * quantity.width, "The declared outputs", "Declare fewer.")
-        if rows > 1 and not reader.thresholds:
-            reader = reader_of(quantity, reader.rows[-1:])
-        first = np.flatnonzero(trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
-        pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
-        reader = screened(reader.on(trials), count, pilot, rtol)
-        usual = np.nan_to_num(quantity.finished(reader(*pilot)), posinf=0, neginf=0)
-        low, high = np.quantile(usual, USUAL, axis=0)
-        width = np.maximum(high - low, IN_TIME * (high - low).max(axis=0)) + 1e-150
-
-        values, scores = np.empty((count, 1, quantity.width)), np.empty(count)
-        sums = np.zeros((3, *low.shape))
-        size = lam.shape[1] + low.size + reader.random * sum(source.dimensions)
-        for span in spans(count, BLOCK * max(1, _ENTRIES // (BLOCK * size))):
-            poll(comm)
-            batch = source.rows(span) if reader.random else _no_inputs(len(lam[span]))
-            with np.errstate(all="ignore"):
-                y = quantity.finished(reader(batch, lam[span]))
-                scores[span] = np.max(np.maximum(low - y, y - high) / width, axis=(1, 2))
-                good = np.isfinite(y) & trusted[span, None, None]
-                change = np.where(good, y - low, 0)
-                sums += np.sum([good, change, change**2], axis=1)
-            values[span] = y[:, -1:]
-        mean, square = sums[1:] / np.maximum(sums[0], 1)
-        variance = np.full((rows, quantity.width), np.nan)
-        variance[rows - len(low) :] = np.maximum(square - mean**2, 0)
-        scores[np.isnan(scores)] = np.inf
-        outliers = np.flatnonzero(trusted & (scores > FAR))
-        outliers = outliers[np.argsort(-scores[outliers], kind="stable")]
-        dominant = np.sum(scores[outliers].clip(max=count) ** 2) > _USUAL_VARIANCE * count
-        return cls(values, variance, outliers, bool(dominant))
-
     def corrected(self, variance: Array) -> Array:
         """The variance that some pilot samples give, with that of all N wherever it is known."""
         return np.where(np.isnan(self.variance), variance, self.variance)
+
+
+def output_tail(
+    reader: Reader, trials: Array, source: Source, lam: Array, trusted: Array, rtol: float
+) -> OutputTail | None:
+    """Evaluate an output from the coefficients (N, trials) of all samples. Collective.
+
+    A threshold may be passed at any time. Any other output is looked at only at the last.
+    A field costs N × dofs, so it gives None unless it holds a threshold that few samples pass.
+    """
+    quantity, count = reader.quantity, len(lam)
+    comm, rows = quantity.V.mesh.comm, 1 if quantity.over_time else len(reader.rows)
+    if not reader.thresholds and quantity.nodes:
+        return None
+    if not reader.thresholds and rows > 1:
+        reader = reader_of(quantity, reader.rows[-1:])
+    first = np.flatnonzero(trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
+    pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
+    reader = screened(reader.on(trials), count, pilot, rtol)
+    usual = np.nan_to_num(_read(reader, *pilot, trusted[first])[0], posinf=0, neginf=0)
+    low, high = np.quantile(usual, USUAL, axis=0)
+    width = np.maximum(high - low, IN_TIME * (high - low).max(axis=0)) + 1e-150
+
+    def scores_of(y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            beyond = np.max(np.maximum(low - y, y - high) / width, axis=(1, 2))
+        return np.nan_to_num(beyond, nan=np.inf, posinf=np.inf)
+
+    if quantity.nodes and np.ptp(usual, axis=0).any() and not _dominant(scores_of(usual)):
+        return None
+    require_memory(comm, 8.0 * count * low.shape[1], "The declared outputs", "Declare fewer.")
+    values, scores = np.empty((count, 1, low.shape[1])), np.empty(count)
+    sums, nodal = np.zeros((3, *low.shape)), np.zeros(1)
+    origin = 0 * low if quantity.nodes else low
+    size = lam.shape[1] + low.size + reader.random * sum(source.dimensions)
+    for span in spans(count, BLOCK * max(1, _ENTRIES // (BLOCK * size))):
+        poll(comm)
+        batch = source.rows(span) if reader.random else _no_inputs(len(lam[span]))
+        y, own = _read(reader, batch, lam[span], trusted[span])
+        good = np.isfinite(y) & trusted[span, None, None]
+        change = np.where(good, y - origin, 0)
+        sums, nodal = sums + np.sum([good, change, change**2], axis=1), nodal + own
+        values[span], scores[span] = y[:, -1:], np.where(trusted[span], scores_of(y), 0)
+    counts = np.maximum(sums[0], 1)
+    mean_squared = (pooled(quantity, nodal**2) if quantity.nodes else sums[1] ** 2) / counts**2
+    variance = np.full((rows, low.shape[1]), np.nan)
+    variance[rows - len(low) :] = np.maximum(sums[2] / counts - mean_squared, 0)
+    outliers = np.flatnonzero(scores > FAR)
+    outliers = outliers[np.argsort(-scores[outliers], kind="stable")]
+    return OutputTail(values, variance, outliers, _dominant(scores))
+
+
+def _dominant(scores: Array) -> bool:
+    far = scores[scores > FAR].clip(max=len(scores))
+    return bool(far @ far > _USUAL_VARIANCE * len(scores))
+
+
+def _read(reader: Reader, batch: Batch, lam: Array, trusted: Array) -> tuple[Array, Array]:
+    """A scalar's values (n, rows, width); or a field's norms, and its sum over trusted samples."""
+    quantity, norms, nodal = reader.quantity, [], np.zeros(1)
+    with np.errstate(all="ignore"):
+        if quantity.nodes is None:
+            return quantity.finished(reader(batch, lam)), nodal
+        for span in spans(len(lam), _ENTRIES // max(1, reader.work)):
+            field = np.nan_to_num(reader(select(batch, span), lam[span]), posinf=0, neginf=0)
+            norms.append(np.sqrt(pooled(quantity, field**2)))
+            nodal = nodal + field[trusted[span]].sum(axis=0)
+    return np.concatenate(norms), nodal
 
 
 def _no_inputs(count: int) -> Batch:

@@ -1,5 +1,6 @@
 """Outputs that are zero, or not finite, in all but a few samples."""
 
+import warnings
 from types import SimpleNamespace
 
 from plain import COMM, boundary_dofs, clamped, laplace, side
@@ -74,6 +75,23 @@ def test_a_declared_output_meets_rtol_where_it_is_not_zero(wall, kind, share):
     assert (solution.method, solution.converged) == ("subspace", True)
     assert relative_error(solution.evaluate(output), truth) < 0.0125
     assert "does not vary" not in repr(solution)
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+@pytest.mark.parametrize("share", [0.003, 0.04])
+def test_the_error_of_a_declared_field_is_measured_where_it_is_not_zero(wall, share):
+    wall.limit.value = limit = np.quantile(wall.slopes.max(axis=1), 1 - share)
+    excess, truth = ufl.max_value(wall.u.dx(0) - wall.limit, 0), np.maximum(wall.slopes - limit, 0)
+    field = sbsm.Field(excess)
+    solution = sbsm.Solver(wall.problem, 0.05, "subspace", outputs=[field]).solve(N)
+    assert (solution.method, solution.converged) == ("subspace", True)
+    with warnings.catch_warnings():  # single cells are not held to rtol
+        warnings.simplefilter("ignore", AccuracyWarning)
+        values = solution.evaluate(sbsm.Point(excess, (np.arange(CELLS)[:, None] + 0.5) / CELLS))
+    true = np.sqrt(np.mean((values - truth) ** 2) / truth.var(axis=0).mean())
+    assert true < 0.05
+    assert solution.error(field) == pytest.approx(true, rel=0.5, abs=1e-9)
 
 
 @pytest.mark.parallel
