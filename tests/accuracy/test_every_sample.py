@@ -46,6 +46,7 @@ def test_a_defect_in_a_handful_of_samples_is_in_the_answer(kind):
     assert solution.probability([0.1], 50.0).value == pytest.approx(broken.mean())
 
 
+@pytest.mark.long
 def test_a_buckled_column_is_on_the_branch_that_load_steps_reach():
     domain, V, u, v = rod(24)
     load = sbsm.RandomVariable(domain, scipy.stats.uniform(3, 12))
@@ -162,6 +163,7 @@ def rough(modes):
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-3, 1e-5])
+@pytest.mark.long
 def test_a_tighter_rtol_is_met_when_the_modes_span_every_dof(rtol):
     case = rough(range(1, 16))
     solution = sbsm.Solver(case.problem, rtol, method="subspace").solve(400)

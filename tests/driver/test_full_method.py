@@ -37,6 +37,7 @@ def fast_wave():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["darcy_with_random_head", "lognormal_heat"])
+@pytest.mark.long
 def test_every_query_and_the_file_work_on_full_solves(name, folder):
     case = getattr(cases, name)()
     energy = case.u**2 * dx
@@ -55,6 +56,7 @@ def test_every_query_and_the_file_work_on_full_solves(name, folder):
     assert case.true_error(loaded.predict(20, seed=5), 20) < 0.0125
 
 
+@pytest.mark.long
 def test_the_default_turns_to_full_solves_and_an_explicit_choice_is_obeyed():
     case = blocks()
     solution = sbsm.Solver(case.problem).solve(1200)

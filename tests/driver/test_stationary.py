@@ -165,6 +165,7 @@ def test_correlated_samples_from_data():
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_facet_terms_on_tetrahedra_with_a_high_degree():
     domain = mesh.create_unit_cube(COMM, 2, 2, 1)
     V = fem.functionspace(domain, ("Lagrange", 3))

@@ -101,6 +101,7 @@ def test_save_load_and_export(solved, folder):
     assert written.max() == pytest.approx(largest(solution.eigenfunction(2).std().x.array))
 
 
+@pytest.mark.long
 def test_a_rectangle_keeps_its_order_where_eigenvalues_cross():
     domain, V = square(10, 2)
     (u, v), x = arguments(V), ufl.SpatialCoordinate(domain)

@@ -64,6 +64,7 @@ def check_scalars(values, allowed=ALLOWED):
 
 
 @pytest.mark.parallel
+@pytest.mark.long
 def test_declared_scalars_meet_rtol():
     solution = solved("scalars")
     assert solution.converged and solution.method == "subspace"

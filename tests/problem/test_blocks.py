@@ -90,6 +90,7 @@ def plain_cavity(s, samples):
         *(pytest.param(2e8, options, marks=pytest.mark.long) for options in (None, SCHUR)),
     ],
 )
+@pytest.mark.long
 def test_an_enclosed_flow(inertia, options):
     s = cavity(inertia)
     problem = StochasticProblem(s.F, [s.u, s.p], s.bcs, nullspace=s.null)

@@ -138,6 +138,7 @@ def test_the_stress_in_a_free_body(method, folder):
         pytest.param("quadrature", "full", marks=long),
     ],
 )
+@pytest.mark.long
 def test_the_residual_stress_of_a_bar_that_yields(family, method, folder):
     E, H, peak = 200e9, 20e9, 2e-3
     s = bar(lambda t: peak * (1 - abs(1 - t)))
