@@ -7,6 +7,7 @@ import numpy as np
 from .._samples.arrays import Array
 
 _NEARLY_ALL = 0.9
+"""If the rare samples hold this share of the variance, the solved samples alone give it."""
 _MOST_BIAS = 4
 """The surrogate's variance is trusted within this factor of that of the solved samples."""
 
@@ -39,7 +40,6 @@ class Weights:
         corrected = np.nan_to_num(surrogate + np.tensordot(self.values, truth - ours, 1))
         rare = np.tensordot(self.values[self.drawn :], truth[self.drawn :], 1)
         corrected = np.clip(corrected, direct / _MOST_BIAS, _MOST_BIAS * direct)
-        # Where the rare samples hold nearly all of it, they know it better than a pilot sample.
         return np.where(rare > _NEARLY_ALL * direct, direct, corrected.clip(rare / 2))
 
 

@@ -272,9 +272,8 @@ class Query:
         if bad.any():
             warn(
                 f"The {self.quantity.label} is not finite (NaN or inf) in {bad.sum():,} of "
-                f"{len(bad):,} samples{consequence}. Look for a division by zero, or a root or "
-                "logarithm of a negative number. If full solves give numbers there, declare it "
-                "with outputs=."
+                f"{len(bad):,} samples{consequence}. {NOT_FINITE_ADVICE} If full solves give "
+                "numbers there, declare it with outputs=."
             )
 
     def in_full(self, indices: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.errors import warn
+from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._inputs.inputs import RandomInput
 from .._samples import statistics
 from .._samples.arrays import Array, Batch
@@ -68,7 +68,7 @@ def sobol_indices(
     if len(finite) < 2:
         raise ValueError(
             f"This output is finite in {len(finite)} of {len(a):,} samples, and NaN or inf in the "
-            "rest. Look for a division by zero, or a root or logarithm of a negative number."
+            f"rest. {NOT_FINITE_ADVICE}"
         )
     if finite.std() <= 1e-14 * np.abs(finite.mean()):
         raise ValueError("This output does not vary, so it has no Sobol indices. Choose another.")
