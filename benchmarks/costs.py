@@ -17,7 +17,7 @@ from petsc4py import PETSc
 from dolfinx_sbsm._accuracy import audit
 from dolfinx_sbsm._common import parallel
 from dolfinx_sbsm._discrete.linear_solver import LinearSolver
-from dolfinx_sbsm._discrete.model import Model
+from dolfinx_sbsm._discrete.model import FullModel
 from dolfinx_sbsm._reduction.projector import Projector
 
 seconds: Counter[str] = Counter()
@@ -46,7 +46,7 @@ if __name__ == "__main__":
     idle = measure.peak_memory()
     setup = problems.elliptic(asked.modes, asked.cells, asked.dimension)
 
-    watch(Model, "residual", "assemblies", lambda _, x, *rest: x.shape[2])
+    watch(FullModel, "residual", "assemblies", lambda _, x, *rest: x.shape[2])
     watch(LinearSolver, "solve", "solves", lambda _, loads: loads.shape[1])
     watch(Projector, "system", "projection", lambda _, modes, *rest: modes.shape[2] ** 2)
     watch(audit, "solve_samples", "pass", lambda _, source, *rest: source.count)

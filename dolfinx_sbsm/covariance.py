@@ -11,8 +11,8 @@ import numpy as np
 import scipy.special
 from scipy.spatial.distance import cdist
 
+from ._common.arrays import Array
 from ._common.checks import flag, positive_number
-from ._samples.arrays import Array
 
 __all__ = ["Exponential", "Matern", "SquaredExponential"]
 

@@ -16,13 +16,13 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
+from ._common.arrays import Array
 from ._common.jit import compile_expression
 from ._inputs.inputs import RandomInput
 from ._outputs.kinds import Output
 from ._outputs.nodes import drawable
 from ._results.sensitivity import SobolIndices
 from ._results.solution import Solution
-from ._samples.arrays import Array
 
 try:
     import matplotlib.pyplot as plt

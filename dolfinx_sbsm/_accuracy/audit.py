@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, spans
 from .._common.errors import SolverError
 from .._inputs.sampling import PILOT_SAMPLES
 from .._modes.norm import Norm
 from .._modes.workspace import Approximation, Workspace
-from .._samples.arrays import Array, Batch, spans
-from .._samples.moments import blocks_of, mean_and_covariance
-from .._samples.risk import Risk
 from .._samples.system import solve_chain
+from .._statistics.moments import blocks_of, mean_and_covariance
+from .._statistics.risk import Risk
 from .errors import Weights
 from .faults import Faults, require_room, solve_samples
 from .measure import Comparison, Population, Report
@@ -101,7 +101,7 @@ def final_pass(
         work.signs,
         [table, groups, scores, gaps],
         report=lambda done: work.progress.count("samples", done, count),
-        team=work.model.team,
+        ensemble_comm=work.model.ensemble_comm,
     )
     work.costs.dense += count * sum(system.seconds for system in approximation.systems)
     work.progress.phase("checking the most extreme samples")

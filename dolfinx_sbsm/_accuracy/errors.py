@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._samples.arrays import Array
+from .._common.arrays import Array
 
 _NEARLY_ALL = 0.9
 """If the rare samples hold this share of the variance, the solved samples alone give it."""

@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
 from .._common.resources import require_memory
-from .._discrete.team import Team
+from .._discrete.ensemble import EnsembleComm
+from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
-from .._reduction.sweep import sweep
-from .._samples.arrays import Array, Batch, spans
 from .._samples.sources import Source
 
 _MOST_CONFIRMED = 2048
@@ -60,7 +60,7 @@ def solve_samples(
     out: list[Array],
     start: int = 0,
     report: Callable[[int], None] | None = None,
-    team: Team | None = None,
+    ensemble_comm: EnsembleComm | None = None,
 ) -> Faults:
     """Fill λ for the samples from `start` on, and find those at fault. Collective.
 
@@ -70,14 +70,14 @@ def solve_samples(
     """
     lam, *others = out
     solved, margin = np.empty(len(lam), dtype=bool), np.empty(len(lam), dtype=np.float32)
-    sweep(
+    map_samples(
         comm,
         source,
         lambda batch, rows: (*solve(batch, rows), signs.screen(batch)),
         [lam, solved, *others, margin],
         start,
         report,
-        team,
+        ensemble_comm,
     )
     near = np.flatnonzero(np.isfinite(margin) & (margin > 0))
     closest = np.sort(near[np.argsort(margin[near])[:_MOST_CONFIRMED]])

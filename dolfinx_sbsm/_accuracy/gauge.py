@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.parallel import total
+from .._common.arrays import Array, Batch, select, spans
+from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs, fields_of
-from .._discrete.space import times
+from .._discrete.space import lincomb
 from .._outputs.quantities import Quantity
-from .._reduction.outputs import Reader
-from .._samples.arrays import Array, Batch, select, spans
+from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
 
 FINAL_SHARE = 0.9
@@ -46,7 +46,7 @@ def pooled(quantity: Quantity, squares: Array) -> Array:
     """For a field, the mean over the mesh as one number. Collective."""
     if quantity.nodes is None:
         return squares
-    return total(quantity.nodes.comm, squares @ quantity.volumes)[..., None]
+    return allreduce(quantity.nodes.comm, squares @ quantity.volumes)[..., None]
 
 
 def spread_of(quantity: Quantity, values: Array) -> Array:
@@ -72,7 +72,7 @@ class Gauge:
         noise: How far each of those may seem to, by rounding and by the surrogate's error.
     """
 
-    def __init__(self, reader: Reader, exact: Callable[[int], Array] | None) -> None:
+    def __init__(self, reader: ReducedOutput, exact: Callable[[int], Array] | None) -> None:
         self.reader, self._quantity, self._exact = reader, reader.quantity, exact
         self.constant = np.zeros(1 if self._quantity.nodes else self._quantity.width, dtype=bool)
         self._agreement: Array | None = None
@@ -103,7 +103,7 @@ class Gauge:
     def rounding(self, batch: Batch, lam: Array) -> Array:
         """The square of the variation that means nothing: (width,), pooled."""
         quantity, rows = self._quantity, self.reader.rows
-        x = times(self.reader.modes, lam[:1].T)
+        x = lincomb(self.reader.modes, lam[:1].T)
         noise = np.zeros(x.shape[1])
         for field in fields_of(quantity.V):
             dofs = cell_dofs(field)

@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._discrete.space import times
-from .._outputs.quantities import Quantity, Unknown
-from .._samples.arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, select, spans
+from .._discrete.space import lincomb
+from .._outputs.quantities import PointValues, Quantity
 from .errors import Weights
 from .measure import Report
 
@@ -36,11 +36,11 @@ class HeldOut:
 
     def read(self, quantity: Quantity, modes: Array, rows: list[int]) -> Array:
         """An output on the full solutions: (n, rows, width). Collective."""
-        if isinstance(quantity, Unknown):  # linear, so no state need be built
+        if isinstance(quantity, PointValues):  # linear, so no state need be built
             own, errors = (quantity.read(x, [], rows) for x in (modes, self.errors))
             return quantity.finished(np.tensordot(self.coefficients, own, 1) + errors)
         values, entries = [], len(modes) * quantity.V.mesh.comm.allreduce(modes.shape[1], MPI.MAX)
         for span in spans(len(self.coefficients), _STATE_ENTRIES // entries):
-            states = times(modes, self.coefficients[span].T) + self.errors[:, :, span]
+            states = lincomb(modes, self.coefficients[span].T) + self.errors[:, :, span]
             values.append(quantity.read(states, select(self.batch, span), rows))
         return quantity.finished(np.concatenate(values))

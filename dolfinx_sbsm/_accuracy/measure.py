@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._discrete.space import times
+from .._common.arrays import Array, Batch, select, spans
+from .._discrete.space import lincomb
 from .._modes.goals import Goal
 from .._modes.workspace import Approximation, Workspace
-from .._reduction.outputs import Reader
-from .._samples.arrays import Array, Batch, select, spans
+from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
 from .gauge import FINAL_SHARE, Gauge
 from .solves import Checker, Solved
@@ -53,7 +53,7 @@ class Report:
         """Whether every error, as measured, meets the tolerance."""
         return self.u.value <= rtol and all(e.value <= FINAL_SHARE * rtol for e in self.outputs)
 
-    def goals(self, readers: list[Reader], rtol: float) -> list[Goal]:
+    def goals(self, readers: list[ReducedOutput], rtol: float) -> list[Goal]:
         """The declared outputs, for the modes to serve."""
         pairs = zip(readers, self.outputs, strict=True)
         return [
@@ -88,7 +88,7 @@ class Population:
         self.spreads = [(g.variance(batch, whole), g.rounding(batch, whole)) for g in self.gauges]
 
 
-def _exact(checker: Checker, reader: Reader, batch: Batch, count: int) -> Array:
+def _exact(checker: Checker, reader: ReducedOutput, batch: Batch, count: int) -> Array:
     """An output at the first samples that have a solution."""
     values: list[Array] = []
     for n in range(min(len(batch[0]), 4 * count)):
@@ -111,7 +111,7 @@ class Comparison:
         )
         self.solved, self._lam, self._weights = solved, lam, weights
         space, truth = work.space, solved.states
-        average = times(truth, weights.shares[:, None])
+        average = lincomb(truth, weights.shares[:, None])
         self._squares, about = np.zeros((2, space.field_count, len(lam)))
         for span in self._spans:
             self._squares[:, span] = space.squares(self._errors(lam, span))

@@ -6,13 +6,13 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, join, select, spans
 from .._common.errors import SolverError
 from .._discrete.lockstep import Lockstep
 from .._modes.norm import Norm
 from .._modes.residuals import residuals_at
 from .._modes.workspace import Workspace
-from .._reduction.outputs import Reader
-from .._samples.arrays import Array, Batch, join, select, spans
+from .._reduction.outputs import ReducedOutput
 
 _SWEEPS = (4, 24)
 """Iterating is tried if a full solve costs the first number of sweeps, for at most the second."""
@@ -71,7 +71,7 @@ class Checker:
         failed: The samples that have no solution.
     """
 
-    def __init__(self, work: Workspace, readers: Sequence[Reader]) -> None:
+    def __init__(self, work: Workspace, readers: Sequence[ReducedOutput]) -> None:
         self._work, self.readers, self.count = work, readers, 1
         self.known: dict[int, Array] = {}
         self.failed = select(work.pools.pilot(), slice(0))
@@ -135,7 +135,7 @@ class Checker:
         work, count, parts = self._work, len(batch[0]), []
         for span in spans(count, self.lockstep.width):
             some, before = select(batch, span), work.costs.spent
-            parts += work.model.team.share(len(some[0]), partial(self._share, some))
+            parts += work.model.ensemble_comm.share(len(some[0]), partial(self._share, some))
             work.progress.count("full solves", span.stop, count)
             if len(some[0]) >= _FIRST_STEPPED:
                 work.costs.note_full_solves(len(some[0]), work.costs.spent - before)
@@ -168,9 +168,9 @@ class Checker:
         def solutions(indices: range, share: slice) -> list[Array | None]:
             return list(map(solution, indices[share]))
 
-        for span in spans(count, model.team.comm.size):
+        for span in spans(count, model.ensemble_comm.comm.size):
             before, own = work.costs.spent, range(count)[span]
-            parts = model.team.share(len(own), partial(solutions, own))
+            parts = model.ensemble_comm.share(len(own), partial(solutions, own))
             if starts is None:
                 work.costs.note_full_solves(len(own), work.costs.spent - before)
             work.progress.count("full solves", span.stop, count)
@@ -196,7 +196,7 @@ class Checker:
                 first, done = size, np.full(len(size), most == 1)  # if A is the operator itself
             else:
                 done = size <= _SETTLED * first
-                if norm.sensors:
+                if norm.output_jacobians:
                     done &= size <= np.maximum(_FOR_OUTPUTS * work.rtol, _SETTLED**2 * first)
                 if work.model.linear:
                     change = step - last

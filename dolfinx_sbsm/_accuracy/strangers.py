@@ -10,15 +10,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._common.arrays import Array, Batch
 from .._modes.workspace import Approximation, Workspace
-from .._reduction.reader import Reader
-from .._reduction.tiles import Domain, by_tile, extract_tables
-from .._samples import graph
-from .._samples.arrays import Array, Batch
-from .._samples.graph import Node, Symbol
+from .._reduction.reader import ReducedOutput
+from .._reduction.tiles import SpaceTimePoints, by_tile, extract_tables
 from .._samples.sources import Drawn
-from .._samples.switches import JUMPS, SWITCHES, THRESHOLDS, margins
 from .._samples.terms import Cubature
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
+from .._symbolic.switches import JUMPS, SWITCHES, THRESHOLDS, margins
 
 USUAL = (0.05, 0.95)
 """A value rarer than this may be missed by the few dozen samples that train and measure."""
@@ -33,7 +33,7 @@ class Watch:
     """Sorts strange samples into groups by what is strange in them. Collective to make."""
 
     def __init__(
-        self, work: Workspace, approximation: Approximation, readers: Sequence[Reader]
+        self, work: Workspace, approximation: Approximation, readers: Sequence[ReducedOutput]
     ) -> None:
         pilot, parts = work.pools.pilot(), work.projector.parts
         nodes = graph.ordered(root for part in parts for root in part.roots)
@@ -81,7 +81,7 @@ class Watch:
 
     def _watch(
         self,
-        domain: Domain,
+        domain: SpaceTimePoints,
         margin: Node,
         jumps: bool,
         in_output: bool,

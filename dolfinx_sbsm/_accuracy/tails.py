@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import poll
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
-from .._reduction.outputs import Reader, reader_of
+from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
-from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import BLOCK, Source
 from .gauge import IN_TIME, pooled
 from .strangers import FAR, USUAL
@@ -44,7 +44,7 @@ class OutputTail:
 
 
 def output_tail(
-    reader: Reader, trials: Array, source: Source, lam: Array, trusted: Array, rtol: float
+    reader: ReducedOutput, trials: Array, source: Source, lam: Array, trusted: Array, rtol: float
 ) -> OutputTail | None:
     """Evaluate an output from the coefficients (N, trials) of all samples. Collective.
 
@@ -56,7 +56,7 @@ def output_tail(
     if not reader.thresholds and quantity.nodes:
         return None
     if not reader.thresholds and rows > 1:
-        reader = reader_of(quantity, reader.rows[-1:])
+        reader = reduced_output(quantity, reader.rows[-1:])
     first = np.flatnonzero(trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
     pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
     reader = screened(reader.on(trials), count, pilot, rtol)
@@ -98,7 +98,7 @@ def _dominant(scores: Array) -> bool:
     return bool(far @ far > _USUAL_VARIANCE * len(scores))
 
 
-def _read(reader: Reader, batch: Batch, lam: Array, trusted: Array) -> tuple[Array, Array]:
+def _read(reader: ReducedOutput, batch: Batch, lam: Array, trusted: Array) -> tuple[Array, Array]:
     """A scalar's values (n, rows, width); or a field's norms, and its sum over trusted samples."""
     quantity, norms, nodal = reader.quantity, [], np.zeros(1)
     with np.errstate(all="ignore"):

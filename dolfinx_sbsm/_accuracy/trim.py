@@ -7,8 +7,8 @@ import numpy as np
 from .._common.parallel import on_root
 from .._modes.basis import Basis
 from .._modes.workspace import Approximation, Workspace
-from .._samples import tuning
-from .._samples.system import System
+from .._samples import operator_compression
+from .._samples.system import ReducedSystem
 from .measure import Comparison, Report
 from .validation import AIM, Validation
 
@@ -38,13 +38,13 @@ def trim(
     work.progress.phase("trimming the modes")
     extremes = basis.at_extremes(whole.systems) if len(basis.extremes[0]) else None
 
-    def measured(systems: list[System]) -> Report:
+    def measured(systems: list[ReducedSystem]) -> Report:
         return validation.report(work.coefficients(systems, validation.solved.batch)[0])
 
     def passes(report: Report) -> bool:
         return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
 
-    def serves(systems: list[System]) -> bool:
+    def serves(systems: list[ReducedSystem]) -> bool:
         """The held-out samples cannot say which modes the extreme ones need."""
         if audited:
             lam = work.coefficients(systems, audited.solved.batch)[0]
@@ -97,7 +97,9 @@ def trim(
     units = basis.norm.weights / work.weights(report.fluctuation)
     budget = _SHORTCUTS * rtol * float(np.sqrt(units.min()))
     for system, exact in options:
-        cheap = on_root(work.comm, partial(tuning.cheapest, system, batch, exact, budget))
+        cheap = on_root(
+            work.comm, partial(operator_compression.cheapest, system, batch, exact, budget)
+        )
         checked = measured([cheap])
         if checked.bound <= max(rtol, report.bound) and serves([cheap]):
             kept.systems = [cheap]

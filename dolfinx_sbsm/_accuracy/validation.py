@@ -5,12 +5,12 @@ Errors gather in few samples, so those are drawn more often than the rest and we
 
 import numpy as np
 
+from .._common.arrays import Array, select
 from .._common.errors import SolverError
 from .._modes.norm import Norm
 from .._modes.workspace import Approximation, Workspace
-from .._samples import risk
-from .._samples.arrays import Array, select
-from .._samples.moments import blocks_of, mean_and_covariance
+from .._statistics import risk
+from .._statistics.moments import blocks_of, mean_and_covariance
 from .errors import Weights
 from .measure import Comparison, Population, Report
 from .solves import Checker, Solved

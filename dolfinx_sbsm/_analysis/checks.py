@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 
-from .._common.parallel import anywhere
+from .._common.parallel import any_rank
 from .._inputs.inputs import RandomInput
 from .time_derivative import Marker
 
@@ -53,7 +53,7 @@ def check_terminals(expression: Expr | ufl.Form, own: Sequence[fem.Function], wh
                 "Interpolate it onto the mesh of u."
             )
         for owner in [*own, *(one for one in inputs if isinstance(one, fem.Function))]:
-            if anywhere(mesh.comm, np.may_share_memory(terminal.x.array, owner.x.array)):
+            if any_rank(mesh.comm, np.may_share_memory(terminal.x.array, owner.x.array)):
                 raise ValueError(
                     f"{what} holds a Function from .sub() or .split() of {owner.name}, which UFL "
                     "takes for separate data. Use ufl.split(...) or an index instead."

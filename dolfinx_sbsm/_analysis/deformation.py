@@ -42,12 +42,12 @@ class Deformation:
         self._mesh, self._x = mesh, ufl.SpatialCoordinate(mesh)
         self._moved = self._x + w
         self._affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        slope = self._simplified(ufl.grad(self._moved))
+        derivative = self._simplified(ufl.grad(self._moved))
         if dimension_of(mesh) == mesh.topology.dim:
-            self._map = _Map(slope, ufl.inv(slope), ufl.det(slope))
+            self._map = _Map(derivative, ufl.inv(derivative), ufl.det(derivative))
         else:  # a shell or a truss, whose gradients are tangential
             old = ufl.Jacobian(mesh)
-            new = slope * old
+            new = derivative * old
             metrics = old.T * old, new.T * new
             self._map = _Map(
                 new * ufl.inv(metrics[0]) * old.T,

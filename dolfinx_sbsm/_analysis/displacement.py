@@ -9,14 +9,14 @@ from dolfinx.mesh import Mesh
 from ufl.classes import Expr
 
 from .._common.jit import compile_expression
-from .._common.parallel import anywhere, together
+from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import cell_dofs, dimension_of
-from .._samples import graph
-from .._samples.graph import Symbol
+from .._symbolic import graph
+from .._symbolic.graph import Symbol
 from .checks import holds, terminals
 from .integrals import lowered
 from .polynomials import Monomial, split
-from .scalars import Scalarizer, slot, to_ufl
+from .scalars import Scalarizer, component_of, to_ufl
 from .time_derivative import Marker
 
 
@@ -57,14 +57,14 @@ def on_nodes(w: Expr, mesh: Mesh, roles: Mapping[Expr, tuple[str, int]]) -> Expr
     moving the nodes does. A term that does not separate so stays as it is, and bends the cells.
     """
     scalarizer = Scalarizer(roles)
-    with together(mesh.comm):
+    with collective_errors(mesh.comm):
         plain = lowered(w)
         parts = split([scalarizer(plain, (axis,)) for axis in range(len(w))])
-    names = {role: stand_in for stand_in, role in roles.items()}
+    names = {role: placeholder for placeholder, role in roles.items()}
     names |= {("data", i): datum for i, datum in enumerate(scalarizer.data)}
 
     def leaf(s: Symbol) -> Expr:
-        return slot(names[s.kind, s.number], s, False)
+        return component_of(names[s.kind, s.number], s, False)
 
     x, nodes = ufl.SpatialCoordinate(mesh), _Nodes(mesh)
     result = ufl.as_vector([to_ufl(part.rest, leaf) for part in parts])
@@ -115,7 +115,7 @@ class _Nodes:
         dofs, points = cell_dofs(V), V.element.interpolation_points
         compiled = compile_expression(ufl.as_tensor(self._values), points, V.mesh.comm)
         values = compiled.eval(V.mesh, np.arange(len(dofs), dtype=np.int32))
-        if anywhere(V.mesh.comm, not np.isfinite(values).all()):
+        if any_rank(V.mesh.comm, not np.isfinite(values).all()):
             raise ValueError(
                 "deformation is NaN or infinite at a node of the mesh. Guard any division, such "
                 "as that by a radius at the centre, with ufl.max_value."

@@ -17,8 +17,8 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._samples import graph
-from .._samples.graph import Node, Symbol
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 from .polynomials import Monomial, Split, split
 from .scalars import Scalarizer
 
@@ -102,7 +102,7 @@ class Integrand:
         return dict(zip(self.outputs, split(list(self.outputs.values())), strict=True))
 
     @cached_property
-    def slopes(self) -> dict[tuple[Symbol, Symbol], Node]:
+    def partials(self) -> dict[tuple[Symbol, Symbol], Node]:
         """The Jacobian's integrand: d output / d (a symbol of u)."""
         tests = list(self.outputs)
         return {(tests[c], s): node for c, s, node in graph.partials(list(self.outputs.values()))}

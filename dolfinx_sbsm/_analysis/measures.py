@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .._common.parallel import together
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._common.parallel import collective_errors
 
 type Tags = dmesh.MeshTags | list[tuple[int, Array]]
 """What DOLFINx takes as a measure's `subdomain_data`."""
@@ -30,7 +30,7 @@ def with_regions(form: ufl.Form, mesh: dmesh.Mesh, frozen: Callable[[Tags], Tags
     for kind in sorted({i.integral_type() for i in form.integrals()}):
         some = form.integrals_by_type(kind)
         _connect(mesh, kind)
-        with together(mesh.comm):
+        with collective_errors(mesh.comm):
             integrals += _numbered(some, mesh, frozen)
     return ufl.Form(integrals)
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._samples import graph
-from .._samples.graph import ONE, ZERO, Node, Symbol
+from .._symbolic import graph
+from .._symbolic.graph import ONE, ZERO, Node, Symbol
 
 _MAX_DEGREE = 5
 _MAX_MONOMIALS = 2000

@@ -9,8 +9,8 @@ import ufl.classes as uc
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._samples import graph
-from .._samples.graph import Node, Symbol
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 
 _OPERATIONS: dict[type, str] = {
     uc.Sum: "add", uc.Product: "multiply", uc.Division: "divide", uc.Power: "power",
@@ -156,7 +156,7 @@ def shaped(flat: Sequence[Expr], shape: tuple[int, ...]) -> Expr:
     return ufl.as_tensor([shaped(flat[i : i + size], shape[1:]) for i in range(0, len(flat), size)])
 
 
-def slot(function: Expr, s: Symbol, restricted: bool) -> Expr:
+def component_of(function: Expr, s: Symbol, restricted: bool) -> Expr:
     """The UFL scalar that a symbol picks out of a function."""
     e = components(differentiated(function, s.gradients))[s.component]
     return e("+-"[s.side]) if restricted else e

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._samples import graph
-from .._samples.arrays import Array
-from .._samples.graph import Node
+from .._common.arrays import Array
+from .._symbolic import graph
+from .._symbolic.graph import Node
 from .integrals import Integrand
 
 _DECADES = np.repeat([0.3, 1.0, 4.0, 12.0, 24.0], 24)
@@ -70,9 +70,9 @@ def is_symmetric(integrand: Integrand) -> bool:
             return _Trial(value, np.abs(value), value)
         return _Trial(value, size, value if "u" in node.kinds else free())
 
-    slopes = integrand.slopes
+    partials = integrand.partials
     with np.errstate(all="ignore"):
-        entries = dict(zip(slopes, graph.fold(list(slopes.values()), visit), strict=True))
+        entries = dict(zip(partials, graph.fold(list(partials.values()), visit), strict=True))
         for (test, s), (value, size, _) in entries.items():
             mirror = (s._replace(kind="test", number=0), test._replace(kind="u", number=s.number))
             other, other_size, _ = entries.get(mirror, (0.0, 0.0, 0.0))

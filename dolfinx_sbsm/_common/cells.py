@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from .parallel import Array, anywhere, total
+from .parallel import Array, allreduce, any_rank
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -27,7 +27,7 @@ def bounding_box(mesh: Mesh) -> tuple[Array, Array]:
     """The lowest and highest coordinates of the whole mesh: (gdim,) each. Collective."""
     x = coordinates(mesh)
     ends = np.array([(-x).max(axis=0, initial=-np.inf), x.max(axis=0, initial=-np.inf)])
-    low, high = total(mesh.comm, ends, MPI.MAX)
+    low, high = allreduce(mesh.comm, ends, MPI.MAX)
     return -low, high
 
 
@@ -40,7 +40,7 @@ def cell_keys(mesh: Mesh, cells: Array) -> Array:
         original = np.asarray(mesh.topology.original_cell_index)
     except (RuntimeError, IndexError):
         original = np.empty(0)
-    if anywhere(mesh.comm, len(original) < owned_cells(mesh)):
+    if any_rank(mesh.comm, len(original) < owned_cells(mesh)):
         # Sorted first, so that not even the rounding depends on the order of a cell's nodes.
         return np.sort(cell_nodes(mesh, cells), axis=1).mean(axis=1)
     return original[cells, None].astype(float)

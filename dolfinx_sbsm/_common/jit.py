@@ -10,7 +10,7 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, jit
 
-from .parallel import Array, anywhere
+from .parallel import Array, any_rank
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -34,7 +34,7 @@ def _compiled[T](comm: MPI.Comm, build: Callable[[dict[str, Any] | None], T]) ->
         return build(None)
     except (TimeoutError, RuntimeError) as error:
         # On several ranks DOLFINx raises RuntimeError on each, and only rank 0 has the reason.
-        if "JIT compilation" not in str(error) or not anywhere(comm, "timed out" in str(error)):
+        if "JIT compilation" not in str(error) or not any_rank(comm, "timed out" in str(error)):
             raise
     folder = comm.bcast(jit.get_options()["cache_dir"] / f"private-{uuid.uuid4().hex}")
     try:

@@ -19,7 +19,7 @@ type Array = npt.NDArray[Any]
 _interrupted = threading.Event()
 
 
-def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
+def allreduce(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
     """Reduce an array over the ranks, in place if it is contiguous. Collective."""
     values = np.asarray(local, order="C")
     if comm.size > 1:
@@ -27,20 +27,20 @@ def total(comm: MPI.Comm, local: Any, op: MPI.Op = MPI.SUM) -> Array:
     return values
 
 
-def anywhere(comm: MPI.Comm, flag: Any) -> bool:
+def any_rank(comm: MPI.Comm, flag: Any) -> bool:
     """Whether the flag is set on some rank. Collective."""
     return bool(comm.allreduce(bool(flag), MPI.LOR)) if comm.size > 1 else bool(flag)
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what a block without communication raises on any. Collective."""
     failure: Exception | None = None
     try:
         yield
     except Exception as error:
         failure = error
-    if not anywhere(comm, failure is not None):
+    if not any_rank(comm, failure is not None):
         return
     reports = comm.allgather(portable(failure))
     raise failure or next(report for report in reports if report)
@@ -58,7 +58,7 @@ def portable(failure: BaseException | None) -> BaseException | None:
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, and share its result or its error. Collective."""
-    with together(comm):
+    with collective_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
 
@@ -89,7 +89,7 @@ def poll(comm: MPI.Comm) -> None:
     Every long loop calls it, so it also keeps the progress lines coming.
     """
     beat()
-    if anywhere(comm, _interrupted.is_set()):
+    if any_rank(comm, _interrupted.is_set()):
         _interrupted.clear()
         raise KeyboardInterrupt
 

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from .cells import bounding_box, cell_keys, coordinates, owned_cells
 from .checks import holds_ufl, real_array
-from .parallel import Array, together
+from .parallel import Array, collective_errors
 
 _ON_CELL = 1e-9
 """A point this near to a cell, as a share of the mesh's size, is on it."""
@@ -50,7 +50,7 @@ def locate(mesh: Mesh, points: npt.ArrayLike) -> Located:
     Near a curve or a surface in a space of higher dimension, it finds the mesh's nearest point.
     """
     comm, gdim, tdim = mesh.comm, coordinates(mesh).shape[1], mesh.topology.dim
-    with together(comm):
+    with collective_errors(comm):
         x, several = as_points(points, gdim)
     low, high = bounding_box(mesh)
     tolerance = _ON_CELL * (high - low).max() + 4 * np.spacing(np.abs([low, high]).max())

@@ -5,7 +5,7 @@ import scipy.sparse
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .parallel import Array, anywhere
+from .parallel import Array, any_rank
 
 
 def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
@@ -40,7 +40,7 @@ def local_size(V: fem.FunctionSpace) -> int:
 
 def require_unmoved(mesh: Mesh, nodes: Array | None) -> None:
     """Refuse to go on if the mesh is no longer where it was when the solve started. Collective."""
-    if anywhere(mesh.comm, not np.array_equal(np.asarray(nodes), mesh.geometry.x)):
+    if any_rank(mesh.comm, not np.array_equal(np.asarray(nodes), mesh.geometry.x)):
         raise ValueError(
             "The mesh has been moved since the solve, so this would mix two domains. Restore "
             "mesh.geometry.x, or solve again."

@@ -6,14 +6,14 @@ import numpy as np
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, Conditional, MaxValue, MinValue
 
-from .._common.parallel import poll, total
-from .._samples import graph
-from .._samples.arrays import Batch, select, spans
+from .._common.arrays import Batch, select, spans
+from .._common.parallel import allreduce, poll
 from .._samples.sources import BLOCK, Source
+from .._symbolic import graph
+from .convergence import ResidualScaling
 from .data import Interpolant
-from .model import Model, Realizations
+from .model import FullModel, Realizations
 from .nullspace import NullSpace
-from .settling import Gauge
 
 _IMBALANCE = 1e-4
 """The net load may be this share of the loads on all dofs, as quadrature leaves it."""
@@ -27,10 +27,10 @@ _ROUGH_SAMPLES = 1024
 """So many are searched for a load that switches. Rarer ones are left to their full solves."""
 
 
-def unbalanced(model: Model, kernel: NullSpace, sample: Realizations) -> bool:
+def unbalanced(model: FullModel, kernel: NullSpace, sample: Realizations) -> bool:
     """Whether Nᵀ F is not zero at some row. It does not depend on the state. Collective."""
     forms, space = model.forms, model.space
-    vectors, gauge = kernel.vectors[: space.owned], Gauge(space)
+    vectors, gauge = kernel.vectors[: space.owned], ResidualScaling(space)
     noise = space.halo.share(np.random.default_rng(0).standard_normal(space.size)) * ~forms.fixed
     forms.history.load(forms.history.start())
     for j, row in enumerate(model.rows):
@@ -39,14 +39,14 @@ def unbalanced(model: Model, kernel: NullSpace, sample: Realizations) -> bool:
             sample.load(0, j)
             model.load_state([x + _JITTER * gauge.sizes(x)[0, space.field] * noise, None, None])
             loads = space.halo.gather(model.assemble_residual(np.zeros(space.size)))[: space.owned]
-            net, gross = total(space.comm, [loads @ vectors, np.abs(loads) @ np.abs(vectors)])
+            net, gross = allreduce(space.comm, [loads @ vectors, np.abs(loads) @ np.abs(vectors)])
             if np.any(np.abs(net) > _IMBALANCE * gross):
                 return True
     return False
 
 
 def count_incompatible(
-    model: Model, source: Source, kernel_of: Callable[[Batch], NullSpace]
+    model: FullModel, source: Source, kernel_of: Callable[[Batch], NullSpace]
 ) -> tuple[int, int]:
     """How many samples are `unbalanced`, and how many of the first were looked at. Collective.
 
@@ -73,7 +73,7 @@ def count_incompatible(
     return count, most
 
 
-def _is_smooth(model: Model) -> bool:
+def _is_smooth(model: FullModel) -> bool:
     """Whether no load or boundary value has a kink in the inputs. Stresses balance themselves."""
     roots = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
     kinks = (n for n in graph.ordered(roots) if n.op in ("where", "minimum", "maximum", "abs"))

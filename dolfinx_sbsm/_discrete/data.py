@@ -12,10 +12,10 @@ from ufl.classes import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import components, shaped
+from .._common.arrays import Array
 from .._common.jit import compile_expression
-from .._common.parallel import anywhere, together
+from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import cell_dofs, fields_of
-from .._samples.arrays import Array
 
 type Value = Expr | npt.ArrayLike | Callable[[Array], Array]
 """What a user may give as a Dirichlet or initial value."""
@@ -44,7 +44,7 @@ class Called(fem.Function):
     def now(self) -> fem.Function:
         """What the callable gives now. Collective."""
         function = self.copy()
-        with together(self.function_space.mesh.comm):
+        with collective_errors(self.function_space.mesh.comm):
             function.interpolate(self._source)
         return function
 
@@ -56,7 +56,7 @@ class Called(fem.Function):
                 changed |= not np.array_equal(self.now().x.array, now, equal_nan=True)
         finally:
             t.value = held
-        return anywhere(self.function_space.mesh.comm, changed)
+        return any_rank(self.function_space.mesh.comm, changed)
 
 
 def dirichletbc(value: Value, dofs: npt.ArrayLike, V: fem.FunctionSpace = None) -> Prescription:
@@ -75,7 +75,7 @@ def dirichletbc(value: Value, dofs: npt.ArrayLike, V: fem.FunctionSpace = None) 
     if not isinstance(V, fem.FunctionSpace):
         raise TypeError("dirichletbc(value, dofs, V) needs V, the space or subspace it constrains.")
     given = np.asarray(dofs)
-    with together(V.mesh.comm):
+    with collective_errors(V.mesh.comm):
         if given.size and (given.dtype == bool or np.any((given < 0) | (given % 1 != 0))):
             raise TypeError(
                 "dofs must be indices, as fem.locate_dofs_topological gives them. For a mask, pass "
@@ -123,7 +123,7 @@ class Values:
 
 
 class Interpolant:
-    """A prescription in the stand-ins, compiled. `work` is scratch on the whole of its space.
+    """A prescription in the placeholders, compiled. `work` is scratch on the whole of its space.
 
     Attributes:
         random: Whether it holds a random input.
@@ -163,7 +163,7 @@ class Interpolant:
             yield space, shaped(part, shape)
 
     def set(self, x: Array) -> None:
-        """Write the values for what the stand-ins hold now, as `fem.DirichletBC.set` does."""
+        """Write the values for what the placeholders hold now, as `fem.DirichletBC.set` does."""
         for function, expression, cells in self._parts:
             function.interpolate(expression, cells)
         x[self.dofs] = (self._work if self._parts else self.value).x.array[self.dofs]

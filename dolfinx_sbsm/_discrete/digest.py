@@ -14,9 +14,9 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import holds
+from .._common.arrays import spans
 from .._inputs.inputs import RandomField, RandomInput
 from .._inputs.sketch import sketch
-from .._samples.arrays import spans
 from .._samples.laws import Law
 from .._samples.sources import BLOCK, Drawn, Source
 from .forms import Forms

@@ -26,7 +26,7 @@ def negative_pivots(pc: PETSc.PC, work: PETSc.Vec) -> tuple[int | None, bool]:
         factor.destroy()
 
 
-class Factors:
+class PetscFactors:
     """Copies of a KSP, each with its own matrix, for as many keys as take little memory.
 
     Only PETSc's own serial factorisations are kept: each MUMPS instance holds communicators.

@@ -1,4 +1,4 @@
-"""A snapshot of the user's problem, compiled against private stand-ins for all that it holds."""
+"""A snapshot of the user's problem, compiled against private placeholders for all that it holds."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,11 +17,11 @@ from .._analysis.displacement import on_nodes
 from .._analysis.integrals import Integrand, grouped, integrand_of, pin_quadrature
 from .._analysis.measures import single_points_apart, with_regions
 from .._analysis.time_derivative import replace_dt
+from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.jit import compile_form
-from .._common.parallel import anywhere, together
+from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import fields_of
-from .._samples.arrays import Array
 from .data import Called, Condition, Interpolant, Prescription, Values
 from .history import History
 from .nullspace import NullSpace
@@ -38,16 +38,16 @@ class Forms:
     """A problem with its data as they were at one moment. No later edit reaches it. Collective.
 
     Attributes:
-        states: The stand-ins for u, Dt(u) and Dt(u, 2).
+        states: The placeholders for u, Dt(u) and Dt(u, 2).
         unknowns: As many of them as F holds.
-        stand_ins: The stand-in for u or each of its blocks, t, each input and history variable.
-        roles: The (kind, number) of each stand-in.
-        form: F in the stand-ins, with its quadrature pinned, and pulled back to the mesh.
+        placeholders: One each for u or its blocks, t, the inputs and the history variables.
+        roles: The (kind, number) of each placeholder.
+        form: F in the placeholders, with its quadrature pinned, and pulled back to the mesh.
         deformation: The map from the mesh to each sample's domain, or None.
         integrands: Each integral of F with its pointwise integrand.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
-        moments: Each row's `time` and `level`: (2, rows).
+        evaluation_times: Each row's `time` and `level`: (2, rows).
         fixed: Which local dofs are Dirichlet dofs.
         conditions: The Dirichlet conditions. Where they overlap, the last one holds.
         starts: The initial "value" and "rate", where given.
@@ -59,7 +59,7 @@ class Forms:
         unknown, copies = posed.unknown, snapshot.copies
         V = unknown.V
         self.inputs, self.rows = posed.inputs, posed.rows
-        self.moments, self.tables = snapshot.moments, snapshot.tables
+        self.evaluation_times, self.tables = snapshot.evaluation_times, snapshot.tables
         self.blocks = unknown.blocks if unknown.listed else None
         self.space = Space(V, time_weights(self.rows))
         self.guess = self.space.halo.share(unknown.vector([copies[f] for f in unknown.functions]))
@@ -77,11 +77,11 @@ class Forms:
                 f"Each term of F must be linear in the test function: {error}"
             ) from None
         self.weights = fem.Constant(V.mesh, np.zeros(len(self.unknowns)))
-        with together(self.space.comm):
+        with collective_errors(self.space.comm):
             found = [(i, integrand_of(i.integrand(), self.roles)) for i in self.form.integrals()]
         self.integrands: list[tuple[ufl.Integral, Integrand]] = [p for p in found if p[1].outputs]
         self.history = History(
-            [self.stand_ins[f] for f in posed.history],
+            [self.placeholders[f] for f in posed.history],
             [copies[f] for f in posed.history],
             [self._value(e, f.function_space, self._mapping) for f, e in posed.history.items()],
             self.roles,
@@ -90,7 +90,7 @@ class Forms:
         self._warn_of_timed_callables()
         if posed.order == 2 and self.rows[2].level is None:  # Newmark's first acceleration
             self.time.value = self.rows[0].time
-            inputs = [self.stand_ins[one] for one in self.inputs]
+            inputs = [self.placeholders[one] for one in self.inputs]
             if not at_rest(self.space, self.fixed, self.conditions, self.starts, inputs):
                 self.rows = with_differences(self.rows)
         self.nullspace = NullSpace(
@@ -108,22 +108,22 @@ class Forms:
             dict(zip(blocks, posed.unknown.split(state), strict=True))
             for blocks, state in zip(posed.unknown.orders, self.states, strict=True)
         )
-        self.stand_ins: dict[Expr, Expr] = values | (
+        self.placeholders: dict[Expr, Expr] = values | (
             {} if posed.t is None else {posed.t: self.time}
         )
         for i, one in enumerate(self.inputs):
-            stand_in = (
+            placeholder = (
                 fem.Function(one.function_space, name=one.name)
                 if one._kind == "field"
                 else fem.Constant(V.mesh, 0.0)
             )
-            self.stand_ins[one], self.roles[stand_in] = stand_in, (one._kind, i)
+            self.placeholders[one], self.roles[placeholder] = placeholder, (one._kind, i)
         for k, f in enumerate(posed.history):
-            self.stand_ins[f] = stand_in = f.copy()
-            self.roles[stand_in] = ("history", k)
-        self._mapping = self.snapshot.copies | self.stand_ins | rates[0] | rates[1]
+            self.placeholders[f] = placeholder = f.copy()
+            self.roles[placeholder] = ("history", k)
+        self._mapping = self.snapshot.copies | self.placeholders | rates[0] | rates[1]
         self._mapping |= {
-            g: self.stand_ins[g] + g._mean for g in self.inputs if g._mean is not None
+            g: self.placeholders[g] + g._mean for g in self.inputs if g._mean is not None
         }
 
     def _compile_data(self) -> None:
@@ -149,7 +149,7 @@ class Forms:
 
     def _warn_of_timed_callables(self) -> None:
         """A callable is interpolated once for a solve, so one that reads t would be frozen."""
-        t, times = self._posed.t, self.moments[1]
+        t, times = self._posed.t, self.evaluation_times[1]
         values = [bc.value for _, bc in self._posed.conditions if isinstance(bc, Prescription)]
         some = np.quantile(times, np.linspace(0, 1, _PROBES)).tolist()
         if t is not None and any(isinstance(f, Called) and f.reads(t, some) for f in values):
@@ -187,14 +187,14 @@ class Forms:
 
     def _with_rules(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
         # Pinned first: as a part of the joint Function, a block has the degree of the highest.
-        return self._in_stand_ins(pin_quadrature(form), mapping)
+        return self._in_placeholders(pin_quadrature(form), mapping)
 
-    def _in_stand_ins(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
+    def _in_placeholders(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
         integrals = with_regions(form, self.space.V.mesh, self.snapshot.tags).integrals()
         return ufl.Form([i.reconstruct(self._replaced(i.integrand(), mapping)) for i in integrals])
 
     def adopt(self, output: Expr | ufl.Form, what: str) -> Expr | ufl.Form:
-        """A user's 0-form or expression in the stand-ins, with `Dt` expanded. Collective.
+        """A user's 0-form or expression in the placeholders, with `Dt` expanded. Collective.
 
         Data that the problem holds has the value of the snapshot. Other data is copied now.
         It is taken on each sample's deformed domain, and pulled back.
@@ -202,7 +202,7 @@ class Forms:
         posed, mesh = self._posed, self.space.V.mesh
         self.space.require_unmoved()
         for one in checks.random_inputs([output]):
-            if one not in self.stand_ins:
+            if one not in self.placeholders:
                 raise ValueError(
                     f"{what} holds the random input {one.name}, which is not in the problem, "
                     "so it has no samples. Use only problem.inputs."
@@ -237,10 +237,10 @@ class Forms:
             return
         spaces = [self.space.V, *fields_of(self.space.V), *(f.function_space for f in own)]
         elements = [V.ufl_element() for V in spaces]
-        random = any(t in self.stand_ins and t is not posed.t for t in held)
+        random = any(t in self.placeholders and t is not posed.t for t in held)
         for f in new:
             alike = isinstance(f, fem.Function) and f.ufl_element() in elements
-            if alike and not (random and anywhere(self.space.comm, f.x.array.any())):
+            if alike and not (random and any_rank(self.space.comm, f.x.array.any())):
                 warn(
                     f"{what} does not hold the problem's u. It holds another Function of such a "
                     f"space, {f.name}, which is the same for every sample. Write it in the "

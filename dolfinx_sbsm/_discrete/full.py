@@ -9,18 +9,18 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError, warn
-from .._common.parallel import anywhere, deferred_interrupts
+from .._common.parallel import any_rank, deferred_interrupts
 from .._common.resources import blas_threads, cores
 from .._common.spaces import local_matrix
 from .._inputs.sampling import draw, typical
-from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Source
 from .compatibility import count_incompatible, refusal, unbalanced
 from .linear_solver import LinearSolver
-from .marching import Start, follow, march
-from .model import Model, Realizations
-from .newton import RowEquation, Stage, newton
+from .marching import Start, march, solve_on_branch
+from .model import FullModel, Realizations
+from .newton import RowEquation, StageValues, newton
 from .nullspace import NullSpace
 from .stability import check_solution, check_step, is_explicit
 from .supports import alternates
@@ -36,7 +36,7 @@ class SampleEquation:
         origin: The inputs that the first row's guess solves, or None if it is a mere guess.
     """
 
-    def __init__(self, model: Model, sample: Batch, label: Hashable) -> None:
+    def __init__(self, model: FullModel, sample: Batch, label: Hashable) -> None:
         self.model, self.label = model, label
         self.sample = Realizations(model.forms, sample)
         self.origin: Realizations | None = None
@@ -54,8 +54,8 @@ class SampleEquation:
         equation._share = share
         return equation
 
-    def load(self, j: int, stage: Stage) -> None:
-        """Fill the stand-ins for row j. The history is that of the last solve, before the row."""
+    def load(self, j: int, stage: StageValues) -> None:
+        """Fill the placeholders for row j, with the history as it was before that row."""
         if self._share == 1:
             self.sample.load(0, j)
         else:
@@ -65,26 +65,26 @@ class SampleEquation:
         if self.model.has_history:
             self.model.forms.history.load(self._memories.get(j, self._memories[0]))
 
-    def finish(self, j: int, stage: Stage, x: Array) -> None:
+    def finish(self, j: int, stage: StageValues, x: Array) -> None:
         self.load(j, stage)
         self._memories[j + 1] = self.model.update_history(j, stage, x, self.sample, 0)
 
-    def residual(self, j: int, stage: Stage) -> Array:
+    def residual(self, j: int, stage: StageValues) -> Array:
         self.load(j, stage)
         return self.model.assemble_residual(np.zeros(self.model.space.size))
 
-    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
+    def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
         self.load(j, stage)
         self.model.assemble_jacobian(matrix, self.model.rows[j].stage[:, 3])
 
-    def local_jacobian(self, j: int, stage: Stage, weights: Array) -> scipy.sparse.csr_matrix:
+    def local_jacobian(self, j: int, stage: StageValues, weights: Array) -> scipy.sparse.csr_matrix:
         """This rank's part of `Forms.jacobian` with these weights, Dirichlet dofs included."""
         self.load(j, stage)
         forms = self.model.forms
         forms.weights.value = weights[: len(forms.unknowns)]
         return local_matrix(forms.jacobian)
 
-    def lift(self, j: int, stage: Stage, change: Array) -> Array | None:
+    def lift(self, j: int, stage: StageValues, change: Array) -> Array | None:
         if not self.model.steady_state:  # a time step moves the boundary little
             return None
         matrix = self.local_jacobian(j, stage, self.model.rows[j].stage[:, 3])
@@ -98,7 +98,7 @@ class FullSolver:
     input, and stays on its branch.
     """
 
-    def __init__(self, model: Model, solver: LinearSolver, centre: Batch | None) -> None:
+    def __init__(self, model: FullModel, solver: LinearSolver, centre: Batch | None) -> None:
         self.model, self.solver, self._given_centre = model, solver, centre
         self._first = True
         self._watched = model.nonlinear_rates if model.rows[0].differences else []
@@ -144,7 +144,7 @@ class FullSolver:
         model = self.model
         if is_explicit(model) and (self._first or equation.label != "shared"):
             check_step(model, self.solver, [equation])
-        anchored = model.steady_state and not model.linear and self._anchor
+        anchored = model.steady_state and not model.linear and self._reference_state
         equation.origin, start = anchored or (None, Start(model.forms.guess))
         try:
             x = march(model, self.solver, equation, start, near if anchored else None)
@@ -200,15 +200,17 @@ class FullSolver:
     def _from_guess(self, sample: Batch) -> tuple[Realizations, Start] | None:
         equation = self.equation(sample)
         with suppress(SolverError):
-            return equation.sample, follow(self._row(equation), Start(self.model.forms.guess))
+            return equation.sample, solve_on_branch(
+                self._row(equation), Start(self.model.forms.guess)
+            )
         return None
 
     @cached_property
-    def _anchor(self) -> tuple[Realizations, Start] | None:
+    def _reference_state(self) -> tuple[Realizations, Start] | None:
         """The inputs that every sample starts from, and their first row's solution."""
         model, anchor = self.model, self._from_guess(self._centre)
         unstable = anchor and anchor[1].inertia and model.symmetric and self.solver.definite
-        if not unstable or anywhere(model.comm, model.forms.guess.any()):
+        if not unstable or any_rank(model.comm, model.forms.guess.any()):
             return anchor
         # From zero, Newton's method finds the straight state of a column that has buckled.
         for sample in self._tails():
@@ -231,7 +233,7 @@ class FullSolver:
 
 @contextmanager
 def full_solver(
-    model: Model,
+    model: FullModel,
     options: Mapping[str, object] | None,
     prefix: str | None,
     centre: Batch | None = None,

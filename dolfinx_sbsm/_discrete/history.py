@@ -6,10 +6,10 @@ import numpy as np
 from dolfinx import fem
 from ufl.classes import Expr
 
-from .._samples.arrays import Array
+from .._common.arrays import Array
 from .data import Interpolant, Prescription
 
-type Memory = list[Array]
+type HistoryValues = list[Array]
 """One sample's history at one time: the dofs of each variable."""
 
 
@@ -17,9 +17,9 @@ class History:
     """The history variables of a problem, of which there may be none. Collective.
 
     Attributes:
-        functions: Their stand-ins. Number k has the role ("history", k).
+        functions: Their placeholders. Number k has the role ("history", k).
         starts: What each holds before the first step.
-        updates: What each becomes after a step, in the stand-ins.
+        updates: What each becomes after a step, in the placeholders.
     """
 
     def __init__(
@@ -38,17 +38,17 @@ class History:
         ]
         self._arrays = [f.x.array for f in functions]
 
-    def start(self) -> Memory:
+    def start(self) -> HistoryValues:
         """The values before the first step."""
         return [f.x.array for f in self.starts]
 
-    def load(self, memory: Memory) -> None:
-        """Put values into the stand-ins."""
+    def load(self, memory: HistoryValues) -> None:
+        """Put values into the placeholders."""
         for target, values in zip(self._arrays, memory, strict=True):
             target[:] = values
 
-    def update(self) -> Memory:
-        """Update the stand-ins all at once, from what all stand-ins hold. Gives the new values."""
+    def update(self) -> HistoryValues:
+        """Update all history placeholders at once, and return their new values."""
         memory = [np.empty_like(array) for array in self._arrays]
         for interpolant, values in zip(self._interpolants, memory, strict=True):
             interpolant.set(values)

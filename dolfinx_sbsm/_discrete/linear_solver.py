@@ -11,15 +11,15 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from .._common.arrays import Array, spans
 from .._common.errors import SolverError
-from .._common.parallel import anywhere, total
+from .._common.parallel import allreduce, any_rank
 from .._common.progress import beat
-from .._samples.arrays import Array, spans
 from . import petsc_defaults
-from .factors import Factors, negative_pivots
-from .model import Model
+from .convergence import ResidualScaling
+from .factors import PetscFactors, negative_pivots
+from .model import FullModel
 from .pinning import Pinning
-from .settling import Gauge
 
 _FALLBACK_DOFS = (2_000_000, 200_000)
 """Per rank, in 2D and in 3D: up to here a factorisation may replace a multigrid that failed."""
@@ -59,7 +59,7 @@ class LinearSolver:
     """
 
     def __init__(
-        self, model: Model, options: Mapping[str, object] | None, prefix: str | None
+        self, model: FullModel, options: Mapping[str, object] | None, prefix: str | None
     ) -> None:
         self._model, self._space, self.nullspace = model, model.space, model.forms.nullspace
         self._options = petsc_defaults.given(options, model)
@@ -78,7 +78,7 @@ class LinearSolver:
         self.newton_vectors = self.matrix.createVecs()
         self._active = self.ksp
         self._transposed: PETSc.KSP | None = None
-        self._factors, self._gauge = Factors(), Gauge(model.space)
+        self._factors, self._gauge = PetscFactors(), ResidualScaling(model.space)
         self._blocks: list[tuple[Array, PETSc.Mat]] = []
 
     def __enter__(self) -> Self:
@@ -101,7 +101,7 @@ class LinearSolver:
         return name in self._options or PETSc.Options().hasName(self._prefix + name)
 
     @property
-    def gauge(self) -> Gauge:
+    def gauge(self) -> ResidualScaling:
         """The gauge of residuals, for the matrix that was last assembled."""
         if not self._gauged:
             self._gauge.read(self.matrix)
@@ -120,7 +120,7 @@ class LinearSolver:
             return
         self._key, self._gauged = None, False
         self._free_transposed()
-        self._model.tally.matrices += 1
+        self._model.operations.matrices += 1
         self.matrix.zeroEntries()
         assemble(self.matrix)
         self.matrix.assemble()
@@ -145,7 +145,7 @@ class LinearSolver:
         comm = self._model.comm
         self.matrix.getDiagonal(self._x)
         diagonal = self._x.array_r[~self.held[: self._space.owned]]
-        positive, negative, count, summed = total(
+        positive, negative, count, summed = allreduce(
             comm, [np.sum(diagonal > 0), np.sum(diagonal < 0), len(diagonal), diagonal.sum()]
         )
         self.definite, self.diagonal = count in (positive, negative), summed / max(count, 1)
@@ -233,7 +233,7 @@ class LinearSolver:
         """`solve` with the matrix itself, which is the identity on the `held` dofs."""
         owned = self._space.owned
         result = np.empty(loads.shape)
-        self._model.tally.solves += loads.shape[1]
+        self._model.operations.solves += loads.shape[1]
         ksp, transposed = self._active, transposed and not self._model.symmetric
         # Other solvers may have no transpose, and SuperLU_DIST crashes on blocks of varying width.
         blockwise = self.direct and ksp.getPC().getFactorSolverType() in (None, "petsc", "mumps")
@@ -270,7 +270,7 @@ class LinearSolver:
 
     def _transposed_solver(self) -> PETSc.KSP:
         if self._transposed is None:
-            self._model.tally.matrices += 1
+            self._model.operations.matrices += 1
             matrix = self.matrix.transpose(PETSc.Mat())
             if near := self.matrix.getNearNullSpace():
                 matrix.setNearNullSpace(near)
@@ -321,9 +321,9 @@ class LinearSolver:
             petsc_defaults.check_available(error)
             raise SolverError(f"PETSc failed in a linear solve. {SINGULAR}\n{error}") from None
         code = cast(int, ksp.getConvergedReason())
-        if anywhere(self._model.comm, code < 0 or not np.isfinite(out).all()):
+        if any_rank(self._model.comm, code < 0 or not np.isfinite(out).all()):
             entries = self.matrix.norm(PETSc.NormType.FROBENIUS)
-            if anywhere(self._model.comm, not np.isfinite(np.append(loads[~held], entries)).all()):
+            if any_rank(self._model.comm, not np.isfinite(np.append(loads[~held], entries)).all()):
                 raise SolverError(f"A linear solve has no finite data. {NOT_FINITE}")
             cause = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else "NaN or infinity"
             raise SolverError(
@@ -341,6 +341,6 @@ class LinearSolver:
             return
         load[: self._space.owned, 0] -= self.multiply(x[:, 0])
         sizes = [np.abs(v).max(initial=0) for v in (x, self.solve_held(load))]
-        size, refinement = total(self._model.comm, sizes, MPI.MAX)
+        size, refinement = allreduce(self._model.comm, sizes, MPI.MAX)
         if refinement > _NO_DIGITS * size:
             raise SolverError(f"A solve has no correct digits. {SINGULAR}")

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
+from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
-from .._common.parallel import poll, total
+from .._common.parallel import allreduce, poll
 from .._samples import secant
-from .._samples.arrays import Array, Batch, select
 from .full import FullSolver
-from .model import Model, Realizations
-from .newton import Stage
+from .model import FullModel, Realizations
+from .newton import StageValues
 from .schemes import combine
 from .stability import is_explicit
 
@@ -33,7 +33,7 @@ _SAMPLES_PER_JACOBIAN = 24
 _WIDTH, _ENTRIES = (8, 128), 2**24
 
 
-def can_step(model: Model) -> bool:
+def can_step(model: FullModel) -> bool:
     """Whether a problem is of the kind that gains."""
     plain = not (model.has_history or model.forms.nullspace.count)
     return plain and not (model.linear or model.steady_state or is_explicit(model))
@@ -114,7 +114,7 @@ class Lockstep:
         scale = self._scales[row.j][space.field]
 
         def dots(a: Array, b: Array) -> Array:
-            return total(space.comm, secant.dots(a[:, : space.owned], b[:, : space.owned]))
+            return allreduce(space.comm, secant.dots(a[:, : space.owned], b[:, : space.owned]))
 
         def correction(trial: Array, some: Array) -> Array:
             return row.correction(trial * scale, alive[some]) / scale
@@ -135,7 +135,7 @@ class Lockstep:
         x, field = np.nan_to_num(x[:, : space.owned]), space.field[: space.owned]
         moments = x.var(axis=0), np.mean(x**2, axis=0)
         sums = [np.bincount(field, values, space.field_count) for values in moments]
-        spread, size = np.sqrt(total(space.comm, np.array(sums)))
+        spread, size = np.sqrt(allreduce(space.comm, np.array(sums)))
         scale = np.maximum(spread, _STILL * size)
         return np.where(scale > 0, scale, scale.max() or 1.0)
 
@@ -143,13 +143,16 @@ class Lockstep:
 class _Row:
     """One row's equation for some samples, whose vectors are the rows of arrays."""
 
-    def __init__(self, full: FullSolver, samples: Realizations, j: int, known: Stage) -> None:
+    def __init__(self, full: FullSolver, samples: Realizations, j: int, known: StageValues) -> None:
         self._model, self._solver, self._samples = full.model, full.solver, samples
-        self.j, self._known, self._slopes = j, known, full.model.rows[j].stage[:, 3]
+        self.j, self._known, self._partials = j, known, full.model.rows[j].stage[:, 3]
 
     def _stages(self, x: Array, some: Array) -> list[Array]:
-        pairs = zip(self._known, self._slopes, strict=False)
-        return [slope * x if known is None else known[some] + slope * x for known, slope in pairs]
+        pairs = zip(self._known, self._partials, strict=False)
+        return [
+            derivative * x if known is None else known[some] + derivative * x
+            for known, derivative in pairs
+        ]
 
     def _load(self, n: int, stage: Sequence[Array]) -> None:
         self._samples.load(n, self.j)
@@ -161,7 +164,7 @@ class _Row:
         def assemble(matrix: PETSc.Mat) -> None:
             for n, *stage in zip(some.tolist(), *self._stages(x[some], some), strict=True):
                 self._load(n, stage)
-                self._model.assemble_jacobian(matrix, self._slopes / len(some))
+                self._model.assemble_jacobian(matrix, self._partials / len(some))
 
         self._solver.load(None, assemble)
 

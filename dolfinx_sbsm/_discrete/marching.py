@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.errors import SolverError
 from .._common.parallel import poll
-from .._samples.arrays import Array
 from .linear_solver import NOT_FINITE, LinearSolver
-from .model import Model
-from .newton import STRAYED, Attempt, Equation, RowEquation, newton, solve_linear
+from .model import FullModel
+from .newton import BRANCH_CHANGED, Attempt, Equation, RowEquation, newton, solve_linear
 from .schemes import combine
 
 _CHECKED_ROWS = 8
@@ -36,7 +36,7 @@ class Start:
 
 
 def march(
-    model: Model,
+    model: FullModel,
     solver: LinearSolver,
     equation: Equation,
     guess: Array | Start,
@@ -70,7 +70,7 @@ def march(
                 if quick and not quick.failure:
                     found = quick
                 else:
-                    found = follow(row, Start(x[j].copy(), inertia))
+                    found = solve_on_branch(row, Start(x[j].copy(), inertia))
                 x[j], inertia = found.x, found.inertia
             x[j] = row.orthogonal(x[j])
             if model.has_history:
@@ -79,7 +79,7 @@ def march(
     return x
 
 
-def follow(row: RowEquation, start: Start) -> Start:
+def solve_on_branch(row: RowEquation, start: Start) -> Start:
     """Solve a nonlinear row on the branch of its start: at once, or else by a walk. Collective."""
     solver = row.solver
     for search in (solver.searching, not solver.searching):
@@ -87,9 +87,9 @@ def follow(row: RowEquation, start: Start) -> Start:
         if not attempt.failure:
             solver.searching = search or solver.is_set("snes_linesearch_type")
             return Start(attempt.x, attempt.inertia)
-        if attempt.failure == STRAYED:
+        if attempt.failure == BRANCH_CHANGED:
             break
-    attempt = _walk(row, start)
+    attempt = _continuation(row, start)
     if attempt.failure:
         first = row.residual(np.where(row.model.forms.fixed, row.data, start.x))
         if not row.model.space.finite(first[None, :, None]):
@@ -105,7 +105,7 @@ def follow(row: RowEquation, start: Start) -> Start:
     return Start(attempt.x, attempt.inertia)
 
 
-def _walk(row: RowEquation, start: Start) -> Attempt:
+def _continuation(row: RowEquation, start: Start) -> Attempt:
     """Follow F(x; loads(s)) = (1 - s) F(start; loads(0)) from s = 0 to 1, halving failed steps.
 
     From the mean input's solution the right side is zero, and the inputs move to the sample's.
@@ -123,7 +123,7 @@ def _walk(row: RowEquation, start: Start) -> Attempt:
             shift=(1 - s) * defect,
         )
         attempt = newton(part, here.x, here.inertia, search=False)
-        least = _SHARPEST if attempt.failure == STRAYED else _SHORTEST * (1 - done)
+        least = _SHARPEST if attempt.failure == BRANCH_CHANGED else _SHORTEST * (1 - done)
         if attempt.failure and step <= max(least, _SHARPEST):
             # The branch ends or forks here. Load steps would go on with what Newton finds.
             attempt = newton(part, here.x, None, search=True)

@@ -14,19 +14,19 @@ from petsc4py import PETSc
 
 from .._analysis.checks import holds
 from .._analysis.symmetry import is_symmetric
+from .._common.arrays import Array, Batch
 from .._common.parallel import poll
 from .._common.spaces import dimension_of
-from .._samples import graph
-from .._samples.arrays import Array, Batch
+from .._symbolic import graph
+from .counts import OperationCounts
 from .data import Interpolant, Values
+from .ensemble import EnsembleComm
 from .forms import Forms
-from .history import Memory
+from .history import HistoryValues
 from .schemes import levels, stages
-from .tally import Tally
-from .team import Team
 
 
-class Model:
+class FullModel:
     """F on free dofs, and U - data on Dirichlet dofs and initial rows. Collective.
 
     Attributes:
@@ -40,8 +40,8 @@ class Model:
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
-        self.comm, self.tally = self.space.comm, Tally()
-        self.team = Team(self.tally)
+        self.comm, self.operations = self.space.comm, OperationCounts()
+        self.ensemble_comm = EnsembleComm(self.operations)
         self._unknowns = [function.x.array for function in forms.unknowns]
         self.integrands = forms.integrands
         self.steady_state, self.has_history = (
@@ -49,7 +49,7 @@ class Model:
             bool(forms.history.functions),
         )
         random = graph.INPUT_KINDS | {"history"}
-        kinds = _kinds(node for _, i in self.integrands for node in i.slopes.values())
+        kinds = _kinds(node for _, i in self.integrands for node in i.partials.values())
         self.linear = "u" not in kinds.union(*(i.switches() for _, i in self.integrands))
         self.random_operator = bool(kinds & random)
         moving = {"u", "time", "process", "history"}
@@ -70,8 +70,8 @@ class Model:
     @cached_property
     def nonlinear_rates(self) -> list[int]:
         """The orders of time derivative in which F is not affine, or that a history reads."""
-        slopes = [node for _, i in self.integrands for node in i.slopes.values()]
-        orders, forms = {s.number for s in graph.symbols_of(slopes, "u")}, self.forms
+        partials = [node for _, i in self.integrands for node in i.partials.values()]
+        orders, forms = {s.number for s in graph.symbols_of(partials, "u")}, self.forms
         read = {o for o in (1, 2) if any(holds(e, forms.states[o]) for e in forms.history.updates)}
         return sorted((orders | read) - {0})
 
@@ -89,7 +89,7 @@ class Model:
 
     def shared(self, ensemble: MPI.Comm | None) -> AbstractContextManager[None]:
         """Share the work with the other copies of an ensemble."""
-        return self.team.joined(ensemble, self.comm)
+        return self.ensemble_comm.joined(ensemble, self.comm)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
         """Equal for the rows of a linear(ised) equation that share their matrix."""
@@ -134,22 +134,22 @@ class Model:
         return self.space.halo.share(self._interpolated(self.forms.conditions))[:, None]
 
     def load_state(self, stage: Sequence[Array | None]) -> None:
-        """Put u and its time derivatives into the stand-ins."""
+        """Put u and its time derivatives into the placeholders."""
         for target, values in zip(self._unknowns, stage, strict=False):
             target[:] = 0.0 if values is None else values
 
     def assemble_residual(self, out: Array) -> Array:
-        """Add this rank's part of F, at what the stand-ins hold."""
+        """Add this rank's part of F, at what the placeholders hold."""
         # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
         form = self.forms.residual._cpp_object
-        self.tally.vectors += 1
+        self.operations.vectors += 1
         cpp.fem.assemble_vector(
             out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
         )
         return out
 
     def assemble_jacobian(self, matrix: PETSc.Mat, weights: Array) -> None:
-        """Add Σ weights[o] dF / d(the o-th time derivative), at what the stand-ins hold."""
+        """Add Σ weights[o] dF / d(the o-th time derivative), at what the placeholders hold."""
         self.forms.weights.value = weights[: len(self.forms.unknowns)]
         self.add_to_matrix(matrix, self.forms.jacobian)
 
@@ -185,20 +185,20 @@ class Model:
 
     def update_history(
         self, j: int, stage: Sequence[Array | None], x: Array, samples: "Realizations", column: int
-    ) -> Memory:
-        """Take the history in the stand-ins past row j, whose solution is x. Gives its values."""
+    ) -> HistoryValues:
+        """Update the history placeholders after row j, whose solution is x, and return them."""
         history = self.forms.history
         if self.rows[j].level is None:  # the first acceleration is no step
             return history.start()
         samples.load(column, j, level=True)
         self.load_state([x, *stage[1:]])
-        self.tally.vectors += 1
+        self.operations.vectors += 1
         return history.update()
 
     def replay(self, x: Array, samples: "Realizations", column: int = 0) -> Iterator[int]:
         """Step through the time points of one sample's solution x, of shape (rows, dofs).
 
-        Each row's index is given while the stand-ins hold u, its rates (see `schemes.levels`), t,
+        Each row's index is yielded while the placeholders hold u, its rates, t,
         the inputs, and the history as it is after that row's update.
         """
         self.space.require_unmoved()
@@ -219,17 +219,17 @@ def _kinds(nodes: Iterable[graph.Node]) -> frozenset[str]:
 
 
 class Realizations:
-    """A batch of samples, ready to be loaded into the stand-ins one at a time."""
+    """A batch of samples, ready to be loaded into the placeholders one at a time."""
 
     def __init__(self, forms: Forms, batch: Batch) -> None:
         self.count, self._forms = len(batch[0]), forms
         self._fields: list[tuple[Array, Array]] = []
         self._scalars: list[tuple[Array, Array]] = []
         for i, (one, xi) in enumerate(zip(forms.inputs, batch, strict=True)):
-            stand_in = forms.stand_ins[one]
+            placeholder = forms.placeholders[one]
             if one._kind == "field":
                 self._fields.append(
-                    (stand_in.x.array, np.ascontiguousarray(one._modes.combine(xi).T))
+                    (placeholder.x.array, np.ascontiguousarray(one._modes.combine(xi).T))
                 )
             else:
                 shape = (2, len(forms.rows), self.count)
@@ -238,19 +238,19 @@ class Realizations:
                     if i in forms.tables
                     else np.broadcast_to(xi[:, 0], shape)
                 )
-                self._scalars.append((stand_in.value, values))
+                self._scalars.append((placeholder.value, values))
         self._time = forms.time.value
 
     def load(self, column: int, row: int, level: bool = False) -> None:
         """Load one sample, at the row's time in F or, with `level`, at its time point."""
-        self._time[...] = self._forms.moments[int(level), row]
+        self._time[...] = self._forms.evaluation_times[int(level), row]
         for target, values in self._fields:
             target[:] = values[column]
         for target, values in self._scalars:
             target[...] = values[int(level), row, column]
 
     def blend(self, column: int, row: int, share: float) -> None:
-        """Move what the stand-ins hold by a share of the way to what `load` would put there."""
+        """Move what the placeholders hold by a share of the way to what `load` would put there."""
         targets = [self._time, *(target for target, _ in self._fields + self._scalars)]
         before = [target.copy() for target in targets]
         self.load(column, row)

@@ -7,15 +7,15 @@ from typing import Protocol, cast
 import numpy as np
 from petsc4py import PETSc
 
+from .._common.arrays import Array
 from .._common.errors import SolverError
-from .._common.parallel import anywhere, total
-from .._samples.arrays import Array
+from .._common.parallel import allreduce, any_rank
 from .linear_solver import SINGULAR, LinearSolver, reason_name
-from .model import Model
+from .model import FullModel
 from .petsc_defaults import check_available
 from .schemes import combine
 
-type Stage = Sequence[Array | None]
+type StageValues = Sequence[Array | None]
 
 _LINEAR_ERROR = 1e-6
 """The error that a linear or a stalled solve may leave, as a share of each field."""
@@ -28,7 +28,7 @@ _RESIDUAL = 1e-9
 _ROUNDING = 1e-13
 """A residual of this share is rounding."""
 _VANISHING = 1e-2
-"""With `_NEWTON_ERROR`, the share of its `Gauge.reach` below which a field's error is rounding."""
+"""With `_NEWTON_ERROR`, the share of a field's `reach` below which its error is rounding."""
 _NEARLY = 1e-6
 """Newton's method is tested for rounding at each stall below this share, and at every fourth."""
 _EARLY = 1e-6
@@ -51,19 +51,19 @@ class Equation(Protocol):
     def key(self, j: int) -> Hashable:
         """Equal for linear rows with equal matrices; None if unknown."""
 
-    def residual(self, j: int, stage: Stage) -> Array:
+    def residual(self, j: int, stage: StageValues) -> Array:
         """This rank's contribution, not yet summed over ghosts."""
 
-    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
+    def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
         """Add the derivative in row j's own unknown."""
 
-    def lift(self, j: int, stage: Stage, change: Array) -> Array | None:
+    def lift(self, j: int, stage: StageValues, change: Array) -> Array | None:
         """That derivative applied to a change of the Dirichlet values, if it is known."""
 
     def part_way(self, share: float) -> "Equation":
         """The equation with loads that far from those which a row's first guess solves."""
 
-    def finish(self, j: int, stage: Stage, x: Array) -> None:
+    def finish(self, j: int, stage: StageValues, x: Array) -> None:
         """Take note that row j has the solution x."""
 
 
@@ -76,27 +76,27 @@ class RowEquation:
         peaks: The largest magnitude of each dof in those rows.
     """
 
-    model: Model
+    model: FullModel
     solver: LinearSolver
     equation: Equation
     j: int
-    known: Stage
+    known: StageValues
     data: Array
     shift: Array | None = None
     peaks: Array | None = None
 
     @classmethod
     def after(
-        cls, model: Model, solver: LinearSolver, equation: Equation, j: int, state: Stage
+        cls, model: FullModel, solver: LinearSolver, equation: Equation, j: int, state: StageValues
     ) -> "RowEquation":
         """Row j, given what the rows before it carry over."""
         stage = model.rows[j].stage[: len(model.forms.unknowns)]
         return cls(model, solver, equation, j, combine(stage, [*state, None]), equation.data(j))
 
-    def stage(self, x: Array) -> Stage:
+    def stage(self, x: Array) -> StageValues:
         """(u, Dt(u), Dt(u, 2)), as far as F holds them."""
         terms = zip(self.known, self.model.rows[self.j].stage[:, 3].tolist(), strict=False)
-        scaled = ((known, x if slope == 1 else slope * x) for known, slope in terms)
+        scaled = ((known, x if derivative == 1 else derivative * x) for known, derivative in terms)
         return [own if known is None else known + own for known, own in scaled]
 
     def _assembled(self, x: Array) -> Array:
@@ -170,7 +170,7 @@ class RowEquation:
         ignored = (self._assembled(x - 1e-3 * step) == self._assembled(x))[: len(unsolved)]
         with np.errstate(invalid="ignore"):
             weights = (gauge.scaled(sizes, residual)[0] / share) ** 2
-        still, whole = total(comm, [weights[ignored].sum(), weights.sum()])
+        still, whole = allreduce(comm, [weights[ignored].sum(), weights.sum()])
         return bool(still > 0.5 * whole)
 
 
@@ -219,7 +219,7 @@ class Attempt:
     inertia: int | None
 
 
-STRAYED = "it left its branch of solutions"
+BRANCH_CHANGED = "it left its branch of solutions"
 
 
 def newton(
@@ -245,7 +245,7 @@ def newton(
     if failure == "DIVERGED_LINEAR_SOLVE" and row.solver.fall_back():
         return newton(row, start, branch, search, near)
     if not failure and not run.on_branch():
-        failure = STRAYED
+        failure = BRANCH_CHANGED
     if not failure and not run.iterations and branch is None and row.model.steady_state:
         return Attempt(run.x, None, _inertia_at(row, run.x))  # as for an unloaded first step
     return Attempt(run.x, failure, run.inertia)
@@ -264,7 +264,7 @@ def _lifted(row: RowEquation, start: Array) -> Array:
     """Carry the interior along with the boundary, or the first cells may turn inside out."""
     fixed, x = row.model.forms.fixed, start
     change = np.where(fixed, row.data - start, 0.0)
-    if anywhere(row.model.comm, change.any()):
+    if any_rank(row.model.comm, change.any()):
         lifted = row.equation.lift(row.j, row.stage(start), change)
         if lifted is not None:
             row.load_jacobian(start)
@@ -303,7 +303,7 @@ class _Run:
         norms = self._norms
         if not (self._near and self.iterations and norms[-1] < _KEPT * norms[-2]):
             self._row.load_jacobian(self._iterate(vector))
-        self._row.model.tally.solves += 1
+        self._row.model.operations.solves += 1
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         self._verdict = self._judged(iteration, norms[2])
@@ -363,7 +363,7 @@ class _Run:
         if self._verdict > 0:
             return None
         if self._verdict == _REASONS.DIVERGED_LOCAL_MIN:
-            return STRAYED
+            return BRANCH_CHANGED
         code = cast(int, snes.getConvergedReason())
         if code == _REASONS.DIVERGED_LINEAR_SOLVE:
             solver.recover()

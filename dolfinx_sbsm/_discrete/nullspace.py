@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.cells import bounding_box
-from .._common.parallel import anywhere, total
-from .._samples.arrays import Array
+from .._common.parallel import allreduce, any_rank
 from .space import Space
 
 _DEPENDENT = 1e-11
@@ -44,7 +44,7 @@ class NullSpace:
         remote = np.abs([low, high]).max() / (high - low).max()
         self.tolerance = max(_NULL, _ROUNDING * max(remote, 1 / least))
         peaks = np.max(space.comm.allgather(np.abs(vectors).max(axis=0, initial=0)), axis=0)
-        if anywhere(space.comm, np.any(np.abs(vectors[fixed]) > self.tolerance * peaks)):
+        if any_rank(space.comm, np.any(np.abs(vectors[fixed]) > self.tolerance * peaks)):
             raise ValueError(
                 "A vector of nullspace is not zero on a Dirichlet dof, so it is not in the null "
                 "space. Leave out that vector, or that condition."
@@ -59,7 +59,7 @@ class NullSpace:
         u stays orthogonal to the given vectors, so the solutions of all samples share a subspace.
         """
         owned, other = self._space.owned, copy.copy(self)
-        overlap = total(self._space.comm, self._duals[:owned].T @ vectors[:owned])
+        overlap = allreduce(self._space.comm, self._duals[:owned].T @ vectors[:owned])
         if np.linalg.svdvals(overlap)[-1] < _ALIKE:
             return None
         other.vectors = vectors @ np.linalg.inv(overlap)
@@ -80,7 +80,7 @@ class NullSpace:
 
     def _less(self, x: Array, measure: Array, direction: Array) -> Array:
         owned = self._space.owned
-        return x - direction @ total(self._space.comm, measure[:owned].T @ x[:owned])
+        return x - direction @ allreduce(self._space.comm, measure[:owned].T @ x[:owned])
 
     def orthogonal(self, x: Array) -> Array:
         """P x = x - N (M Q)ᵀ x, for x of shape (dofs,) or (dofs, n)."""
@@ -98,7 +98,7 @@ def _orthonormal(space: Space, vectors: Array) -> tuple[Array, float]:
     """
 
     def products(x: Array, y: Array) -> Array:
-        return total(space.comm, x.T @ (space.mass @ y))
+        return allreduce(space.comm, x.T @ (space.mass @ y))
 
     least = 1.0
     for k, vector in enumerate(vectors.T):

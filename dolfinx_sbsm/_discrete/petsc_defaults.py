@@ -10,9 +10,9 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from .._common.cells import bounding_box
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
-from .model import Model
+from .model import FullModel
 from .space import Space
 
 _NATIVE_LU_DOFS = 20_000
@@ -32,7 +32,7 @@ _UNAVAILABLE = (56, 86, 92)
 """PETSc's codes for an unsupported operation, an unknown type and a missing factorisation."""
 
 
-def given(options: Mapping[str, object] | None, model: Model) -> dict[str, object]:
+def given(options: Mapping[str, object] | None, model: FullModel) -> dict[str, object]:
     """The user's options. A split may go by its index, or by its Function's name as in DOLFINx."""
     named = {}
     for name, value in (options or {}).items():
@@ -68,7 +68,7 @@ def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
         part.destroy()
 
 
-def direct(model: Model, definite: bool, package: object = None) -> dict[str, object]:
+def direct(model: FullModel, definite: bool, package: object = None) -> dict[str, object]:
     """A factorisation. `definite` says whether the diagonal has one sign.
 
     `package` is the one that the user names, if any.
@@ -91,7 +91,7 @@ def direct(model: Model, definite: bool, package: object = None) -> dict[str, ob
     return options | ({"mat_mumps_icntl_13": 1, "mat_mumps_icntl_33": 1} if branches else {})
 
 
-def multigrid(model: Model, matrix: PETSc.Mat) -> dict[str, object] | None:
+def multigrid(model: FullModel, matrix: PETSc.Mat) -> dict[str, object] | None:
     """A Krylov method with multigrid, for a large problem with a positive diagonal; else None."""
     space = model.space
     V, dimension = space.V, space.V.mesh.topology.dim
@@ -131,7 +131,7 @@ def _front(space: Space) -> float:
     """About how many dofs a cut across the mesh's longest side has. Collective."""
     x, nodes = space.V.mesh.geometry.x, space.V.dofmap.index_map.size_global
     ends = [x.max(axis=0, initial=-np.inf), -x.min(axis=0, initial=np.inf)]
-    sides = total(space.comm, np.array(ends), MPI.MAX).sum(axis=0)
+    sides = allreduce(space.comm, np.array(ends), MPI.MAX).sum(axis=0)
     layers = sides.max() / (sides.prod() / nodes) ** (1 / 3)
     return float(space.global_size / min(layers, _MOST_LAYERS))
 

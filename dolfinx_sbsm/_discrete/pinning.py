@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
-from .._common.parallel import total
-from .._samples.arrays import Array
-from .model import Model
+from .._common.arrays import Array
+from .._common.parallel import allreduce
+from .convergence import ResidualScaling
+from .model import FullModel
 from .nullspace import NullSpace
-from .settling import Gauge
 
 _ITERATED = 100
 """A kernel that an iterative solver finds may leave this multiple of the solver's tolerance."""
@@ -21,12 +21,12 @@ class Pinning:
     It keeps a copy of A, and turns the pinned rows and columns of `matrix` into the identity's.
     """
 
-    def __init__(self, model: Model, matrix: PETSc.Mat) -> None:
+    def __init__(self, model: FullModel, matrix: PETSc.Mat) -> None:
         self._model, self._given, self._whole = model, model.forms.nullspace, matrix.copy()
         pinned = self._given.pinned[: model.space.owned]
         rows = np.flatnonzero(pinned) + matrix.getOwnershipRange()[0]
         diagonal = matrix.getDiagonal()
-        mean = float(total(model.comm, diagonal.array_r[pinned].sum())) / self._given.count
+        mean = float(allreduce(model.comm, diagonal.array_r[pinned].sum())) / self._given.count
         diagonal.destroy()
         matrix.zeroRowsColumns(rows.tolist(), mean or 1.0)
 
@@ -82,7 +82,7 @@ class Pinning:
 
     def _outside(self, vectors: Array, tolerance: float) -> int | None:
         """The first vector that leaves more than this share of the terms in some row."""
-        gauge = Gauge(self._model.space)
+        gauge = ResidualScaling(self._model.space)
         gauge.read(self._whole)
         for k, product in enumerate(self._times(vectors).T):
             (share,) = gauge.shares(gauge.sizes(vectors[:, k])[0], product)

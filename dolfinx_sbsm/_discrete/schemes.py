@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._samples.arrays import Array
+from .._common.arrays import Array
 
 SCHEMES = {1: ("midpoint", "backward-euler"), 2: ("newmark", "central")}
 """The schemes for each order in time, the default first."""
@@ -17,7 +17,7 @@ _ONE_SIDED = 5
 
 
 @dataclass(frozen=True)
-class Row:
+class TimeStep:
     """One block x of a space-time vector, and the equation that determines it.
 
     Each recurrence carries three vectors (a, b, c) from row to row.
@@ -49,12 +49,12 @@ def _row(
     time: float = 0.0,
     level: float | None = 0.0,
     step: float = 1.0,
-) -> Row:
+) -> TimeStep:
     padded = [np.array([*m, _NONE, _NONE, _NONE][:3]) for m in (stage, carry)]
-    return Row(kind, padded[0], padded[1], time, level, step)
+    return TimeStep(kind, padded[0], padded[1], time, level, step)
 
 
-def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
+def make_rows(times: Array | None, scheme: str | None) -> list[TimeStep]:
     """The rows of a problem. Times without a scheme are load steps."""
     if times is None:
         return [_row("stage", [_X], [])]
@@ -87,7 +87,7 @@ def make_rows(times: Array | None, scheme: str | None) -> list[Row]:
     return rows
 
 
-def with_differences(rows: Sequence[Row]) -> list[Row]:
+def with_differences(rows: Sequence[TimeStep]) -> list[TimeStep]:
     """Newmark's rows, whose outputs take their rates from differences of u.
 
     On a Dirichlet dof that moves, nothing damps Newmark's recurrence for the rates. A kink, a
@@ -109,7 +109,7 @@ def with_differences(rows: Sequence[Row]) -> list[Row]:
     return result
 
 
-def time_weights(rows: Sequence[Row]) -> Array:
+def time_weights(rows: Sequence[TimeStep]) -> Array:
     """The trapezoid rule on the rows that hold u, summing to one."""
     levels = np.array([row.level for row in rows if row.level is not None])
     weights = np.zeros(len(rows))
@@ -131,7 +131,7 @@ def combine(matrix: Array, vectors: Sequence[Array | None]) -> list[Array | None
     return results
 
 
-def stages(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
+def stages(rows: Sequence[TimeStep], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
     """The index and (u, Dt(u), Dt(u, 2)) of each row where F is imposed."""
     state: list[Array | None] = [None] * 3
     for j, row in enumerate(rows):
@@ -140,7 +140,7 @@ def stages(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | No
         state = combine(row.carry, [*state, x[j]])
 
 
-def levels(rows: Sequence[Row], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
+def levels(rows: Sequence[TimeStep], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
     """The index and (u, Dt(u), Dt(u, 2)) of each time point. All three are linear in x.
 
     The rates are those that F last saw, carried on by any acceleration. Under the midpoint rule

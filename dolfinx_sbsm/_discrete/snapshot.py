@@ -11,13 +11,13 @@ from ufl.classes import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.measures import Tags
-from .._common.parallel import anywhere, together
+from .._common.arrays import Array
+from .._common.parallel import any_rank, collective_errors
 from .._common.resources import require_memory
 from .._common.spaces import local_size
 from .._inputs.inputs import RandomInput
-from .._samples.arrays import Array
 from .data import Called, Condition, Prescription, Values
-from .schemes import Row
+from .schemes import TimeStep
 from .unknown import Unknown
 
 
@@ -41,7 +41,7 @@ class Posed:
     order: int
     inputs: Sequence[Expr]
     t: fem.Constant | None
-    rows: list[Row]
+    rows: list[TimeStep]
     conditions: list[tuple[int, Condition]]
     starts: dict[str, Expr]
     history: dict[fem.Function, Expr]
@@ -76,7 +76,7 @@ class Snapshot:
     Attributes:
         copies: A copy of each Function and Constant, u and the history variables included.
         conditions: The Dirichlet conditions on the joint space, by the user's own.
-        moments: Each row's `time` and `level`: (2, rows).
+        evaluation_times: Each row's `time` and `level`: (2, rows).
         tables: For each process, its modes at those moments: (2, rows, M).
         nullspace: The vectors of the kernel: (dofs, k).
     """
@@ -93,15 +93,15 @@ class Snapshot:
         tags = {id(t): t for t in given if t is not None}
         self._tags = {key: (t, self._copied(t)) for key, t in tags.items()}
         self.conditions = [(bc, _on_block(unknown, bc, i)) for i, bc in posed.conditions]
-        self.moments = np.array(
+        self.evaluation_times = np.array(
             [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
         )
         terms = sum(one.dimension for one in posed.inputs if one._kind == "process")
-        size, mend = 24.0 * self.moments.size * terms, "Use fewer modes or time points."
+        size, mend = 24.0 * self.evaluation_times.size * terms, "Use fewer modes or time points."
         require_memory(mesh.comm, size, "The modes of the random processes", mend)
-        with together(mesh.comm):
+        with collective_errors(mesh.comm):
             self.tables = {
-                i: one._table(self.moments.ravel()).reshape(2, len(rows), -1)
+                i: one._table(self.evaluation_times.ravel()).reshape(2, len(rows), -1)
                 for i, one in enumerate(posed.inputs)
                 if one._kind == "process"
             }
@@ -135,7 +135,7 @@ class Snapshot:
         """Whether another snapshot of the same problem holds the same numbers. Collective."""
         mine, theirs = self._arrays(), other._arrays()
         same = len(mine) == len(theirs) and all(map(np.array_equal, mine, theirs))
-        return not anywhere(self._mesh.comm, not same)
+        return not any_rank(self._mesh.comm, not same)
 
 
 def _on_block(unknown: Unknown, bc: Condition, i: int) -> Prescription | Values:

@@ -8,10 +8,10 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from .._common.arrays import Array, spans
 from .._common.jit import compile_form
-from .._common.parallel import Halo, total
+from .._common.parallel import Halo, allreduce
 from .._common.spaces import cell_dofs, fields_of, local_matrix, require_unmoved
-from .._samples.arrays import Array, spans
 
 
 class Space:
@@ -65,7 +65,7 @@ class Space:
     def finite(self, x: Array) -> Array:
         """Which vectors hold no NaN and nothing that would overflow a norm."""
         with np.errstate(all="ignore"):
-            return np.isfinite(total(self.comm, np.einsum("jic,jic->c", x, x)))
+            return np.isfinite(allreduce(self.comm, np.einsum("jic,jic->c", x, x)))
 
     def weighted(self, x: Array, weights: Array) -> Array:
         """M x, with field f weighted by weights[f], so that `dot(y, M x)` is an inner product."""
@@ -78,9 +78,9 @@ class Space:
     def dot(self, x: Array, y: Array) -> Array:
         """xᵀ y."""
         if self.owned == self.size:
-            return total(self.comm, _flat(x).T @ _flat(y))
+            return allreduce(self.comm, _flat(x).T @ _flat(y))
         owned = self.owned
-        return total(self.comm, sum(a[:owned].T @ b[:owned] for a, b in zip(x, y, strict=True)))
+        return allreduce(self.comm, sum(a[:owned].T @ b[:owned] for a, b in zip(x, y, strict=True)))
 
     def inner(self, x: Array, y: Array, weights: Array) -> Array:
         """xᵀ M y."""
@@ -98,13 +98,13 @@ class Space:
             product = self.mass @ x[j]
             product *= x[j]
             result += self.time_weights[j] * (member @ product)
-        return np.maximum(total(self.comm, result), 0)
+        return np.maximum(allreduce(self.comm, result), 0)
 
 
 def _flat(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
 
 
-def times(x: Array, matrix: Array) -> Array:
+def lincomb(x: Array, matrix: Array) -> Array:
     """Combine the columns of space-time vectors, as one matrix product."""
     return (_flat(x) @ matrix).reshape(*x.shape[:2], matrix.shape[1])

@@ -10,11 +10,11 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import total
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._common.parallel import allreduce
 from .linear_solver import LinearSolver
-from .model import Model
-from .newton import Stage
+from .model import FullModel
+from .newton import StageValues
 from .schemes import stages
 
 _STIFFNESS, _, _MASS = np.eye(3)
@@ -27,15 +27,17 @@ _GROWTH = np.array([1e-3, 1e-2, 0.1, 1])
 class _Equation(Protocol):
     def data(self, j: int) -> Array: ...
 
-    def local_jacobian(self, j: int, stage: Stage, weights: Array) -> scipy.sparse.csr_matrix: ...
+    def local_jacobian(
+        self, j: int, stage: StageValues, weights: Array
+    ) -> scipy.sparse.csr_matrix: ...
 
 
-def is_explicit(model: Model) -> bool:
+def is_explicit(model: FullModel) -> bool:
     """Whether the stiffness acts on known values only."""
     return model.rows[-1].stage[0, 3] == 0
 
 
-def check_step(model: Model, solver: LinearSolver, equations: Iterable[_Equation]) -> None:
+def check_step(model: FullModel, solver: LinearSolver, equations: Iterable[_Equation]) -> None:
     """Raise if a step is past the limit of one of these equations at its start. Collective."""
     first, last = 2, len(model.rows) - 1
     rows = np.unique(np.linspace(first, last, 1 if model.steady_operator else 5).astype(int))
@@ -47,7 +49,7 @@ def check_step(model: Model, solver: LinearSolver, equations: Iterable[_Equation
     _require_stable(max(row.step for row in model.rows[first:]), max(tops, default=0.0))
 
 
-def check_solution(model: Model, solver: LinearSolver, equation: _Equation, x: Array) -> None:
+def check_solution(model: FullModel, solver: LinearSolver, equation: _Equation, x: Array) -> None:
     """Raise if the solution x has grown in steps that were past the limit. Collective.
 
     A stiffness that varies with time or with u may pass it between the checks of `check_step`.
@@ -57,13 +59,13 @@ def check_solution(model: Model, solver: LinearSolver, equation: _Equation, x: A
         return
     free = ~model.forms.fixed
     sizes = [np.abs(np.asarray(z[2]))[free].max(initial=0) for _, z in stages(model.rows, x)]
-    peaks = np.maximum.accumulate(total(model.comm, sizes, MPI.MAX))
+    peaks = np.maximum.accumulate(allreduce(model.comm, sizes, MPI.MAX))
     rows = 2 + np.searchsorted(peaks, _GROWTH * peaks[-1])
     for j, stage in stages(model.rows, x):
         if j in rows:
             a, step = free * np.asarray(stage[2]) / (peaks[-1] or 1), model.rows[j].step
             matrices = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
-            stiffness, mass = total(model.comm, [a @ (matrix @ a) for matrix in matrices])
+            stiffness, mass = allreduce(model.comm, [a @ (matrix @ a) for matrix in matrices])
             if mass and stiffness / mass * step**2 > 4:
                 _require_stable(step, _top_eigenvalue(model, solver, equation, j, stage))
 
@@ -79,22 +81,22 @@ def _require_stable(step: float, top: float) -> None:
 
 
 def _top_eigenvalue(
-    model: Model, solver: LinearSolver, equation: _Equation, j: int, stage: Stage
+    model: FullModel, solver: LinearSolver, equation: _Equation, j: int, stage: StageValues
 ) -> float:
     space = model.space
     stiffness, mass = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
     solver.load(None, partial(model.assemble_jacobian, weights=_MASS))
     x = np.random.default_rng(model.comm.rank).standard_normal((space.size, 1))
     x = space.halo.share(x * ~model.forms.fixed[:, None])
-    sign = np.sign(total(model.comm, np.vdot(x, mass @ x)))
+    sign = np.sign(allreduce(model.comm, np.vdot(x, mass @ x)))
     before, tridiagonal = np.zeros_like(x), np.zeros((_LANCZOS_STEPS,) * 2)
     for k in range(_LANCZOS_STEPS):
-        norm = math.sqrt(abs(total(model.comm, np.vdot(x, mass @ x))))
+        norm = math.sqrt(abs(allreduce(model.comm, np.vdot(x, mass @ x))))
         if norm <= (1e-8 * abs(tridiagonal[0, 0]) if k else 0):
             break
         x = x / norm
         pushed = stiffness @ x
-        tridiagonal[k, k] = sign * total(model.comm, np.vdot(x, pushed))
+        tridiagonal[k, k] = sign * allreduce(model.comm, np.vdot(x, pushed))
         if k:
             tridiagonal[k, k - 1] = norm
         x, before = (

@@ -10,10 +10,10 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Abs, Condition, Expr, MaxValue, MinValue
 
 from .._analysis.checks import holds
-from .._common.parallel import total
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._common.parallel import allreduce
 from .data import Interpolant, Values
-from .schemes import Row, levels, stages
+from .schemes import TimeStep, levels, stages
 from .space import Space
 
 _ROUNDING = 1e-9
@@ -39,9 +39,9 @@ def at_rest(
         fixed: Which local dofs are Dirichlet dofs.
         conditions: Their values.
         starts: The initial "value" and "rate", where given.
-        inputs: The stand-ins of the random inputs, which are overwritten.
+        inputs: The placeholders of the random inputs, which are overwritten.
     """
-    if not total(space.comm, fixed.sum()):
+    if not allreduce(space.comm, fixed.sum()):
         return True
     varying = [c for c in conditions if isinstance(c, Interpolant)]
     if any(c.timed for c in varying):
@@ -63,21 +63,21 @@ def at_rest(
     def largest(x: Array) -> Array:
         x, field = np.fmin(np.abs(x[: space.owned]), np.inf), space.field[: space.owned]
         local = [x[field == f].max(initial=0) for f in range(space.field_count)]
-        return total(space.comm, local, MPI.MAX)
+        return allreduce(space.comm, local, MPI.MAX)
 
     gaps = np.array([largest(np.where(fixed, x, 0)) for x in (value - boundary, rate)])
     sizes = np.array([largest(value), largest(rate)])
     return bool(np.isfinite(gaps).all() and np.all(gaps <= _ROUNDING * sizes))
 
 
-def alternates(comm: MPI.Comm, rows: Sequence[Row], x: Array, orders: Sequence[int]) -> bool:
+def alternates(comm: MPI.Comm, rows: Sequence[TimeStep], x: Array, orders: Sequence[int]) -> bool:
     """Whether the rates of these orders that F sees alternate, on dofs x (rows, n). Collective."""
     seen, found = dict(stages(rows, x)), list(levels(rows, x))[1:-1]
     for order in orders if found else ():
         own = np.array([seen[j][order] for j, _ in found])
         smooth = np.array([state[order] for _, state in found])
         local = [np.abs(z).max(initial=0) for z in (own - smooth, smooth)]
-        gap, size = total(comm, local, MPI.MAX)
+        gap, size = allreduce(comm, local, MPI.MAX)
         if gap > _ALTERNATING * size > 0:
             return True
     return False

@@ -13,8 +13,8 @@ from ufl.classes import Expr
 
 from .._analysis.scalars import components
 from .._analysis.time_derivative import replace_dt
+from .._common.arrays import Array
 from .._common.spaces import cell_dofs, local_size
-from .._samples.arrays import Array
 from .data import Condition, Prescription
 
 

@@ -8,9 +8,9 @@ from .._accuracy.audit import Outcome
 from .._accuracy.faults import Faults
 from .._accuracy.held_out import HeldOut
 from .._accuracy.tails import OutputTail
+from .._common.arrays import Array
 from .._common.progress import Progress, Step
 from .._modes.workspace import Approximation, Workspace
-from .._samples.arrays import Array
 from .._samples.sources import Drawn
 from .._samples.surrogate import Envelope, Surrogate
 

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 
 from .._common.resources import require_memory
 from .._discrete.digest import Digest
-from .._discrete.model import Model
-from .._discrete.team import require_copies
-from .._eigen.problem import Eigenmodel
+from .._discrete.ensemble import require_copies
+from .._discrete.model import FullModel
+from .._eigen.problem import FullEigenmodel
 from .._outputs.monte_carlo import PetscOptions
 from .run import Run
 
@@ -38,9 +38,9 @@ def require_room_for_outputs(run: Run, count: int) -> None:
     require_memory(run.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
 
 
-def require_room_to_solve(frozen: Model | Eigenmodel) -> None:
+def require_room_to_solve(frozen: FullModel | FullEigenmodel) -> None:
     """Refuse a problem of which not even one sample's solution fits in memory. Collective."""
-    if isinstance(frozen, Eigenmodel):
+    if isinstance(frozen, FullEigenmodel):
         space, count = frozen.a.space, frozen.wanted
         size = 8.0 * _STATES * count * (space.entries + count)
         require_memory(space.comm, size, f"{count:,} eigenfunctions", "Lower count.")
@@ -54,7 +54,7 @@ def require_room_to_solve(frozen: Model | Eigenmodel) -> None:
 
 def check_copies(
     ensemble: MPI.Comm | None,
-    frozen: Model | Eigenmodel,
+    frozen: FullModel | FullEigenmodel,
     petsc: PetscOptions,
     arguments: Mapping[str, object],
 ) -> None:
@@ -65,10 +65,10 @@ def check_copies(
     """
     if ensemble is None:
         return
-    model = frozen.a if isinstance(frozen, Eigenmodel) else frozen
+    model = frozen.a if isinstance(frozen, FullEigenmodel) else frozen
     digest, (options, prefix) = Digest(model.forms), petsc
     digests = digest.of_problem(model.linear)
-    if isinstance(frozen, Eigenmodel):
+    if isinstance(frozen, FullEigenmodel):
         digests["form m"] = Digest(frozen.m.forms).of_form()
         digests["count"] = digest.of(frozen.wanted)
     database = PETSc.Options(prefix).getAll() if prefix else {}

@@ -9,19 +9,19 @@ from .._accuracy.errors import Weights
 from .._accuracy.faults import solve_samples
 from .._accuracy.gauge import pooled, spread_of
 from .._accuracy.held_out import HeldOut
+from .._common.arrays import Array, Batch, join, select
 from .._common.errors import SolverError
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
 from .._discrete.lockstep import Lockstep
-from .._discrete.space import Space, times
+from .._discrete.space import Space, lincomb
 from .._inputs.sampling import support, typical
 from .._modes.compression import Compression
-from .._modes.goals import Goal, output_sensors
+from .._modes.goals import Goal, output_jacobians_of
 from .._outputs.monte_carlo import Stream
-from .._reduction.outputs import Reader
+from .._reduction.outputs import ReducedOutput
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, Batch, join, select
 from .._samples.sources import Source
 from .answer import Answer
 
@@ -38,7 +38,7 @@ def solve_all(
     full: FullSolver,
     source: Source,
     rtol: float,
-    readers: Sequence[Reader],
+    readers: Sequence[ReducedOutput],
     max_rank: int | None,
     progress: Progress,
     known: Mapping[int, Array],
@@ -79,7 +79,7 @@ def solve_all(
     faults = solve_samples(model.comm, source, lambda _, r: (table[r], solved[r]), signs, [table])
 
     held = np.array(sorted(kept))
-    errors = np.stack([kept[n] for n in held], axis=2) - times(modes, table[held].T)
+    errors = np.stack([kept[n] for n in held], axis=2) - lincomb(modes, table[held].T)
     weights = Weights(np.full(len(held), 1 / len(held)), len(held) * (len(held) < solved.sum()))
     held_out = HeldOut(source.take(held), table[held], weights, errors.astype(np.float32))
     obstacle = "the error stopped falling. Raise rtol, which is below what rounding allows"
@@ -90,7 +90,7 @@ def solve_all(
     )
 
 
-def _room_for(reader: Reader, count: int, full: FullSolver) -> Array:
+def _room_for(reader: ReducedOutput, count: int, full: FullSolver) -> Array:
     shape = (count, 1 if reader.quantity.over_time else len(reader.rows), reader.quantity.width)
     size = 8.0 * np.prod(shape, dtype=float)
     require_memory(full.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
@@ -99,7 +99,7 @@ def _room_for(reader: Reader, count: int, full: FullSolver) -> Array:
 
 def _compression(
     space: Space,
-    fields: Sequence[Reader],
+    fields: Sequence[ReducedOutput],
     batch: Batch,
     states: Array,
     rtol: float,
@@ -109,12 +109,15 @@ def _compression(
     few = select(batch, slice(_HELD_OUT))
     truths = [r.quantity.read(states[:, :, :_HELD_OUT], few, r.rows) for r in fields]
     goals = [Goal(r, spread_of(r.quantity, x), False) for r, x in zip(fields, truths, strict=True)]
-    sensors, tolerance = output_sensors(goals, batch, states), rtol * (_FOR_FIELDS if fields else 1)
+    output_jacobians, tolerance = (
+        output_jacobians_of(goals, batch, states),
+        rtol * (_FOR_FIELDS if fields else 1),
+    )
     for _ in range(_TRIALS if fields else 0):
-        trial = Compression(space, states, sensors, tolerance, None)
+        trial = Compression(space, states, output_jacobians, tolerance, None)
         trial.add(states)
         modes, table, _ = trial.finish()
-        rebuilt, worst = times(modes, table[:_HELD_OUT].T), 0.0
+        rebuilt, worst = lincomb(modes, table[:_HELD_OUT].T), 0.0
         for goal, truth in zip(goals, truths, strict=True):
             quantity = goal.reader.quantity
             squares = np.nan_to_num(quantity.read(rebuilt, few, goal.reader.rows) - truth) ** 2
@@ -122,4 +125,4 @@ def _compression(
         if worst <= _TRIED * rtol:
             break
         tolerance *= min(0.5, _FOR_FIELDS * rtol / worst)
-    return Compression(space, states, sensors, tolerance, max_rank)
+    return Compression(space, states, output_jacobians, tolerance, max_rank)

@@ -10,8 +10,9 @@ from .._accuracy.audit import final_pass
 from .._accuracy.faults import require_room
 from .._accuracy.solves import Checker
 from .._accuracy.validation import Validation
+from .._common.arrays import Array, Batch, spans
 from .._common.errors import SolverError
-from .._common.parallel import anywhere, poll, total
+from .._common.parallel import allreduce, any_rank, poll
 from .._common.resources import memory_limit
 from .._discrete.marching import march
 from .._discrete.model import Realizations
@@ -19,10 +20,9 @@ from .._modes.basis import state_count
 from .._modes.norm import Norm
 from .._modes.projected import ModeEquation, ProjectedTerm, has_moments, projected_terms
 from .._modes.workspace import Approximation, Workspace
-from .._reduction.sweep import chunk_size, sweep
-from .._samples.arrays import Array, Batch, spans
+from .._reduction.sample_map import chunk_size, map_samples
 from .._samples.sources import Drawn, Given, Source
-from .._samples.system import System
+from .._samples.system import ReducedSystem
 from .answer import Answer, History, leads, rank_of, reduced_answer
 
 _AVERAGED = 128
@@ -62,14 +62,14 @@ class Greedy:
         # Σ λ_k d_k cannot meet data that is not zero, unless d_0 carries it with λ = 1.
         reference = Realizations(model.forms, work.reference.sample)
         self._offset = float(
-            anywhere(work.comm, any(model.data(j, reference).any() for j in range(len(model.rows))))
+            any_rank(work.comm, any(model.data(j, reference).any() for j in range(len(model.rows))))
         )
         # Testing with d_k itself gives 0 = 0 for waves, and misses random data and constraints.
         self._galerkin = (
             len(model.forms.unknowns) < 3 and not model.random_data and work.full.solver.definite
         )
         self._modes, self._lam = work.space.zeros(0), np.empty((source.count, 0))
-        self._systems: list[System] = []
+        self._systems: list[ReducedSystem] = []
         self._solved = np.ones(source.count, dtype=bool)
         self._generator = np.random.default_rng(0)
         self._norm = Norm(work.space, work.weights(self._first_order_fluctuation()))
@@ -196,7 +196,8 @@ class Greedy:
                 out += term.moment(lam[span], batch).reshape(out.shape)
         poll(comm)
         return [
-            (term, total(comm, out / len(lam))) for term, out in zip(self._terms, sums, strict=True)
+            (term, allreduce(comm, out / len(lam)))
+            for term, out in zip(self._terms, sums, strict=True)
         ]
 
     def _data(self, earlier: Array, lam: Array, some: Array) -> Array:
@@ -213,7 +214,10 @@ class Greedy:
             for span, batch in self._own_batches():
                 for out, xi in zip(sums, batch, strict=True):
                     out[0] += weights[span] @ xi
-            batch, weights = [total(model.comm, x) for x in sums], np.array([1, weights.sum() - 1])
+            batch, weights = (
+                [allreduce(model.comm, x) for x in sums],
+                np.array([1, weights.sum() - 1]),
+            )
         else:
             batch = source.take(some)
         samples = Realizations(model.forms, batch)
@@ -235,7 +239,7 @@ class Greedy:
         bent = not np.abs(values @ [1, -0.7, 0.7, -1]).max(initial=0) <= 1e-10 * np.abs(values).max(
             initial=0
         )
-        return not anywhere(model.comm, bent)
+        return not any_rank(model.comm, bent)
 
     def _own_batches(self) -> Iterator[tuple[slice, Batch]]:
         """This rank's share of the samples."""
@@ -243,7 +247,7 @@ class Greedy:
         for span in list(spans(source.count, 4 * chunk_size(source)))[comm.rank :: comm.size]:
             yield span, source.rows(span)
 
-    def _system(self, modes: Array, guess: Array) -> System:
+    def _system(self, modes: Array, guess: Array) -> ReducedSystem:
         work, projector, mode = self._work, self._work.projector, modes[:, :, -1:].copy()
         tests = (
             projector.galerkin_tests(mode)
@@ -255,15 +259,15 @@ class Greedy:
         return projector.system(
             modes,
             tests,
-            work.reference.slopes(tests, modes),
+            work.reference.projected(tests, modes),
             states,
             0.05 * work.rtol,
             self._offset,
         )
 
-    def _coefficients(self, system: System) -> tuple[Array, Array]:
+    def _coefficients(self, system: ReducedSystem) -> tuple[Array, Array]:
         lam, solved = np.empty((len(self._lam), 1)), np.empty(len(self._lam), dtype=bool)
-        sweep(
+        map_samples(
             self._work.comm,
             self._source,
             lambda batch, rows: system.solve(batch, self._lam[rows]),

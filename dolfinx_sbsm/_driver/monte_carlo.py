@@ -7,20 +7,20 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from .._common.parallel import together
+from .._common.arrays import Array
+from .._common.parallel import collective_errors
 from .._common.progress import Progress
-from .._discrete.model import Model
-from .._discrete.team import agreed, check_ensemble, preparing
-from .._eigen.problem import Eigenmodel, StochasticEigenproblem, freeze_pair
+from .._discrete.ensemble import agreed, check_ensemble, preparing
+from .._discrete.model import FullModel
+from .._eigen.problem import FullEigenmodel, StochasticEigenproblem, freeze_pair
 from .._eigen.solution import eigenvalues_in_full, index_of
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
 from .._outputs.binding import bind, listed
 from .._outputs.kinds import Output
 from .._outputs.monte_carlo import solve_outputs
-from .._outputs.times import Time, is_history
+from .._outputs.times import Time, has_time_axis
 from .._problem.statement import Statement, check_problem, freeze
-from .._samples.arrays import Array
 from .checks import check_copies, checked_petsc, require_room_to_solve
 
 
@@ -67,9 +67,9 @@ def monte_carlo(
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
     seed = agreed(seed, check_ensemble(ensemble))
     shown = Progress(comm, progress, ensemble)
-    frozen: Model | Eigenmodel
+    frozen: FullModel | FullEigenmodel
     with preparing(ensemble):
-        with together(comm):
+        with collective_errors(comm):
             petsc = checked_petsc(petsc_options, petsc_options_prefix)
         source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
         if isinstance(problem, StochasticEigenproblem):
@@ -87,7 +87,7 @@ def monte_carlo(
                 )
         require_room_to_solve(frozen)
     check_copies(ensemble, frozen, petsc, {"samples": source, "outputs": wanted, "time": time})
-    if isinstance(frozen, Eigenmodel):
+    if isinstance(frozen, FullEigenmodel):
         return eigenvalues_in_full(frozen, source, petsc, shown, ensemble)[:, columns]
     values = solve_outputs(frozen, quantities, source, time, petsc, shown, ensemble)
-    return values if is_history(time) else values[:, 0]
+    return values if has_time_axis(time) else values[:, 0]

@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
-from .._common.parallel import deferred_interrupts, on_root, poll, together
+from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
 from .._common.resources import blas_threads, cores
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._inputs.inputs import RandomInput
@@ -18,10 +19,9 @@ from .._inputs.sampling import Seed, make_source
 from .._outputs.kinds import Output
 from .._problem.statement import Statement, freeze
 from .._results.fields import one_number
-from .._samples.arrays import Array
-from .._samples.rare.search import Event, Response, Search
 from .._samples.sources import Drawn
-from .._samples.statistics import Estimate
+from .._statistics.estimators import Estimate
+from .._statistics.rare.search import Event, Response, Search
 from .response import EigenvalueResponse, OutputResponse, Wanted
 from .run import Settings
 
@@ -65,7 +65,7 @@ class RareEvent(Estimate):
 def rare_event(problem: Statement, settings: Settings, request: Request) -> RareEvent:
     """See `Solver.rare_event`. Collective."""
     comm, inputs = problem.comm, problem.inputs
-    with together(comm):
+    with collective_errors(comm):
         event = _checked(request)
     if len(set(comm.allgather(event))) > 1:
         raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
@@ -146,7 +146,7 @@ def _led[T](comm: MPI.Comm, response: Response, work: Callable[[Response], T]) -
     except Exception:
         if not leader.busy:
             comm.bcast(None)
-            with together(comm):
+            with collective_errors(comm):
                 raise
         raise
     comm.bcast(None)

@@ -8,26 +8,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._accuracy.faults import Faults
+from .._common.arrays import Array, Batch, select
 from .._common.errors import AccuracyWarning, SolverError
 from .._common.parallel import poll
 from .._common.progress import Progress
 from .._discrete.full import full_solver
-from .._discrete.model import Model
-from .._eigen.problem import Eigenmodel
+from .._discrete.model import FullModel
+from .._eigen.problem import FullEigenmodel
 from .._eigen.run import Eigenrun
 from .._eigen.solution import eigenvalues_in_full, index_of
 from .._inputs.sampling import support, typical
 from .._outputs.binding import bind
 from .._outputs.kinds import Field, Output
-from .._outputs.times import is_history, rows_for
+from .._outputs.times import has_time_axis, rows_for
 from .._reduction.history import not_steppable
+from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
-from .._reduction.sweep import sweep
-from .._results.body import Body
-from .._results.ensemble import Ensemble
+from .._results.data import SolutionData
 from .._results.query import Query
+from .._results.sample_set import SampleSet
 from .._results.solution import Solution
-from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Drawn, Given
 from .run import Run, Settings
 
@@ -50,17 +50,17 @@ class Wanted:
 class ReducedResponse(ABC):
     """A `Response` whose cheap model is an ordinary solve at the samples given. Collective."""
 
-    def __init__(self, model: Model, settings: Settings, source: Drawn) -> None:
+    def __init__(self, model: FullModel, settings: Settings, source: Drawn) -> None:
         self._model, self._centre, self._solves = model, typical(source), 0
         most = settings.max_rank or _MAX_RANK
         self._settings = replace(settings, method="subspace", max_rank=most)
         pilot = source.rows(slice(0, _SIGN_SAMPLES))
         self._signs = SignCheck(model, self._centre, pilot, support(source))
         self._progress = Progress(model.comm, settings.progress)
-        self._body: Body | None = None
+        self._data: SolutionData | None = None
 
     @abstractmethod
-    def _solve(self, source: Given, rtol: float) -> Body:
+    def _solve(self, source: Given, rtol: float) -> SolutionData:
         """The next reduced model."""
 
     @abstractmethod
@@ -81,20 +81,20 @@ class ReducedResponse(ABC):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _OF_SAMPLES, AccuracyWarning)
             try:
-                self._body = self._solve(Given(batch), rtol)
+                self._data = self._solve(Given(batch), rtol)
             except SolverError:
-                if self._body is None:
+                if self._data is None:
                     raise
                 return False
-        self._solves += self._body.facts.full_solves
+        self._solves += self._data.info.full_solves
         return True
 
     def cheap(self, batch: Batch) -> Array:
         """By the reduced model."""
-        assert self._body is not None
-        surrogate, source = self._body.expansion.surrogate, Given(batch)
+        assert self._data is not None
+        surrogate, source = self._data.expansion.surrogate, Given(batch)
         assert surrogate is not None
-        table = np.empty((source.count, self._body.ensemble.rank))
+        table = np.empty((source.count, self._data.sample_set.rank))
         good = np.empty(source.count, dtype=bool)
 
         def solve(chunk: Batch, _: slice) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ class ReducedResponse(ABC):
                 rows, solved = surrogate.solve(chunk)
                 return rows, solved & self._screened(chunk)
 
-        sweep(self._model.comm, source, solve, [table, good])
+        map_samples(self._model.comm, source, solve, [table, good])
         table[~good] = 0
         with np.errstate(all="ignore"):
             return np.where(good, self._read(source, table), np.nan)
@@ -124,14 +124,14 @@ class ReducedResponse(ABC):
 class OutputResponse(ReducedResponse):
     """That of a `StochasticProblem`."""
 
-    def __init__(self, model: Model, settings: Settings, source: Drawn, wanted: Wanted) -> None:
+    def __init__(self, model: FullModel, settings: Settings, source: Drawn, wanted: Wanted) -> None:
         time, component = wanted.time, wanted.component
         if isinstance(wanted.output, Field):
             raise TypeError("rare_event takes a scalar output. Take a Point or a Maximum of this.")
         self._quantity = quantity = bind(wanted.output, model.space.V, model)
         if quantity.over_time and time is not None:
             raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
-        if is_history(time):
+        if has_time_axis(time):
             raise ValueError(
                 "rare_event takes one time point. For failure at any time, pass "
                 "Maximum(output, over_time=True)."
@@ -151,16 +151,16 @@ class OutputResponse(ReducedResponse):
         self._wanted, self._column = wanted, int(component or 0)
         super().__init__(model, settings, source)
 
-    def _solve(self, source: Given, rtol: float) -> Body:
+    def _solve(self, source: Given, rtol: float) -> SolutionData:
         settings = replace(self._settings, rtol=rtol, outputs=[self._wanted.output])
-        start = None if self._body is None else Solution(self._body)
-        body = Run(self._model, settings).solve(source, start)
-        self._query = Query(body, self._quantity, self._wanted.time)
-        return body
+        start = None if self._data is None else Solution(self._data)
+        data = Run(self._model, settings).solve(source, start)
+        self._query = Query(data, self._quantity, self._wanted.time)
+        return data
 
     def _read(self, source: Given, table: Array) -> Array:
         none = np.empty(0, dtype=int)
-        ensemble = Ensemble(self._model.comm, source, table, Faults(none, none))
+        ensemble = SampleSet(self._model.comm, source, table, Faults(none, none))
         return self._query.values(ensemble)[:, 0, self._column]
 
     def _in_full(self, batch: Batch) -> Array:
@@ -181,13 +181,15 @@ class OutputResponse(ReducedResponse):
 class EigenvalueResponse(ReducedResponse):
     """That of a `StochasticEigenproblem`."""
 
-    def __init__(self, pair: Eigenmodel, settings: Settings, source: Drawn, wanted: Wanted) -> None:
+    def __init__(
+        self, pair: FullEigenmodel, settings: Settings, source: Drawn, wanted: Wanted
+    ) -> None:
         if wanted.time is not None or wanted.component:
             raise ValueError("An eigenvalue has no time points or components. Leave them out.")
         self._pair, self._column = pair, index_of(wanted.output, pair.wanted) - pair.wanted
         super().__init__(pair.a, settings, source)
 
-    def _solve(self, source: Given, rtol: float) -> Body:
+    def _solve(self, source: Given, rtol: float) -> SolutionData:
         own = self._settings
         run = Eigenrun(self._pair, rtol, own.method, own.max_rank, own.petsc, own.progress)
         return run.solve(source)

@@ -11,10 +11,11 @@ import numpy as np
 
 from .._accuracy.faults import Faults
 from .._accuracy.solves import Checker
+from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.progress import Progress
 from .._discrete.full import FullSolver, full_solver
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 from .._inputs.sampling import typical
 from .._modes.workspace import Approximation, Workspace
 from .._outputs.binding import bind
@@ -22,15 +23,14 @@ from .._outputs.kinds import Output
 from .._outputs.monte_carlo import PetscOptions
 from .._outputs.times import rows_for
 from .._reduction.history import not_steppable
-from .._reduction.outputs import Reader, reader_of
+from .._reduction.outputs import ReducedOutput, reduced_output
 from .._results import storage
-from .._results.body import Body
-from .._results.ensemble import Ensemble
-from .._results.expansion import Expansion, Facts, Summary
+from .._results.data import SolutionData
+from .._results.expansion import Expansion, SolveInfo, Summary
 from .._results.fingerprint import Fingerprint
 from .._results.query import Query
-from .._results.solution import Solution, body_of
-from .._samples.arrays import Array
+from .._results.sample_set import SampleSet
+from .._results.solution import Solution, data_of
 from .._samples.sources import Given, Source
 from .answer import Answer, History, expansion_of
 from .exhaustive import solve_all
@@ -65,11 +65,11 @@ class Settings:
 class Run:
     """A frozen problem with its declared outputs, checked before any solving. Collective."""
 
-    def __init__(self, model: Model, settings: Settings) -> None:
+    def __init__(self, model: FullModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self._levels = [row.level for row in model.rows]
         quantities = [bind(output, model.space.V, model) for output in settings.outputs]
-        self.readers = [reader_of(q, rows_for(self._levels, None, True)) for q in quantities]
+        self.readers = [reduced_output(q, rows_for(self._levels, None, True)) for q in quantities]
 
     def solve(
         self,
@@ -77,7 +77,7 @@ class Run:
         start: Solution | None = None,
         checkpoint: Path | None = None,
         ensemble: MPI.Comm | None = None,
-    ) -> Body:
+    ) -> SolutionData:
         """Solve for every sample, and warn of whatever fell short."""
         progress = Progress(self.model.comm, self.settings.progress, ensemble)
         history = History(progress)
@@ -88,18 +88,18 @@ class Run:
         ):
             full.check_loads(source)
             answer = self._answer(full, source, progress, history, start, checkpoint)
-            body = self._body(answer, source, history)
-            self._declare(body, answer, progress)
-        facts, rtol = body.facts, self.settings.rtol
-        errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in facts.outputs)]
+            data = self._data(answer, source, history)
+            self._declare(data, answer, progress)
+        info, rtol = data.info, self.settings.rtol
+        errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in info.outputs)]
         name, error = max(errors, key=lambda pair: pair[1])
         met = error <= rtol or not self.settings.held_to_rtol
         met &= answer.method != "greedy" or answer.obstacle is None
-        facts.converged = met and not answer.faults
+        info.converged = met and not answer.faults
         if checkpoint is not None:
             with self.model.shared(ensemble):
-                storage.save_checkpoint(checkpoint, body)
-        progress.say(f"done: rank {body.ensemble.rank}, measured error {error:.2e}")
+                storage.save_checkpoint(checkpoint, data)
+        progress.say(f"done: rank {data.sample_set.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
         if not met:
             above = f", above rtol={rtol:g}" if self.settings.held_to_rtol else ""
@@ -110,9 +110,9 @@ class Run:
             )
             warn(
                 f"Not converged: the measured error{name} is {error:.3g} at rank "
-                f"{body.ensemble.rank}{above}, as {reason}."
+                f"{data.sample_set.rank}{above}, as {reason}."
             )
-        return body
+        return data
 
     def _answer(
         self,
@@ -139,7 +139,7 @@ class Run:
 
             exact = full.solver.direct or full.solver.ksp.getTolerances()[0] <= _EXACT_SOLVES
             may_yield = settings.method is None and settings.max_rank is None and exact
-            earlier = None if start is None else self._earlier_modes(body_of(start))
+            earlier = None if start is None else self._earlier_modes(data_of(start))
             if answer := Subspace(work, checker, history, max_rank, may_yield, save).solve(earlier):
                 return answer
             known, spent = checker.known, checker.count
@@ -165,9 +165,9 @@ class Run:
             progress.phase(f"modes cannot follow these history variables, as {reason}")
         return "full" if reason else method
 
-    def _earlier_modes(self, body: Body) -> tuple[Array, Array]:
+    def _earlier_modes(self, data: SolutionData) -> tuple[Array, Array]:
         """The modes of a solution, each as large as its λ, and the fluctuation of each field."""
-        space, expansion = self.model.space, body.expansion
+        space, expansion = self.model.space, data.expansion
         same = (
             expansion.V.mesh is space.V.mesh and expansion.V.ufl_element() == space.V.ufl_element()
         )
@@ -176,17 +176,17 @@ class Run:
                 "start is a solution on another space or other times. Pass one of this problem, "
                 "such as load(path, comm, problem) gives."
             )
-        mean, covariance = body.ensemble.moments
+        mean, covariance = data.sample_set.moments
         first = len(expansion.surrogate.leading) if expansion.surrogate else 1
         sizes = np.sqrt(np.diag(covariance) + mean**2)[first:]
         modes = expansion.modes[:, :, first:] * sizes.clip(_SMALLEST_START * sizes.max(initial=0))
         variances = np.einsum("fkl,kl->f", space.grams(expansion.modes), covariance)
         return modes, np.sqrt(np.abs(variances))
 
-    def _body(self, answer: Answer, source: Source, history: History) -> Body:
+    def _data(self, answer: Answer, source: Source, history: History) -> SolutionData:
         model, settings, table = self.model, self.settings, answer.table
         fingerprint = Fingerprint.of(model, answer.modes, source.rows(slice(0, 1)), table)
-        return Body(
+        return SolutionData(
             Expansion(
                 model.space.V,
                 answer.modes,
@@ -196,10 +196,10 @@ class Run:
                 answer.held_out,
                 [block.name for block in model.forms.blocks or ()],
             ),
-            Facts(
+            SolveInfo(
                 answer.method, settings.rtol, False, answer.error, list(history), answer.full_solves
             ),
-            Ensemble(model.comm, source, table, answer.faults),
+            SampleSet(model.comm, source, table, answer.faults),
             model,
             settings.petsc,
             self.solve if answer.surrogate is None else None,
@@ -218,20 +218,20 @@ class Run:
         modes, table, surrogate = expansion_of(work, approximation, approximation.whole(lam), error)
         faults = Faults(np.empty(0, dtype=int), np.empty(0, dtype=int))
         answer = Answer("subspace", modes, table, faults, error, None, surrogate, 0)
-        storage.save_checkpoint(path, self._body(answer, Given(batch), history))
+        storage.save_checkpoint(path, self._data(answer, Given(batch), history))
 
-    def _declare(self, body: Body, answer: Answer, progress: Progress) -> None:
+    def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""
         summaries, declared = [], []
         for reader, exact, tail in zip_longest(self.readers, answer.exact, answer.tails):
             quantity = reader.quantity
             progress.phase(f"evaluating the {quantity.label}")
 
-            def reused(_: object, rows: list[int], reader: Reader = reader) -> Reader:
-                return reader if rows == reader.rows else reader_of(reader.quantity, rows)
+            def reused(_: object, rows: list[int], reader: ReducedOutput = reader) -> ReducedOutput:
+                return reader if rows == reader.rows else reduced_output(reader.quantity, rows)
 
             every = "all" if len(self._levels) > 1 and not quantity.over_time else None
-            query = Query(body, quantity, every, reused, tail)
+            query = Query(data, quantity, every, reused, tail)
             if quantity.nodes:
                 mean, std = np.array(query.norms())
             else:
@@ -243,4 +243,4 @@ class Run:
             error = 0.0 if exact is not None else float(query.errors.max())
             constant = (query.constant if quantity.nodes else declared[-1].constant).all()
             summaries.append(Summary(quantity.label, mean, std, error, bool(constant)))
-        body.facts.outputs, body.ensemble.declared = summaries, declared
+        data.info.outputs, data.sample_set.declared = summaries, declared

@@ -10,20 +10,20 @@ import numpy.typing as npt
 
 from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
-from .._common.parallel import together
-from .._discrete.team import agreed, check_ensemble, preparing
+from .._common.parallel import collective_errors
+from .._discrete.ensemble import agreed, check_ensemble, preparing
 from .._eigen.answer import require_room_for_eigenpairs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.run import Eigenrun
-from .._eigen.solution import Eigenbody, Eigensolution
+from .._eigen.solution import Eigensolution, EigensolutionData
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
 from .._outputs.binding import listed
 from .._outputs.kinds import Output
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
-from .._results.body import Body
-from .._results.solution import Solution, body_of
+from .._results.data import SolutionData
+from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
 from .checks import check_copies, checked_petsc, require_room_for_outputs, require_room_to_solve
 from .rare_event import RareEvent, Request, rare_event
@@ -73,7 +73,7 @@ class Solver:
         ensemble: MPI.Comm | None = None,
     ) -> None:
         self._problem = check_problem(problem)
-        with together(problem.comm):
+        with collective_errors(problem.comm):
             if method is not None and method not in _METHODS:
                 raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
             if method != "greedy" and (eps_global, eps_local) != (None, None):
@@ -132,12 +132,12 @@ class Solver:
             if start is not None and not isinstance(start, Solution):
                 start = load(storage.checked_path(start, "start"), problem.comm, problem)
             require_room_to_solve(run.model)
-        earlier = start and body_of(start)
+        earlier = start and data_of(start)
         arguments = {
             "samples": source,
             "outputs": settings.outputs,
             "arguments of Solver": replace(settings, petsc=(None, None), progress=None, outputs=()),
-            "start": ensemble and earlier and (earlier.expansion.modes, earlier.ensemble.moments),
+            "start": ensemble and earlier and (earlier.expansion.modes, earlier.sample_set.moments),
             "use of a checkpoint": checkpoint is None,
         }
         check_copies(ensemble, run.model, settings.petsc, arguments)
@@ -223,19 +223,19 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
         )
     if isinstance(problem, StochasticEigenproblem):
         pair = freeze_pair(problem)
-        expansion, facts, ensemble, sides = storage.load(path, comm, pair.a, pair.m)
+        expansion, info, ensemble, sides = storage.load(path, comm, pair.a, pair.m)
         pair = pair._replace(a=sides[0], m=sides[1])
         assert isinstance(expansion, Eigenexpansion)
         if expansion.spectrum.count != problem.count:
             raise storage.different(path, f"it has count={expansion.spectrum.count}")
-        solve = Eigenrun(pair, facts.rtol).solve
+        solve = Eigenrun(pair, info.rtol).solve
         return Eigensolution(
-            Eigenbody(expansion, facts, ensemble, pair.a, (None, None), solve, pair)
+            EigensolutionData(expansion, info, ensemble, pair.a, (None, None), solve, pair)
         )
     model = None if problem is None else freeze(check_problem(problem))
-    expansion, facts, ensemble, models = storage.load(path, comm, model)
+    expansion, info, ensemble, models = storage.load(path, comm, model)
     model = models[0] if models else None
     if isinstance(expansion, Eigenexpansion):
-        return Eigensolution(Eigenbody(expansion, facts, ensemble, None, (None, None)))
-    again = None if model is None else Run(model, Settings(rtol=facts.rtol)).solve
-    return Solution(Body(expansion, facts, ensemble, model, (None, None), again))
+        return Eigensolution(EigensolutionData(expansion, info, ensemble, None, (None, None)))
+    again = None if model is None else Run(model, Settings(rtol=info.rtol)).solve
+    return Solution(SolutionData(expansion, info, ensemble, model, (None, None), again))

@@ -9,11 +9,11 @@ from .._accuracy.measure import Report
 from .._accuracy.solves import Checker, Solved
 from .._accuracy.trim import trim
 from .._accuracy.validation import AIM, Validation
+from .._common.arrays import Array
 from .._modes import goals
 from .._modes.basis import Basis, Block, tails
 from .._modes.norm import Norm
 from .._modes.workspace import Approximation, Workspace
-from .._samples.arrays import Array
 from .answer import Answer, History, leads, rank_of, reduced_answer
 from .forecast import Forecast
 
@@ -223,9 +223,9 @@ class Subspace:
                 return None
         self._scales = scales
         energy = goals.energy_matrix(work, solved.states) if wanted and basis.galerkin else None
-        sensors = goals.output_sensors(wanted, solved.batch, solved.states)
+        output_jacobians = goals.output_jacobians_of(wanted, solved.batch, solved.states)
         focus = basis.norm.focus if focus is None else focus
-        return Norm(work.space, weights, energy, sensors, focus)
+        return Norm(work.space, weights, energy, output_jacobians, focus)
 
     def _record(self, error: float, shown: bool = True) -> None:
         """Add a step, with ε_global from E‖u‖² as the pilot samples give it."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
+from .._common.arrays import Array, Batch, join, select
 from .._common.resources import require_memory
-from .._samples.arrays import Array, Batch, join, select
 from .._samples.pencil import Eigensurrogate
 from .full import Pairs
 

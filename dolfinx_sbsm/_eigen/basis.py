@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._samples.arrays import Array
-from .full import Eigensolver, Pairs, Reference
-from .matrices import Factor
+from .._common.arrays import Array
+from .full import Eigensolver, Pairs, ReferencePairs
+from .matrices import ShiftedFactors
 
 _STEPS = 2
 """Preconditioned steps that improve a training sample's vectors."""
@@ -42,10 +42,10 @@ class Basis:
         samples: How many it has been given.
     """
 
-    def __init__(self, full: Eigensolver, reference: Reference) -> None:
+    def __init__(self, full: Eigensolver, reference: ReferencePairs) -> None:
         """The reference is the sample that is loaded."""
         self._matrices = matrices = full.matrices
-        self._factor, self.shift, self.kernel = Factor(matrices), 0.0, reference.kernel
+        self._factor, self.shift, self.kernel = ShiftedFactors(matrices), 0.0, reference.kernel
         self._lower, self._wanted = reference.lower, reference.lower + full.wanted
         if reference.lower:
             self.shift = 2 * full.definite_shift(self._factor, reference.pairs.values[0] / 2)

@@ -13,7 +13,7 @@ from .._outputs.monte_carlo import Solves
 from .._reduction.signs import SignCheck
 from .._samples.sources import Source
 from .answer import Answer, Checks, require_room_for_eigenpairs
-from .full import Eigensolver, Pairs, Reference
+from .full import Eigensolver, Pairs, ReferencePairs
 
 _BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
 """Samples compressed at once: the more, the fewer needless modes, as far as memory allows."""
@@ -22,7 +22,7 @@ _HELD_OUT = 24
 
 def solve_all(
     full: Eigensolver,
-    reference: Reference,
+    reference: ReferencePairs,
     source: Source,
     signs: SignCheck,
     limits: tuple[float, int | None],
@@ -37,7 +37,7 @@ def solve_all(
     compressions: list[Compression] = []
     progress.phase("solving every sample in full")
 
-    stream = Solves(full.solve, matrices.model.a.team, source, progress, known)
+    stream = Solves(full.solve, matrices.model.a.ensemble_comm, source, progress, known)
     size = int(np.clip(_BLOCK_ENTRIES // (space.entries * full.wanted), *_BLOCK))
     for block in itertools.batched(stream, size):
         found = {n: full.oriented(pairs, reference) for n, _, pairs in block}

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from .._common.arrays import Array, Batch
 from .._common.errors import SolverError
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._results.fingerprint import ripple_on_dofs
-from .._samples.arrays import Array, Batch
 from .._samples.pencil import orientation
 from .kernel import ZERO, energies, near_zero
 from .krylov import rightmost
-from .matrices import Factor, Matrices
+from .matrices import Matrices, ShiftedFactors
 
 _APART = 1e-6
 """Eigenvalues are counted up to this share above the last one that is wanted."""
@@ -35,7 +35,7 @@ class Pairs(NamedTuple):
     vectors: Array
 
 
-class Reference(NamedTuple):
+class ReferencePairs(NamedTuple):
     """The eigenproblem at the mean input.
 
     Attributes:
@@ -65,8 +65,8 @@ class Eigensolver:
         self._kernels = {0: 0}  # by the count of lower eigenvalues, where none is positive
 
     @cached_property
-    def _factor(self) -> Factor:
-        return Factor(self.matrices)
+    def _factor(self) -> ShiftedFactors:
+        return ShiftedFactors(self.matrices)
 
     def solve(self, sample: Batch, spare: int = 0) -> Pairs:
         """The wanted pairs, any that coincide with the last, and `spare` more if there are any."""
@@ -117,7 +117,7 @@ class Eigensolver:
         matrices, sigma = self.matrices, self._guess
         if not sigma:
             sizes = [np.abs(matrices.diagonal(z)).sum() for z in (matrices.a, matrices.m)]
-            a, m = total(matrices.comm, sizes)
+            a, m = allreduce(matrices.comm, sizes)
             sigma = a / (m or np.inf)
             self.definite_shift(self._factor, sigma)
         for _ in range(_STRIDES):
@@ -128,7 +128,7 @@ class Eigensolver:
             sigma /= _STRIDE
         raise _indefinite()
 
-    def definite_shift(self, factor: Factor, least: float) -> float:
+    def definite_shift(self, factor: ShiftedFactors, least: float) -> float:
         """A τ ≥ least for which A + τ M is positive definite, left factorised."""
         for shift in least * _STRIDE ** np.arange(_STRIDES // 3):
             if not factor.below(-shift, ZERO):
@@ -165,7 +165,7 @@ class Eigensolver:
         def apply(x: PETSc.Vec, y: PETSc.Vec) -> None:
             matrices.m.mult(x, work)
             pc.apply(work, y)
-            matrices.model.a.tally.solves += 1
+            matrices.model.a.operations.solves += 1
 
         # Two products take out what m does not see, and show the size of the operator.
         start = np.random.default_rng([attempt, matrices.comm.rank]).normal(size=len(matrices.free))
@@ -186,7 +186,7 @@ class Eigensolver:
         work.destroy()
         return vectors[:, values > _INFINITE]
 
-    def reference(self, samples: list[Batch], spare: int) -> Reference:
+    def reference(self, samples: list[Batch], spare: int) -> ReferencePairs:
         """At the first of these samples that has a solution."""
         matrices = self.matrices
         try:
@@ -197,18 +197,18 @@ class Eigensolver:
             return self.reference(samples[1:], spare)  # a load with mean zero buckles nothing
         # Weights that depend on position alone give the same signs on any number of ranks.
         weights = 2 + ripple_on_dofs(matrices.space)[matrices.free]
-        x = x * np.where(total(matrices.comm, weights @ x**3) < 0, -1, 1)
+        x = x * np.where(allreduce(matrices.comm, weights @ x**3) < 0, -1, 1)
         duals = matrices.times(matrices.m, x)
-        return Reference(samples[0], Pairs(values, x), duals, self._lower, self._kernel)
+        return ReferencePairs(samples[0], Pairs(values, x), duals, self._lower, self._kernel)
 
-    def lower_vectors(self, reference: Reference, shift: float) -> Array | None:
+    def lower_vectors(self, reference: ReferencePairs, shift: float) -> Array | None:
         """Those of the loaded reference, unless they are too many. A + shift M is definite."""
         if not 0 < reference.lower <= _MOST_LOWER:
             return None if reference.lower else reference.duals[:, :0]
         self._factor.below(-shift, ZERO)
         return self._above(-shift, 0, reference.lower).vectors[:, : reference.lower]
 
-    def oriented(self, pairs: Pairs, reference: Reference) -> Pairs:
+    def oriented(self, pairs: Pairs, reference: ReferencePairs) -> Pairs:
         """The wanted pairs, signed like the reference's."""
         size = min(len(pairs.values), len(reference.pairs.values))
         values, x = pairs.values[:size], pairs.vectors[:, :size]

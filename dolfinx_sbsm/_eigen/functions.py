@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._common.arrays import Array, Batch
 from .._modes.basis import tails
-from .._samples.arrays import Array, Batch
 from .._samples.pencil import Eigensurrogate, Pencil
 from .._samples.sources import Drawn, Source
 from .._samples.surrogate import Envelope
-from .full import Eigensolver, Reference
+from .full import Eigensolver, ReferencePairs
 from .measure import solved_by
 
 _SHARE = 1.5
@@ -23,7 +23,7 @@ def surrogate_of(
     pencil: Pencil,
     vectors: Array,
     pilot: Batch,
-    reference: Reference,
+    reference: ReferencePairs,
     source: Source,
     rtol: float,
 ) -> tuple[Eigensurrogate, list[Array]]:

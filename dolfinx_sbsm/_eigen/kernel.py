@@ -6,8 +6,8 @@ not: it takes the strain first, so the energy of a rigid motion is the square of
 
 import numpy as np
 
-from .._samples.arrays import Array, Batch
-from .matrices import Factor, Matrices
+from .._common.arrays import Array, Batch
+from .matrices import Matrices, ShiftedFactors
 
 ZERO = 2e-14
 """The matrix may not show the sign of an energy below this share of the vector's diagonal terms."""
@@ -24,7 +24,9 @@ def energies(matrices: Matrices, sample: Batch, x: Array) -> Array:
     return (gram + gram.T) / 2
 
 
-def near_zero(matrices: Matrices, factor: Factor, sample: Batch, count: int) -> tuple[int, Array]:
+def near_zero(
+    matrices: Matrices, factor: ShiftedFactors, sample: Batch, count: int
+) -> tuple[int, Array]:
     """Of the eigenvectors whose energy is within `ZERO`: how many have none, and the positive ones.
 
     Collective.

@@ -9,7 +9,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 from petsc4py import PETSc
 
-from .._samples.arrays import Array
+from .._common.arrays import Array
 from .matrices import Matrices
 
 _TOLERANCE = 1e-8

@@ -9,14 +9,14 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from .._common.arrays import Array, Batch
 from .._common.errors import SolverError, warn
-from .._common.parallel import deferred_interrupts, poll, total
+from .._common.parallel import allreduce, deferred_interrupts, poll
 from .._common.resources import blas_threads, cores
 from .._discrete.model import Realizations
 from .._discrete.petsc_defaults import PACKAGE
 from .._outputs.monte_carlo import PetscOptions
-from .._samples.arrays import Array, Batch
-from .problem import Eigenmodel, check_symmetry
+from .problem import FullEigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
 """MUMPS must count every negative pivot, and have room to pivot."""
@@ -39,11 +39,11 @@ class Matrices:
         prefix: Under which PETSc reads options.
     """
 
-    def __init__(self, model: Eigenmodel, prefix: str, stack: ExitStack) -> None:
+    def __init__(self, model: FullEigenmodel, prefix: str, stack: ExitStack) -> None:
         self.model, self.prefix, self._stack = model, prefix, stack
         self.space, self.comm = model.a.space, model.a.comm
         self.free = np.flatnonzero(~model.a.forms.fixed[: self.space.owned])
-        self.size = int(total(self.comm, len(self.free)))
+        self.size = int(allreduce(self.comm, len(self.free)))
         self._whole = [self.own(petsc.create_matrix(side.forms.jacobian)) for side in model[:2]]
         rows = (self.free + self._whole[0].getOwnershipRange()[0]).astype(PETSc.IntType)
         self._rows = self.own(PETSc.IS().createGeneral(rows, comm=self.comm))
@@ -86,7 +86,7 @@ class Matrices:
 
     def dot(self, x: Array, y: Array) -> Array:
         """xᵀ y."""
-        return total(self.comm, x.T @ y)
+        return allreduce(self.comm, x.T @ y)
 
     def diagonal(self, matrix: PETSc.Mat) -> Array:
         """This rank's part of it."""
@@ -98,7 +98,7 @@ class Matrices:
     def diagonal_sizes(self) -> Array:
         """|diag A|, with its mean in place of any zero."""
         sizes = np.abs(self.diagonal(self.a))
-        return np.where(sizes > 0, sizes, total(self.comm, sizes.sum()) / self.size)
+        return np.where(sizes > 0, sizes, allreduce(self.comm, sizes.sum()) / self.size)
 
     def expanded(self, x: Array) -> Array:
         """Vectors with all their local dofs: (1, dofs, n)."""
@@ -129,7 +129,7 @@ def _definite_part(k: Array, m: Array) -> tuple[Array, Array]:
     return mu[mu > 0][::-1], white @ y[:, mu > 0][:, ::-1]
 
 
-class Factor:
+class ShiftedFactors:
     """L D Lᵀ of A - σ M. Every method is collective.
 
     Attributes:
@@ -157,7 +157,7 @@ class Factor:
     def below(self, sigma: float, slack: float = 0.0) -> int:
         """Factorise A - σ M - slack |diag A|, and count its negative eigenvalues."""
         matrices, matrix = self._matrices, self.matrix
-        matrices.model.a.tally.matrices += 1
+        matrices.model.a.operations.matrices += 1
         matrix.zeroEntries()
         for factor, term in ((1.0, matrices.a), (-sigma, matrices.m)):
             if factor:
@@ -184,7 +184,7 @@ class Factor:
 
     def solve(self, loads: Array) -> Array:
         """With what was last factorised."""
-        self._matrices.model.a.tally.solves += loads.shape[1]
+        self._matrices.model.a.operations.solves += loads.shape[1]
         return self._matrices.columnwise(self.pc.matApply, loads)
 
 
@@ -204,7 +204,7 @@ def _check_package(given: dict[str, object], database: PETSc.Options) -> None:
 
 
 @contextmanager
-def assembled(model: Eigenmodel, options: PetscOptions) -> Iterator[Matrices]:
+def assembled(model: FullEigenmodel, options: PetscOptions) -> Iterator[Matrices]:
     """`Matrices`, with threads, Ctrl-C and PETSc's options in hand. Collective."""
     comm, prefix = model.a.comm, options[1] or f"sbsm_eigen{next(_prefixes)}_"
     model.a.space.require_unmoved()

@@ -3,15 +3,15 @@
 import numpy as np
 
 from .._accuracy.errors import Weights
+from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
 from .._modes.pools import Pools
+from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
-from .._reduction.sweep import sweep
-from .._samples.arrays import Array, Batch, select
 from .._samples.pencil import Pencil
 from .._samples.sources import Given, Source
 from .answer import Checks
-from .full import Eigensolver, Pairs, Reference
+from .full import Eigensolver, Pairs, ReferencePairs
 
 _POOL = 512
 """Held-out samples are drawn from this many."""
@@ -27,7 +27,9 @@ def solved_by(pencil: Pencil, full: Eigensolver, batch: Batch) -> tuple[Array, A
     """`pencil.solve`, shared among the ranks. Collective."""
     shape = (len(batch[0]), pencil.size, pencil.count)
     values, vectors = np.empty(shape[::2]), np.empty(shape)
-    sweep(full.matrices.comm, Given(batch), lambda some, _: pencil.solve(some), [values, vectors])
+    map_samples(
+        full.matrices.comm, Given(batch), lambda some, _: pencil.solve(some), [values, vectors]
+    )
     return values, vectors
 
 
@@ -39,7 +41,7 @@ class Checker:
     """
 
     def __init__(
-        self, full: Eigensolver, reference: Reference, source: Source, signs: SignCheck
+        self, full: Eigensolver, reference: ReferencePairs, source: Source, signs: SignCheck
     ) -> None:
         self._full, self._reference, self._source, self._signs = full, reference, source, signs
         self.known: dict[int, Pairs] = {}
@@ -77,7 +79,7 @@ class Checker:
             return [np.where(self._signs.screen(batch)[:, None] > 0, columns, np.nan)]
 
         table = np.empty((source.count, len(source.dimensions) + pencil.core - pencil.lower))
-        sweep(self._full.matrices.comm, source, scores, [table])
+        map_samples(self._full.matrices.comm, source, scores, [table])
         posed = np.flatnonzero(np.isfinite(table).all(axis=1))
         if len(posed):
             table = table[posed] - np.median(table[posed], axis=0)

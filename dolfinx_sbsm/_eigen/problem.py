@@ -13,17 +13,17 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 
+from .._common.arrays import join, select
 from .._common.checks import whole_number
-from .._common.parallel import together, total
+from .._common.parallel import allreduce, collective_errors
 from .._common.spaces import local_matrix
 from .._discrete.data import Condition
 from .._discrete.forms import Forms
-from .._discrete.model import Model, Realizations
+from .._discrete.model import FullModel, Realizations
 from .._inputs.correlation import Correlations
 from .._inputs.sampling import draw
 from .._inputs.sketch import spanning
 from .._problem.statement import Statement
-from .._samples.arrays import join, select
 
 _SKEW = 1e-10
 """A symmetric form's matrix may differ from its transpose by this share, from rounding."""
@@ -31,11 +31,11 @@ _TRIALS = 4
 """Samples at which a form is assembled, if its integrands do not show it to be symmetric."""
 
 
-class Eigenmodel(NamedTuple):
+class FullEigenmodel(NamedTuple):
     """A frozen eigenproblem: a(u, v) and m(u, v), with the same inputs and conditions."""
 
-    a: Model
-    m: Model
+    a: FullModel
+    m: FullModel
     wanted: int
 
 
@@ -77,9 +77,9 @@ class StochasticEigenproblem(Statement):
             deformation=deformation,
             correlation=correlation,
         )
-        with together(self.comm):
+        with collective_errors(self.comm):
             self.count = whole_number("count", count)
-        free = int(total(self.comm, np.sum(~self._forms.fixed[: self._forms.space.owned])))
+        free = int(allreduce(self.comm, np.sum(~self._forms.fixed[: self._forms.space.owned])))
         if self.count > free:
             raise ValueError(
                 f"count={self.count} is above the {free} dofs that the Dirichlet conditions leave "
@@ -88,17 +88,17 @@ class StochasticEigenproblem(Statement):
         self._both: list[Forms] = []
         freeze_pair(self)
 
-    def _pair(self) -> Eigenmodel:
+    def _pair(self) -> FullEigenmodel:
         snapshot = self._frozen().snapshot
         if not self._both or self._both[0].snapshot is not snapshot:
             both = [Forms(replace(self._posed, form=f, terms=[f]), snapshot) for f in self._sides]
             for name, forms in zip("am", both, strict=True):
-                _try_symmetry(Model(forms), name)
+                _try_symmetry(FullModel(forms), name)
             self._both = both
-        return Eigenmodel(Model(self._both[0]), Model(self._both[1]), self.count)
+        return FullEigenmodel(FullModel(self._both[0]), FullModel(self._both[1]), self.count)
 
 
-def freeze_pair(problem: StochasticEigenproblem) -> Eigenmodel:
+def freeze_pair(problem: StochasticEigenproblem) -> FullEigenmodel:
     """The problem with its data as they are now, for one solve and its solution. Collective."""
     return problem._pair()
 
@@ -126,7 +126,7 @@ def _bilinear(form: object, name: str) -> ufl.Form:
     return form
 
 
-def _try_symmetry(model: Model, name: str) -> None:
+def _try_symmetry(model: FullModel, name: str) -> None:
     """Refuse early a form that is not symmetric at typical or at far samples."""
     if model.symmetric:
         return
@@ -138,7 +138,7 @@ def _try_symmetry(model: Model, name: str) -> None:
         check_symmetry(model, name)
 
 
-def check_symmetry(model: Model, name: str) -> None:
+def check_symmetry(model: FullModel, name: str) -> None:
     """Refuse a form that is not symmetric at the sample that is loaded. Collective.
 
     Terms may be symmetric only in their sum over integrals, so the matrix has the last word.
@@ -153,7 +153,7 @@ def check_symmetry(model: Model, name: str) -> None:
     with np.errstate(all="ignore"):  # a far sample may overflow
         skew = np.abs(space.halo.gather(matrix @ x - matrix.T @ x))
         size = space.halo.gather(abs(matrix) @ np.abs(x) + abs(matrix).T @ np.abs(x))
-    if total(model.comm, np.sum((skew > _SKEW * size) & ~forms.fixed)):
+    if allreduce(model.comm, np.sum((skew > _SKEW * size) & ~forms.fixed)):
         raise ValueError(
             f"{name} is not symmetric: {name}(u, v) differs from {name}(v, u), so the "
             "eigenvalues may be complex. Only symmetric eigenproblems are supported: leave "

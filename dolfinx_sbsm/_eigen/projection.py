@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from .._discrete.model import Model
+from .._common.arrays import Array, Batch, join
+from .._discrete.model import FullModel
 from .._reduction.coefficients import interpolate
 from .._reduction.parts import integral_part, project_groups
-from .._samples.arrays import Array, Batch, join
-from .._samples.pencil import Operator
+from .._samples.pencil import ReducedForm
 from .._samples.terms import Cubature
 
 _EQUATIONS, _STATES = 12_000, (48, 400)
@@ -24,7 +24,7 @@ class Projection:
         seconds: The nominal cost of the projections so far.
     """
 
-    def __init__(self, model: Model, reference: Batch, pilot: Callable[[int], Batch]) -> None:
+    def __init__(self, model: FullModel, reference: Batch, pilot: Callable[[int], Batch]) -> None:
         self._reference, self._pilot, self.seconds = reference, pilot, 0.0
         self._parts = [integral_part(model.forms, *pair) for pair in model.integrands]
         self._parts *= model.random_operator
@@ -37,7 +37,7 @@ class Projection:
 
     def operator(
         self, modes: Array, matrix: Array, sizes: Array, tolerance: float, single: bool
-    ) -> Operator:
+    ) -> ReducedForm:
         """The form on modes (1, dofs, r), where it is `matrix` at the reference.
 
         Args:
@@ -68,5 +68,5 @@ class Projection:
             self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
                 rules.append(rule.rotated(np.eye(size), np.eye(size + 1)[:, 1:]))
-        offset = Operator(np.zeros_like(matrix), [], rules).at(reference)[0]
-        return Operator(matrix - offset, polynomials, rules)
+        offset = ReducedForm(np.zeros_like(matrix), [], rules).at(reference)[0]
+        return ReducedForm(matrix - offset, polynomials, rules)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._accuracy.errors import Error
+from .._common.arrays import select
 from .._common.errors import warn
 from .._common.progress import Progress, Step
 from .._inputs.sampling import support, typical
@@ -15,19 +16,18 @@ from .._modes.pools import Pools
 from .._outputs.kinds import Output
 from .._outputs.monte_carlo import PetscOptions
 from .._reduction.signs import SignCheck
-from .._results.ensemble import Ensemble
-from .._results.expansion import Facts, Summary
+from .._results.expansion import SolveInfo, Summary
 from .._results.fingerprint import Fingerprint
+from .._results.sample_set import SampleSet
 from .._results.spectrum import Eigenexpansion, Spectrum
-from .._samples.arrays import select
-from .._samples.moments import blocks_of, mean_and_covariance
 from .._samples.sources import Source
+from .._statistics.moments import blocks_of, mean_and_covariance
 from .answer import STILL, Answer, spread
 from .exhaustive import solve_all
 from .full import Eigensolver
 from .matrices import Matrices, assembled
-from .problem import Eigenmodel
-from .solution import Eigenbody, index_of
+from .problem import FullEigenmodel
+from .solution import EigensolutionData, index_of
 from .subspace import Subspace, Task
 
 _SPARE = 3
@@ -42,7 +42,7 @@ _STILL_FUNCTION = 1e-4
 class Eigenrun:
     """A frozen eigenproblem with the checked arguments of `Solver`. Collective."""
 
-    model: Eigenmodel
+    model: FullEigenmodel
     rtol: float
     method: str | None = None
     max_rank: int | None = None
@@ -50,7 +50,7 @@ class Eigenrun:
     progress: bool | None = None
     outputs: Sequence[Output] = ()
 
-    def solve(self, source: Source, ensemble: MPI.Comm | None = None) -> Eigenbody:
+    def solve(self, source: Source, ensemble: MPI.Comm | None = None) -> EigensolutionData:
         """Solve for every sample, and warn of whatever fell short."""
         declared = {index_of(output, self.model.wanted): output for output in self.outputs}
         progress = Progress(self.model.a.comm, self.progress, ensemble)
@@ -84,7 +84,7 @@ class Eigenrun:
         ]
         converged = error <= self.rtol and not answer.faults
         solves = max(full.count, source.count * (answer.method == "full"))
-        facts = Facts(answer.method, self.rtol, converged, error, history, solves, summaries)
+        info = SolveInfo(answer.method, self.rtol, converged, error, history, solves, summaries)
         progress.say(f"done: rank {answer.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
         if error > self.rtol:
@@ -95,9 +95,9 @@ class Eigenrun:
                 f"Not converged: the measured error of eigenvalue {worst} is {error:.3g} at rank "
                 f"{answer.rank}, above rtol={self.rtol:g}, as {obstacle}."
             )
-        samples = Ensemble(self.model.a.comm, source, answer.table, answer.faults)
-        return Eigenbody(
-            expansion, facts, samples, self.model.a, self.petsc, self.solve, self.model
+        samples = SampleSet(self.model.a.comm, source, answer.table, answer.faults)
+        return EigensolutionData(
+            expansion, info, samples, self.model.a, self.petsc, self.solve, self.model
         )
 
     def _answer(

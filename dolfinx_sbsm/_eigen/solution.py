@@ -14,6 +14,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._accuracy.faults import Faults
+from .._common.arrays import Array, Batch
 from .._common.checks import whole_number
 from .._common.errors import warn
 from .._common.progress import Progress
@@ -24,19 +25,18 @@ from .._outputs.monte_carlo import PetscOptions, Solves
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
 from .._results import export
-from .._results.body import Body
-from .._results.ensemble import Ensemble
+from .._results.data import SolutionData
 from .._results.expansion import Expansion
 from .._results.fields import FieldQueries, checked_index
 from .._results.query import Query
-from .._results.solution import Solution, body_of
+from .._results.sample_set import SampleSet
+from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
-from .._samples.arrays import Array, Batch
 from .._samples.sources import Source
-from .._samples.statistics import Misfit
+from .._statistics.estimators import Misfit
 from .full import Eigensolver
 from .matrices import assembled
-from .problem import Eigenmodel
+from .problem import FullEigenmodel
 
 _ALARM = (0.1, 2.0)
 """An error is warned of if it is above both this number and this multiple of rtol."""
@@ -58,7 +58,7 @@ def index_of(output: Output, count: int) -> int:
 
 
 def eigenvalues_in_full(
-    model: Eigenmodel,
+    model: FullEigenmodel,
     source: Source,
     petsc: PetscOptions,
     progress: Progress,
@@ -70,7 +70,9 @@ def eigenvalues_in_full(
     values = np.full((source.count, model.wanted), np.nan)
     with model.a.shared(ensemble), assembled(model, petsc) as matrices:
         full = Eigensolver(matrices)
-        solves = Solves(lambda sample: full.solve(sample).values, model.a.team, source, progress)
+        solves = Solves(
+            lambda sample: full.solve(sample).values, model.a.ensemble_comm, source, progress
+        )
         for n, _, found in solves:
             values[n] = found[: model.wanted]
     solves.announce()
@@ -88,11 +90,11 @@ class _Ordinal(Quantity):
 
 
 @dataclass
-class Eigenbody(Body):
+class EigensolutionData(SolutionData):
     """A body whose `model` is that of a, and whose `pair` is the whole eigenproblem."""
 
     expansion: Eigenexpansion
-    pair: Eigenmodel | None = None
+    pair: FullEigenmodel | None = None
 
     def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
         progress = Progress(self.problem.comm, None)
@@ -103,9 +105,9 @@ class Eigenbody(Body):
 class _EigenvalueQuery(Query):
     """A column of the coefficients, whose error the solve has measured."""
 
-    def __init__(self, body: Eigenbody, k: int, time: Time) -> None:
-        super().__init__(body, _Ordinal(body.expansion.V, k), time)
-        self._own, self._spectrum, self._k = body, body.expansion.spectrum, k
+    def __init__(self, data: EigensolutionData, k: int, time: Time) -> None:
+        super().__init__(data, _Ordinal(data.expansion.V, k), time)
+        self._own, self._spectrum, self._k = data, data.expansion.spectrum, k
         self._column = k - self._spectrum.count
 
     @property
@@ -133,15 +135,15 @@ class _EigenvalueQuery(Query):
         truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
         return Misfit(ours, truth - ours, self._spectrum.shares)
 
-    def values(self, ensemble: Ensemble | None = None) -> Array:
-        ensemble = ensemble or self._own.ensemble
+    def values(self, ensemble: SampleSet | None = None) -> Array:
+        ensemble = ensemble or self._own.sample_set
         return ensemble.map(lambda _, table: table[:, None, [self._column]], (1, 1))
 
 
-class _Columns(Ensemble):
+class _Columns(SampleSet):
     """Some columns of another ensemble."""
 
-    def __init__(self, whole: Ensemble, columns: slice) -> None:
+    def __init__(self, whole: SampleSet, columns: slice) -> None:
         self._whole, self._columns, self._table = whole, columns, None
         self.comm, self.source, self.outside = whole.comm, whole.source, whole.outside
         self.count, self.rank = whole.count, columns.stop - columns.start
@@ -160,18 +162,18 @@ class Eigensolution(Solution):
     Its outputs are `Eigenvalue(k)`, and `error_estimate` is that of the worst of them.
     """
 
-    _body: Eigenbody
+    _data: EigensolutionData
 
     @property
     def rank(self) -> int:
         """The number of modes that the samples were solved on, or the most of one eigenfunction."""
-        return self._body.expansion.spectrum.rank
+        return self._data.expansion.spectrum.rank
 
     @property
     def eigenvalues(self) -> Array:
         """Shape (N, count), ascending in each sample, and the same on every rank."""
-        count = self._body.expansion.spectrum.count
-        return self._ensemble.map(lambda _, table: table[:, -count:], (count,))
+        count = self._data.expansion.spectrum.count
+        return self._sample_set.map(lambda _, table: table[:, -count:], (count,))
 
     def eigenfunction(self, k: int) -> FieldQueries:
         """The statistics of eigenfunction k, m-normalised and signed like the mean input's.
@@ -181,11 +183,11 @@ class Eigensolution(Solution):
         """
         return FieldQueries(self._function(k))
 
-    def _function(self, k: int) -> Body:
-        body, whole = self._body, self._body.expansion
+    def _function(self, k: int) -> SolutionData:
+        data, whole = self._data, self._data.expansion
         k = checked_index("eigenfunction", k, whole.spectrum.count)
         own, error = whole.spectrum.columns(k), whole.spectrum.function_errors[k]
-        if error > max(_ALARM[0], _ALARM[1] * body.facts.rtol):
+        if error > max(_ALARM[0], _ALARM[1] * data.info.rtol):
             warn(
                 f"Eigenfunction {k} is off by {error:.0%} of its fluctuation, as measured by full "
                 "eigensolves: rtol holds for the eigenvalues. Lower it, or use method='full'."
@@ -199,12 +201,12 @@ class Eigensolution(Solution):
             None,
             nodes=whole.nodes,
         )
-        ensemble = _Columns(body.ensemble, own)
-        return Body(expansion, body.facts, ensemble, None, body.petsc)
+        ensemble = _Columns(data.sample_set, own)
+        return SolutionData(expansion, data.info, ensemble, None, data.petsc)
 
     def _query(self, output: Output, time: Time) -> Query:
-        k = index_of(output, self._body.expansion.spectrum.count)
-        return _EigenvalueQuery(self._body, k, time)
+        k = index_of(output, self._data.expansion.spectrum.count)
+        return _EigenvalueQuery(self._data, k, time)
 
     def predict(
         self,
@@ -213,16 +215,16 @@ class Eigensolution(Solution):
         samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
         sampler: str = "random",
     ) -> Eigensolution:
-        return Eigensolution(body_of(super().predict(num_samples, seed, samples, sampler)))
+        return Eigensolution(data_of(super().predict(num_samples, seed, samples, sampler)))
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
         """Write `mean_k` and `std_k` of the first eigenfunctions, or of all, for ParaView."""
-        count = self._body.expansion.spectrum.count
+        count = self._data.expansion.spectrum.count
         count = count if num_modes is None else min(count, whole_number("num_modes", num_modes))
-        self._body.require_unmoved()
+        self._data.require_unmoved()
         views = [self._function(k) for k in range(count)]
-        self._body.note_omissions()
-        export.write_several(path, [(view.expansion, view.ensemble.moments) for view in views])
+        self._data.note_omissions()
+        export.write_several(path, [(view.expansion, view.sample_set.moments) for view in views])
 
     def _no_field(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(

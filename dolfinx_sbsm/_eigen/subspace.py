@@ -6,18 +6,18 @@ import numpy as np
 
 from .._accuracy.errors import Error, Weights
 from .._accuracy.faults import solve_samples
+from .._common.arrays import Array, Batch, join, select
 from .._common.errors import SolverError
 from .._common.progress import Progress, Step, duration
-from .._discrete.tally import Tally
+from .._discrete.counts import OperationCounts
 from .._modes.costs import Costs
 from .._modes.pools import Pools
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, Batch, join, select
 from .._samples.pencil import Pencil
 from .._samples.sources import Source
 from .answer import Answer, Checks, require_room_for_eigenpairs, spread
 from .basis import Basis, Modes
-from .full import Eigensolver, Reference
+from .full import Eigensolver, ReferencePairs
 from .functions import surrogate_of
 from .measure import Checker, solved_by
 from .projection import Projection
@@ -65,7 +65,7 @@ class Task:
     """What a solve works with."""
 
     full: Eigensolver
-    reference: Reference
+    reference: ReferencePairs
     source: Source
     pools: Pools
     signs: SignCheck
@@ -86,7 +86,9 @@ class Subspace:
         full, reference, model = task.full, task.reference, task.full.matrices.model
         self.checker = Checker(full, reference, task.source, task.signs)
         self._costs = Costs(model.a, direct=True)
-        self._each = _OVERHEAD + self._costs.of(Tally(matrices=2, solves=20 + 2 * full.wanted))
+        self._each = _OVERHEAD + self._costs.of(
+            OperationCounts(matrices=2, solves=20 + 2 * full.wanted)
+        )
         self._dear = int(self._each > _DEAR_SECONDS)
         self._sides = [Projection(side, reference.sample, self._pilot) for side in model[:2]]
         self._scale = reference.pairs.values[: full.wanted]
@@ -238,7 +240,7 @@ class Subspace:
                 errors.append(
                     [values[n, wanted] - first[wanted], first[wanted] - better.values[wanted]]
                 )
-        self._costs.dense += count * self._costs.of(Tally(vectors=_ASSEMBLY))
+        self._costs.dense += count * self._costs.of(OperationCounts(vectors=_ASSEMBLY))
         if not any(usual):
             return np.inf
         before = self._basis.samples
@@ -283,9 +285,9 @@ class Subspace:
             task.source,
             task.rtol,
         )
-        team = task.full.matrices.model.a.team
+        ensemble_comm = task.full.matrices.model.a.ensemble_comm
         # Rounding may have turned each copy's modes its own way.
-        surrogate, functions = team.first(lambda: (surrogate, functions))
+        surrogate, functions = ensemble_comm.first(lambda: (surrogate, functions))
         require_room_for_eigenpairs(comm, count, len(functions), sum(x.shape[2] for x in functions))
         task.progress.phase(f"solving {count:,} samples on {pencil.size} modes")
         table = np.empty((count, len(surrogate.scales)))
@@ -296,7 +298,7 @@ class Subspace:
             task.signs,
             [table],
             report=lambda done: task.progress.count("samples", done, count),
-            team=team,
+            ensemble_comm=ensemble_comm,
         )
         if obstacle and self._may_yield:
             obstacle += f". {self._declined()}"

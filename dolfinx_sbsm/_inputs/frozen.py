@@ -33,11 +33,11 @@ _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = ("dolfinx", "ufl", "numpy", "functools")
 """These read an input on their caller's behalf."""
 
-_watches: weakref.WeakKeyDictionary[Mesh, list[Watch]] = weakref.WeakKeyDictionary()
+_watches: weakref.WeakKeyDictionary[Mesh, list[FrozenInputCheck]] = weakref.WeakKeyDictionary()
 """Those of each mesh's inputs. A watch outlives its input, as in `float(RandomVariable(…))`."""
 
 
-class Watch:
+class FrozenInputCheck:
     """What the user's code has made of one input. Functions are recorded by their UFL count.
 
     Attributes:
@@ -126,10 +126,10 @@ class Watch:
 class _WatchedExpression(fem.Expression):
     """A user's Expression that tells its inputs when it is evaluated. Compiling it reads none."""
 
-    _input_watches: list[Watch]
+    _input_watches: list[FrozenInputCheck]
 
     @classmethod
-    def add(cls, expression: fem.Expression, watch: Watch) -> None:
+    def add(cls, expression: fem.Expression, watch: FrozenInputCheck) -> None:
         """Turn an Expression that is being built into one of these."""
         if type(expression) is fem.Expression:
             expression.__class__, expression._input_watches = cls, []

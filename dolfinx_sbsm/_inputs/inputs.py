@@ -12,12 +12,12 @@ import scipy.stats
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
+from .._common.arrays import Array
 from .._common.checks import positive_number, real_array, whole_number
 from .._common.errors import warn
-from .._common.parallel import together
-from .._samples.arrays import Array
+from .._common.parallel import collective_errors
 from .._samples.laws import Law, Modern
-from .frozen import Watch
+from .frozen import FrozenInputCheck
 from .modes import DenseModes, Modes
 
 _serial_numbers = itertools.count()
@@ -42,8 +42,8 @@ class RandomInput:
 
     _kind: str
     _mean: fem.Function | None = None
-    """What the input adds to its Σ ξ_j φ_j. A problem puts `stand-in + _mean` in its place."""
-    _watch: Watch
+    """What the input adds to its Σ ξ_j φ_j. A problem puts `placeholder + _mean` in its place."""
+    _watch: FrozenInputCheck
     _held: Any
 
     @property
@@ -63,7 +63,7 @@ class RandomInput:
         self.dimension = dimension
         self.distribution = checked_distribution(distribution, dimension)
         self.name = name or type(self).__name__
-        self._values, self._watch = values, Watch(self)
+        self._values, self._watch = values, FrozenInputCheck(self)
 
     def _checked(self, xi: npt.ArrayLike) -> Array:
         values = real_array(f"The ξ of {self.name}", xi)
@@ -244,7 +244,7 @@ class RandomField(fem.Function, RandomInput):
         work = fem.Function(Q)
         size = Q.dofmap.index_map.size_global * Q.dofmap.index_map_bs
         stored = DenseModes(Q.mesh.comm, len(work.x.array), size, len(modes))
-        with together(Q.mesh.comm):
+        with collective_errors(Q.mesh.comm):
             for j, mode in enumerate(modes):
                 if isinstance(mode, fem.Function) and mode.function_space.mesh is not Q.mesh:
                     raise ValueError(f"Mode {j} is on another mesh. Interpolate it into Q first.")

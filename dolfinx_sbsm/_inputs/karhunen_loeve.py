@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from .._common.checks import positive_number, whole_number
 from .._common.errors import warn
-from .._common.parallel import together
+from .._common.parallel import collective_errors
 from .._common.resources import blas_threads, cores
 from .._samples.laws import Law, is_standard_normal
 from ..covariance import Exponential
@@ -14,7 +14,7 @@ from . import nystrom, resolution, separable
 from .inputs import RandomField, check_space, checked_distribution
 from .kernels import CovModel, Kernel, as_kernel, lengths_of
 from .kriging import Kriging, Observations
-from .nodes import Nodes
+from .nodes import FieldNodes
 
 _MOST_OFFSET = 0.25
 """The mean of ξ may be this many standard deviations from zero, as that of a fitted law is."""
@@ -71,7 +71,7 @@ class KarhunenLoeveField(RandomField):
                 "observations need a Gaussian field with standard normal ξ. Leave distribution "
                 "out, and observe the field before it is transformed, as log k for k = exp(g)."
             )
-        nodes = Nodes(Q)
+        nodes = FieldNodes(Q)
         kernel = as_kernel(covariance, len(nodes.low))
         size = num_modes, variance_fraction
         with blas_threads(cores(nodes.comm)):
@@ -92,7 +92,7 @@ class KarhunenLoeveField(RandomField):
         _warn_unless_centred(self.distribution, self.name)
         if kriging:
             self._mean = fem.Function(Q, name=f"mean of {self.name}")
-            with together(nodes.comm):
+            with collective_errors(nodes.comm):
                 self._mean.x.array[:] = kriging.mean(nodes.x)
 
     def mode(self, k: int) -> fem.Function:

@@ -6,9 +6,9 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from .._common.arrays import Array
 from .._common.checks import real_array
 from .._common.errors import warn
-from .._samples.arrays import Array
 from ..covariance import _Kernel
 
 type Kernel = Callable[[Array, Array], Array]

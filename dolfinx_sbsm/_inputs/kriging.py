@@ -5,13 +5,13 @@ import numpy.typing as npt
 import scipy.linalg
 import scipy.spatial
 
+from .._common.arrays import Array, spans
 from .._common.checks import real_array
-from .._common.parallel import on_root, together
+from .._common.parallel import collective_errors, on_root
 from .._common.points import as_points, locate
 from .._common.resources import require_memory
-from .._samples.arrays import Array, spans
 from .kernels import Kernel, evaluate
-from .nodes import Nodes
+from .nodes import FieldNodes
 
 type Observations = tuple[npt.ArrayLike, npt.ArrayLike]
 
@@ -27,10 +27,10 @@ class Kriging:
     """The conditional mean is W(x) z, and the covariance C(x, y) - W(x) W(y)ᵀ. Collective."""
 
     def __init__(
-        self, nodes: Nodes, kernel: Kernel, observations: Observations, noise: npt.ArrayLike
+        self, nodes: FieldNodes, kernel: Kernel, observations: Observations, noise: npt.ArrayLike
     ) -> None:
         comm, self._kernel = nodes.comm, kernel
-        with together(comm):
+        with collective_errors(comm):
             self._points, values, noise = _checked(observations, noise, nodes.x.shape[1])
         if len(set(comm.allgather(np.column_stack([self._points, values, noise]).tobytes()))) > 1:
             raise ValueError("The observations differ between ranks. Pass all of them on each.")

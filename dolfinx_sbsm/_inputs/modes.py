@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arrays import Array, spans
 from .._common.resources import require_memory
-from .._samples.arrays import Array, spans
 
 DOUBLE_ENTRIES = 2**26
 """A larger Φ, counted over all ranks, is kept in single precision or as a product."""

@@ -7,14 +7,14 @@ import scipy.sparse
 import ufl
 from dolfinx import fem
 
+from .._common.arrays import Array
 from .._common.cells import bounding_box
 from .._common.jit import compile_form
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.spaces import local_matrix
-from .._samples.arrays import Array
 
 
-class Nodes:
+class FieldNodes:
     """The points of a space's dofs on this rank, ghosts included. Collective."""
 
     def __init__(self, Q: fem.FunctionSpace) -> None:
@@ -39,12 +39,12 @@ class Nodes:
     def weights(self) -> Array:
         """This rank's part of a positive quadrature weight per dof."""
         diagonal = self.mass.diagonal()
-        volume, trace = total(self.comm, [self.mass.sum(), diagonal.sum()])
+        volume, trace = allreduce(self.comm, [self.mass.sum(), diagonal.sum()])
         return diagonal * (volume / trace)
 
     def fill_box(self) -> bool:
         """Whether the mesh is its own bounding box."""
         mesh = self.space.mesh
-        volume = total(self.comm, self.weights.sum())
+        volume = allreduce(self.comm, self.weights.sum())
         box = np.prod(self.high - self.low)
         return bool(mesh.topology.dim == len(self.low) and abs(volume - box) < 1e-9 * box)

@@ -7,14 +7,14 @@ kernel C ≈ E Eᵀ. Its Galerkin eigenproblem, C M φ = μ φ, is then that of 
 import numpy as np
 import scipy.linalg
 
+from .._common.arrays import Array, spans
 from .._common.errors import warn
-from .._common.parallel import on_root, together, total
+from .._common.parallel import allreduce, collective_errors, on_root
 from .._common.resources import require_memory
-from .._samples.arrays import Array, spans
 from .kernels import Kernel, evaluate, lengths_of
 from .kriging import Kriging
 from .modes import DenseModes, Modes
-from .nodes import Nodes
+from .nodes import FieldNodes
 
 _LANDMARKS = 3000
 _LANDMARKS_PER_MODE = 12
@@ -28,7 +28,11 @@ _LEAST_LEFT = 1e-11
 
 
 def expand(
-    nodes: Nodes, kernel: Kernel, count: int | None, fraction: float | None, kriging: Kriging | None
+    nodes: FieldNodes,
+    kernel: Kernel,
+    count: int | None,
+    fraction: float | None,
+    kriging: Kriging | None,
 ) -> tuple[Array, Modes, float]:
     """The eigenvalues, the modes √μ φ and the total variance. Collective."""
     comm = nodes.comm
@@ -48,7 +52,7 @@ def expand(
             f"num_modes is {count}, and the space has only {len(points)} distinct points. Use "
             "fewer modes, a finer mesh or a higher degree."
         )
-    with together(comm):
+    with collective_errors(comm):
         known = kriging.explained(points) if kriging else np.empty((len(points), 0))
     extension, coarse, variance = on_root(
         comm, lambda: _coarse_modes(kernel, points, weights, known, count, fraction, nodes.count)
@@ -61,7 +65,7 @@ def expand(
     )
     factor = np.empty((len(nodes.x), extension.shape[1]))
     known = known.T @ extension
-    with together(comm):
+    with collective_errors(comm):
         for span in spans(len(nodes.x), 512):
             x = nodes.x[span]
             blocks = [evaluate(kernel, x[rows], points) for rows in spans(len(x), 16)]  # in cache
@@ -77,7 +81,7 @@ def expand(
         weighted = nodes.mass[span] @ factor
         gram += factor[span].T @ weighted
         moments += weighted.T @ np.cos((nodes.x[span] - nodes.low) @ waves + np.arange(16))
-    gram, moments = total(comm, gram), total(comm, moments)
+    gram, moments = allreduce(comm, gram), allreduce(comm, moments)
     eigenvalues, rotation = on_root(comm, lambda: _canonical(gram, moments))
 
     if count is None:
@@ -92,7 +96,7 @@ def expand(
     modes = DenseModes(comm, len(nodes.x), nodes.count, count)
     for span in spans(len(nodes.x), 4096):
         modes.values[span] = factor[span] @ rotation[:, :count]
-    seen = float(total(comm, np.einsum("i,ij,ij->", nodes.weights, modes.values, modes.values)))
+    seen = float(allreduce(comm, np.einsum("i,ij,ij->", nodes.weights, modes.values, modes.values)))
     if len(points) < nodes.count and seen < _LEAST_SEEN * coarse[:count].sum():
         warn(
             f"The correlation length is too short for the {len(points)} landmarks that the modes "
@@ -103,7 +107,7 @@ def expand(
     return eigenvalues[:count], modes, variance
 
 
-def _landmarks(nodes: Nodes, kernel: Kernel, most: int) -> tuple[Array, Array]:
+def _landmarks(nodes: FieldNodes, kernel: Kernel, most: int) -> tuple[Array, Array]:
     """The centroids and weights of the dofs in each box of a grid, whatever the partition."""
     dimension = nodes.x.shape[1]
     lengths = lengths_of(kernel, dimension)

@@ -3,13 +3,13 @@
 import basix
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.cells import cell_nodes, owned_cells
 from .._common.errors import warn
-from .._common.parallel import together, total
-from .._samples.arrays import Array
+from .._common.parallel import allreduce, collective_errors
 from .kernels import Kernel, evaluate
 from .modes import Modes
-from .nodes import Nodes
+from .nodes import FieldNodes
 
 _LEAST_CORRELATION = 0.15
 """Neighbouring dofs that are less alike than this see the field as white noise."""
@@ -22,13 +22,13 @@ _REALIZATIONS = 4
 _MEND = "Refine the mesh, raise the degree of the space, or check the units of the length."
 
 
-def check_spacing(nodes: Nodes, kernel: Kernel) -> bool:
+def check_spacing(nodes: FieldNodes, kernel: Kernel) -> bool:
     """Warn if the correlation dies out from one dof to the next; else True. Collective."""
     mesh, degree = nodes.space.mesh, max(1, nodes.space.ufl_element().embedded_superdegree)
     owned, topology = owned_cells(mesh), basix.topology(mesh.basix_cell())
     cells = np.unique(np.linspace(0, owned - 1, min(owned, _CELLS)).astype(int))
     (a, b), sums = np.array(topology[1]).T, np.zeros(2)
-    with together(nodes.comm):
+    with collective_errors(nodes.comm):
         for vertices in cell_nodes(mesh, cells)[:, : len(topology[0])]:
             x = vertices[0] + (vertices - vertices[0]) / degree
             matrix = evaluate(kernel, x, x)
@@ -37,7 +37,7 @@ def check_spacing(nodes: Nodes, kernel: Kernel) -> bool:
                 least = np.min(matrix[a, b] / (deviation[a] * deviation[b]))
                 volume = np.ptp(x, axis=0).max() ** mesh.topology.dim
                 sums += np.array([least, 1.0]) * volume * owned / len(cells)
-    correlation, weight = total(nodes.comm, sums)
+    correlation, weight = allreduce(nodes.comm, sums)
     if correlation < _LEAST_CORRELATION * weight:
         warn(
             "The correlation length is shorter than the cells: neighbouring dofs have a "
@@ -47,12 +47,12 @@ def check_spacing(nodes: Nodes, kernel: Kernel) -> bool:
     return bool(correlation >= _LEAST_CORRELATION * weight)
 
 
-def check_aliasing(nodes: Nodes, modes: Modes, eigenvalues: Array) -> None:
+def check_aliasing(nodes: FieldNodes, modes: Modes, eigenvalues: Array) -> None:
     """Warn if much of the variance is in modes that vary within a cell. Collective."""
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_REALIZATIONS, len(eigenvalues)))
     values = modes.combine(signs)
     lost = np.sum(values * (nodes.weights[:, None] * values - nodes.mass @ values))
-    share = float(total(nodes.comm, lost)) / _REALIZATIONS
+    share = float(allreduce(nodes.comm, lost)) / _REALIZATIONS
     if share > _MOST_ALIASED * eigenvalues.sum():
         warn(
             "The mesh is too coarse for this correlation length and this many modes: the field's "

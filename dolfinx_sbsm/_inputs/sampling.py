@@ -9,10 +9,10 @@ import numpy as np
 import numpy.typing as npt
 import scipy.stats
 
+from .._common.arrays import Array, Batch
 from .._common.checks import real_array, whole_number
-from .._common.parallel import together
+from .._common.parallel import collective_errors
 from .._common.resources import require_memory
-from .._samples.arrays import Array, Batch
 from .._samples.sources import SOURCES, Drawn, Given, Source
 from .correlation import copula_of
 from .inputs import RandomInput
@@ -43,7 +43,7 @@ def make_source(
     size = 32.0 * PILOT_SAMPLES * sum(one.dimension for one in inputs)
     require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
     seed = _as_number(comm, seed)
-    with together(comm):
+    with collective_errors(comm):
         if sampler not in SOURCES:
             raise ValueError(f"sampler must be one of {tuple(SOURCES)}, not {sampler!r}.")
         seed = whole_number("seed", seed, least=0)

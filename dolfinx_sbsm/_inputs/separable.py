@@ -5,16 +5,16 @@ import math
 
 import numpy as np
 
-from .._common.parallel import anywhere
-from .._samples.arrays import Array, spans
+from .._common.arrays import Array, spans
+from .._common.parallel import any_rank
 from .modes import DOUBLE_ENTRIES, DenseModes, Modes, ProductModes
-from .nodes import Nodes
+from .nodes import FieldNodes
 
 _MOST_MODES = 2**18
 
 
 def expand(
-    nodes: Nodes, lengths: Array, count: int | None, fraction: float | None
+    nodes: FieldNodes, lengths: Array, count: int | None, fraction: float | None
 ) -> tuple[Array, Modes, float]:
     """The eigenvalues, the modes √μ φ and the total variance. Collective."""
     sides = nodes.high - nodes.low
@@ -38,7 +38,7 @@ def expand(
         tables.append((relative[first] * sides[axis], omega[: order.max() + 1], sides[axis]))
         positions.append(position)
     scale = np.sqrt(eigenvalues)
-    scattered = anywhere(nodes.comm, math.prod(len(t[0]) for t in tables) > 8 * len(nodes.x) + 8)
+    scattered = any_rank(nodes.comm, math.prod(len(t[0]) for t in tables) > 8 * len(nodes.x) + 8)
     if not scattered and len(tables) > 1 and nodes.count * len(scale) > DOUBLE_ENTRIES // 16:
         grid = [_eigenfunctions(*table) for table in tables]
         return eigenvalues, ProductModes(grid, positions, orders, scale), variance

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.special
 
-from .._samples.arrays import Array, Batch
+from .._common.arrays import Array, Batch
 from .._samples.laws import is_discrete
 from .correlation import copula_of
 from .inputs import RandomInput

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, join, select, spans
 from .._common.resources import require_memory
-from .._discrete.space import times
+from .._discrete.space import lincomb
 from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.stepped import stepped_system
-from .._samples import risk
-from .._samples.arrays import Array, Batch, join, select, spans
 from .._samples.ladder import Ladder
 from .._samples.rates import ENTRY, FLOP
-from .._samples.system import System
+from .._samples.system import ReducedSystem
+from .._statistics import risk
 from .norm import Norm
 from .residuals import residuals_at
 from .workspace import Workspace
@@ -190,7 +190,7 @@ class Basis:
         width = min(count + _SPARE, len(lam))
         psi = self._generator.standard_normal((len(lam), width))
         psi = (psi if alternate else np.linalg.qr(psi)[0] * np.sqrt(len(lam))) / np.sqrt(width)
-        block = reference.solve(times(residuals, psi), rough=alternate)
+        block = reference.solve(lincomb(residuals, psi), rough=alternate)
         if not self._scaled:
             weights = work.weights(np.sqrt(space.squares(block).sum(axis=1)))
             self.norm, self._scaled = Norm(space, weights), True
@@ -199,7 +199,7 @@ class Basis:
         if alternate and block.shape[2]:
             tests = reference.solve_transposed((norm or self.norm).apply(block), rough=True)
             psi = np.linalg.qr(space.dot(residuals, tests))[0]
-            block = reference.solve(times(residuals, psi))
+            block = reference.solve(lincomb(residuals, psi))
         return Block(block, count)
 
     def extend(
@@ -287,12 +287,12 @@ class Basis:
         before, self._stale, accuracy = projector.seconds, False, _QUADRATURE * self._care * aim
         if work.model.has_history and states:
             self._tests = modes
-            system: System = stepped_system(
+            system: ReducedSystem = stepped_system(
                 projector, modes, self.norm.apply(modes), states, accuracy
             )
         else:
-            slopes = self._test(modes)
-            system = projector.system(modes, self._tests, slopes, states, accuracy)
+            jacobian = self._test(modes)
+            system = projector.system(modes, self._tests, jacobian, states, accuracy)
             system.ladder = self._ladder
         self.approximation.systems = [system]
         work.costs.dense += projector.seconds - before
@@ -302,8 +302,8 @@ class Basis:
         work, projector, reference = self._work, self._work.projector, self._work.reference
         if self.galerkin:
             self._tests, self._pending = projector.galerkin_tests(modes), None
-            slopes = reference.slopes(self._tests, modes)
-            spectrum = np.linalg.eigvalsh(slopes + slopes.T)
+            jacobian = reference.projected(self._tests, modes)
+            spectrum = np.linalg.eigvalsh(jacobian + jacobian.T)
             if spectrum[0] * spectrum[-1] <= 0:
                 self.galerkin, self._tests = False, self._space.zeros(0)
         if not self.galerkin:
@@ -312,8 +312,8 @@ class Basis:
             loads = self.norm.apply(modes[:, :, self._tests.shape[2] :].copy())
             self._tests = np.concatenate([self._tests, reference.solve_transposed(loads)], axis=2)
             exact = work.full.solver.direct
-            slopes = np.eye(modes.shape[2]) if exact else reference.slopes(self._tests, modes)
-        return slopes
+            jacobian = np.eye(modes.shape[2]) if exact else reference.projected(self._tests, modes)
+        return jacobian
 
     def _order(self, drop: bool) -> None:
         """Rotate to the principal axes of λ over many samples, and drop what is negligible."""
@@ -333,7 +333,7 @@ class Basis:
         values, axes = work.comm.bcast(np.linalg.svd(rows, full_matrices=len(rows) < self.size)[1:])
         kept = self.size
         if drop:
-            delicate = bool(self.norm.sensors) or not systems[0].linear
+            delicate = bool(self.norm.output_jacobians) or not systems[0].linear
             kept = max(
                 1,
                 int(np.sum(tails(values**2) > (_NEGLIGIBLE[delicate] * work.rtol) ** 2)),
@@ -349,10 +349,12 @@ class Basis:
         modes, (system,) = self.approximation.modes, self.approximation.systems
         shared, self._pinned = self._tests is modes, self._pinned @ change
         self.approximation = self._work.approximation(
-            times(modes, change), [system.rotated(change)]
+            lincomb(modes, change), [system.rotated(change)]
         )
         del modes
-        if len(self.norm.weights) == 1 and not self.norm.sensors:  # known, and dear to work out
+        if (
+            len(self.norm.weights) == 1 and not self.norm.output_jacobians
+        ):  # known, and dear to work out
             self.approximation.grams = np.eye(self.size)[None] / self.norm.weights
         if shared:
             self._tests = self.approximation.modes
@@ -361,27 +363,30 @@ class Basis:
 
     def _rotate_tests(self) -> None:
         if self._pending is not None:
-            self._tests, self._pending = times(self._tests, self._pending), None
+            self._tests, self._pending = lincomb(self._tests, self._pending), None
 
-    def leading(self, size: int) -> list[System]:
+    def leading(self, size: int) -> list[ReducedSystem]:
         """The systems for the first modes alone."""
         if size in (0, self.size):
             return self.approximation.systems if size else []
         return [self.approximation.systems[0].leading(size)]
 
-    def at_extremes(self, systems: list[System]) -> Array:
+    def at_extremes(self, systems: list[ReducedSystem]) -> Array:
         """The extreme samples' λ in all modes, weighted so that its norm is a part of an error."""
         lam = self._work.coefficients(systems, self.extremes)[0] * np.sqrt(self._rarity)[:, None]
         return np.pad(lam, ((0, 0), (0, self.size - lam.shape[1])))
 
-    def refitted(self, size: int) -> System:
+    def refitted(self, size: int) -> ReducedSystem:
         """The system for the first modes, with cubature rules fitted to true states."""
         self._rotate_tests()
         work = self._work
         modes, tests = self.approximation.modes[:, :, :size].copy(), self._tests[:, :, :size].copy()
-        slopes, accuracy = work.reference.slopes(tests, modes), _QUADRATURE * self._care * work.rtol
+        jacobian, accuracy = (
+            work.reference.projected(tests, modes),
+            _QUADRATURE * self._care * work.rtol,
+        )
         batch, lam = self._typical(state_count(size))
-        system = work.projector.system(modes, tests, slopes, (batch, lam[:, :size]), accuracy)
+        system = work.projector.system(modes, tests, jacobian, (batch, lam[:, :size]), accuracy)
         system.ladder = self._ladder
         return system
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.resources import require_memory
-from .._discrete.space import Space, times
-from .._reduction.sensors import Sensor
-from .._samples.arrays import Array
+from .._discrete.space import Space, lincomb
+from .._reduction.output_jacobian import OutputJacobian
 from .basis import tails
 from .norm import Norm
 
@@ -29,7 +29,7 @@ class Compression:
         self,
         space: Space,
         first: Array,
-        sensors: list[tuple[Sensor, Array]],
+        output_jacobians: list[tuple[OutputJacobian, Array]],
         tolerance: float,
         max_rank: int | None,
     ) -> None:
@@ -39,7 +39,7 @@ class Compression:
         sizes = space.squares(first).mean(axis=1)
         self._floors = _STILL**2 * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         variances = np.maximum(space.squares(first - self._origin).mean(axis=1), self._floors)
-        self._norm = Norm(space, 1 / variances, None, sensors)
+        self._norm = Norm(space, 1 / variances, None, output_jacobians)
         self._modes, self._sum, self._compact = space.zeros(0), space.zeros(1), 0
         self._blocks: list[Array] = []
         self._count, self._lost = 0, 0.0
@@ -54,7 +54,7 @@ class Compression:
     def _needed(self, energies: Array, share: float) -> int:
         """How many leading directions keep what is lost within a share of the tolerance."""
         scatter = np.min(self._norm.weights * self._scatter)
-        scatter = min(scatter, self._count) if self._norm.sensors else scatter
+        scatter = min(scatter, self._count) if self._norm.output_jacobians else scatter
         return int(
             np.count_nonzero(
                 tails(energies) > (share * self._tolerance) ** 2 * scatter - self._lost
@@ -68,7 +68,7 @@ class Compression:
         self._sum += x.sum(axis=2, keepdims=True)
         self._squares += space.squares(x).sum(axis=1)
         lam = norm.inner(self._modes, x)
-        x -= times(self._modes, lam)
+        x -= lincomb(self._modes, lam)
         energies = space.comm.bcast(np.linalg.eigvalsh(norm.inner(x, x)))[::-1].clip(0)
         if count := self._needed(energies, _SHARES[0]):
             size = self._modes.shape[2] + count
@@ -80,7 +80,7 @@ class Compression:
             )
             new = norm.complement(self._modes, x, 0.0, count)[0]
             more = norm.inner(new, x)
-            x -= times(new, more)
+            x -= lincomb(new, more)
             self._modes, lam = np.concatenate([self._modes, new], axis=2), np.vstack([lam, more])
         self._blocks.append(lam.T)
         self._lost += float(np.sum(norm.sizes(x) ** 2))
@@ -97,7 +97,7 @@ class Compression:
         energies, axes = self._space.comm.bcast(np.linalg.eigh(gram))
         energies, axes = energies[::-1].clip(0), axes[:, ::-1]
         self._compact = kept = min(self._needed(energies, share), most)
-        modes = times(self._modes, axes)
+        modes = lincomb(self._modes, axes)
         self._lost += energies[kept:].sum()
         self._lost_by_field += self._space.squares(modes[:, :, kept:]) @ energies[kept:]
         self._modes = modes[:, :, :kept].copy()

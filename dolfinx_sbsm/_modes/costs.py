@@ -2,11 +2,11 @@
 
 import math
 
-from .._discrete.model import Model
-from .._discrete.tally import Tally
+from .._discrete.counts import OperationCounts
+from .._discrete.model import FullModel
 from .._reduction.points import quadrature_rule
-from .._samples import graph
 from .._samples.rates import CALL, ENTRY, SMALL_FLOP
+from .._symbolic import graph
 
 _CELL, _INSERTION = 6e-8, 8e-9
 """Seconds to visit a cell, and to add one entry to a sparse matrix."""
@@ -28,7 +28,7 @@ class Costs:
         dense: The seconds spent so far on anything but the operations in `model.tally`.
     """
 
-    def __init__(self, model: Model, direct: bool) -> None:
+    def __init__(self, model: FullModel, direct: bool) -> None:
         self._model, self.dense = model, 0.0
         self._solved = (0, 0.0)
         V, dofs = model.space.V, model.space.global_size
@@ -59,23 +59,23 @@ class Costs:
             self._matrix += _MULTIGRID_SWEEPS[0] * entries * ENTRY
             self._solve = CALL + _MULTIGRID_SWEEPS[1] * entries * ENTRY
 
-    def of(self, tally: Tally) -> float:
+    def of(self, operations: OperationCounts) -> float:
         """The seconds that some operations take."""
         return (
-            tally.vectors * self._vector
-            + tally.matrices * self._matrix
-            + tally.solves * self._solve
+            operations.vectors * self._vector
+            + operations.matrices * self._matrix
+            + operations.solves * self._solve
         )
 
     @property
     def spent(self) -> float:
         """All the seconds so far."""
-        return self.of(self._model.tally) + self.dense
+        return self.of(self._model.operations) + self.dense
 
     @property
     def sweep(self) -> float:
         """One residual and one solve with a known factorisation, over all rows."""
-        return len(self._model.rows) * self.of(Tally(vectors=1, solves=1))
+        return len(self._model.rows) * self.of(OperationCounts(vectors=1, solves=1))
 
     @property
     def full_solve(self) -> float:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import total
+from .._common.arrays import Array, Batch, select
+from .._common.parallel import allreduce
 from .._discrete.space import Space
-from .._reduction.outputs import Reader
-from .._reduction.sensors import Sensor
-from .._samples.arrays import Array, Batch, select
+from .._reduction.output_jacobian import OutputJacobian
+from .._reduction.outputs import ReducedOutput
 from .basis import Basis, Block
 from .norm import Norm
 from .workspace import Workspace
@@ -38,17 +38,17 @@ class Goal:
         errors: That of each value.
     """
 
-    reader: Reader
+    reader: ReducedOutput
     scale: Array
     met: bool
     errors: Array = field(default_factory=lambda: np.zeros(1))
 
 
-def output_sensors(
+def output_jacobians_of(
     goals: Sequence[Goal], batch: Batch, states: Array
-) -> list[tuple[Sensor, Array]]:
+) -> list[tuple[OutputJacobian, Array]]:
     """The outputs' part of a `Norm`, linearised at the first of some states. Collective."""
-    sensors = []
+    output_jacobians = []
     for goal in goals:
         reader, nodes = goal.reader, goal.reader.quantity.nodes
         weights = np.broadcast_to(goal.scale**-2.0, (len(reader.rows), reader.quantity.width))
@@ -58,9 +58,11 @@ def output_sensors(
         weights = weights / min(len(weights), _MOMENTS)
         count = 1 if reader.linear else min(_STATES[len(states) > 1], states.shape[2])
         for n in range(count):
-            sensor = reader.sensor(states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1)))
-            sensors.append((sensor, weights.ravel() / count))
-    return sensors
+            jacobian = reader.jacobian(
+                states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1))
+            )
+            output_jacobians.append((jacobian, weights.ravel() / count))
+    return output_jacobians
 
 
 def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | None:
@@ -69,7 +71,7 @@ def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | N
     equation = work.full.equation(reference.sample)
     matrix = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
     energy = sum(np.vdot(x, matrix @ x) for x in states - reference.state)
-    size = float(total(work.comm, energy)) / states.shape[2]
+    size = float(allreduce(work.comm, energy)) / states.shape[2]
     return matrix / size if size else None
 
 
@@ -91,17 +93,17 @@ def focus_of(
         return None
     loads, free = space.zeros(_FOCI), ~work.model.forms.fixed
     for goal in wanting:
-        sensor = goal.reader.sensor(states[:, :, :1].copy(), select(batch, slice(1)))
+        jacobian = goal.reader.jacobian(states[:, :, :1].copy(), select(batch, slice(1)))
         shape = (len(goal.reader.rows), goal.reader.quantity.width)
         weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
-        sensor.add_transposed(loads, weights * generator.standard_normal((len(weights), _FOCI)))
+        jacobian.add_transposed(loads, weights * generator.standard_normal((len(weights), _FOCI)))
     for row in loads:
         space.halo.gather(row)
     z = work.reference.solve_transposed(loads * free[:, None], rough=True)
     focus = np.mean(z**2, axis=2) * free
     focus[[row.level is None or row.kind != "stage" for row in work.model.rows]] = 0
     own = np.einsum("ji,jic,jic->i", focus, errors, errors)[: space.owned]
-    sizes = total(space.comm, np.bincount(space.field[: space.owned], own, space.field_count))
+    sizes = allreduce(space.comm, np.bincount(space.field[: space.owned], own, space.field_count))
     error = _FOCUS * min(1.0, max(goal.errors.max() for goal in wanting))
     return focus * (error**2 / len(sizes) / np.where(sizes > 0, sizes, np.inf))[space.field]
 
@@ -156,7 +158,9 @@ def _loads(space: Space, goal: Goal, batch: Batch, states: Array) -> list[Array]
         if n and goal.reader.linear:
             out[:] = loads[0]
             continue
-        sensor = goal.reader.sensor(states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1)))
-        sensor.add_transposed(out, units)
+        jacobian = goal.reader.jacobian(
+            states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1))
+        )
+        jacobian.add_transposed(out, units)
         space.halo.gather(out[0])
     return list(loads.transpose(3, 1, 2, 0))

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import total
-from .._discrete.space import Space, times
-from .._reduction.sensors import Sensor
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._common.parallel import allreduce
+from .._discrete.space import Space, lincomb
+from .._reduction.output_jacobian import OutputJacobian
 
 _RESOLVED = 1e-6
 """A Gram matrix shows directions down to this share of its largest."""
@@ -25,25 +25,25 @@ class Norm:
 
     Attributes:
         energy: This rank's part of a positive matrix, applied to each row.
-        sensors: The outputs' slopes S, with a weight w for each of their values.
+        output_jacobians: The outputs' slopes S, with a weight w for each of their values.
         focus: A weight for each entry (rows, dofs), large where an error would reach an output.
     """
 
     space: Space
     weights: Array
     energy: scipy.sparse.csr_matrix | None = None
-    sensors: list[tuple[Sensor, Array]] = field(default_factory=list)
+    output_jacobians: list[tuple[OutputJacobian, Array]] = field(default_factory=list)
     focus: Array | None = None
 
     def apply(self, x: Array) -> Array:
         """N x, so that `space.dot(y, N x)` is the inner product."""
         result = self.space.weighted(x, self.weights)
-        if self.sensors:
+        if self.output_jacobians:
             local = (
                 np.zeros_like(x) if self.energy is None else np.stack([self.energy @ z for z in x])
             )
-            for sensor, weights in self.sensors:
-                sensor.add_transposed(local, weights[:, None] * sensor.apply(self.space, x))
+            for jacobian, weights in self.output_jacobians:
+                jacobian.add_transposed(local, weights[:, None] * jacobian.apply(self.space, x))
             for row in local:
                 self.space.halo.gather(row)
             result += local
@@ -58,11 +58,11 @@ class Norm:
 
     def sizes(self, x: Array) -> Array:
         """The norm of each vector."""
-        if not self.sensors:
+        if not self.output_jacobians:
             return np.sqrt(self.weights @ self.space.squares(x))
         own = slice(self.space.owned)
         squares = np.einsum("jic,jic->c", x[:, own], self.apply(x)[:, own])
-        return np.sqrt(np.abs(total(self.space.comm, squares)))
+        return np.sqrt(np.abs(allreduce(self.space.comm, squares)))
 
     def complement(self, basis: Array, x: Array, least: float, most: int) -> tuple[Array, Array]:
         """The leading orthonormal directions of what an orthonormal basis leaves of x.
@@ -76,12 +76,12 @@ class Norm:
         values, vectors = self._spectrum(gram)
         kept = values > max(least, _RESOLVED * values.max(initial=0), _ROUNDING * size)
         kept[most:] = False
-        x, values = times(x, vectors[:, kept] / values[kept]), values[kept]
+        x, values = lincomb(x, vectors[:, kept] / values[kept]), values[kept]
         if len(values) and values[-1] < max(1e-3 * values[0], 1e-4 * size):
             # Rounding has spoilt the weakest directions; a second pass mends them.
             x = self._less(basis, x)[0]
             sizes, vectors = self._spectrum(self.inner(x, x))
-            x = times(x, vectors / np.maximum(sizes, _RESOLVED) @ vectors.T)
+            x = lincomb(x, vectors / np.maximum(sizes, _RESOLVED) @ vectors.T)
         return x, values
 
     def _spectrum(self, gram: Array) -> tuple[Array, Array]:
@@ -92,4 +92,4 @@ class Norm:
         if not basis.shape[2]:
             return x, np.zeros(0)
         shared = self.inner(basis, x)
-        return x - times(basis, shared), shared
+        return x - lincomb(basis, shared), shared

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from .._common.arrays import Array, Batch
 from .._inputs.sampling import PILOT_SAMPLES
-from .._samples.arrays import Array, Batch
 from .._samples.sources import Drawn, Source
 
 _FEW = 64

@@ -16,15 +16,15 @@ from ufl.classes import Expr
 
 from .._analysis.integrals import Integrand, Signature
 from .._analysis.polynomials import Monomial
-from .._analysis.scalars import slot, to_ufl
+from .._analysis.scalars import component_of, to_ufl
+from .._common.arrays import Array, Batch, row_products
 from .._common.jit import compile_form
-from .._discrete.model import Model, Realizations
-from .._discrete.newton import Stage
+from .._discrete.model import FullModel, Realizations
+from .._discrete.newton import StageValues
 from .._discrete.schemes import stages
-from .._samples import graph
-from .._samples.arrays import Array, Batch, row_products
-from .._samples.graph import Node, Symbol
 from .._samples.terms import Feature
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 
 _MOST_ASSEMBLIES = 4096
 """Beyond this many for one term, an average over samples is cheaper than moments."""
@@ -40,11 +40,11 @@ class _Named(fem.Constant):
 
 
 class ProjectedTerm:
-    """The monomials of one integral that share their factors, as a form in one stand-in each."""
+    """The monomials of one integral that share their factors, as a form in one placeholder each."""
 
     def __init__(
         self,
-        model: Model,
+        model: FullModel,
         integral: ufl.Integral,
         data: list[Expr],
         key: tuple[Node, Signature],
@@ -75,14 +75,14 @@ class ProjectedTerm:
         restricted = integral.integral_type() == "interior_facet"
 
         def known(s: Symbol) -> Expr:
-            return forms.time if s.kind == "time" else slot(data[s.number], s, restricted)
+            return forms.time if s.kind == "time" else component_of(data[s.number], s, restricted)
 
         integrand = ufl.zero()
         for test, monomial, coefficient in monomials:
             term = to_ufl(coefficient, known)
             for factor, s in zip(self.factors, monomial.factors, strict=True):
-                term = term * slot(factor, s, restricted and s.kind != "process")
-            integrand = integrand + term * slot(ufl.TestFunction(V), test, restricted)
+                term = term * component_of(factor, s, restricted and s.kind != "process")
+            integrand = integrand + term * component_of(ufl.TestFunction(V), test, restricted)
         self.shown = ufl.Form(
             [integral.reconstruct(integrand if self.feature.inputs else self.weight * integrand)]
         )
@@ -110,7 +110,7 @@ class ProjectedTerm:
     def _loaded(
         self, moment: Array, positions: list[int], j: int, modes: list[Array]
     ) -> Iterator[None]:
-        """Load the stand-ins at `positions` once per term of the sum that the moment stands for."""
+        """Load the placeholders at `positions` once for each term of the moment's sum."""
         forms = self.model.forms
 
         def load(position: int, weights: Array) -> None:
@@ -139,18 +139,18 @@ class ProjectedTerm:
         """Add the term. `modes` holds (dofs, modes) per time derivative, with d_k last."""
         for _ in self._loaded(moment, list(range(len(self.signature))), j, modes):
             fem.assemble_vector(out, self._residual)
-            self.model.tally.vectors += 1
+            self.model.operations.vectors += 1
 
     def add_jacobian(self, matrix: PETSc.Mat, moment: Array, j: int, modes: list[Array]) -> None:
         """Add the term's derivative in row j of d_k."""
         for position, form in enumerate(self._jacobians):
-            slope = self.model.rows[j].stage[self.signature[position][1], 3]
+            derivative = self.model.rows[j].stage[self.signature[position][1], 3]
             others = [p for p in range(len(self.signature)) if p != position]
-            for _ in self._loaded(slope * moment.take(-1, axis=position), others, j, modes):
+            for _ in self._loaded(derivative * moment.take(-1, axis=position), others, j, modes):
                 self.model.add_to_matrix(matrix, form)
 
 
-def projected_terms(model: Model) -> list[ProjectedTerm]:
+def projected_terms(model: FullModel) -> list[ProjectedTerm]:
     """The polynomial terms of the mode equation."""
     return [
         ProjectedTerm(model, integral, integrand.data, key, monomials)
@@ -159,7 +159,7 @@ def projected_terms(model: Model) -> list[ProjectedTerm]:
     ]
 
 
-def has_moments(model: Model, terms: list[ProjectedTerm], modes: int) -> bool:
+def has_moments(model: FullModel, terms: list[ProjectedTerm], modes: int) -> bool:
     """Whether moments give the whole mode equation, in a tolerable number of assemblies."""
     return not _remainders(model) and all(
         np.prod(t.shape(modes)[:-1]) <= _MOST_ASSEMBLIES and len(t.feature.inputs) < 3
@@ -167,7 +167,7 @@ def has_moments(model: Model, terms: list[ProjectedTerm], modes: int) -> bool:
     )
 
 
-def _remainders(model: Model) -> list[tuple[ufl.Integral, Integrand]]:
+def _remainders(model: FullModel) -> list[tuple[ufl.Integral, Integrand]]:
     return [
         (integral, integrand)
         for integral, integrand in model.integrands
@@ -175,7 +175,7 @@ def _remainders(model: Model) -> list[tuple[ufl.Integral, Integrand]]:
     ]
 
 
-def describe(model: Model) -> str:
+def describe(model: FullModel) -> str:
     """The mode equation as text: one line per term."""
     forms = model.forms
     if model.has_history:
@@ -184,7 +184,7 @@ def describe(model: Model) -> str:
             "whole path."
         )
     lines = [term.sums + _one_line(term.shown) for term in projected_terms(model)]
-    names = {role: stand_in for stand_in, role in forms.roles.items()}
+    names = {role: placeholder for placeholder, role in forms.roles.items()}
     for i, one in enumerate(forms.inputs):
         names[one._kind, i] = one
     for integral, integrand in _remainders(model):
@@ -194,11 +194,12 @@ def describe(model: Model) -> str:
         def leaf(
             s: Symbol, restricted: bool = restricted, known: dict[tuple[str, int], Expr] = known
         ) -> Expr:
-            return slot(known[s.kind, s.number], s, restricted)
+            return component_of(known[s.kind, s.number], s, restricted)
 
         test = ufl.TestFunction(model.space.V)
         rest = sum(
-            to_ufl(p.rest, leaf) * slot(test, s, restricted) for s, p in integrand.splits.items()
+            to_ufl(p.rest, leaf) * component_of(test, s, restricted)
+            for s, p in integrand.splits.items()
         )
         lines.append(
             f"E[λ_k {_one_line(ufl.Form([integral.reconstruct(rest)]))}] with u = Σ_i λ_i d_i"
@@ -226,7 +227,7 @@ class ModeEquation:
 
     def __init__(
         self,
-        model: Model,
+        model: FullModel,
         earlier: Array,
         data: Array,
         moments: list[tuple[ProjectedTerm, Array]] | None,
@@ -245,16 +246,16 @@ class ModeEquation:
     def key(self, j: int) -> Hashable:
         return self._model.matrix_key(self._label, j)
 
-    def lift(self, j: int, stage: Stage, change: Array) -> None:
+    def lift(self, j: int, stage: StageValues, change: Array) -> None:
         return None
 
     def part_way(self, share: float) -> "ModeEquation":
         return self
 
-    def finish(self, j: int, stage: Stage, x: Array) -> None:
+    def finish(self, j: int, stage: StageValues, x: Array) -> None:
         raise NotImplementedError("A mode has no history. Use method='full'.")
 
-    def _modes(self, j: int, stage: Stage) -> list[Array]:
+    def _modes(self, j: int, stage: StageValues) -> list[Array]:
         while self._row < j:
             self._row, self._earlier = next(self._stream)
         size = (self._model.space.size, self._lam.shape[1])
@@ -270,7 +271,7 @@ class ModeEquation:
             self._model.load_state([z @ lam for z in modes])
             assemble(lam[-1])
 
-    def residual(self, j: int, stage: Stage) -> Array:
+    def residual(self, j: int, stage: StageValues) -> Array:
         out, modes = np.zeros(self._model.space.size), self._modes(j, stage)
 
         def add_sample(lam: float) -> None:
@@ -282,7 +283,7 @@ class ModeEquation:
             term.add_residual(out, moment, j, modes)
         return out
 
-    def jacobian(self, j: int, stage: Stage, matrix: PETSc.Mat) -> None:
+    def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
         modes, weights = self._modes(j, stage), self._model.rows[j].stage[:, 3]
         if self._moments is None:
             self._each_sample(

@@ -10,13 +10,13 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._analysis.integrals import Integrand
+from .._common.arrays import Array, Batch, select, spans
 from .._common.jit import compile_form
-from .._discrete.model import Model, Realizations
-from .._outputs.times import Mixing
-from .._reduction.reference import Reference
-from .._samples import graph
-from .._samples.arrays import Array, Batch, select, spans
-from .._samples.graph import INPUT_KINDS, Symbol
+from .._discrete.model import FullModel, Realizations
+from .._outputs.times import TimeStencil
+from .._reduction.mean_jacobian import MeanJacobian
+from .._symbolic import graph
+from .._symbolic.graph import INPUT_KINDS, Symbol
 
 _FEWEST_ROWS = 24
 """With fewer, assembling a sample's matrices costs more than assembling each row's residual."""
@@ -24,13 +24,15 @@ _COLUMNS = 8
 """Samples that share a line of the cache, and are taken apart together."""
 
 
-def residuals_at(reference: Reference, x: Array, batch: Batch) -> Array:
+def residuals_at(reference: MeanJacobian, x: Array, batch: Batch) -> Array:
     """R(x[:, :, n]; sample n) for each n. Collective."""
-    team = reference.model.team
-    return team.columns(x.shape[2], lambda c: _residuals(reference, x[:, :, c], select(batch, c)))
+    ensemble_comm = reference.model.ensemble_comm
+    return ensemble_comm.columns(
+        x.shape[2], lambda c: _residuals(reference, x[:, :, c], select(batch, c))
+    )
 
 
-def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
+def _residuals(reference: MeanJacobian, x: Array, batch: Batch) -> Array:
     model = reference.model
     if (
         not (
@@ -43,7 +45,7 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
     result, space = model.residual(x, batch, rows=False), model.space
     rows = [j for j, row in enumerate(model.rows) if row.kind == "stage"]
     orders = range(len(model.forms.unknowns))
-    mixings = [Mixing.of(model.rows, rows, order, level=False) for order in orders]
+    stencils = [TimeStencil.of(model.rows, rows, order, level=False) for order in orders]
     free, loads = ~model.forms.fixed[:, None], _loads(model)
     random = {s.number for _, i in model.integrands for s in _random_slopes(i)}
     kinds = _load_kinds(model)
@@ -56,18 +58,18 @@ def _residuals(reference: Reference, x: Array, batch: Batch) -> Array:
             if kinds & INPUT_KINDS or not n:
                 load = _assembled(loads, equation.sample, moments, space.size)
             pushed = np.broadcast_to(load, (space.size, len(rows))).copy()
-            for o, mixing in enumerate(mixings):
+            for o, stencil in enumerate(stencils):
                 if o in random or o not in matrices:
                     matrices[o] = equation.local_jacobian(rows[0], [None] * 3, np.eye(3)[o])
-                pushed += matrices[o] @ mixing(own[mixing.span]).T
-            model.tally.vectors += _FEWEST_ROWS
+                pushed += matrices[o] @ stencil(own[stencil.span]).T
+            model.operations.vectors += _FEWEST_ROWS
             own[:] = 0
             own[rows] = (space.halo.gather(pushed) * free).T
         result[:, :, span] += np.moveaxis(columns, 0, 2)
     return result
 
 
-def _load_kinds(model: Model) -> frozenset[str]:
+def _load_kinds(model: FullModel) -> frozenset[str]:
     """The kinds of symbol that F holds at u = 0."""
     nodes = [node for _, integrand in model.integrands for node in integrand.outputs.values()]
     zero = dict.fromkeys(graph.symbols_of(nodes, "u"), graph.ZERO)
@@ -75,13 +77,13 @@ def _load_kinds(model: Model) -> frozenset[str]:
 
 
 def _random_slopes(integrand: Integrand) -> list[Symbol]:
-    return [s for (_, s), node in integrand.slopes.items() if node.kinds & INPUT_KINDS]
+    return [s for (_, s), node in integrand.partials.items() if node.kinds & INPUT_KINDS]
 
 
-_LOADS: WeakKeyDictionary[Model, fem.Form | None] = WeakKeyDictionary()
+_LOADS: WeakKeyDictionary[FullModel, fem.Form | None] = WeakKeyDictionary()
 
 
-def _loads(model: Model) -> fem.Form | None:
+def _loads(model: FullModel) -> fem.Form | None:
     """F at u = 0, without the terms that vanish there."""
     if model not in _LOADS:
         zero = {f: ufl.zero(*f.ufl_shape) for f in model.forms.unknowns}

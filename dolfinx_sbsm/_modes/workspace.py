@@ -5,19 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
-from .._discrete.space import Space, times
+from .._discrete.space import Space, lincomb
 from .._inputs.sampling import PILOT_SAMPLES, support, typical
+from .._reduction.mean_jacobian import MeanJacobian
 from .._reduction.projector import Projector
-from .._reduction.reference import Reference
+from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
-from .._reduction.sweep import sweep
-from .._samples.arrays import Array, Batch, select
 from .._samples.sources import Given, Source
-from .._samples.system import System, solve_chain
+from .._samples.system import ReducedSystem, solve_chain
 from .costs import Costs
 from .pools import Pools
 
@@ -39,7 +39,7 @@ class Approximation:
     space: Space
     origin: Array
     modes: Array
-    systems: list[System]
+    systems: list[ReducedSystem]
     offset: float = 1.0
 
     @property
@@ -65,7 +65,7 @@ class Approximation:
 
     def states(self, lam: Array) -> Array:
         """Space-time vectors, one for each row of λ."""
-        x = times(self.modes, lam.T)
+        x = lincomb(self.modes, lam.T)
         x += self.offset * self.origin
         return x
 
@@ -87,18 +87,18 @@ class Workspace:
         pilot = self.pools.pilot()
         full.check_stability(select(pilot, slice(_STABILITY_SAMPLES)))
         try:
-            self.reference = Reference(full, typical(source), rtol)
+            self.reference = MeanJacobian(full, typical(source), rtol)
         except SolverError:
             if not self.model.random_operator:
                 raise
             # A coefficient such as ξ² vanishes at the mean alone.
-            self.reference = Reference(full, select(pilot, slice(1)), rtol)
+            self.reference = MeanJacobian(full, select(pilot, slice(1)), rtol)
         self.costs = Costs(self.model, full.solver.direct)
         self.projector = Projector(self.reference, rtol)
         self.signs = SignCheck(self.model, self.reference.sample, pilot, support(source))
 
     def approximation(
-        self, modes: Array, systems: list[System], offset: float = 1
+        self, modes: Array, systems: list[ReducedSystem], offset: float = 1
     ) -> Approximation:
         """Some modes about the reference solution."""
         return Approximation(self.space, self.reference.state, modes, systems, offset)
@@ -108,23 +108,23 @@ class Workspace:
         units = self.reference.units(fluctuation)
         return 1 / np.where(units > 0, units, units.max() or 1.0) ** 2
 
-    def coefficients(self, systems: list[System], batch: Batch) -> tuple[Array, Array]:
+    def coefficients(self, systems: list[ReducedSystem], batch: Batch) -> tuple[Array, Array]:
         """λ (n, modes), which is finite, and which samples have a solution (n,)."""
         count = len(batch[0])
         lam = np.empty((count, sum(system.size for system in systems)))
         solved = np.empty(count, dtype=bool)
-        sweep(
+        map_samples(
             self.comm,
             Given(batch),
             lambda chunk, _: solve_chain(systems, chunk),
             [lam, solved],
-            team=self.model.team,
+            ensemble_comm=self.model.ensemble_comm,
         )
         lam[~np.isfinite(lam).all(axis=1)] = 0
         self.costs.dense += count * sum(system.seconds for system in systems)
         return lam, solved
 
-    def pool_size(self, systems: list[System], least: int) -> int:
+    def pool_size(self, systems: list[ReducedSystem], least: int) -> int:
         """How many samples to solve for λ in one round: many, while that is cheap."""
         seconds = sum(system.seconds for system in systems) + 1e-9
         cheap = max(_POOL_SECONDS, _POOL_SHARE * self.costs.spent) / seconds
@@ -135,7 +135,7 @@ class Workspace:
         """Which samples keep the sign of every leading coefficient, at the screened points."""
         return self.signs.screen(batch) > 0
 
-    def training(self, systems: list[System], batch: Batch) -> tuple[Batch, Array]:
+    def training(self, systems: list[ReducedSystem], batch: Batch) -> tuple[Batch, Array]:
         """The samples of a batch that are fit to learn from, and their λ."""
         lam, solved = self.coefficients(systems, batch)
         good = self.admissible(batch)

@@ -15,11 +15,11 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
 from .._common.spaces import fields_of
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 from .inside import from_inside
 from .kinds import Eigenvalue, Extremum, Field, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
-from .quantities import Integrals, Pointwise, Quantity, Unknown, points_label
+from .quantities import Integrals, PointValues, Pointwise, Quantity, points_label
 from .reactions import unit_test_functions
 
 _LONGEST_LABEL = 20
@@ -45,7 +45,7 @@ def needs_problem(output: Output) -> bool:
     return isinstance(output, Point | Field | Reaction | ufl.Form | Expr)
 
 
-def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
+def bind(output: Output, V: fem.FunctionSpace, model: FullModel | None) -> Quantity:
     """The output on the unknown's space V. The model is there if `needs_problem`. Collective."""
     if isinstance(output, Eigenvalue):
         raise TypeError(f"{output} is an output of a StochasticEigenproblem, and this is not one.")
@@ -53,7 +53,7 @@ def bind(output: Output, V: fem.FunctionSpace, model: Model | None) -> Quantity:
         quantity = _extremum(output, V, model)
     elif model is None or not needs_problem(output):
         sizes = [math.prod(field.value_shape) for field in fields_of(V)]
-        return Unknown(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
+        return PointValues(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
     elif isinstance(output, Point):
         expression = _adopted(output.expression, model)
         where = from_inside(Nodes.at(V.mesh, output.x, expression), expression, model.forms, None)
@@ -82,7 +82,7 @@ def _named(expression: Expr, otherwise: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else otherwise
 
 
-def _adopted[T: (Expr, ufl.Form)](given: T, model: Model) -> T:
+def _adopted[T: (Expr, ufl.Form)](given: T, model: FullModel) -> T:
     adopted = model.forms.adopt(given, "The output")
     if isinstance(adopted, ufl.Form):
         return adopted
@@ -97,7 +97,7 @@ def _adopted[T: (Expr, ufl.Form)](given: T, model: Model) -> T:
     return lowered
 
 
-def _field(field: Field, model: Model, sign: int, label: str) -> Pointwise:
+def _field(field: Field, model: FullModel, sign: int, label: str) -> Pointwise:
     mesh, expression = model.space.V.mesh, _adopted(field.expression, model)
     if field.W is not None and field.W.mesh is not mesh:
         raise ValueError("W is on another mesh than u. Make it on the mesh of u, or leave it out.")
@@ -111,7 +111,7 @@ def _field(field: Field, model: Model, sign: int, label: str) -> Pointwise:
     return Pointwise(model, expression, where, sign, label)
 
 
-def _extremum(output: Extremum, V: fem.FunctionSpace, model: Model | None) -> Quantity:
+def _extremum(output: Extremum, V: fem.FunctionSpace, model: FullModel | None) -> Quantity:
     word, what = type(output).__name__.lower(), output.what
     if isinstance(what, Field) and model is not None:
         label = output.name or f"{word} of {what.name or _named(what.expression, 'a field')}"
@@ -129,7 +129,7 @@ def _extremum(output: Extremum, V: fem.FunctionSpace, model: Model | None) -> Qu
     return quantity
 
 
-def _reaction(reaction: Reaction, model: Model) -> Integrals:
+def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
     """F(u; w), where w is one on the condition's dofs of one component."""
     form = model.forms.form
     tests = unit_test_functions(model.forms, model.forms.held_by(reaction.bc))

@@ -16,13 +16,13 @@ from ufl.core.expr import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import Scalarizer
+from .._common.arrays import Array
 from .._common.cells import cell_nodes
 from .._common.errors import warn
-from .._common.parallel import anywhere, together, total
+from .._common.parallel import allreduce, any_rank, collective_errors
 from .._discrete.forms import Forms
-from .._samples import graph
-from .._samples.arrays import Array
-from .._samples.graph import Node
+from .._symbolic import graph
+from .._symbolic.graph import Node
 from .nodes import Nodes, is_continuous, rule_of
 
 _STEP = 1e-4
@@ -37,21 +37,21 @@ def from_inside(nodes: Nodes, expression: Expr, forms: Forms, peak: str | None) 
 
     Args:
         nodes: Where the expression is asked for.
-        expression: Lowered, and in the stand-ins.
+        expression: Lowered, and in the placeholders.
         forms: The problem.
         peak: The output's label, if it is an extremum over the nodes.
     """
     if rule_of(expression):  # quadrature points are inside already
         return nodes
     scalarizer = Scalarizer(forms.roles)
-    with together(nodes.comm):
+    with collective_errors(nodes.comm):
         roots = _graphs(scalarizer, expression)
     moved = np.zeros(len(nodes.kept), dtype=bool)
     if any(node.op == "where" for node in graph.ordered(roots)):
         moved |= _on_interfaces(nodes, expression, forms, peak)
     if _poles(roots, scalarizer.data):
         moved |= _removable(nodes, expression, forms)
-    return nodes.stepped([0, _STEP], moved) if anywhere(nodes.comm, moved.any()) else nodes
+    return nodes.stepped([0, _STEP], moved) if any_rank(nodes.comm, moved.any()) else nodes
 
 
 def _graphs(scalarizer: Scalarizer, expression: Expr) -> list[Node]:
@@ -93,7 +93,7 @@ def _on_interfaces(nodes: Nodes, expression: Expr, forms: Forms, peak: str | Non
     if not conditions or not _is_read_by_cell(nodes, symbols, data, forms):
         return np.zeros(len(nodes.kept), dtype=bool)
     centres = Nodes.at_centres(nodes.mesh).graph_evaluator(conditions, data)() != 0
-    seen = total(nodes.comm, np.array([centres.sum(axis=0), (~centres).sum(axis=0)]))
+    seen = allreduce(nodes.comm, np.array([centres.sum(axis=0), (~centres).sum(axis=0)]))
     outer, own, inner, centre = _at_steps(nodes, conditions, data, [-_STEP, 0, _STEP, 1]) != 0
     changes, regional = (outer != inner) | (own != inner), seen.all(axis=0)
     integrands = [ufl.replace(i.integrand(), mapping) for i in forms.form.integrals_by_type("cell")]
@@ -103,7 +103,7 @@ def _on_interfaces(nodes: Nodes, expression: Expr, forms: Forms, peak: str | Non
     moved = (changes & regional).any(axis=1) & ~(changes & ~regional & ~materials).any(axis=1)
     if peak and any(s.kind == "u" and s.gradients for s in symbols):
         cut = (np.where(moved[:, None], inner, own) != centre) & regional & materials
-        if anywhere(nodes.comm, cut.any()):
+        if any_rank(nodes.comm, cut.any()):
             warn(
                 f"The {peak} holds a conditional of F that switches inside some cells. There it "
                 "pairs one side's value with a gradient of u that belongs to both, which can give "
@@ -150,15 +150,15 @@ def _removable(nodes: Nodes, expression: Expr, forms: Forms) -> Array:
     lost = ~np.isfinite(values[0]).all(axis=1, keepdims=True) | (at_node != 0)
     moved = (vanish & lost).any(axis=1)
     _, near, farther, centre = values[:, moved]
-    if anywhere(nodes.comm, not np.isfinite([near, farther, centre]).all()):
+    if any_rank(nodes.comm, not np.isfinite([near, farther, centre]).all()):
         return np.zeros_like(moved)
     sizes = np.abs([near - farther, near - centre, near]).max(axis=1, initial=0)
-    change, whole, size = total(nodes.comm, sizes, MPI.MAX)
+    change, whole, size = allreduce(nodes.comm, sizes, MPI.MAX)
     return moved & np.all(change <= _SETTLED * whole + _STEP * size)
 
 
-def _generic(stand_ins: Sequence[Expr], forms: Forms) -> dict[Expr, Expr]:
-    """Arbitrary values for some stand-ins: small gradients, and zero where u is held at zero."""
+def _generic(placeholders: Sequence[Expr], forms: Forms) -> dict[Expr, Expr]:
+    """Arbitrary values for some placeholders: small gradients, and zero where u is held at zero."""
     space, generator = forms.space, np.random.default_rng(0)
     widths = np.ptp(cell_nodes(space.V.mesh), axis=1).max(axis=1)
     size = 1e-3 * space.comm.allreduce(widths.min(initial=np.inf), MPI.MIN)
@@ -170,7 +170,7 @@ def _generic(stand_ins: Sequence[Expr], forms: Forms) -> dict[Expr, Expr]:
             condition.set(given)
     free = space.halo.gather(1.0 * (given == 0)) == 0
     mapping = {}
-    for terminal in stand_ins:
+    for terminal in placeholders:
         if isinstance(terminal, fem.Constant):
             mapping[terminal] = fem.Constant(space.V.mesh, generator.uniform(0.3, 0.4))
             continue

@@ -18,9 +18,9 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._common.arrays import Array, spans
 from .._common.jit import compile_expression
 from .._common.spaces import dimension_of, fields_of
-from .._samples.arrays import Array, spans
 
 _POINTS_AT_ONCE = 2**12
 _ROUNDING = 1e-10

@@ -9,15 +9,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, join, select, spans
 from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
+from .._discrete.ensemble import EnsembleComm
 from .._discrete.full import FullSolver, full_solver
 from .._discrete.lockstep import Lockstep
-from .._discrete.model import Model
-from .._discrete.team import Team
+from .._discrete.model import FullModel
 from .._inputs.sampling import typical
-from .._samples.arrays import Array, Batch, join, select, spans
 from .._samples.sources import BLOCK, Source
 from .quantities import Quantity
 from .times import Time, rows_for
@@ -32,7 +32,7 @@ _HOPELESS = 16
 
 
 def solve_outputs(
-    model: Model,
+    model: FullModel,
     quantities: Sequence[Quantity],
     source: Source,
     time: Time,
@@ -58,7 +58,7 @@ def solve_outputs(
             return row
 
         full.check_loads(source)
-        solves = Solves(outputs, model.team, source, progress, strict=model.linear)
+        solves = Solves(outputs, model.ensemble_comm, source, progress, strict=model.linear)
         for n, _, row in solves:
             values[n] = row
     solves.announce()
@@ -87,14 +87,19 @@ class Solves[T]:
     def __init__(
         self,
         solve: Callable[[Batch], T],
-        team: Team,
+        ensemble_comm: EnsembleComm,
         source: Source,
         progress: Progress,
         known: Mapping[int, T] = {},
         strict: bool = False,
         lockstep: Lockstep | None = None,
     ) -> None:
-        self._solve, self._team, self._source, self._progress = solve, team, source, progress
+        self._solve, self._team, self._source, self._progress = (
+            solve,
+            ensemble_comm,
+            source,
+            progress,
+        )
         self._known, self._strict, self._lockstep = known, strict, lockstep
         self.failed: list[int] = []
         self.reason = ""
@@ -161,5 +166,5 @@ class Stream(Solves[Array]):
             return full.solve(full.equation(sample))
 
         super().__init__(
-            solve, full.model.team, source, progress, known, full.model.linear, lockstep
+            solve, full.model.ensemble_comm, source, progress, known, full.model.linear, lockstep
         )

@@ -17,12 +17,12 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import Scalarizer, components
+from .._common.arrays import Array
 from .._common.cells import owned_cells
 from .._common.jit import compile_expression
 from .._common.points import locate
 from .._common.spaces import fields_of
-from .._samples import graph
-from .._samples.arrays import Array
+from .._symbolic import graph
 from .lattice import Lattice
 
 _FEW_POINTS = 32

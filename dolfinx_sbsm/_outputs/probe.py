@@ -7,10 +7,10 @@ import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 
-from .._common.parallel import total
+from .._common.arrays import Array
+from .._common.parallel import allreduce
 from .._common.points import locate
 from .._common.spaces import cell_dofs, fields_of
-from .._samples.arrays import Array
 from .nodes import nearest
 
 
@@ -60,4 +60,4 @@ class Probe:
         """(dofs, n) -> (n, *shape), on every rank."""
         values = np.zeros((*self._flat, vectors.shape[1]))
         values[self._mine] = self._basis @ vectors[self._dofs]
-        return np.moveaxis(total(self._comm, values), 2, 0).reshape(-1, *self.shape)
+        return np.moveaxis(allreduce(self._comm, values), 2, 0).reshape(-1, *self.shape)

@@ -15,11 +15,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._analysis.checks import holds
+from .._common.arrays import Array, Batch, select
 from .._common.jit import compile_form
-from .._common.parallel import total
-from .._discrete.model import Model, Realizations
+from .._common.parallel import allreduce
+from .._discrete.model import FullModel, Realizations
 from .._discrete.schemes import levels, stages
-from .._samples.arrays import Array, Batch, select
 from .nodes import Nodes
 from .probe import Probe
 from .times import stage_at
@@ -69,7 +69,7 @@ class Quantity(ABC):
         return self.over_time * np.max(self.over_time * values, axis=1, keepdims=True)
 
 
-class Unknown(Quantity):
+class PointValues(Quantity):
     """u itself at points, which needs neither a problem nor a compiler."""
 
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike, fields: Array) -> None:
@@ -84,14 +84,14 @@ class Unknown(Quantity):
         return np.stack([self.probe(x[j]).reshape(-1, self.width) for j in rows], axis=1)
 
 
-class Compiled(Quantity):
-    """UFL in the problem's stand-ins.
+class UflQuantity(Quantity):
+    """UFL in the problem's placeholders.
 
     Attributes:
         staged: It is read where F is imposed, and not at the time point itself.
     """
 
-    model: Model
+    model: FullModel
     staged = False
 
     @abstractmethod
@@ -105,7 +105,7 @@ class Compiled(Quantity):
 
     @abstractmethod
     def _loaded(self) -> Array:
-        """The value (width,) for what the stand-ins hold."""
+        """The value (width,) for what the placeholders hold."""
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
         self.model.space.require_unmoved()
@@ -154,11 +154,11 @@ class Compiled(Quantity):
         return any(holds(e, *self.model.forms.states[1:]) for e in self.expressions())
 
 
-class Integrals(Compiled):
+class Integrals(UflQuantity):
     """One 0-form for each component."""
 
     def __init__(
-        self, model: Model, forms: list[ufl.Form], shape: tuple[int, ...], label: str
+        self, model: FullModel, forms: list[ufl.Form], shape: tuple[int, ...], label: str
     ) -> None:
         self.model, self.V = model, model.space.V
         self.forms, self.shape, self.label = forms, shape, label
@@ -171,10 +171,10 @@ class Integrals(Compiled):
         return [compile_form(form) for form in self.forms]
 
     def _loaded(self) -> Array:
-        return total(self.model.comm, [fem.assemble_scalar(form) for form in self._compiled])
+        return allreduce(self.model.comm, [fem.assemble_scalar(form) for form in self._compiled])
 
 
-class Pointwise(Compiled):
+class Pointwise(UflQuantity):
     """An expression at some nodes: a field, its extremum, or its value at points.
 
     Attributes:
@@ -182,7 +182,9 @@ class Pointwise(Compiled):
         sign: 1 or -1 for the largest or smallest value at them, else 0.
     """
 
-    def __init__(self, model: Model, expression: Expr, where: Nodes, sign: int, label: str) -> None:
+    def __init__(
+        self, model: FullModel, expression: Expr, where: Nodes, sign: int, label: str
+    ) -> None:
         self.model, self.expression, self.where = model, expression, where
         self.V, self.sign, self.label = model.space.V, sign, label
         self.shape = expression.ufl_shape
@@ -207,12 +209,12 @@ class Pointwise(Compiled):
         if self.sign:
             peak = np.max(self.sign * values, axis=-2, initial=-np.inf)
             peak[np.isnan(peak)] = np.inf  # MPI's maximum may drop a NaN
-            peak = total(comm, peak, MPI.MAX)
+            peak = allreduce(comm, peak, MPI.MAX)
             return self.sign * np.where(peak == np.inf, np.nan, peak)
         if self.nodes is None:
             every = np.zeros((*lead, math.prod(self.where.shape), values.shape[-1]))
             every[..., self.where.places, :] = values
-            values = total(comm, every)
+            values = allreduce(comm, every)
         return values.reshape(*lead, self.width)
 
 

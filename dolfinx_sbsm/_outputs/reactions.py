@@ -6,11 +6,11 @@ import ufl
 from dolfinx import fem
 
 from .._analysis.measures import entities
+from .._common.arrays import Array
 from .._common.jit import compile_form
-from .._common.parallel import anywhere
+from .._common.parallel import any_rank
 from .._common.spaces import cell_dofs, local_matrix
 from .._discrete.forms import Forms
-from .._samples.arrays import Array
 
 
 def unit_test_functions(forms: Forms, held: Array) -> list[fem.Function]:
@@ -23,7 +23,7 @@ def unit_test_functions(forms: Forms, held: Array) -> list[fem.Function]:
         dofs = np.zeros_like(held)
         dofs[cell_dofs(component)] = True
         dofs &= held
-        if not anywhere(V.mesh.comm, dofs.any()):
+        if not any_rank(V.mesh.comm, dofs.any()):
             continue
         w, element = fem.Function(V), component.ufl_element()
         if element.pullback == ufl.contravariant_piola and forms.deformation is None:
@@ -69,7 +69,7 @@ def _unit_flux(forms: Forms, component: fem.FunctionSpace, held: Array) -> Array
         found[dofs[outer], 0] = scipy.sparse.linalg.spsolve(mass[outer][:, outer], load[outer])
         found[dofs[outer], 1] = 1
     values, on_boundary = space.halo.gather(found).T
-    if anywhere(space.comm, (held & (on_boundary == 0)).any()):
+    if any_rank(space.comm, (held & (on_boundary == 0)).any()):
         raise NotImplementedError(
             "This condition holds a normal flux inside the domain, where no side is outward, so "
             "its Reaction has no sign. Write it as an integral over dS instead."

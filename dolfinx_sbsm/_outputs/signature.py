@@ -13,13 +13,13 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._analysis.checks import terminals
 from .._analysis.measures import entities
 from .._analysis.scalars import Scalarizer
+from .._common.arrays import Array
 from .._common.cells import cell_keys, owned_cells
 from .._common.spaces import cell_dofs
 from .._discrete.forms import Forms
-from .._samples import graph
-from .._samples.arrays import Array
+from .._symbolic import graph
 from .nodes import Nodes
-from .quantities import Compiled, Integrals, Pointwise, Quantity, Unknown
+from .quantities import Integrals, PointValues, Pointwise, Quantity, UflQuantity
 
 _COMMUTATIVE = ("add", "multiply")
 
@@ -104,9 +104,9 @@ def released_signature(quantity: Quantity) -> str:
     expressions: Iterable[Expr] = []
     roles: Iterable[Expr] = []
     place: object = None
-    if isinstance(quantity, Compiled):
+    if isinstance(quantity, UflQuantity):
         expressions, roles = quantity.expressions(), quantity.model.forms.roles
-    if isinstance(quantity, Unknown):
+    if isinstance(quantity, PointValues):
         place = quantity.probe.x.tolist()
     elif isinstance(quantity, Pointwise):
         place = quantity.sign, None if quantity.where.x is None else quantity.where.x.tolist()

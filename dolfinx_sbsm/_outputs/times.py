@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 import ufl
 
-from .._discrete.schemes import Row, levels, stages
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._discrete.schemes import TimeStep, levels, stages
 
 type Time = float | Sequence[float] | Array | str | None
 
@@ -56,7 +56,7 @@ def _checked(time: Time) -> None:
         )
 
 
-def is_history(time: Time) -> bool:
+def has_time_axis(time: Time) -> bool:
     """Whether `time` asks for an axis of times."""
     _checked(time)
     return isinstance(time, str) or (time is not None and np.ndim(time) > 0)
@@ -64,20 +64,20 @@ def is_history(time: Time) -> bool:
 
 def row_at(levels: Sequence[float | None], time: Time) -> int:
     """The row of one time."""
-    if is_history(time):
+    if has_time_axis(time):
         raise ValueError("This query takes one time point. Call it once for each.")
     return rows_at(levels, time)[0]
 
 
-def stage_at(rows: Sequence[Row], j: int) -> int:
+def stage_at(rows: Sequence[TimeStep], j: int) -> int:
     """The row whose F speaks for time point j: that at its time, else that of its step."""
     # It is at most two rows on: past the initial value and the initial rate.
     staged = [k for k in range(j, min(j + 3, len(rows))) if rows[k].kind == "stage"]
     return next((k for k in staged if rows[k].time == rows[j].level), staged[0])
 
 
-def mixing_matrix(rows: Sequence[Row], order: int, level: bool) -> scipy.sparse.csr_matrix:
-    """The map from a space-time vector to u or a time derivative at each row; see `Mixing.of`."""
+def stencil_matrix(rows: Sequence[TimeStep], order: int, level: bool) -> scipy.sparse.csr_matrix:
+    """Return the map from a space-time vector to u, or a time derivative, at each row."""
     count = len(rows)
     if level and not order:
         return scipy.sparse.identity(count, format="csr")
@@ -92,7 +92,7 @@ def mixing_matrix(rows: Sequence[Row], order: int, level: bool) -> scipy.sparse.
     return scipy.sparse.csr_matrix(parts, (count, count))
 
 
-class Mixing:
+class TimeStencil:
     """Combinations of the rows of a space-time vector.
 
     Attributes:
@@ -102,15 +102,17 @@ class Mixing:
     """
 
     @classmethod
-    def of_rows(cls, count: int, wanted: Sequence[int]) -> "Mixing":
+    def of_rows(cls, count: int, wanted: Sequence[int]) -> "TimeStencil":
         """Some of `count` rows, as they are."""
         parts = np.ones(len(wanted)), wanted, np.arange(len(wanted) + 1)
         return cls(scipy.sparse.csr_matrix(parts, (len(wanted), count)))
 
     @classmethod
-    def of(cls, rows: Sequence[Row], wanted: Sequence[int], order: int, level: bool) -> "Mixing":
+    def of(
+        cls, rows: Sequence[TimeStep], wanted: Sequence[int], order: int, level: bool
+    ) -> "TimeStencil":
         """u or a time derivative: at the rows' own time points (`level`), or where F is imposed."""
-        return cls(mixing_matrix(rows, order, level)[list(wanted)])
+        return cls(stencil_matrix(rows, order, level)[list(wanted)])
 
     def __init__(self, matrix: scipy.sparse.csr_matrix) -> None:
         self.used, columns = np.unique(matrix.indices, return_inverse=True)

@@ -8,11 +8,11 @@ from dolfinx import fem
 from petsc4py import PETSc
 from ufl.classes import Expr
 
+from .._common.arrays import Array
 from .._common.errors import warn
 from .._discrete.data import Condition, Prescription, Value, as_expression
 from .._discrete.unknown import Unknown
 from .._inputs.inputs import RandomInput, is_random
-from .._samples.arrays import Array
 
 type Kernel = Sequence[fem.Function | Sequence[fem.Function | None]] | PETSc.NullSpace
 

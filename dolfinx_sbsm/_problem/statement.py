@@ -14,18 +14,18 @@ from .._analysis.displacement import checked_displacement
 from .._analysis.integrals import pin_quadrature
 from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
-from .._common.parallel import anywhere, together
+from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import dimension_of, fields_of
 from .._discrete.data import Called, Condition, Prescription, Value, Values
 from .._discrete.forms import Forms
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 from .._discrete.schemes import SCHEMES, make_rows
 from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.unknown import Unknown
 from .._inputs.correlation import Correlations, correlate
 from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
-from .._samples import graph
+from .._symbolic import graph
 from . import arguments
 
 
@@ -89,7 +89,7 @@ class Statement:
             not isinstance(t, fem.Constant) or isinstance(t, RandomInput) or t.ufl_shape
         ):
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
-        with together(self.comm):
+        with collective_errors(self.comm):
             self.times = None if times is None else arguments.time_points(times)
             conditions = arguments.conditions(bcs, unknown, t)
         given = {"value": ("initial", initial), "rate": ("initial_rate", initial_rate)}
@@ -109,7 +109,7 @@ class Statement:
             )
             checks.check_terminals(deformation, functions, "deformation")
             expressions.append(deformation)
-        with together(self.comm):
+        with collective_errors(self.comm):
             self.inputs = correlate(checks.random_inputs(expressions), correlation)
         _check_terms(form, functions, boundary, list(starts.values()), updates)
         if not self.inputs:
@@ -243,7 +243,7 @@ def _order(expressions: list[Expr | ufl.Form], unknown: Unknown) -> int:
 
 def _refuse_without_data(forms: Forms) -> None:
     data = any(not isinstance(bc, Values) or bc.values.any() for bc in forms.conditions)
-    if not anywhere(forms.space.comm, data):
+    if not any_rank(forms.space.comm, data):
         raise ValueError(
             "Both sides of `a == L` hold the TrialFunction, and no boundary value drives them, so "
             "u would be zero. Add the load to L. For eigenvalues, use StochasticEigenproblem."
@@ -270,7 +270,7 @@ def _warn_of_changed_callables(forms: Forms) -> None:
     """Lambdas that are made in a loop all see the last value of its variable."""
     pairs = [(f, copy) for f, copy in forms.snapshot.copies.items() if isinstance(f, Called)]
     changed = any(not np.array_equal(f.x.array, g.x.array, equal_nan=True) for f, g in pairs)
-    if anywhere(forms.space.comm, changed):
+    if any_rank(forms.space.comm, changed):
         warn(
             "A callable gives other values now than when it was handed to dirichletbc, and each "
             "solve calls it again. If it was made in a loop, bind the loop's variable: "
@@ -285,6 +285,6 @@ def check_problem(problem: object) -> Statement:
     return problem
 
 
-def freeze(problem: Statement) -> Model:
+def freeze(problem: Statement) -> FullModel:
     """The problem with its data as they are now, for one solve and its solution. Collective."""
-    return Model(problem._frozen())
+    return FullModel(problem._frozen())

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.linalg
 
 from .._analysis.polynomials import Monomial, split
-from .._common.parallel import on_root, poll, total
-from .._samples import graph
-from .._samples.arrays import Array, Batch, join, select
-from .._samples.graph import ONE, ZERO, Node, Symbol
+from .._common.arrays import Array, Batch, join, select
+from .._common.parallel import allreduce, on_root, poll
 from .._samples.terms import Coefficient
-from .tiles import Domain, by_tile, extract_tables
+from .._symbolic import graph
+from .._symbolic.graph import ONE, ZERO, Node, Symbol
+from .tiles import SpaceTimePoints, by_tile, extract_tables
 
 type Terms = dict[tuple[Node, Node, int], list[tuple[Symbol, Monomial, Node]]]
 """The (test, monomial, known factor) for each coefficient, random scalar and degree in u."""
@@ -47,7 +47,7 @@ def linear_terms(rest: Mapping[Symbol, Node]) -> Terms | None:
     """Σ known(x, t) scalar(ξ) coefficient(x, ξ) [u], or None if that is not their kind."""
     atoms: list[Node] = []
 
-    def stand_in(node: Node) -> Node:
+    def placeholder(node: Node) -> Node:
         atoms.append(node)
         return graph.symbol(Symbol(COEFFICIENT.kind, len(atoms) - 1))
 
@@ -58,12 +58,12 @@ def linear_terms(rest: Mapping[Symbol, Node]) -> Terms | None:
     def visit(node: Node, args: list[Node]) -> Node:
         last = node.args[-1] if args else node
         if node.op == "divide" and is_atom(last):
-            return args[0] * stand_in(ONE / last)
+            return args[0] * placeholder(ONE / last)
         plain = node.op in ("symbol", "add", "multiply", "divide") or (
             node.op == "where" and node.args[0].kinds <= {"data", "time"}
         )
         if is_atom(node) and not plain:
-            return stand_in(node)
+            return placeholder(node)
         return graph.apply(node.op, *args) if args else node
 
     terms: Terms = {}
@@ -97,7 +97,11 @@ class Interpolation:
 
 
 def interpolate(
-    reference: Batch, pilot: Callable[[int], Batch], tolerance: float, domain: Domain, node: Node
+    reference: Batch,
+    pilot: Callable[[int], Batch],
+    tolerance: float,
+    domain: SpaceTimePoints,
+    node: Node,
 ) -> Interpolation | None:
     """Fit to some pilot samples, or give None if no few points will do. Collective.
 
@@ -135,7 +139,7 @@ def interpolate(
 
 
 def _shapes(
-    domain: Domain,
+    domain: SpaceTimePoints,
     own: int,
     coefficient: Coefficient,
     inverse: Array,
@@ -167,7 +171,7 @@ def _shapes(
         if bad:
             break
     poll(comm)
-    error, fluctuation, bad = total(comm, sums)
+    error, fluctuation, bad = allreduce(comm, sums)
     error = np.inf if bad else np.sqrt(error / (fluctuation or 1.0))
     return Interpolation(coefficient, shapes, rest), float(error)
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._common.parallel import on_root, poll, total
-from .._samples import graph
-from .._samples.arrays import Array, Batch, select, spans
-from .._samples.graph import Node, Symbol
+from .._common.arrays import Array, Batch, select, spans
+from .._common.parallel import allreduce, on_root, poll
 from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Cubature
-from .._samples.weights import MOST_POINTS, fit_weights
-from .tiles import Domain, extract_tables
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
+from .nnls import MOST_POINTS, fit_weights
+from .tiles import SpaceTimePoints, extract_tables
 
 CANDIDATES = 6000
 """The points that a rule is chosen from. A domain of no more may be kept whole."""
@@ -43,10 +43,10 @@ class Fit(NamedTuple):
 
 
 @dataclass(eq=False)
-class Remainder:
+class NonPolynomialTerm:
     """Σ_c outputs[c] × test slot c over a domain, where the outputs are not polynomials."""
 
-    domain: Domain
+    domain: SpaceTimePoints
     outputs: dict[Symbol, Node]
 
     def seconds(self, states: int, modes: int, points: int) -> float:
@@ -89,9 +89,9 @@ class Remainder:
         comm = self.domain.points.mesh.comm
         batch, lam = states
         exact, jacobian, importance = self._survey(trials, tests, batch, lam, metric)
-        exact, jacobian = total(comm, exact), total(comm, jacobian)
+        exact, jacobian = allreduce(comm, exact), allreduce(comm, jacobian)
         poll(comm)
-        weight = float(total(comm, sum(float(i.sum()) for i in importance)))
+        weight = float(allreduce(comm, sum(float(i.sum()) for i in importance)))
         whole = self.domain.count <= CANDIDATES
         if not weight and not (whole and self.domain.count):
             return Fit(None, exact[0], jacobian, 0.0)
@@ -123,7 +123,9 @@ class Remainder:
         """That which gives all the candidates, though a few points have most of the importance."""
         spacing, comm = weight / CANDIDATES, self.domain.points.mesh.comm
         for _ in range(_SPACINGS):
-            count = total(comm, sum(np.minimum(values / spacing, 1).sum() for values in importance))
+            count = allreduce(
+                comm, sum(np.minimum(values / spacing, 1).sum() for values in importance)
+            )
             spacing *= float(count) / CANDIDATES
         return spacing
 
@@ -145,18 +147,18 @@ class Remainder:
     ) -> tuple[Array, Array, list[Array]]:
         """One pass over all points: exact values, the exact Jacobian, and each point's say."""
         nodes, slots = list(self.outputs.values()), list(self.outputs)
-        slopes = graph.partials(nodes)
+        partials = graph.partials(nodes)
         first = select(batch, slice(1)), lam[:1]
         exact = np.zeros((len(lam), tests.shape[2]))
         jacobian = np.zeros((tests.shape[2], trials.shape[2]))
         importance = []
         for tile in self.domain.tiles(trials, tests, _STATE_BLOCK):
-            values = tile.values(nodes + [node for _, _, node in slopes], *first)
+            values = tile.values(nodes + [node for _, _, node in partials], *first)
             centres = values[: len(nodes)]
             for c, slot in enumerate(slots):
                 pushed = [
                     v * tile.table(s)
-                    for (i, s, _), v in zip(slopes, values[len(nodes) :], strict=True)
+                    for (i, s, _), v in zip(partials, values[len(nodes) :], strict=True)
                     if i == c
                 ]
                 if pushed:
@@ -205,13 +207,13 @@ def _fit(
     scale = 1 / np.maximum(1, sizes / max(np.median(sizes), 1.0))
     values, targets = values * scale[:, None, None], targets * scale[:, None]
 
-    if candidates.slopes and len(metric) > 1:  # columns of the Jacobian, as further states
+    if candidates.partials and len(metric) > 1:  # columns of the Jacobian, as further states
         first = candidates.inputs(select(batch, slice(1)))
         columns = np.zeros((lam.shape[1], *values.shape[1:]))
-        slopes = candidates.pointwise(list(candidates.slopes), first, lam[:1])
-        for slope, uses in zip(slopes, candidates.slopes.values(), strict=True):
+        partials = candidates.pointwise(list(candidates.partials), first, lam[:1])
+        for derivative, uses in zip(partials, candidates.partials.values(), strict=True):
             for c, s in uses:
-                columns[:, :, c] += np.nan_to_num(slope) * candidates.tables[s].T
+                columns[:, :, c] += np.nan_to_num(derivative) * candidates.tables[s].T
         size = tolerance / JACOBIAN_ERROR
         values = np.concatenate([values, size * columns[1:]])
         targets = np.concatenate([targets, size * (jacobian.T @ metric)[1:]])

@@ -8,14 +8,14 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._analysis.scalars import Scalarizer
+from .._common.arrays import Array
 from .._common.spaces import fields_of
 from .._discrete.forms import Forms
-from .._discrete.model import Model
-from .._outputs.times import Mixing
-from .._samples import graph
-from .._samples.arrays import Array
-from .._samples.graph import Node, Symbol
-from .._samples.history import Marching
+from .._discrete.model import FullModel
+from .._outputs.times import TimeStencil
+from .._samples.history import InternalVariables
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 from .points import Points
 
 
@@ -46,7 +46,7 @@ def obstacle(forms: Forms) -> str | None:
     return None
 
 
-class Past:
+class InternalVariableTables:
     """The updates, and what they read at every node of this rank's cells. Collective.
 
     Attributes:
@@ -82,16 +82,18 @@ class Past:
             elif s.kind in ("u", "field"):
                 self._operators[s] = scipy.sparse.vstack([c.on_dofs(s) for c in chunks], "csr")
         self._data |= {s: self._data[node.value] for s, node in starts.items() if chunks}
-        self._mixings = {
-            order: Mixing.of(forms.rows, self._rows, order, level=not order)
+        self._stencils = {
+            order: TimeStencil.of(forms.rows, self._rows, order, level=not order)
             for order in {s.number for s in read if s.kind == "u"}
         }
         shared = {
-            s: (forms.moments if s.kind == "time" else forms.tables[s.number])[1, self._rows]
+            s: (forms.evaluation_times if s.kind == "time" else forms.tables[s.number])[
+                1, self._rows
+            ]
             for s in read
             if s.kind in ("time", "process")
         }
-        self.marching = Marching(updates, shared, len(self._rows))
+        self.marching = InternalVariables(updates, shared, len(self._rows))
         own = graph.symbols_of(updates.values(), "u", "field", "data")
         self._symbols = [*own, *updates]
 
@@ -100,13 +102,13 @@ class Past:
         return np.searchsorted(self._rows, rows, "right" if level else "left")
 
     def tables(self, nodes: Array, trials: Array) -> dict[Symbol, Array]:
-        """As `Marching` takes them, at flat indices into (cells, nodes)."""
+        """As `InternalVariables` takes them, at flat indices into (cells, nodes)."""
         tables = {}
         for s in self._symbols:
             if s.kind == "u":
-                mixing, operator = self._mixings[s.number], self._operators[s][nodes]
-                used = np.stack([operator @ trials[j] for j in mixing.used])
-                tables[s] = mixing(used).transpose(1, 0, 2)
+                stencil, operator = self._stencils[s.number], self._operators[s][nodes]
+                used = np.stack([operator @ trials[j] for j in stencil.used])
+                tables[s] = stencil(used).transpose(1, 0, 2)
             elif s.kind == "field":
                 operator = self._operators[s][nodes]
                 dofs = np.unique(operator.indices)
@@ -116,7 +118,7 @@ class Past:
         return tables
 
 
-def not_steppable(model: Model) -> str | None:
+def not_steppable(model: FullModel) -> str | None:
     """Why a problem with a history has no reduced model, if it has none."""
     if not model.steady_state:
         return "F holds Dt"

@@ -11,22 +11,22 @@ import scipy.sparse
 
 from .._analysis.integrals import integrand_of
 from .._analysis.scalars import Scalarizer
-from .._common.parallel import together, total
-from .._outputs.quantities import Compiled, Integrals, Pointwise, Quantity, Unknown
-from .._outputs.times import Mixing, stage_at
-from .._samples import graph
-from .._samples.arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, select, spans
+from .._common.parallel import allreduce, collective_errors
+from .._outputs.quantities import Integrals, PointValues, Pointwise, Quantity, UflQuantity
+from .._outputs.times import TimeStencil, stage_at
 from .._samples.clipped import Clipped, clipped
-from .._samples.graph import Node
-from .._samples.switches import has_threshold
 from .._samples.terms import Cubature, Polynomial
-from .cubature import Remainder
+from .._symbolic import graph
+from .._symbolic.graph import Node
+from .._symbolic.switches import has_threshold
+from .cubature import NonPolynomialTerm
 from .history import obstacle
+from .output_jacobian import OutputJacobian, partials_at
 from .parts import integral_part, project_rows
 from .points import Points
-from .reader import Reader, Replayed
-from .sensors import Sensor, slopes_of
-from .tiles import Domain, Tile
+from .reader import ReconstructedOutput, ReducedOutput
+from .tiles import SpaceTimePoints, Tile
 
 _BLOCK = 2**16
 """Points × samples that are evaluated at once, so that the temporaries stay in the cache."""
@@ -36,27 +36,27 @@ _REACH = 2.0
 """A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
 
 
-def reader_of(quantity: Quantity, rows: Sequence[int]) -> Reader:
+def reduced_output(quantity: Quantity, rows: Sequence[int]) -> ReducedOutput:
     """The reader for a kind of output. Collective."""
-    if isinstance(quantity, Unknown):
-        return _UnknownReader(quantity, rows)
-    if isinstance(quantity, Compiled) and quantity.remembers and obstacle(quantity.model.forms):
-        return Replayed(quantity, rows)
+    if isinstance(quantity, PointValues):
+        return _ReducedPointValues(quantity, rows)
+    if isinstance(quantity, UflQuantity) and quantity.remembers and obstacle(quantity.model.forms):
+        return ReconstructedOutput(quantity, rows)
     if isinstance(quantity, Integrals):
-        return _IntegralReader(quantity, rows)
+        return _ReducedIntegrals(quantity, rows)
     assert isinstance(quantity, Pointwise)
-    return PointwiseReader(quantity, rows)
+    return ReducedPointwise(quantity, rows)
 
 
-def _describe(reader: Reader, nodes: Sequence[Node]) -> None:
-    slopes = [node for _, _, node in graph.partials(nodes)]
-    reader.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
-    reader.linear = not graph.symbols_of(slopes, "u", *graph.INPUT_KINDS)
-    reader.thresholds = has_threshold(nodes)
+def _describe(reduced: ReducedOutput, nodes: Sequence[Node]) -> None:
+    partials = [node for _, _, node in graph.partials(nodes)]
+    reduced.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
+    reduced.linear = not graph.symbols_of(partials, "u", *graph.INPUT_KINDS)
+    reduced.thresholds = has_threshold(nodes)
 
 
-class _UnknownReader(Reader):
-    quantity: Unknown
+class _ReducedPointValues(ReducedOutput):
+    quantity: PointValues
 
     def _project(self) -> None:
         self._table = self.quantity.read(self.modes, [], self.rows)
@@ -64,13 +64,13 @@ class _UnknownReader(Reader):
     def __call__(self, batch: Batch, lam: Array) -> Array:
         return np.tensordot(lam, self._table, 1)
 
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
+    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         matrix = self.quantity.probe.matrix(state.shape[1])
         blocks = scipy.sparse.kron(scipy.sparse.identity(len(self.rows)), matrix, "csr")
-        return Sensor([(Mixing.of_rows(len(state), self.rows), blocks)], shared=True)
+        return OutputJacobian([(TimeStencil.of_rows(len(state), self.rows), blocks)], shared=True)
 
 
-class _IntegralReader(Reader):
+class _ReducedIntegrals(ReducedOutput):
     """Polynomial terms are exact tensors. Any other is summed over the points where it lives."""
 
     quantity: Integrals
@@ -85,19 +85,19 @@ class _IntegralReader(Reader):
         nodes: list[Node] = []
         for c, form in enumerate(quantity.forms):
             for integral in form.integrals():
-                with together(self._comm):
+                with collective_errors(self._comm):
                     integrand = integrand_of(integral.integrand(), forms.roles)
                 when = (self._where, not quantity.staged)
                 self._parts.append((c, integral_part(forms, integral, integrand, when)))
                 nodes += integrand.outputs.values()
         _describe(self, nodes)
 
-    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+    def expressions(self) -> list[tuple[SpaceTimePoints, list[Node]]]:
         return [part.whole for _, part in self._parts]
 
     def _project(self) -> None:
         self._terms: list[tuple[int, Polynomial | Clipped]] = []
-        self._exact: list[tuple[int, Remainder]] = []
+        self._exact: list[tuple[int, NonPolynomialTerm]] = []
         self._rules: list[tuple[int, int, Cubature]] = []
         for c, part in self._parts:
             groups, remainder = part.sort(1, self.modes.shape[2])
@@ -107,12 +107,12 @@ class _IntegralReader(Reader):
         self.work = sum(remainder.domain.count for _, remainder in self._exact)
         self.work += sum(term.tensor.size for _, term in self._terms) // _PRODUCTS
 
-    def _integrated(self, remainder: Remainder, batch: Batch, lam: Array) -> Array:
+    def _integrated(self, remainder: NonPolynomialTerm, batch: Batch, lam: Array) -> Array:
         values, nodes = np.zeros((len(lam), len(self.rows))), list(remainder.outputs.values())
         for tile, span in _blocks(remainder.domain, self.modes, len(lam)):
             (f,) = tile.values(nodes, select(batch, span), lam[span])
             values[span] += np.tensordot(tile.weights[:, 0], f, 1).T
-        return total(self._comm, values)
+        return allreduce(self._comm, values)
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
         values = np.zeros((len(lam), len(self.rows), self.quantity.width))
@@ -142,7 +142,7 @@ class _IntegralReader(Reader):
                 continue
             rules = []
             for j, size in zip(self._where, spread[:, c], strict=True):
-                at_row = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
+                at_row = NonPolynomialTerm(replace(remainder.domain, rows=[j]), remainder.outputs)
                 rule = at_row.scalar_rule(self.modes, self._ones, batch, lam, accuracy * size)
                 if rule is None:
                     other._exact.append((c, remainder))
@@ -152,32 +152,32 @@ class _IntegralReader(Reader):
                 other._rules += [(c, i, rule) for i, rule in enumerate(rules) if rule.size]
         return other
 
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
+    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         count, width = len(self.rows), self.quantity.width
         pieces = []
         for c, part in self._parts:
             domain, nodes = part.whole
-            slopes = np.zeros((len(domain.points.forms.unknowns), count, state.shape[1]))
+            partials = np.zeros((len(domain.points.forms.unknowns), count, state.shape[1]))
             for tile in domain.tiles(state, self._ones):
-                for _, s, slope in slopes_of(tile, nodes, sample):
-                    slopes[s.number] += (tile.operator(s).T @ (slope * tile.weights)).T
-            for order, dense in enumerate(slopes):
+                for _, s, derivative in partials_at(tile, nodes, sample):
+                    partials[s.number] += (tile.operator(s).T @ (derivative * tile.weights)).T
+            for order, dense in enumerate(partials):
                 row, dof = np.nonzero(dense)
                 where = (row * width + c, row * dense.shape[1] + dof)
                 matrix = scipy.sparse.csr_matrix(
                     (dense[row, dof], where), (count * width, dense.size)
                 )
-                pieces.append((domain.mixing(order), matrix))
-        return Sensor(pieces, shared=True)
+                pieces.append((domain.stencil(order), matrix))
+        return OutputJacobian(pieces, shared=True)
 
 
-def _blocks(domain: Domain, modes: Array, count: int) -> Iterator[tuple[Tile, slice]]:
+def _blocks(domain: SpaceTimePoints, modes: Array, count: int) -> Iterator[tuple[Tile, slice]]:
     for tile in domain.tiles(modes, modes[:, :, :0], 2**20 // _BLOCK * min(count, 64)):
         for span in spans(count, max(32, _BLOCK // math.prod(tile.shape))):
             yield tile, span
 
 
-class PointwiseReader(Reader):
+class ReducedPointwise(ReducedOutput):
     """An expression at nodes: all its values, or the extreme one."""
 
     quantity: Pointwise
@@ -186,17 +186,17 @@ class PointwiseReader(Reader):
         super().__init__(quantity, rows)
         forms, where, expression = quantity.model.forms, quantity.where, quantity.expression
         scalarizer = Scalarizer(forms.roles)
-        with together(quantity.model.comm):
+        with collective_errors(quantity.model.comm):
             self._nodes = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
         _describe(self, self._nodes)
         self.linear &= not quantity.sign
         symbols = graph.symbols_of(self._nodes)
         rule, data = (where.reference, None), scalarizer.data
         points = Points(forms, [where.cells], rule, symbols, data, lattice=where.lattice)
-        self._whole = Domain(points, self.rows, level=True)
+        self._whole = SpaceTimePoints(points, self.rows, level=True)
         self._visit(np.arange(len(where.kept)))
 
-    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+    def expressions(self) -> list[tuple[SpaceTimePoints, list[Node]]]:
         return [(self._domain, self._nodes)]
 
     def _visit(self, nodes: Array) -> None:
@@ -254,21 +254,21 @@ class PointwiseReader(Reader):
         far = least > _REACH * spread + 1e-12 * np.abs(peak).max()
         return self.part(np.flatnonzero(~far.all(axis=1)))
 
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
+    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         quantity, count, size = self.quantity, len(self.rows), len(self._nodes)
         nodes, picked = np.arange(self._count), None
         if quantity.sign:
             nodes, picked = self._extreme_nodes(state, sample)
-        reader = self.part(nodes)
+        reduced = self.part(nodes)
         places = nodes if quantity.nodes else quantity.where.places
         entries: list[list[tuple[Array, Array, Array]]] = [
             [] for _ in quantity.model.forms.unknowns
         ]
-        for tile in reader._domain.tiles(state, state[:, :, :0]):
-            for c, s, slope in slopes_of(tile, self._nodes, sample):
+        for tile in reduced._domain.tiles(state, state[:, :, :0]):
+            for c, s, derivative in partials_at(tile, self._nodes, sample):
                 matrix, row = tile.operator(s).tocoo(), np.arange(count)
                 node = tile.span.start + matrix.row[:, None]
-                values = slope[matrix.row] * matrix.data[:, None]
+                values = derivative[matrix.row] * matrix.data[:, None]
                 if picked is not None:
                     values, column = values * (picked == nodes[node]), 0 * node
                 else:
@@ -284,8 +284,8 @@ class PointwiseReader(Reader):
                 )
                 matrix = scipy.sparse.csr_matrix((values, tuple(where)), shape)
                 matrix.eliminate_zeros()
-            pieces.append((self._domain.mixing(order), matrix))
-        return Sensor(pieces, shared=quantity.nodes is None)
+            pieces.append((self._domain.stencil(order), matrix))
+        return OutputJacobian(pieces, shared=quantity.nodes is None)
 
     def _extreme_nodes(self, state: Array, sample: Batch) -> tuple[Array, Array]:
         """This rank's nodes that hold the extremum at some row, and for each row which, or -1."""

@@ -11,18 +11,18 @@ import ufl
 
 from .._analysis.integrals import Integrand
 from .._analysis.polynomials import Monomial
-from .._common.parallel import poll, total
+from .._common.arrays import Array
+from .._common.parallel import allreduce, poll
 from .._discrete.forms import Forms
 from .._discrete.schemes import levels, stages
-from .._samples import graph
-from .._samples.arrays import Array
-from .._samples.graph import Symbol
 from .._samples.terms import Feature, Polynomial
+from .._symbolic import graph
+from .._symbolic.graph import Symbol
 from .coefficients import Interpolation, linear_terms
-from .cubature import Remainder
+from .cubature import NonPolynomialTerm
 from .points import Points, entities_of, quadrature_rule
-from .tensors import Group, mirror, symmetrized
-from .tiles import Domain
+from .tensors import PolynomialTerm, mirror, symmetrized
+from .tiles import SpaceTimePoints
 
 _DOUBLE_WORK = 2**27
 """A tensor that takes more operations than this is made in single precision, if rtol allows."""
@@ -32,7 +32,7 @@ _FEW_POINTS = 1000
 """Up to this many points of space and time, the whole quadrature is as cheap as interpolation."""
 
 
-class Part:
+class IntegralTerms:
     """One integrand, and where it is summed. Collective.
 
     Args:
@@ -48,16 +48,16 @@ class Part:
         self,
         forms: Forms,
         integrand: Integrand,
-        domain: Callable[[int | None], Domain],
+        domain: Callable[[int | None], SpaceTimePoints],
         affine: bool,
     ) -> None:
         self._domain, self._outputs = domain, list(integrand.outputs.values())
         self.slots = list(integrand.outputs)
         self.roots = [*self._outputs, *(scalar for scalar, _ in integrand.groups())]
         self._rest = {t: p.rest for t, p in integrand.splits.items() if p.rest is not graph.ZERO}
-        self._groups: list[Group] = []
-        self._interpolated: list[Group] | None = None
-        self._remainder: Remainder | None = None
+        self._groups: list[PolynomialTerm] = []
+        self._interpolated: list[PolynomialTerm] | None = None
+        self._remainder: NonPolynomialTerm | None = None
         for (scalar, signature), monomials in integrand.groups().items():
             if any(kind == "history" for kind, _ in signature):
                 _add_monomials(self._rest, monomials)
@@ -69,15 +69,17 @@ class Part:
                 where = domain(_degree_in_space(forms, monomials))
                 where = where.support([known for _, _, known in monomials])
                 self._groups.append(
-                    Group(where, Feature(scalar, inputs), degree, extents, monomials)
+                    PolynomialTerm(where, Feature(scalar, inputs), degree, extents, monomials)
                 )
 
     @functools.cached_property
-    def whole(self) -> tuple[Domain, list[graph.Node]]:
+    def whole(self) -> tuple[SpaceTimePoints, list[graph.Node]]:
         """The points at which the integrand lives, and its outputs."""
         return self._domain(None).support(self._outputs), self._outputs
 
-    def interpolate(self, fit: Callable[[Domain, graph.Node], Interpolation | None]) -> None:
+    def interpolate(
+        self, fit: Callable[[SpaceTimePoints, graph.Node], Interpolation | None]
+    ) -> None:
         """Make tensors of a remainder that is linear in u, if `fit` serves all its coefficients."""
         self._interpolated, groups = None, []
         terms = linear_terms(self._rest) if self._rest else None
@@ -88,7 +90,7 @@ class Part:
             where = self._domain(None).support([k for ms in own.values() for _, _, k in ms])
             if node is graph.ONE:
                 groups += [
-                    Group(where, Feature(scalar, ()), degree, (), monomials)
+                    PolynomialTerm(where, Feature(scalar, ()), degree, (), monomials)
                     for (scalar, degree), monomials in own.items()
                     if scalar is not graph.ONE
                 ]
@@ -97,13 +99,17 @@ class Part:
                 return
             for (scalar, degree), monomials in own.items():
                 feature, extents = Feature(scalar, (), found.coefficient), found.shapes.shape[1:]
-                groups.append(Group(where, feature, degree, extents, monomials, found.shapes))
+                groups.append(
+                    PolynomialTerm(where, feature, degree, extents, monomials, found.shapes)
+                )
                 if scalar is not graph.ONE:  # it also multiplies what the shapes leave out
                     alone = Feature(scalar, ())
-                    groups.append(Group(where, alone, degree, (1,), monomials, found.rest))
+                    groups.append(PolynomialTerm(where, alone, degree, (1,), monomials, found.rest))
         self._interpolated = groups
 
-    def sort(self, tests: int, trials: int) -> tuple[list[Group], Remainder | None]:
+    def sort(
+        self, tests: int, trials: int
+    ) -> tuple[list[PolynomialTerm], NonPolynomialTerm | None]:
         """The groups worth a tensor at this size, and all the rest."""
         rest = dict(self._rest) if self._interpolated is None else {}
         exact = [group for group in self._groups if group.affordable(tests, trials)]
@@ -112,7 +118,9 @@ class Part:
         if not rest:
             self._remainder = None
         elif self._remainder is None or self._remainder.outputs != rest:
-            self._remainder = Remainder(self._domain(None).support(list(rest.values())), rest)
+            self._remainder = NonPolynomialTerm(
+                self._domain(None).support(list(rest.values())), rest
+            )
         return exact + (self._interpolated or []), self._remainder
 
 
@@ -150,25 +158,25 @@ def integral_part(
     integral: ufl.classes.Integral,
     integrand: Integrand,
     output: tuple[Sequence[int], bool] | None = None,
-) -> Part:
-    """An integral of F, or that of an output with its rows and `Domain.level`."""
+) -> IntegralTerms:
+    """An integral of F, or that of an output with its rows and `SpaceTimePoints.level`."""
     mesh = forms.space.V.mesh
     rows, level = output or ([j for j, r in enumerate(forms.rows) if r.kind == "stage"], False)
-    domains: dict[bytes, Domain] = {}
+    domains: dict[bytes, SpaceTimePoints] = {}
 
     @functools.cache
-    def domain(degree: int | None) -> Domain:
+    def domain(degree: int | None) -> SpaceTimePoints:
         sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
         key = rule[0].tobytes()
         if key not in domains:
             points = Points(forms, sides, rule, symbols_in(integrand), integrand.data)
-            domains[key] = Domain(points, rows, level)
+            domains[key] = SpaceTimePoints(points, rows, level)
         return domains[key]
 
-    return Part(forms, integrand, domain, affine=output is not None)
+    return IntegralTerms(forms, integrand, domain, affine=output is not None)
 
 
-def project_rows(groups: Sequence[Group], modes: Array) -> list[Polynomial]:
+def project_rows(groups: Sequence[PolynomialTerm], modes: Array) -> list[Polynomial]:
     """An output's terms, with one value for each of its rows. The time scheme is run once."""
     if not groups:
         return []
@@ -194,7 +202,7 @@ def project_rows(groups: Sequence[Group], modes: Array) -> list[Polynomial]:
 
 
 def project_groups(
-    groups: Sequence[Group],
+    groups: Sequence[PolynomialTerm],
     trials: Array,
     tests: Array,
     single: bool = False,
@@ -207,7 +215,7 @@ def project_groups(
         symmetric: The form is symmetric, and the tests are the trials after the first.
     """
     terms = []
-    slots: dict[Group, Array] = {}
+    slots: dict[PolynomialTerm, Array] = {}
     for degree in sorted({group.degree for group in groups}):
         members = [group for group in groups if group.degree == degree]
         shapes = {g.feature: g.shape(tests.shape[2], trials.shape[2]) for g in members}
@@ -231,7 +239,7 @@ def project_groups(
                 group.add(tile, slots[group], symmetric and group.degree == 1)
         poll(domain.points.mesh.comm)
     for term in terms:
-        term.tensor = symmetrized(total(groups[0].domain.points.mesh.comm, term.tensor))
+        term.tensor = symmetrized(allreduce(groups[0].domain.points.mesh.comm, term.tensor))
         if symmetric and term.degree == 1:
             mirror(term.tensor)
     return terms

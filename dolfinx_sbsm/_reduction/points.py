@@ -16,13 +16,13 @@ from ufl.classes import Expr
 from .._analysis.integrals import UNIT_TEST
 from .._analysis.measures import entities
 from .._analysis.scalars import components, differentiated
+from .._common.arrays import Array, spans
 from .._common.jit import compile_expression
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs, dimension_of
 from .._discrete.forms import Forms
 from .._outputs.lattice import Lattice
-from .._samples.arrays import Array, spans
-from .._samples.graph import Symbol
+from .._symbolic.graph import Symbol
 
 _CHUNK_POINTS = 8192
 """So many points at a time keep a tile's arrays near the cache."""
@@ -99,7 +99,7 @@ class Points:
         forms.space.require_unmoved()
         # DOLFINx evaluates on cells and facets only, so a vertex is picked from all of its cell's.
         self.at_vertices = not self.reference.shape[1] and mesh.topology.dim > 1
-        self.count = int(total(mesh.comm, len(sides[0]) * len(self.reference)))
+        self.count = int(allreduce(mesh.comm, len(sides[0]) * len(self.reference)))
         if len(sides) > 1 or sides[0].ndim > 1:
             mesh.topology.create_entity_permutations()
 

@@ -8,18 +8,18 @@ from ufl.classes import Expr
 
 from .._analysis.integrals import Integrand, lowered
 from .._analysis.scalars import Scalarizer
+from .._common.arrays import Array
 from .._common.spaces import cell_dofs
 from .._discrete.data import Interpolant
 from .._discrete.forms import Forms
-from .._samples import graph
-from .._samples.arrays import Array
-from .._samples.graph import Symbol
-from .parts import Part, symbols_in
+from .._symbolic import graph
+from .._symbolic.graph import Symbol
+from .parts import IntegralTerms, symbols_in
 from .points import Points
-from .tiles import Domain
+from .tiles import SpaceTimePoints
 
 
-def data_parts(forms: Forms) -> Iterator[Part]:
+def data_parts(forms: Forms) -> Iterator[IntegralTerms]:
     """The term -data of each random Dirichlet or initial value."""
     rows = list(enumerate(forms.rows))
     levels = [j for j, row in rows if row.kind == "stage" and row.level is not None]
@@ -39,7 +39,7 @@ def data_parts(forms: Forms) -> Iterator[Part]:
 
 def _interpolation_part(
     forms: Forms, space: fem.FunctionSpace, value: Expr, mine: Array, rows: list[int]
-) -> Part | None:
+) -> IntegralTerms | None:
     scalarizer = Scalarizer(forms.roles)
     value = lowered(value)
     nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
@@ -65,8 +65,8 @@ def _interpolation_part(
     points = Points(
         forms, [cells], (reference, None), symbols_in(integrand), integrand.data, targets
     )
-    domain = Domain(points, rows, level=True)
-    return Part(forms, integrand, lambda _: domain, affine=False)
+    domain = SpaceTimePoints(points, rows, level=True)
+    return IntegralTerms(forms, integrand, lambda _: domain, affine=False)
 
 
 def _moments(forms: Forms, space: fem.FunctionSpace, cells: Array, shape: tuple[int, ...]) -> Array:

@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 
+from .._common.arrays import Array, Batch, join
 from .._common.resources import require_memory
 from .._discrete.schemes import stages
-from .._samples.arrays import Array, Batch, join
-from .._samples.system import System
+from .._samples.system import ReducedSystem
 from .._samples.terms import Polynomial
 from .coefficients import interpolate
 from .cubature import JACOBIAN_ERROR
+from .mean_jacobian import MeanJacobian
 from .parts import integral_part, project_groups
 from .prescribed import data_parts
-from .reference import Reference
 
 _NEWTON, _LOOSEST = 0.02, 5e-4
 """The tolerance for λ, as a share of rtol and at most."""
@@ -37,7 +37,7 @@ class Projector:
         seconds: The nominal cost of the projections so far.
     """
 
-    def __init__(self, reference: Reference, rtol: float) -> None:
+    def __init__(self, reference: MeanJacobian, rtol: float) -> None:
         self.reference, self.rtol, self.seconds = reference, rtol, 0.0
         self.tolerance, self.single = min(_NEWTON * rtol, _LOOSEST), rtol >= _SINGLE_RTOL
         model = reference.model
@@ -74,11 +74,11 @@ class Projector:
         self,
         modes: Array,
         tests: Array,
-        slopes: Array,
+        reference_jacobian: Array,
         states: tuple[Batch, Array] | None,
         accuracy: float,
         offset: float = 1.0,
-    ) -> System:
+    ) -> ReducedSystem:
         """The system for the last λ, as many as there are tests.
 
         Args:
@@ -92,9 +92,9 @@ class Projector:
         reference = self.reference
         count, size = tests.shape[2], modes.shape[2]
         symmetric = tests is modes and reference.model.symmetric and reference.model.linear
-        scale = np.abs(slopes[:, -count:]).max() or 1.0
+        scale = np.abs(reference_jacobian[:, -count:]).max() or 1.0
         if not 0.5 < scale < 2:  # keeps single precision in range
-            tests, slopes = tests / scale, slopes / scale
+            tests, reference_jacobian = tests / scale, reference_jacobian / scale
         origin = np.eye(1, size + 1)
         constant = reference.space.dot(tests, reference.defect)[:, 0]
         # The column of d_0 matters only where its coefficient is not one.
@@ -103,7 +103,7 @@ class Projector:
             if offset
             else reference.space.dot(tests, reference.apply(reference.state))
         )
-        matrix = np.hstack([own, slopes])
+        matrix = np.hstack([own, reference_jacobian])
 
         groups, remainders = zip(*(part.sort(count, size + 1) for part in self.parts), strict=True)
         exact = [group for some in groups for group in some]
@@ -119,7 +119,7 @@ class Projector:
         )
         self.seconds += sum(group.seconds(count, size + 1) for group in exact)
         # A mode that an output weighs up has little energy, which rounding would swamp.
-        condition = np.linalg.cond(slopes[:, -count:])
+        condition = np.linalg.cond(reference_jacobian[:, -count:])
         single, rough = (self.single and condition < limit for limit in _CONDITIONS)
         polynomials = []
         for term in project_groups(exact, trials, tests, single, symmetric and not remainders):
@@ -141,7 +141,7 @@ class Projector:
             # At true solutions the terms of F cancel, so a rule with no points would fit them.
             jitter = np.random.default_rng(0).standard_normal((len(lam), count))
             lam[:, -count:] += jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(count))
-            metric = scipy.linalg.pinv(slopes[:, -count:]).T
+            metric = scipy.linalg.pinv(reference_jacobian[:, -count:]).T
             rule, _, jacobian, _ = remainder.reduce(
                 trials,
                 tests,
@@ -153,12 +153,12 @@ class Projector:
             if rule is not None:
                 cubatures.append(replace(rule, single=not rule.linear and rough))
                 matrix -= jacobian
-        return System(
+        return ReducedSystem(
             constant + (offset - 1) * matrix[:, 0],
             np.ascontiguousarray(matrix[:, 1:]),
             polynomials,
             cubatures,
-            slopes[:, -count:],
+            reference_jacobian[:, -count:],
             offset,
             self.tolerance,
             reference.sample if count == size else None,

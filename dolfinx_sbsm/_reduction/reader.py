@@ -9,19 +9,19 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from .._discrete.space import times
-from .._outputs.quantities import Compiled, Quantity
-from .._outputs.times import Mixing
-from .._samples.arrays import Array, Batch, select, spans
-from .._samples.graph import Node
-from .sensors import Sensor
-from .tiles import Domain
+from .._common.arrays import Array, Batch, select, spans
+from .._discrete.space import lincomb
+from .._outputs.quantities import Quantity, UflQuantity
+from .._outputs.times import TimeStencil
+from .._symbolic.graph import Node
+from .output_jacobian import OutputJacobian
+from .tiles import SpaceTimePoints
 
 _STATE_ENTRIES = 2**22
 """The numbers in the full states that are built at once."""
 
 
-class Reader(ABC):
+class ReducedOutput(ABC):
     """An output at some rows. Every method is collective.
 
     Attributes:
@@ -54,11 +54,11 @@ class Reader(ABC):
     def __call__(self, batch: Batch, lam: Array) -> Array:
         """Shape (n, rows, width)."""
 
-    def expressions(self) -> list[tuple[Domain, list[Node]]]:
+    def expressions(self) -> list[tuple[SpaceTimePoints, list[Node]]]:
         """What the output evaluates, and at which points."""
         return []
 
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
+    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""
         raise NotImplementedError
 
@@ -67,20 +67,20 @@ class Reader(ABC):
         return self
 
 
-class Replayed(Reader):
+class ReconstructedOutput(ReducedOutput):
     """Builds each sample's full state for DOLFINx to read, where no table follows its history."""
 
-    quantity: Compiled
+    quantity: UflQuantity
     random = True
 
-    def __init__(self, quantity: Compiled, rows: Sequence[int]) -> None:
+    def __init__(self, quantity: UflQuantity, rows: Sequence[int]) -> None:
         super().__init__(quantity, rows)
         self.work = len(quantity.model.rows) * quantity.model.space.global_size
         self._some: Array | slice = slice(None)
 
     def _pieces(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Array]]:
         for span in spans(len(lam), _STATE_ENTRIES // self.work):
-            states = times(self.modes, lam[span].T)
+            states = lincomb(self.modes, lam[span].T)
             yield span, self.quantity.read(states, select(batch, span), self.rows)
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
@@ -107,7 +107,7 @@ class Replayed(Reader):
         pieces = [values for _, _, values in self.blocks(batch, lam)]
         return np.concatenate(pieces, axis=2).transpose(2, 1, 0, 3)
 
-    def sensor(self, state: Array, sample: Batch) -> Sensor:
+    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         shape = (len(self.rows) * self.quantity.width, len(self.rows) * state.shape[1])
-        pieces = [(Mixing.of_rows(len(state), self.rows), scipy.sparse.csr_matrix(shape))]
-        return Sensor(pieces, shared=self.quantity.nodes is None)
+        pieces = [(TimeStencil.of_rows(len(state), self.rows), scipy.sparse.csr_matrix(shape))]
+        return OutputJacobian(pieces, shared=self.quantity.nodes is None)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._common.arrays import Array, Batch, select
 from .._inputs.sampling import PILOT_SAMPLES
-from .._samples.arrays import Array, Batch, select
-from .outputs import Reader
+from .outputs import ReducedOutput
 
 _EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
@@ -18,22 +18,24 @@ _CHECKED = 32
 """At least this many of the least ordinary samples are evaluated at all points."""
 
 
-def screened(reader: Reader, count: int, pilot: tuple[Batch, Array], rtol: float) -> Reader:
+def screened(
+    reduced: ReducedOutput, count: int, pilot: tuple[Batch, Array], rtol: float
+) -> ReducedOutput:
     """The reader for so many samples: with a shortcut, if one pays. Collective."""
-    many = count >= reader.pilots * PILOT_SAMPLES and reader.work * count > _EXACT_WORK
-    if many and reader.quantity.nodes is None:
-        return Screened(reader, *pilot, _SHORTCUT * rtol)
-    return reader
+    many = count >= reduced.pilots * PILOT_SAMPLES and reduced.work * count > _EXACT_WORK
+    if many and reduced.quantity.nodes is None:
+        return Screened(reduced, *pilot, _SHORTCUT * rtol)
+    return reduced
 
 
-class Screened(Reader):
+class Screened(ReducedOutput):
     """A reader with a shortcut that was fitted to some pilot samples. Collective.
 
     The shortcut is checked on the samples with the most extreme coordinates or values, and on twice
     as many for as long as it fails there.
     """
 
-    def __init__(self, whole: Reader, batch: Batch, lam: Array, accuracy: float) -> None:
+    def __init__(self, whole: ReducedOutput, batch: Batch, lam: Array, accuracy: float) -> None:
         super().__init__(whole.quantity, whole.rows)
         self._whole, self._short = whole, whole.shortened(batch, lam, accuracy)
         self.random, self.work, self.modes = whole.random, self._short.work, whole.modes

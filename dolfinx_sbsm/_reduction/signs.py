@@ -12,15 +12,15 @@ from dolfinx import fem
 
 from .._analysis.integrals import Integrand, integrand_of
 from .._analysis.scalars import differentiated
-from .._common.parallel import anywhere, total
-from .._discrete.model import Model
-from .._samples import graph, kernel
-from .._samples.arrays import Array, Batch, select, spans
-from .._samples.graph import Node, Symbol
-from .._samples.intervals import UNBOUNDED, Interval, bounds
+from .._common.arrays import Array, Batch, select, spans
+from .._common.parallel import allreduce, any_rank
+from .._discrete.model import FullModel
 from .._samples.terms import input_values
+from .._symbolic import graph, kernel
+from .._symbolic.graph import Node, Symbol
+from .._symbolic.intervals import UNBOUNDED, Interval, bounds
 from .points import Points, entities_of, quadrature_rule
-from .tiles import Domain, Tile, extract_tables
+from .tiles import SpaceTimePoints, Tile, extract_tables
 
 _SCREEN_POINTS = 2048
 """Each sample is screened at this many points at most, which costs less than its reduced solve."""
@@ -31,7 +31,7 @@ _NEAR = 0.3
 @dataclass
 class _Coefficient:
     node: Node
-    domain: Domain
+    domain: SpaceTimePoints
     sign: float
     tables: dict[Symbol, Array]
     reference: Array
@@ -47,7 +47,7 @@ class SignCheck:
     """
 
     def __init__(
-        self, model: Model, reference: Batch, pilot: Batch, support: list[tuple[Array, Array]]
+        self, model: FullModel, reference: Batch, pilot: Batch, support: list[tuple[Array, Array]]
     ) -> None:
         self._forms = forms = model.forms
         self._none = np.zeros((len(forms.rows), forms.space.size, 0))
@@ -63,7 +63,7 @@ class SignCheck:
             for s in graph.symbols_of([node], "field"):
                 field = forms.inputs[s.number]
                 overshoot = 1 if _degree(field) <= 1 else 4  # between the nodes
-                self._peaks[s.number] = overshoot * total(
+                self._peaks[s.number] = overshoot * allreduce(
                     model.comm, field._modes.peaks.copy(), MPI.MAX
                 )
             if not self._steady(node, support):
@@ -108,7 +108,9 @@ class SignCheck:
             )
         rows = [j for j, row in enumerate(forms.rows) if row.kind == "stage"]
         where = Points(forms, entities_of(integral, mesh), (points, None), symbols, integrand.data)
-        domain = Domain(where, rows if node.kinds & {"time", "process"} else rows[:1], level=False)
+        domain = SpaceTimePoints(
+            where, rows if node.kinds & {"time", "process"} else rows[:1], level=False
+        )
         probes = [np.vstack([one, xi[:15]]) for one, xi in zip(self._reference, pilot, strict=True)]
 
         risks, marks, sizes, balance = [np.empty(0)], [np.empty(0)], [], 0.0
@@ -126,11 +128,11 @@ class SignCheck:
         distinct = np.unique(np.concatenate(marks), return_index=True)[1]  # cells share their nodes
         distinct = np.sort(distinct[risk[distinct] >= 0])
         most = max(64, _SCREEN_POINTS // mesh.comm.size)
-        whole = not anywhere(mesh.comm, len(distinct) > most)
+        whole = not any_rank(mesh.comm, len(distinct) > most)
         if len(distinct) > most:
             riskiest = distinct[np.argsort(-risk[distinct])[: most // 8]]
             distinct = np.union1d(riskiest, distinct[:: 1 + 2 * len(distinct) // most])
-        if not anywhere(mesh.comm, len(distinct)):
+        if not any_rank(mesh.comm, len(distinct)):
             return
         ends = np.cumsum(sizes, dtype=int)
         chosen = [
@@ -138,14 +140,14 @@ class SignCheck:
             for size, end in zip(sizes, ends, strict=True)
         ]
         tables = extract_tables(domain, self._none, self._none, 32, chosen, symbols)[0]
-        sign = 1.0 if total(mesh.comm, balance) >= 0 else -1.0
+        sign = 1.0 if allreduce(mesh.comm, balance) >= 0 else -1.0
         reference = np.abs(_at_points(node, tables, self._reference))
         for s in graph.symbols_of([node], "field"):
             if 1e-15 < np.abs(tables[s]).max() < 1e15:
                 tables[s] = tables[s].astype(np.float32)
         self._coefficients.append(_Coefficient(node, domain, sign, tables, reference, whole))
 
-    def _tiles(self, domain: Domain) -> Iterator[Tile]:
+    def _tiles(self, domain: SpaceTimePoints) -> Iterator[Tile]:
         return domain.tiles(self._none, self._none, 32)
 
     def screen(self, batch: Batch) -> Array:
@@ -175,7 +177,7 @@ class SignCheck:
                         [c.node], select(batch, span), np.empty((count, 0))[span]
                     )
                     affected[span] += np.any((c.sign * values <= 0) & present, axis=(0, 1))
-        return total(self._forms.space.comm, affected) > 0
+        return allreduce(self._forms.space.comm, affected) > 0
 
 
 def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:
@@ -191,7 +193,7 @@ def _degree(field: fem.Function) -> int:
     return 0 if element.has_custom_quadrature else int(element.embedded_subdegree or 0)
 
 
-def _volumes(model: Model) -> list[tuple[ufl.Integral, Integrand, Node]]:
+def _volumes(model: FullModel) -> list[tuple[ufl.Integral, Integrand, Node]]:
     """Under a random deformation, the growth of each cell's volume at its nodes."""
     forms, mesh = model.forms, model.space.V.mesh
     if forms.deformation is None:
@@ -205,7 +207,7 @@ def _volumes(model: Model) -> list[tuple[ufl.Integral, Integrand, Node]]:
     return [(integral, integrand, node) for node in nodes if node.kinds & graph.INPUT_KINDS]
 
 
-def _at_start(model: Model, integrand: Integrand, node: Node) -> tuple[Integrand, Node]:
+def _at_start(model: FullModel, integrand: Integrand, node: Node) -> tuple[Integrand, Node]:
     """A node with u at zero, and each history variable as data with its starting value."""
     data, values = list(integrand.data), dict.fromkeys(graph.symbols_of([node], "u"), graph.ZERO)
     for s in graph.symbols_of([node], "history"):
@@ -214,13 +216,13 @@ def _at_start(model: Model, integrand: Integrand, node: Node) -> tuple[Integrand
     return Integrand(integrand.outputs, data), graph.substitute(node, values)
 
 
-def _leading_coefficients(model: Model) -> list[tuple[ufl.Integral, Integrand, Node]]:
+def _leading_coefficients(model: FullModel) -> list[tuple[ufl.Integral, Integrand, Node]]:
     """The random diagonal entries of the Jacobian's highest-order blocks, at the start."""
     diagonal = [
         (integral, integrand, s, node)
         for integral, integrand in model.integrands
         if integral.integral_type() == "cell"
-        for (test, s), node in integrand.slopes.items()
+        for (test, s), node in integrand.partials.items()
         if test[2:] == s[2:]
     ]
     in_time = len(model.forms.unknowns) - 1

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from .._common.parallel import on_root, poll, total
-from .._samples import graph
-from .._samples.arrays import Array, Batch, join, select
-from .._samples.graph import Node, Symbol
+from .._common.arrays import Array, Batch, join, select
+from .._common.parallel import allreduce, on_root, poll
 from .._samples.rates import ENTRY, FLOP
-from .._samples.stepped import Feed, SteppedSystem
+from .._samples.stepped import StepInputs, SteppedSystem
 from .._samples.terms import Cubature
-from .._samples.weights import fit_weights
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 from .cubature import ALWAYS_WHOLE, CANDIDATES, JACOBIAN_ERROR, TOLERATED
-from .history import Past
+from .history import InternalVariableTables
+from .nnls import fit_weights
 from .projector import Projector
-from .tiles import Domain, Tile
+from .tiles import SpaceTimePoints, Tile
 
 _PAIRS = 640
 """The (sample, step) pairs that a rule is fitted to."""
@@ -41,7 +41,7 @@ def stepped_system(
     tests = np.broadcast_to(spatial, (steps, *spatial.shape))
 
     def by_step(x: Array) -> Array:
-        return total(space.comm, spatial[: space.owned].T @ x[:, : space.owned])
+        return allreduce(space.comm, spatial[: space.owned].T @ x[:, : space.owned])
 
     references = by_step(reference.apply(tests.copy()))
     scale = np.abs(references).max()  # keeps single precision in range
@@ -63,7 +63,12 @@ def stepped_system(
     wide = np.concatenate([reference.state, modes, tests], axis=2)
     trials = np.concatenate([reference.state, tests], axis=2)
 
-    past, rules, feeds, inputs = Past(reference.model.forms), [], [], len(reference.sample)
+    past, rules, feeds, inputs = (
+        InternalVariableTables(reference.model.forms),
+        [],
+        [],
+        len(reference.sample),
+    )
     for part in projector.parts:
         domain, nodes = part.whole
         if not (domain.count and graph.symbols_of(nodes, "u", "history", *graph.INPUT_KINDS)):
@@ -127,7 +132,7 @@ def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: fl
     energy = energy * np.sign(reference.solver.diagonal)
 
     def gram(x: Array, y: Array) -> Array:
-        return total(space.comm, x.T @ (energy @ y))
+        return allreduce(space.comm, x.T @ (energy @ y))
 
     sizes = np.sqrt([abs(np.trace(gram(x @ factor, x @ factor))) for x in modes])
     spatial = modes[0, :, :0]
@@ -141,7 +146,7 @@ def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: fl
 
 
 def _chosen(
-    domain: Domain,
+    domain: SpaceTimePoints,
     outputs: dict[Symbol, Node],
     trials: Array,
     tests: Array,
@@ -149,7 +154,7 @@ def _chosen(
     metric: Array,
     tolerance: float,
 ) -> tuple[list[Array], Array]:
-    """Points in space that serve every step, as `Domain.only` takes them, and their factors."""
+    """Return the points in space that serve every step, by chunk, and their factors."""
     comm, generator = domain.points.mesh.comm, np.random.default_rng(1)
     steps, count = len(domain.rows), len(states[1]) - 1
     samples = np.repeat(np.arange(count), min(steps, _STEPS_PER_SAMPLE))
@@ -169,7 +174,7 @@ def _chosen(
             )
             weighted[tile.span] = np.stack(_tested(tile, outputs, tests), axis=1) @ metric
         poll(comm)
-        targets = total(comm, np.tensordot(values, weighted, ((0, 1), (0, 1))))
+        targets = allreduce(comm, np.tensordot(values, weighted, ((0, 1), (0, 1))))
         say = np.einsum(
             "qc,qc->q", np.linalg.norm(values, axis=2), np.linalg.norm(weighted, axis=2)
         )
@@ -198,15 +203,15 @@ def _tested(tile: Tile, slots: dict[Symbol, Node], tests: Array) -> list[Array]:
 
 
 def _rule(
-    domain: Domain,
+    domain: SpaceTimePoints,
     outputs: dict[Symbol, Node],
     trials: Array,
     tests: Array,
     factors: Array,
-    past: Past,
+    past: InternalVariableTables,
     inputs: int,
     single: bool,
-) -> tuple[Cubature, Feed]:
+) -> tuple[Cubature, StepInputs]:
     """The rule at a domain's points. What it is fed follows the first `inputs` of a batch."""
     symbols = [s for s in graph.symbols_of(outputs.values()) if s.kind != "variable"]
     pieces = []
@@ -234,7 +239,7 @@ def _rule(
 
     forms = domain.points.forms
     steps = {s: table.T.copy() for s, table in joined("steps").items()}
-    steps |= {s: forms.moments[0][:, None] for s in symbols if s.kind == "time"}
+    steps |= {s: forms.evaluation_times[0][:, None] for s in symbols if s.kind == "time"}
     steps |= {s: forms.tables[s.number][0] for s in symbols if s.kind == "process"}
     reads = joined("reads")
     fed = {s: graph.symbol(Symbol("variable", inputs + k)) for k, s in enumerate([*steps, *reads])}
@@ -246,4 +251,6 @@ def _rule(
         np.zeros(tests.shape[2]),
         single,
     )
-    return rule, Feed(steps, [(domain.variable(s), w) for s, w in reads.items()], joined("nodes"))
+    return rule, StepInputs(
+        steps, [(domain.variable(s), w) for s, w in reads.items()], joined("nodes")
+    )

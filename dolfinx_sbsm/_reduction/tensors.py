@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse
 
 from .._analysis.polynomials import Monomial
-from .._samples.arrays import Array, row_products, spans
-from .._samples.graph import Node, Symbol
+from .._common.arrays import Array, row_products, spans
 from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Feature
-from .tiles import Domain, Tile
+from .._symbolic.graph import Node, Symbol
+from .tiles import SpaceTimePoints, Tile
 
 _BLOCK_ENTRIES = 2**20
 _MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
@@ -32,7 +32,7 @@ class _InputModes(NamedTuple):
 
 
 @dataclass(eq=False)
-class Group:
+class PolynomialTerm:
     """The (test, monomial, coefficient) of one integral that share a feature and a degree in u.
 
     Attributes:
@@ -41,7 +41,7 @@ class Group:
             rank's points.
     """
 
-    domain: Domain
+    domain: SpaceTimePoints
     feature: Feature
     degree: int
     extents: tuple[int, ...]

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import total
+from .._common.arrays import Array, Batch, spans
+from .._common.parallel import allreduce
 from .._common.progress import beat
 from .._common.spaces import dimension_of
-from .._outputs.times import Mixing, mixing_matrix
-from .._samples import graph, kernel
-from .._samples.arrays import Array, Batch, spans
-from .._samples.graph import Node, Symbol
-from .history import Past
+from .._outputs.times import TimeStencil, stencil_matrix
+from .._symbolic import graph, kernel
+from .._symbolic.graph import Node, Symbol
+from .history import InternalVariableTables
 from .points import Chunk, Points
 
 _TILE_ENTRIES = 2**20
@@ -21,7 +21,7 @@ _TILE_ENTRIES = 2**20
 
 
 @dataclass(eq=False)
-class Domain:
+class SpaceTimePoints:
     """Points in space at some rows in time.
 
     Attributes:
@@ -29,7 +29,7 @@ class Domain:
         live: For each chunk, the points that count; None for all.
         size: How many there are on all ranks.
         past: For the history variables, if any is read here.
-        matrices: The `mixing_matrix` of each order, which copies for other rows share.
+        matrices: The `stencil_matrix` of each order, which copies for other rows share.
     """
 
     points: Points
@@ -37,32 +37,34 @@ class Domain:
     level: bool
     live: list[Array] | None = None
     size: int = -1
-    past: Past | None = None
+    past: InternalVariableTables | None = None
     matrices: dict[int, scipy.sparse.csr_matrix] = field(default_factory=dict)
-    _mixings: dict[int, Mixing] = field(default_factory=dict, init=False)
+    _stencils: dict[int, TimeStencil] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
         if self.points.history and self.past is None:
-            self.past = Past(self.points.forms)
+            self.past = InternalVariableTables(self.points.forms)
 
     @property
     def count(self) -> int:
         """The points of space and time on all ranks."""
         return (self.points.count if self.live is None else self.size) * len(self.rows)
 
-    def mixing(self, order: int) -> Mixing:
+    def stencil(self, order: int) -> TimeStencil:
         """How a time derivative of u at these rows follows from a space-time vector."""
-        if order not in self._mixings:
+        if order not in self._stencils:
             if order not in self.matrices:
-                self.matrices[order] = mixing_matrix(self.points.forms.rows, order, self.level)
-            self._mixings[order] = Mixing(self.matrices[order][list(self.rows)])
-        return self._mixings[order]
+                self.matrices[order] = stencil_matrix(self.points.forms.rows, order, self.level)
+            self._stencils[order] = TimeStencil(self.matrices[order][list(self.rows)])
+        return self._stencils[order]
 
-    def unmixed(self, rows: Sequence[int]) -> "Domain":
+    def unmixed(self, rows: Sequence[int]) -> "SpaceTimePoints":
         """Some rows, for trials that hold u and then its time derivatives at each in turn."""
         other, count = replace(self, rows=rows), len(self.points.forms.unknowns)
         size = count * len(rows)
-        other._mixings = {o: Mixing.of_rows(size, range(o, size, count)) for o in range(count)}
+        other._stencils = {
+            o: TimeStencil.of_rows(size, range(o, size, count)) for o in range(count)
+        }
         return other
 
     def variable(self, s: Symbol) -> Symbol:
@@ -70,12 +72,12 @@ class Domain:
         size = dimension_of(self.points.mesh) ** s.gradients
         return s._replace(gradients=0, component=s.component // size)
 
-    def only(self, live: list[Array]) -> "Domain":
+    def only(self, live: list[Array]) -> "SpaceTimePoints":
         """These points of each chunk alone. Collective."""
-        size = int(total(self.points.mesh.comm, sum(map(len, live))))
+        size = int(allreduce(self.points.mesh.comm, sum(map(len, live))))
         return replace(self, live=live, size=size)
 
-    def support(self, nodes: Sequence[Node]) -> "Domain":
+    def support(self, nodes: Sequence[Node]) -> "SpaceTimePoints":
         """Without the entities where data, such as an indicator, makes every node zero."""
         if not any("data" in node.kinds for node in nodes):
             return self
@@ -126,7 +128,13 @@ class Tile:
     """
 
     def __init__(
-        self, domain: Domain, chunk: Chunk, index: Array, span: slice, trials: Array, tests: Array
+        self,
+        domain: SpaceTimePoints,
+        chunk: Chunk,
+        index: Array,
+        span: slice,
+        trials: Array,
+        tests: Array,
     ) -> None:
         self.domain, self.span, self.shape = domain, span, (len(index), len(domain.rows))
         self._chunk, self._index = chunk, index
@@ -188,7 +196,7 @@ class Tile:
             case "data":
                 return self._chunk.datum(s)[self._index, None]
             case "time":
-                return self._forms.moments[self._when][None]
+                return self._forms.evaluation_times[self._when][None]
             case "process":
                 return self._forms.tables[s.number][self._when][None]
             case "field":
@@ -200,8 +208,8 @@ class Tile:
             return (operator @ vectors[0])[:, None]
         operator, dofs = _compact(operator)
         if s.kind == "u":
-            mixing = self.domain.mixing(s.number)
-            block = mixing(vectors[np.ix_(mixing.used, dofs)])
+            stencil = self.domain.stencil(s.number)
+            block = stencil(vectors[np.ix_(stencil.used, dofs)])
         else:
             block = vectors[np.ix_(self.domain.rows, dofs)]
         shape = (len(block), block.shape[2])
@@ -278,7 +286,7 @@ class Tile:
 
 
 def extract_tables(
-    domain: Domain,
+    domain: SpaceTimePoints,
     trials: Array,
     tests: Array,
     width: int,
@@ -294,7 +302,9 @@ def extract_tables(
     return dict(zip(symbols, tables, strict=True)), weights
 
 
-def by_tile(domain: Domain, trials: Array, tests: Array, width: int, flat: Array) -> list[Array]:
+def by_tile(
+    domain: SpaceTimePoints, trials: Array, tests: Array, width: int, flat: Array
+) -> list[Array]:
     """Sorted indices into this rank's (points, rows), as `extract_tables` takes them."""
     rows = len(domain.rows)
     ends = [

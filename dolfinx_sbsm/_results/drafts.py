@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from .._common.parallel import deferred_interrupts, on_root, together
+from .._common.parallel import collective_errors, deferred_interrupts, on_root
 
 if TYPE_CHECKING:
     import h5py
@@ -104,7 +104,7 @@ def hdf5_draft(
     file: Any = None
 
     def write(work: Callable[[h5py.File], object]) -> None:
-        with together(comm):
+        with collective_errors(comm):
             try:
                 if comm.rank == 0:
                     work(file)
@@ -148,7 +148,7 @@ def folder_draft(comm: MPI.Comm, path: Path) -> Iterator[Path]:
     folder = on_root(comm, lambda: _draft_of(path))
     with _explained(path):
         try:
-            with together(comm):
+            with collective_errors(comm):
                 folder.mkdir(0o700, exist_ok=True)
             yield folder
         finally:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.checks import positive_number, whole_number
-from .._samples import statistics
-from .._samples.statistics import Estimate
-from .body import Body
+from .._statistics import estimators
+from .._statistics.estimators import Estimate
+from .data import SolutionData
 from .query import Query
 
 _FEW_HITS = 25
@@ -36,12 +36,12 @@ def column_of(query: Query, component: int | None) -> int:
     return component or 0
 
 
-def expectation(body: Body, query: Query, full_solves: int, confidence: float) -> Estimate:
+def expectation(data: SolutionData, query: Query, full_solves: int, confidence: float) -> Estimate:
     """See `Solution.expectation`. Collective."""
     confidence = positive_number("confidence", confidence, below=1)
     full_solves = whole_number("full_solves", full_solves, least=0)
     values = query.shaped(query.values())
-    body.note_omissions()
+    data.note_omissions()
     query.note_nonfinite(values, ", which the mean leaves out")
     finite = np.isfinite(values).reshape(len(values), -1)
     # A component that is finite in no sample has no mean, and takes no sample from the others.
@@ -50,21 +50,21 @@ def expectation(body: Body, query: Query, full_solves: int, confidence: float) -
         chosen = np.sort(
             np.random.default_rng(1).choice(solved, min(full_solves, len(solved)), False)
         )
-        return statistics.mean(values[solved], confidence, query.in_full(chosen) - values[chosen])
+        return estimators.mean(values[solved], confidence, query.in_full(chosen) - values[chosen])
     query.check()
-    plain, misfit = statistics.mean(values[solved], confidence), query.misfit()
-    return plain if misfit is None or len(solved) < 2 else statistics.covering_mean(plain, misfit)
+    plain, misfit = estimators.mean(values[solved], confidence), query.misfit()
+    return plain if misfit is None or len(solved) < 2 else estimators.covering_mean(plain, misfit)
 
 
 def probability(
-    body: Body, query: Query, limit: Limit, full_solves: int, confidence: float
+    data: SolutionData, query: Query, limit: Limit, full_solves: int, confidence: float
 ) -> Estimate:
     """See `Solution.probability`. Collective."""
     confidence = positive_number("confidence", confidence, below=1)
     full_solves = whole_number("full_solves", full_solves, least=0)
     column, sign = column_of(query, limit.component), -1 if limit.below else 1
     margin = sign * (query.values()[:, 0, column] - limit.threshold)
-    body.note_omissions()
+    data.note_omissions()
     query.note_nonfinite(margin, "; the interval counts a NaN as either outcome")
     doubtful = np.zeros(len(margin), dtype=bool)
     if full_solves and np.isfinite(margin).any():
@@ -74,14 +74,14 @@ def probability(
         margin[chosen], doubtful[chosen] = exact, False
     hit = margin > 0
     least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
-    estimate = statistics.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
+    estimate = estimators.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
     known = int(np.sum(~np.isnan(margin)))
     estimate = replace(estimate, value=int(hit.sum()) / known if known else np.nan)
     if known and not full_solves and (misfit := query.misfit()) is not None:
         query.check()
         own = misfit.component(column)
         own = replace(own, values=sign * (own.values - limit.threshold), errors=sign * own.errors)
-        estimate = statistics.covering_proportion(estimate, margin, own)
+        estimate = estimators.covering_proportion(estimate, margin, own)
     if not known or hit.sum() >= _FEW_HITS or hit.mean() > 1 / _FEW_HITS:
         return estimate
     few = (

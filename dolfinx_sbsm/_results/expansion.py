@@ -9,9 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from .._accuracy.held_out import HeldOut
+from .._common.arrays import Array
 from .._common.progress import Step
 from .._common.spaces import fields_of, require_unmoved
-from .._samples.arrays import Array
 from .._samples.surrogate import Surrogate
 from .fingerprint import Fingerprint, FirstFingerprint
 
@@ -43,7 +43,7 @@ class Summary:
 
 
 @dataclass
-class Facts:
+class SolveInfo:
     """How a solve went."""
 
     method: str

@@ -12,10 +12,10 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
+from .._common.arrays import Array
 from .._common.jit import compile_expression
-from .._common.parallel import deferred_interrupts, on_root, poll, together
+from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
 from .._common.spaces import fields_of
-from .._samples.arrays import Array
 from .drafts import folder_draft, publish, reserve
 from .expansion import Expansion
 from .storage import check_writable, checked_path, holds_export, is_hdf5
@@ -156,10 +156,10 @@ def _writer(path: Path, mesh: Mesh) -> Iterator[_Write]:
         index = folder / name
         with (_pvd if path.suffix == ".pvd" else _xdmf)(index, mesh) as (write, own):
             yield write
-        with together(comm):
+        with collective_errors(comm):
             for file in [*own, index] if comm.rank == 0 else own:
                 _require_whole(file)
-        with together(comm):
+        with collective_errors(comm):
             for file in own:
                 publish(file, path.with_name(file.name))
         on_root(comm, lambda: publish(index, path))

@@ -13,12 +13,12 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._accuracy.faults import require_room
+from .._common.arrays import Array, spans
 from .._common.checks import whole_number
 from .._outputs.binding import bind, needs_problem
 from .._outputs.times import Time, row_at
-from .._samples.arrays import Array, spans
 from . import export
-from .body import Body
+from .data import SolutionData
 from .query import Query
 
 
@@ -40,18 +40,18 @@ def _by_block[**P](
 class FieldQueries:
     """The statistics of u, or of a part of it, from the modes and coefficients. Collective."""
 
-    def __init__(self, body: Body) -> None:
-        self._body, self._expansion, self._ensemble = body, body.expansion, body.ensemble
+    def __init__(self, data: SolutionData) -> None:
+        self._data, self._expansion, self._sample_set = data, data.expansion, data.sample_set
 
     @property
     def rank(self) -> int:
         """The number of modes."""
-        return self._ensemble.rank
+        return self._sample_set.rank
 
     @property
     def num_samples(self) -> int:
         """N."""
-        return self._ensemble.count
+        return self._sample_set.count
 
     @property
     def times(self) -> Array | None:
@@ -62,14 +62,14 @@ class FieldQueries:
     @property
     def coefficients(self) -> Array:
         """The λ_k(θⁿ): shape (N, rank), read-only, the same on every rank."""
-        return self._ensemble.table
+        return self._sample_set.table
 
     def sub(self, i: int) -> "FieldQueries":
         """The statistics of block i, of part i of a mixed element, or of component i."""
         V, count = self._expansion.V, len(self._expansion.blocks)
         if not (count or V.num_sub_spaces):
             raise ValueError("u has no parts: its space is neither mixed nor of vectors.")
-        i, model = checked_index("part", i, count or V.num_sub_spaces), self._body.model
+        i, model = checked_index("part", i, count or V.num_sub_spaces), self._data.model
         if count and model and model.forms.blocks:
             space, dofs, _ = model.forms.blocks[i]
         else:
@@ -78,16 +78,16 @@ class FieldQueries:
                 if count == 1
                 else V.sub(i).collapse()
             )
-        dofs, outer = np.ravel(dofs), self._body.dofs
+        dofs, outer = np.ravel(dofs), self._data.dofs
         part, whole = self._expansion.part(space, dofs), dofs if outer is None else outer[dofs]
-        return FieldQueries(replace(self._body, expansion=part, dofs=whole))
+        return FieldQueries(replace(self._data, expansion=part, dofs=whole))
 
     def _row(self, time: Time) -> int:
         return row_at(self._expansion.levels, time)
 
     def _moments(self) -> tuple[Array, Array]:
-        moments = self._ensemble.moments
-        self._body.note_omissions()
+        moments = self._sample_set.moments
+        self._data.note_omissions()
         return moments
 
     @_by_block
@@ -100,7 +100,7 @@ class FieldQueries:
     def realization(self, n: int, time: float | None = None) -> fem.Function:
         """Σ λ_k(θⁿ) d_k, for sample n."""
         n = checked_index("sample", n, self.num_samples)
-        lam = self._ensemble.rows(slice(n, n + 1))[0]
+        lam = self._sample_set.rows(slice(n, n + 1))[0]
         return self._expansion.function(self._expansion.modes[self._row(time)] @ lam, f"sample_{n}")
 
     @_by_block
@@ -144,9 +144,9 @@ class FieldQueries:
         """A statistic of all N values at each dof, a few dofs at a time."""
         space, modes = self._expansion.nodal(self._row(time))
         lam = self.coefficients
-        self._body.note_omissions()
-        if len(unsolved := self._ensemble.faults.unsolved):
-            require_room(self._ensemble.comm, len(lam), 2 * lam.shape[1])
+        self._data.note_omissions()
+        if len(unsolved := self._sample_set.faults.unsolved):
+            require_room(self._sample_set.comm, len(lam), 2 * lam.shape[1])
             lam = np.delete(lam, unsolved, axis=0)
         values = np.empty(len(modes))
         for span in spans(len(modes), 2**22 // len(lam)):
@@ -170,7 +170,7 @@ class FieldQueries:
                 "at takes coordinates. For a UFL expression, use evaluate(Point(expression, x)) or "
                 "field(expression); for an integral, functional."
             )
-        return Query(self._body, bind(point, self._expansion.V, None), time).answer()
+        return Query(self._data, bind(point, self._expansion.V, None), time).answer()
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
         """Write the mean, the std and the modes, at every time point, for ParaView.
@@ -180,7 +180,7 @@ class FieldQueries:
             num_modes: How many leading modes to write; all when left out.
         """
         count = self.rank if num_modes is None else whole_number("num_modes", num_modes, least=0)
-        self._body.require_unmoved()
+        self._data.require_unmoved()
         export.write(path, self._expansion, self._moments(), min(count, self.rank))
 
 

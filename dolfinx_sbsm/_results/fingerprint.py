@@ -10,16 +10,16 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._common.arrays import Array, Batch
 from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.errors import warn
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
-from .._discrete.model import Model
-from .._discrete.space import Space, times
+from .._discrete.model import FullModel
+from .._discrete.space import Space, lincomb
 from .._inputs.sketch import same_sketch, sketch, spanning
-from .._samples import graph
-from .._samples.arrays import Array, Batch
-from .._samples.graph import Node, Symbol
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 from .former_quadrature import with_former_quadrature
 
 _SAME = 1e-7
@@ -56,14 +56,14 @@ class Fingerprint:
     switches: Array
 
     @classmethod
-    def of(cls, model: Model, modes: Array, sample: Batch, coefficients: Array) -> Fingerprint:
+    def of(cls, model: FullModel, modes: Array, sample: Batch, coefficients: Array) -> Fingerprint:
         """The fingerprint near a sample and its coefficients (the first row). Collective."""
         inputs = model.forms.inputs
         samples, state = spanning(inputs, sample), _OFF * np.nan_to_num(coefficients[0])
         residuals, scales = _residuals(model, modes, samples, state)
         return cls(samples, state, sketch(inputs), residuals, scales, _switches(model))
 
-    def matches(self, model: Model, modes: Array) -> bool:
+    def matches(self, model: FullModel, modes: Array) -> bool:
         """Whether the model gives the same fingerprint. Collective."""
         if not self.same_residuals(model, modes):
             return False
@@ -72,7 +72,7 @@ class Fingerprint:
             switches, self.switches, rtol=_SAME, atol=0, equal_nan=True
         )
 
-    def same_residuals(self, model: Model, modes: Array) -> bool:
+    def same_residuals(self, model: FullModel, modes: Array) -> bool:
         """Whether it matches but for the switches, which are listed by integral. Collective."""
         if not same_sketch(self.inputs, sketch(model.forms.inputs)):
             return False
@@ -103,10 +103,10 @@ def ripple_on_dofs(space: Space) -> Array:
     return ripple / np.maximum(count, 1)
 
 
-def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
+def _residuals(model: FullModel, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
     """Moments of the residual and their scales, for each field and each kind of equation."""
     space, V = model.space, model.space.V
-    x = times(modes, state[:, None]) * (1 + _RIPPLE * ripple_on_dofs(space))[:, None]
+    x = lincomb(modes, state[:, None]) * (1 + _RIPPLE * ripple_on_dofs(space))[:, None]
     with np.errstate(all="ignore"):
         residual = model.residual(np.repeat(x, len(samples[0]), axis=2), samples)
     residual[~(np.abs(residual) < 1e100)] = 0  # a far sample may overflow
@@ -121,7 +121,7 @@ def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tupl
 
     def norms(z: Array, dual: Array) -> Array:
         squares = np.einsum("jic,jic->c", z[:, : space.owned], dual[:, : space.owned])
-        return np.sqrt(np.abs(total(space.comm, squares)))
+        return np.sqrt(np.abs(allreduce(space.comm, squares)))
 
     moments, scales = [], []
     for f in range(space.field_count):
@@ -144,7 +144,7 @@ def _residuals(model: Model, modes: Array, samples: Batch, state: Array) -> tupl
     return np.array(moments), np.array(scales)
 
 
-def _switches(model: Model) -> Array:
+def _switches(model: FullModel) -> Array:
     """The operands of each switch, its effect on F, and the data near it, at made-up values."""
     on = graph.symbol(Symbol("switch"))
     found: list[Node] = []
@@ -181,7 +181,7 @@ def _moments(function: fem.Function) -> list[float]:
     values = function.x.array[cell_dofs(V)[: owned_cells(V.mesh)]]
     size, weights = np.abs(values), 2 + _ripple(V.mesh)
     sums = [weights @ part.sum(axis=1) for part in (size, 2 * size + values)]
-    return total(V.mesh.comm, np.array(sums)).tolist()
+    return allreduce(V.mesh.comm, np.array(sums)).tolist()
 
 
 @dataclass
@@ -202,7 +202,7 @@ class FirstFingerprint:
     residual: Array
     size: float
 
-    def matches(self, model: Model, modes: Array) -> bool:
+    def matches(self, model: FullModel, modes: Array) -> bool:
         """Whether the model gives the same fingerprint. Collective."""
         inputs = np.array(
             [
@@ -213,7 +213,7 @@ class FirstFingerprint:
         if inputs.shape != self.inputs.shape or not np.allclose(inputs, self.inputs, 1e-9, 0):
             return False
         space = model.space
-        residual = np.nan_to_num(model.residual(times(modes, self.state[:, None]), self.sample))
+        residual = np.nan_to_num(model.residual(lincomb(modes, self.state[:, None]), self.sample))
         size = np.sqrt(space.dot(residual, residual).item()) if self.size else 0.0
         tested = space.dot(modes[:, :, : len(self.residual)].copy(), residual)[:, 0]
         return bool(
@@ -225,8 +225,8 @@ class FirstFingerprint:
 
 
 def solved_models(
-    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[Model], modes: Array
-) -> Sequence[Model] | None:
+    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[FullModel], modes: Array
+) -> Sequence[FullModel] | None:
     """The models with the quadrature that a file was solved with; None for another problem's file.
 
     An eigenproblem has two fingerprints and two models, and any other problem has one. Collective.

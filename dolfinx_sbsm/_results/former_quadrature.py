@@ -12,19 +12,19 @@ from ufl.classes import Expr
 
 from .._analysis.integrals import pin_quadrature
 from .._discrete.forms import Forms
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 
 
 class _FormerForms(Forms):
     def _with_rules(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
-        return pin_quadrature(self._in_stand_ins(form, mapping), scaled=False)
+        return pin_quadrature(self._in_placeholders(form, mapping), scaled=False)
 
 
-def with_former_quadrature(model: Model) -> Model:
+def with_former_quadrature(model: FullModel) -> FullModel:
     """The same problem and data, with those rules in F and in the outputs. Collective."""
     posed = model.forms._posed
     unknown, terms = posed.unknown, posed.terms
     if len(unknown.blocks) > 1:
         terms = [pin_quadrature(term) for term in terms]
     form = unknown.sum([unknown.without_dt(term, ()) for term in terms])
-    return Model(_FormerForms(replace(posed, form=form), model.forms.snapshot))
+    return FullModel(_FormerForms(replace(posed, form=form), model.forms.snapshot))

@@ -14,10 +14,10 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from dolfinx.common import IndexMap
 
+from .._common.arrays import Array
 from .._common.cells import cell_keys, cell_nodes, coordinates, owned_cells
-from .._common.parallel import anywhere
+from .._common.parallel import any_rank
 from .._common.spaces import cell_dofs, fields_of
-from .._samples.arrays import Array
 
 _SAME_POINT = 1e-10
 """Nodes this near, as a share of the mesh's size, differ by rounding alone."""
@@ -171,7 +171,7 @@ class Layout:
             distances = np.abs(stored - nodes[:, k, None]).max(axis=2)
             order[:, k] = distances.argmin(axis=1)
             apart |= bool((distances.min(axis=1) > tolerance).any())
-        if anywhere(mesh.comm, apart):
+        if any_rank(mesh.comm, apart):
             return None
         vertices = order[:, : mesh.ufl_cell().num_vertices]
         return Match(V, self.dofs[cells], self.permutations[cells], vertices)

@@ -7,28 +7,28 @@ from functools import cache
 import numpy as np
 
 from .._analysis.integrals import integrand_of
-from .._common.parallel import together
+from .._common.arrays import Array, Batch, join, select
+from .._common.parallel import collective_errors
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
 from .._outputs.kinds import Eigenvalue, Output
-from .._outputs.quantities import Integrals, Pointwise, Quantity, Unknown
+from .._outputs.quantities import Integrals, PointValues, Pointwise, Quantity
 from .._outputs.times import stage_at
-from .._reduction.cubature import Remainder
-from .._reduction.outputs import PointwiseReader
+from .._reduction.cubature import NonPolynomialTerm
+from .._reduction.outputs import ReducedPointwise
 from .._reduction.parts import integral_part, project_rows
-from .._reduction.tiles import Domain, extract_tables
-from .._samples import graph
-from .._samples.arrays import Array, Batch, join, select
-from .._samples.gradients import Term, value_of
-from .._samples.graph import Node, Symbol
+from .._reduction.tiles import SpaceTimePoints, extract_tables
 from .._samples.pencil import Eigensurrogate
-from .._samples.readings import Linear, Reading, Sums, Values
 from .._samples.stepped import SteppedSystem
-from .._samples.switches import has_threshold
 from .._samples.terms import Cubature
-from .body import Body
+from .._surrogate.function import SurrogateFunction
+from .._surrogate.gradients import Term, value_of
+from .._surrogate.outputs import ArrayOutput, Linear, Sums, Values
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
+from .._symbolic.switches import has_threshold
+from .data import SolutionData
 from .query import Query
-from .standalone import SurrogateFunction
 
 type Pilot = Callable[[], tuple[Batch, Array]]
 """Gives samples and their coefficients, for a shortcut to be fitted to."""
@@ -45,10 +45,10 @@ _WORST = 10.0
 
 
 def surrogate_of(
-    body: Body, outputs: Sequence[Output], queries: Sequence[Query]
+    data: SolutionData, outputs: Sequence[Output], queries: Sequence[Query]
 ) -> SurrogateFunction:
     """See `Solution.surrogate`. Collective."""
-    surrogate, model = body.expansion.surrogate, body.model
+    surrogate, model = data.expansion.surrogate, data.model
     # A file that is loaded without its problem shows a history by its systems alone.
     stepped = surrogate and any(isinstance(s, SteppedSystem) for s in surrogate.systems)
     if stepped or (model is not None and model.has_history):
@@ -70,15 +70,15 @@ def surrogate_of(
 
     @cache
     def pilot() -> tuple[Batch, Array]:
-        batch, lam = body.ensemble.first(PILOT_SAMPLES, True)
+        batch, lam = data.sample_set.first(PILOT_SAMPLES, True)
         *far, far_lam = (x + (_STRETCH - 1) * (x - x.mean(axis=0)) for x in (*batch, lam))
         mixed = np.arange(2 * len(lam)).reshape(2, -1).T.ravel()
         return select(join([batch, far]), mixed), np.vstack([lam, far_lam])[mixed]
 
     readings = []
     # With few samples to go by, no point can be ruled out.
-    shortcut = pilot if body.ensemble.count >= _RULE_SAMPLES else None
-    modes, rtol = body.expansion.modes, body.facts.rtol
+    shortcut = pilot if data.sample_set.count >= _RULE_SAMPLES else None
+    modes, rtol = data.expansion.modes, data.info.rtol
     for query in queries:
         query.check()
         readings.append(_reading(query.quantity, query.rows, modes, shortcut, rtol))
@@ -87,14 +87,14 @@ def surrogate_of(
 
 def _reading(
     quantity: Quantity, rows: list[int], modes: Array, pilot: Pilot | None, rtol: float
-) -> Reading:
+) -> ArrayOutput:
     """An output on some modes, whole on every rank. Collective."""
     if isinstance(quantity, Pointwise):
-        reader = _NodeReader(quantity, rows).on(modes)
-        if pilot and reader.work > _FEW_POINTS and not reader.thresholds:
-            reader = reader.shortened(*pilot(), 0.0)
-        return reader.reading()
-    if isinstance(quantity, Unknown):
+        reduced = _NodeReader(quantity, rows).on(modes)
+        if pilot and reduced.work > _FEW_POINTS and not reduced.thresholds:
+            reduced = reduced.shortened(*pilot(), 0.0)
+        return reduced.reading()
+    if isinstance(quantity, PointValues):
         return _linear(quantity.read(modes, [], rows).transpose(1, 2, 0), quantity.over_time)
     assert isinstance(quantity, Integrals)
     found = _integral_terms(quantity, rows, modes, pilot, _SHORTCUT * rtol)
@@ -102,7 +102,7 @@ def _reading(
     return Sums((len(rows), quantity.width), (quantity.over_time, 0), terms)
 
 
-def _linear(table: Array, over_time: int) -> Reading:
+def _linear(table: Array, over_time: int) -> ArrayOutput:
     """From each coefficient's part in the output: (rows, width, coefficients)."""
     return Linear(table.shape[:2], (over_time, 0), table.reshape(-1, table.shape[2]).copy())
 
@@ -116,7 +116,7 @@ def _integral_terms(
     ones = np.ones((len(forms.rows), 1, 1))
     for c, form in enumerate(quantity.forms):
         for integral in form.integrals():
-            with together(quantity.model.comm):
+            with collective_errors(quantity.model.comm):
                 integrand = integrand_of(integral.integrand(), forms.roles)
             part = integral_part(forms, integral, integrand, (where, not quantity.staged))
             groups, remainder = part.sort(1, modes.shape[2])
@@ -124,7 +124,7 @@ def _integral_terms(
             for i, j in enumerate(where):
                 own: list[Term] = [replace(t, tensor=t.tensor[:, [i]].copy()) for t in exact]
                 if remainder and remainder.domain.count:
-                    rest = Remainder(replace(remainder.domain, rows=[j]), remainder.outputs)
+                    rest = NonPolynomialTerm(replace(remainder.domain, rows=[j]), remainder.outputs)
                     short = pilot if remainder.domain.count > _FEW_POINTS else None
                     own.append(_rule(rest, modes, ones, short, accuracy))
                 terms += [(i, c, term) for term in own]
@@ -132,7 +132,7 @@ def _integral_terms(
 
 
 def _rule(
-    rest: Remainder, modes: Array, ones: Array, pilot: Pilot | None, accuracy: float
+    rest: NonPolynomialTerm, modes: Array, ones: Array, pilot: Pilot | None, accuracy: float
 ) -> Cubature:
     """A few of the quadrature points if they will do, and else all."""
     nodes, rule = list(rest.outputs.values()), None
@@ -154,7 +154,9 @@ def _rule(
     return rule
 
 
-def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol, Array], Array]:
+def _whole(
+    domain: SpaceTimePoints, nodes: list[Node], modes: Array
+) -> tuple[dict[Symbol, Array], Array]:
     """The tables and weights at all of a domain's (points, rows)."""
     symbols, inputs = graph.symbols_of(nodes), domain.points.forms.inputs
     width = sum(
@@ -167,7 +169,7 @@ def _whole(domain: Domain, nodes: list[Node], modes: Array) -> tuple[dict[Symbol
     return extract_tables(domain, modes, modes, 0, every, symbols)
 
 
-class _NodeReader(PointwiseReader):
+class _NodeReader(ReducedPointwise):
     def reading(self) -> Values:
         """The nodes that it visits, as arrays."""
         quantity, rows = self.quantity, len(self.rows)

@@ -9,20 +9,20 @@ import numpy as np
 from .._accuracy.errors import Error, Weights
 from .._accuracy.gauge import IN_TIME, Gauge
 from .._accuracy.tails import OutputTail
+from .._common.arrays import Array, Batch, select, spans
 from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
 from .._outputs.quantities import Quantity
 from .._outputs.signature import released_signature, signature
-from .._outputs.times import Time, is_history, rows_for
-from .._reduction.outputs import Reader, reader_of
+from .._outputs.times import Time, has_time_axis, rows_for
+from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
-from .._samples.arrays import Array, Batch, select, spans
 from .._samples.sources import Given
-from .._samples.statistics import Misfit
-from .body import Body
-from .ensemble import Declared, Ensemble
+from .._statistics.estimators import Misfit
+from .data import SolutionData
+from .sample_set import Declared, SampleSet
 
 _ALARM = (0.1, 2.0)
 """A query warns of an error above both this number and this multiple of rtol."""
@@ -51,69 +51,71 @@ class Query:
     """An output at some time points. Every method is collective.
 
     Args:
-        reader: Makes the output's reader for some rows.
+        reduced: Makes the output's reader for some rows.
         tail: For a declared output over all times, what the solve found at all N samples.
     """
 
     def __init__(
         self,
-        body: Body,
+        data: SolutionData,
         quantity: Quantity,
         time: Time,
-        reader: Callable[[Quantity, list[int]], Reader] = reader_of,
+        reduced: Callable[[Quantity, list[int]], ReducedOutput] = reduced_output,
         tail: OutputTail | None = None,
     ) -> None:
         if quantity.over_time and time is not None:
             raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
-        body.require_unmoved()
-        self._body, self.quantity, self._time, self._reader_of = body, quantity, time, reader
-        self.rows = rows_for(body.expansion.levels, time, bool(quantity.over_time))
+        data.require_unmoved()
+        self._data, self.quantity, self._time, self._reduced_output = data, quantity, time, reduced
+        self.rows = rows_for(data.expansion.levels, time, bool(quantity.over_time))
         self.times = 1 if quantity.over_time else len(self.rows)
         self._in_time: dict[int, float] = {}
         self._tail = tail
 
     @cached_property
-    def reader(self) -> Reader:
+    def reduced(self) -> ReducedOutput:
         """The output on the solution's modes."""
-        return self._reader_of(self.quantity, self.rows).on(self._body.expansion.modes)
+        return self._reduced_output(self.quantity, self.rows).on(self._data.expansion.modes)
 
     @cached_property
     def _pilot(self) -> tuple[Batch, Array]:
-        return self._body.ensemble.first(PILOT_SAMPLES, self.reader.random)
+        return self._data.sample_set.first(PILOT_SAMPLES, self.reduced.random)
 
     @cached_property
     def _gauge(self) -> Gauge:
-        body, reader = self._body, self.reader
+        data, reduced = self._data, self.reduced
         if self._tail is None:  # else the values at all N are known
-            reader = screened(reader, body.ensemble.count, self._pilot, body.facts.rtol)
-        return Gauge(reader, self._exactly if body.model else None)
+            reduced = screened(reduced, data.sample_set.count, self._pilot, data.info.rtol)
+        return Gauge(reduced, self._exactly if data.model else None)
 
     def _exactly(self, count: int) -> Array:
-        held_out = self._body.expansion.held_out
+        held_out = self._data.expansion.held_out
         assert held_out is not None
         # The samples that stray furthest are the likeliest to show that the output varies.
         truth = np.nan_to_num(self._truth)
         strays = np.sum((truth - np.median(truth, axis=0)) ** 2, axis=(1, 2))
-        order = np.roll(np.argsort(-total(self._body.ensemble.comm, strays), kind="stable"), 1)
+        order = np.roll(
+            np.argsort(-allreduce(self._data.sample_set.comm, strays), kind="stable"), 1
+        )
         source = Given(select(held_out.batch, order[:count]))
-        return self._body.in_full(self.quantity, self.rows, source)
+        return self._data.in_full(self.quantity, self.rows, source)
 
     @cached_property
     def _truth(self) -> Array:
-        expansion = self._body.expansion
+        expansion = self._data.expansion
         assert expansion.held_out is not None
         if not self.quantity.nodes:  # measuring the error takes about ten such arrays
             size = 80.0 * len(expansion.held_out.coefficients) * self.times * self.quantity.width
             require_memory(
-                self._body.ensemble.comm, size, "This output", "Ask for fewer points or times."
+                self._data.sample_set.comm, size, "This output", "Ask for fewer points or times."
             )
         return expansion.held_out.read(self.quantity, expansion.modes, self.rows)
 
     @cached_property
     def _stored(self) -> tuple[Declared, list[int]] | None:
         """The declared output that this one is, with the places of these rows among its own."""
-        declared = self._body.ensemble.declared
-        if not declared or self.quantity.nodes or self._body.dofs is not None:
+        declared = self._data.sample_set.declared
+        if not declared or self.quantity.nodes or self._data.dofs is not None:
             return None
         own, released = signature(self.quantity), released_signature(self.quantity)
         for known in declared:
@@ -129,19 +131,19 @@ class Query:
 
     def _confirms(self, stored: Array) -> bool:
         """Whether values that an older file holds are this output's, at every sample."""
-        gaps = _gaps(stored, self._reduced(self._body.ensemble))
-        if not gaps.any() or self._body.facts.method != "full":
+        gaps = _gaps(stored, self._reduced(self._data.sample_set))
+        if not gaps.any() or self._data.info.method != "full":
             return not gaps.any()
         # They are exact, so full solves decide, at the samples where the modes disagree most.
         suspects = np.sort(np.argsort(-gaps, kind="stable")[:_SUSPECTS])
-        source, exact = Given(self._body.ensemble.samples().take(suspects)), stored.copy()
-        exact[suspects] = self._body.in_full(self.quantity, self.rows, source)
+        source, exact = Given(self._data.sample_set.samples().take(suspects)), stored.copy()
+        exact[suspects] = self._data.in_full(self.quantity, self.rows, source)
         return not _gaps(stored, exact).any()
 
     @cached_property
     def _measured(self) -> tuple[Error, Array, Array]:
         """The error, the surrogate's values at the held-out samples, and `constant`."""
-        held_out, gauge = self._body.expansion.held_out, self._gauge
+        held_out, gauge = self._data.expansion.held_out, self._gauge
         assert held_out is not None
         ours = gauge.values(held_out.batch, held_out.coefficients)
         variance = gauge.variance(*self._pilot)
@@ -149,7 +151,7 @@ class Query:
         rounding = gauge.rounding(held_out.batch, held_out.coefficients)
         error = gauge.error(self._truth, ours, held_out.weights, variance, rounding)
         quiet, constant = np.isinf(error.scale).all(axis=0), gauge.constant
-        if quiet.any() and self._body.model and not (self._tail or self.quantity.nodes):
+        if quiet.any() and self._data.model and not (self._tail or self.quantity.nodes):
             rare = self._where_it_varies(quiet)
             error = replace(error, each=np.maximum(error.each, rare.each))
             constant = constant & np.isinf(rare.scale).all(axis=0)
@@ -157,20 +159,22 @@ class Query:
 
     def _where_it_varies(self, quiet: Array) -> Error:
         """The error of the numbers that are the same in all held-out samples, at other samples."""
-        body, gauge, level = self._body, self._gauge, np.nan_to_num(self._truth[0])
+        data, gauge, level = self._data, self._gauge, np.nan_to_num(self._truth[0])
         moved, squares = [], np.zeros_like(level)
-        count = min(body.ensemble.count, _SEARCHED)
+        count = min(data.sample_set.count, _SEARCHED)
         for span in spans(count, 4 * PILOT_SAMPLES):
-            values = gauge.values(*body.ensemble.at(span, gauge.reader.random))
+            values = gauge.values(*data.sample_set.at(span, gauge.reader.random))
             change = np.nan_to_num(values - level, posinf=0, neginf=0) * quiet
             squares += np.sum(change**2, axis=0) / count
             moved += (span.start + np.flatnonzero((abs(change) > gauge.noise).any((1, 2)))).tolist()
-        if not moved or body.ensemble.source is None:
+        if not moved or data.sample_set.source is None:
             return Error.of(level[None] * 0, level + np.inf, Weights(np.ones(1), 0), 0.0)
         chosen = moved[:: -(-len(moved) // _WITNESSES)]
-        batch = body.ensemble.source.take(np.array(chosen))
-        truth = body.in_full(self.quantity, self.rows, Given(batch))
-        ours = gauge.values(batch, np.vstack([body.ensemble.rows(slice(n, n + 1)) for n in chosen]))
+        batch = data.sample_set.source.take(np.array(chosen))
+        truth = data.in_full(self.quantity, self.rows, Given(batch))
+        ours = gauge.values(
+            batch, np.vstack([data.sample_set.rows(slice(n, n + 1)) for n in chosen])
+        )
         # Where the full solves stay at the same value, it is the modes' noise that moved.
         varies = quiet & (np.abs(truth - level) > gauge.noise).any(axis=(0, 1))
         scale = np.where(varies, np.sqrt(squares).clip(IN_TIME * np.sqrt(squares.max(0))), np.inf)
@@ -180,7 +184,7 @@ class Query:
     @property
     def measurable(self) -> bool:
         """Whether the solution has held-out solutions, as one from a file of version 1 has not."""
-        return self._body.expansion.held_out is not None
+        return self._data.expansion.held_out is not None
 
     @property
     def errors(self) -> Array:
@@ -200,8 +204,8 @@ class Query:
 
     def misfit(self) -> Misfit | None:
         """The held-out samples' values and errors, shaped; None if unknown or exact."""
-        held_out = self._body.expansion.held_out
-        if held_out is None or (self._stored and self._body.facts.method == "full"):
+        held_out = self._data.expansion.held_out
+        if held_out is None or (self._stored and self._data.info.method == "full"):
             return None
         if self._stored:
             truth, ours = (
@@ -213,7 +217,7 @@ class Query:
 
     def at(self, time: Time) -> "Query":
         """The same output at other time points."""
-        other = Query(self._body, self.quantity, time, self._reader_of)
+        other = Query(self._data, self.quantity, time, self._reduced_output)
         other._in_time = self._in_time
         return other
 
@@ -222,14 +226,14 @@ class Query:
         if self._stored or self.quantity.over_time:
             return self.errors
         if not self._in_time:
-            every = self.rows == rows_for(self._body.expansion.levels, None, True)
+            every = self.rows == rows_for(self._data.expansion.levels, None, True)
             whole = self if every else self.at("all")
             self._in_time.update(zip(whole.rows, whole.errors.tolist(), strict=True))
         return np.array([self._in_time[j] for j in self.rows])
 
     def check(self) -> None:
         """Warn if the values are far less accurate than was asked for."""
-        alarm = max(_ALARM[0], _ALARM[1] * self._body.facts.rtol)
+        alarm = max(_ALARM[0], _ALARM[1] * self._data.info.rtol)
         if not self.measurable or self.errors.max() <= alarm:
             return
         if (error := self.defined_errors().max()) > alarm:
@@ -239,24 +243,24 @@ class Query:
                 "Declare this one: Solver(problem, outputs=[...])."
             )
 
-    def values(self, ensemble: Ensemble | None = None) -> Array:
+    def values(self, sample_set: SampleSet | None = None) -> Array:
         """At the solution's samples, or at those of another ensemble: (N, rows, width)."""
-        if ensemble is None and self._stored:
+        if sample_set is None and self._stored:
             return self._stored[0].values[:, self._stored[1]]
-        return self._reduced(ensemble or self._body.ensemble)
+        return self._reduced(sample_set or self._data.sample_set)
 
-    def _reduced(self, ensemble: Ensemble) -> Array:
+    def _reduced(self, sample_set: SampleSet) -> Array:
         gauge, shape = self._gauge, (self.times, self.quantity.width)
-        values = ensemble.map(gauge.values, shape, gauge.reader.random)
+        values = sample_set.map(gauge.values, shape, gauge.reader.random)
         if self.measurable and self._measured:
-            for span in ensemble.spans(values=self.times * self.quantity.width):
+            for span in sample_set.spans(values=self.times * self.quantity.width):
                 values[span] = gauge.snapped(values[span])
         return values
 
     def shaped(self, values: Array) -> Array:
         """(n, rows, width) as (n, [times], [points], [components])."""
         values = values.reshape(*values.shape[:2], *self.quantity.shape)
-        return values if is_history(self._time) else values[:, 0]
+        return values if has_time_axis(self._time) else values[:, 0]
 
     def answer(self) -> Array:
         """The checked values, shaped."""
@@ -268,7 +272,7 @@ class Query:
     def note_nonfinite(self, values: Array, consequence: str = "") -> None:
         """Warn of solved samples in which the output's values (N, ...) are NaN or infinite."""
         bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-        bad[self._body.ensemble.faults.unsolved] = False
+        bad[self._data.sample_set.faults.unsolved] = False
         if bad.any():
             warn(
                 f"The {self.quantity.label} is not finite (NaN or inf) in {bad.sum():,} of "
@@ -278,8 +282,8 @@ class Query:
 
     def in_full(self, indices: Array) -> Array:
         """The values by full solves at some of the samples, shaped."""
-        source = Given(self._body.ensemble.samples().take(indices))
-        values = self._body.in_full(self.quantity, self.rows, source)
+        source = Given(self._data.sample_set.samples().take(indices))
+        values = self._data.in_full(self.quantity, self.rows, source)
         if not np.isfinite(values).all():
             raise SolverError(
                 f"A full solve did not converge, or its {self.quantity.label} is not finite, so "
@@ -304,7 +308,7 @@ class Query:
         constant = self.constant  # which also finds the noise
         # A rare event, such as yielding, may be in none of the held-out samples.
         moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
-        solved = np.delete(values, self._body.ensemble.faults.unsolved, axis=0)
+        solved = np.delete(values, self._data.sample_set.faults.unsolved, axis=0)
         moved |= ~np.isfinite(solved).all(axis=(0, 1))
         return Declared(
             signature(self.quantity), rows, values, truth, ours, errors, constant & ~moved
@@ -312,12 +316,17 @@ class Query:
 
     def _replace_nonfinite(self, values: Array) -> None:
         """Solve in full where the modes give no value, as for the logarithm of a small u."""
-        ensemble, lost = self._body.ensemble, np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
-        lost = np.setdiff1d(lost, np.union1d(ensemble.faults.unsolved, ensemble.faults.negative))
+        sample_set, lost = (
+            self._data.sample_set,
+            np.flatnonzero(~np.isfinite(values).all(axis=(1, 2))),
+        )
+        lost = np.setdiff1d(
+            lost, np.union1d(sample_set.faults.unsolved, sample_set.faults.negative)
+        )
         if 0 < len(lost) <= _MOST_REPLACED:
-            source = Given(ensemble.samples().take(lost))
-            values[lost] = self._body.in_full(self.quantity, self.rows, source)
-            self._body.facts.full_solves += len(lost)
+            source = Given(sample_set.samples().take(lost))
+            values[lost] = self._data.in_full(self.quantity, self.rows, source)
+            self._data.info.full_solves += len(lost)
 
     def norms(self) -> tuple[float, float]:
         """For a field, the root mean squares over the mesh of its mean and std at the last row."""
@@ -327,7 +336,10 @@ class Query:
 
     def note_unmeasured(self) -> None:
         """Warn that the error leaves out held-out values which are not finite."""
-        lost = total(self._body.ensemble.comm, np.sum(~np.isfinite(self._truth), axis=(1, 2))) > 0
+        lost = (
+            allreduce(self._data.sample_set.comm, np.sum(~np.isfinite(self._truth), axis=(1, 2)))
+            > 0
+        )
         if lost.any():
             warn(
                 f"The {self.quantity.label} is not finite (NaN or inf) in {lost.sum()} of the "

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._samples import graph
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._symbolic import graph
 from .schema import RECORDS
 
 if TYPE_CHECKING:
@@ -18,12 +18,12 @@ _NAMES = {record.kind: name for name, record in RECORDS.items()}
 _SYMBOL = RECORDS["Symbol"]
 
 
-def write_array(group: h5py.Group, name: str, values: Array) -> None:
+def write_array(group: h5py.PolynomialTerm, name: str, values: Array) -> None:
     """A dataset with a checksum."""
     group.create_dataset(name, data=values, fletcher32=values.size > 0 and values.ndim > 0)
 
 
-def write(parent: h5py.Group, name: str, record: object) -> None:
+def write(parent: h5py.PolynomialTerm, name: str, record: object) -> None:
     """Store a record as a group: its arrays, and the dataset "json" that says how they nest."""
     group = parent.create_group(name)
 
@@ -54,7 +54,7 @@ def write(parent: h5py.Group, name: str, record: object) -> None:
     write_array(group, "json", np.frombuffer(json.dumps(encoded(record)).encode(), np.uint8))
 
 
-def read(group: h5py.Group) -> Any:
+def read(group: h5py.PolynomialTerm) -> Any:
     """The inverse of `write`."""
 
     def symbol(content: list[object]) -> graph.Symbol:

@@ -11,18 +11,18 @@ from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
 from .._accuracy.held_out import HeldOut
 from .._common.progress import Step
-from .._samples.graph import Symbol
-from .._samples.history import Marching
+from .._samples.history import InternalVariables
 from .._samples.ladder import Ladder
-from .._samples.pencil import Eigensurrogate, Operator, Pencil
-from .._samples.stepped import Feed, SteppedSystem
+from .._samples.pencil import Eigensurrogate, Pencil, ReducedForm
+from .._samples.stepped import StepInputs, SteppedSystem
 from .._samples.surrogate import Envelope, Surrogate
-from .._samples.system import System
+from .._samples.system import ReducedSystem
 from .._samples.terms import Coefficient, Cubature, Feature, Polynomial
-from .ensemble import Declared
-from .expansion import Facts, Summary
+from .._symbolic.graph import Symbol
+from .expansion import SolveInfo, Summary
 from .fingerprint import Fingerprint, FirstFingerprint
 from .layout import Layout
+from .sample_set import Declared
 from .spectrum import Spectrum
 
 FORMAT, VERSION = "dolfinx_sbsm", 4
@@ -101,7 +101,7 @@ RECORDS = {
         Envelope, centre="centre", spread="spread", decorrelation="decorrelation", limits="limits"
     ),
     "Facts": _record(
-        Facts,
+        SolveInfo,
         method="method",
         rtol="rtol",
         converged="converged",
@@ -114,7 +114,7 @@ RECORDS = {
     "Feature": _record(
         Feature, scalar="scalar", inputs="inputs", coefficient=("coefficient", None)
     ),
-    "Feed": _record(Feed, steps="steps", reads="reads", nodes="nodes"),
+    "Feed": _record(StepInputs, steps="steps", reads="reads", nodes="nodes"),
     "Fingerprint": _record(
         FirstFingerprint,
         sample="sample",
@@ -136,9 +136,9 @@ RECORDS = {
         coordinate_element="coordinate_element",
         element="element",
     ),
-    "Marching": _record(Marching, updates="updates", shared="shared", steps="steps"),
+    "Marching": _record(InternalVariables, updates="updates", shared="shared", steps="steps"),
     "Operator": _record(
-        Operator, matrix="matrix", polynomials="polynomials", cubatures="cubatures"
+        ReducedForm, matrix="matrix", polynomials="polynomials", cubatures="cubatures"
     ),
     "Pencil": _record(
         Pencil,
@@ -205,6 +205,6 @@ RECORDS = {
         component="component",
         side="side",
     ),
-    "System": _record(System, **_SYSTEM),
+    "System": _record(ReducedSystem, **_SYSTEM),
     "Weights": _record(Weights, values="values", drawn="drawn"),
 }

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._common.arrays import Array, Batch
 from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._inputs.inputs import RandomInput
-from .._samples import statistics
-from .._samples.arrays import Array, Batch
 from .._samples.sources import Drawn, Source
+from .._statistics import estimators
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def sobol_indices(
         mixed = b if len(inputs) == 1 else evaluate(_Mixed(first, second, i))
         good = np.isfinite([a, b, mixed]).all(axis=0)
         lost = max(lost, int(np.sum(~good)))
-        estimates[one] = statistics.sobol(a[good], b[good], mixed[good], confidence)
+        estimates[one] = estimators.sobol(a[good], b[good], mixed[good], confidence)
     if lost:
         warn(
             f"The Sobol indices leave out {lost:,} of {len(a):,} sets of samples, in which the "

@@ -13,6 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from .._accuracy.faults import require_room
+from .._common.arrays import Array
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
@@ -22,18 +23,17 @@ from .._inputs.sampling import make_source, support
 from .._outputs.binding import bind, listed, needs_problem
 from .._outputs.kinds import Extremum, Field, Output
 from .._outputs.quantities import Pointwise
-from .._outputs.times import Time, is_history
+from .._outputs.times import Time, has_time_axis
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array
 from .._samples.sources import Drawn, Source
-from .._samples.statistics import Estimate
+from .._statistics.estimators import Estimate
+from .._surrogate.function import SurrogateFunction
 from . import estimates, portable, sensitivity, storage
-from .body import Body
-from .ensemble import Ensemble, Prediction
+from .data import SolutionData
 from .fields import FieldQueries, checked_index, one_number
 from .query import Query
+from .sample_set import Prediction, SampleSet
 from .sensitivity import SobolIndices
-from .standalone import SurrogateFunction
 from .views import FieldView
 
 _SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256
@@ -56,60 +56,62 @@ class Solution(FieldQueries):
     @property
     def method(self) -> str:
         """What produced the samples: "subspace", "greedy" or "full"."""
-        return self._body.facts.method
+        return self._data.info.method
 
     @property
     def full_solves(self) -> int:
         """How many full solves it took; zero in a file of version 1, which does not say."""
-        return self._body.facts.full_solves
+        return self._data.info.full_solves
 
     @property
     def converged(self) -> bool:
         """Whether the stopping rule was met, with no sample unsolved, ill-posed or out of range."""
         return (
-            self._body.facts.converged and not self._ensemble.faults and not self._ensemble.outside
+            self._data.info.converged
+            and not self._sample_set.faults
+            and not self._sample_set.outside
         )
 
     @property
     def error_estimate(self) -> float:
         """√(E‖u - u_r‖² / E‖u - E u‖²), measured by full solves; the worst field's, if mixed."""
-        return self._body.facts.error_estimate
+        return self._data.info.error_estimate
 
     @property
     def history(self) -> list[Step]:
         """One record per step of the outer loop."""
-        return list(self._body.facts.history)
+        return list(self._data.info.history)
 
     @property
     def unsolved_samples(self) -> Array:
         """The indices of the samples that did not converge. Their coefficients are NaN."""
-        return self._ensemble.faults.unsolved.copy()
+        return self._sample_set.faults.unsolved.copy()
 
     @property
     def ill_posed_samples(self) -> Array:
         """The indices of the samples in which a leading coefficient of F changes sign."""
-        return self._ensemble.faults.negative.copy()
+        return self._sample_set.faults.negative.copy()
 
     def samples(
         self, indices: int | Sequence[int] | Array | slice | None = None
     ) -> dict[RandomInput, Array]:
         """The ξ of some samples, or of all, as `solve` takes them: {input: (n, dimension)}."""
-        inputs, source = self._body.problem.forms.inputs, self._ensemble.samples()
+        inputs, source = self._data.problem.forms.inputs, self._sample_set.samples()
         chosen = _chosen(slice(None) if indices is None else indices, source.count)
         size = 8.0 * len(chosen) * (sum(source.dimensions) + 4)  # `take` sorts the indices
         what = "All samples" if indices is None else "These samples"
-        require_memory(self._ensemble.comm, size, what, "Pass the indices of some.")
+        require_memory(self._sample_set.comm, size, what, "Pass the indices of some.")
         if isinstance(chosen, range):
             chosen = np.arange(chosen.start, chosen.stop, chosen.step)
         return dict(zip(inputs, source.take(chosen), strict=True))
 
     def _require_room(self, count: int, what: str) -> None:
         """Refuse an estimate whose few arrays of `count` numbers would not fit."""
-        require_memory(self._ensemble.comm, 8.0 * _COPIES * count, what, "Use fewer samples.")
+        require_memory(self._sample_set.comm, 8.0 * _COPIES * count, what, "Use fewer samples.")
 
     def _query(self, output: Output, time: Time) -> Query:
-        model = self._body.problem if needs_problem(output) else None
-        return Query(self._body, bind(output, self._expansion.V, model), time)
+        model = self._data.problem if needs_problem(output) else None
+        return Query(self._data, bind(output, self._expansion.V, model), time)
 
     def _values_query(self, output: Output, time: Time) -> Query:
         if isinstance(output, Field):
@@ -134,9 +136,9 @@ class Solution(FieldQueries):
     def field(self, expression: Expr | Field) -> FieldView:
         """The statistics of a UFL expression, or of a `Field`, at each of its nodes."""
         field = expression if isinstance(expression, Field) else Field(expression)
-        quantity = bind(field, self._expansion.V, self._body.problem)
+        quantity = bind(field, self._expansion.V, self._data.problem)
         assert isinstance(quantity, Pointwise)
-        return FieldView(self._body, quantity)
+        return FieldView(self._data, quantity)
 
     def error(self, output: Output, time: Time = None) -> float | Array:
         """An output's root-mean-square error over its standard deviation, by held-out full solves.
@@ -150,7 +152,7 @@ class Solution(FieldQueries):
         else:
             query.note_unmeasured()
         errors = query.defined_errors() if query.measurable else np.full(len(query.rows), np.nan)
-        return errors if is_history(time) else float(errors[0])
+        return errors if has_time_axis(time) else float(errors[0])
 
     def expectation(
         self, output: Output, time: Time = None, *, full_solves: int = 0, confidence: float = 0.95
@@ -169,7 +171,7 @@ class Solution(FieldQueries):
         self._require_room(
             self.num_samples * query.times * query.quantity.width, "This expectation"
         )
-        return estimates.expectation(self._body, query, full_solves, confidence)
+        return estimates.expectation(self._data, query, full_solves, confidence)
 
     def probability(
         self,
@@ -197,7 +199,7 @@ class Solution(FieldQueries):
         limit = estimates.Limit(one_number("threshold", threshold), flag("below", below), component)
         self._require_room(self.num_samples, "This probability")
         return estimates.probability(
-            self._body, self._values_query(output, time), limit, full_solves, confidence
+            self._data, self._values_query(output, time), limit, full_solves, confidence
         )
 
     def predict(
@@ -213,17 +215,17 @@ class Solution(FieldQueries):
         solution's. A large prediction keeps no coefficients: each query streams the samples.
         A solution by full solves has no surrogate, so the new samples are solved as its own were.
         """
-        comm, own = self._ensemble.comm, self._ensemble.source
+        comm, own = self._sample_set.comm, self._sample_set.source
         if seed is None:
             seed = own.seed + 1 if isinstance(own, Drawn) else 1
         source = make_source(
-            comm, self._body.problem.forms.inputs, num_samples, seed, sampler, samples
+            comm, self._data.problem.forms.inputs, num_samples, seed, sampler, samples
         )
-        body, surrogate = self._body, self._expansion.surrogate
+        data, surrogate = self._data, self._expansion.surrogate
         if surrogate is None:
-            assert body.solve_again is not None
+            assert data.solve_again is not None
             require_room(comm, source.count, 2 * self.rank)
-            return Solution(body.solve_again(source))
+            return Solution(data.solve_again(source))
         if np.isnan(surrogate.error):
             warn(_UNMEASURED)
         elif isinstance(source, Drawn) and not surrogate.drawn:
@@ -231,11 +233,11 @@ class Solution(FieldQueries):
                 "The modes were built from your own samples, and these are drawn from the inputs' "
                 "distributions. error_estimate holds only if the two agree."
             )
-        facts = self._body.facts
-        good = surrogate.error <= facts.rtol or (facts.method == "greedy" and surrogate.error >= 0)
-        facts = replace(facts, error_estimate=surrogate.error, converged=facts.converged and good)
-        facts.outputs = ()
-        return Solution(replace(body, facts=facts, ensemble=self._predictor(source)(source)))
+        info = self._data.info
+        good = surrogate.error <= info.rtol or (info.method == "greedy" and surrogate.error >= 0)
+        info = replace(info, error_estimate=surrogate.error, converged=info.converged and good)
+        info.outputs = ()
+        return Solution(replace(data, info=info, sample_set=self._predictor(source)(source)))
 
     def surrogate(self, outputs: Sequence[Output], time: Time = None) -> SurrogateFunction:
         """The outputs as a plain function of ξ, which can be pickled and needs no MPI or DOLFINx.
@@ -253,13 +255,13 @@ class Solution(FieldQueries):
             self._values_query(output, None if over_time and not all(whole) else time)
             for output, over_time in zip(given, whole, strict=True)
         ]
-        function = portable.surrogate_of(self._body, given, queries)
+        function = portable.surrogate_of(self._data, given, queries)
         if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
             warn(_UNMEASURED)
         return function
 
-    def _predictor(self, like: Source) -> Callable[[Source], Ensemble]:
-        surrogate, model = self._expansion.surrogate, self._body.problem
+    def _predictor(self, like: Source) -> Callable[[Source], SampleSet]:
+        surrogate, model = self._expansion.surrogate, self._data.problem
         assert surrogate is not None
         pilot = like.rows(slice(0, min(16, like.count)))
         signs = SignCheck(model, surrogate.reference, pilot, support(like))
@@ -282,12 +284,12 @@ class Solution(FieldQueries):
         as many as it took.
         """
         confidence = positive_number("confidence", confidence, below=1)
-        body, surrogate, inputs = (
-            self._body,
+        data, surrogate, inputs = (
+            self._data,
             self._expansion.surrogate,
-            self._body.problem.forms.inputs,
+            self._data.problem.forms.inputs,
         )
-        if not (surrogate.drawn if surrogate else isinstance(self._ensemble.samples(), Drawn)):
+        if not (surrogate.drawn if surrogate else isinstance(self._sample_set.samples(), Drawn)):
             raise ValueError(
                 "Sobol indices need independent inputs, and your own samples may be correlated. "
                 "Give each input its distribution, and solve with num_samples."
@@ -297,7 +299,7 @@ class Solution(FieldQueries):
             num_samples = _SOBOL_SAMPLES if surrogate else min(affordable, _SOBOL_SAMPLES)
         count = whole_number("num_samples", num_samples, 2)
         self._require_room(2 * count, "These Sobol indices")
-        source = make_source(self._ensemble.comm, inputs, count, seed, "random", None)
+        source = make_source(self._sample_set.comm, inputs, count, seed, "random", None)
         assert isinstance(source, Drawn)
         if source.correlated:
             raise ValueError(
@@ -317,27 +319,27 @@ class Solution(FieldQueries):
 
         def evaluate(samples: Source) -> Array:
             if not predictor:
-                return body.in_full(query.quantity, query.rows, samples)[:, 0, column]
+                return data.in_full(query.quantity, query.rows, samples)[:, 0, column]
             return query.values(predictor(samples))[:, 0, column]
 
         return sensitivity.sobol_indices(inputs, source, evaluate, confidence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file that `load` reads on any number of ranks. The write is atomic."""
-        storage.save(path, self._expansion, self._body.facts, self._ensemble)
+        storage.save(path, self._expansion, self._data.info, self._sample_set)
 
     def _summary(self) -> list[tuple[str, str]]:
-        dofmap, facts, faults = self._expansion.V.dofmap, self._body.facts, self._ensemble.faults
+        dofmap, info, faults = self._expansion.V.dofmap, self._data.info, self._sample_set.faults
         lines = [
             ("samples", f"{self.num_samples:,}"),
             ("dofs", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
-            ("rank", f"{self.rank} ({facts.method})"),
+            ("rank", f"{self.rank} ({info.method})"),
             (
                 "measured error",
                 f"{self.error_estimate:.3g} of the fluctuation"
-                + f" (rtol {facts.rtol:g})" * (facts.method != "greedy"),
+                + f" (rtol {info.rtol:g})" * (info.method != "greedy"),
             ),
-            ("full solves", f"{facts.full_solves:,}" if facts.full_solves else "not recorded"),
+            ("full solves", f"{info.full_solves:,}" if info.full_solves else "not recorded"),
             ("converged", "yes" if self.converged else "NO"),
         ]
         if (times := self.times) is not None:
@@ -345,10 +347,10 @@ class Solution(FieldQueries):
         counts = {
             "unsolved": len(faults.unsolved),
             "ill-posed": len(faults.negative),
-            "out-of-range": self._ensemble.outside,
+            "out-of-range": self._sample_set.outside,
         }
         lines += [(f"{name} samples", f"{count:,}") for name, count in counts.items() if count]
-        return lines + [(output.label, str(output)) for output in facts.outputs]
+        return lines + [(output.label, str(output)) for output in info.outputs]
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -381,6 +383,6 @@ def _chosen(indices: int | Sequence[int] | Array | slice, count: int) -> range |
     return chosen % count
 
 
-def body_of(solution: Solution) -> Body:
+def data_of(solution: Solution) -> SolutionData:
     """What a solution is made of, for the driver."""
-    return solution._body
+    return solution._data

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._samples.arrays import Array
+from .._common.arrays import Array
 from .expansion import Expansion
 from .fingerprint import Fingerprint
 

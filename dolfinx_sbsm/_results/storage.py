@@ -15,21 +15,21 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.errors import warn
-from .._common.parallel import Halo, on_root, poll, together
+from .._common.parallel import Halo, collective_errors, on_root, poll
 from .._common.resources import require_memory
 from .._discrete.forms import Forms
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 from .._inputs.sampling import draw
-from .._samples.arrays import Array
 from .._samples.sources import Drawn, Given, Source
 from . import records
-from .body import Body
+from .data import SolutionData
 from .drafts import hdf5_draft
-from .ensemble import Ensemble
-from .expansion import Expansion, Facts
+from .expansion import Expansion, SolveInfo
 from .fingerprint import solved_models
 from .layout import Layout, gathered
+from .sample_set import SampleSet
 from .schema import FORMAT, RECORDS, VERSION
 from .spectrum import Eigenexpansion
 
@@ -98,10 +98,10 @@ def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
 
 
 def save(
-    path: str | os.PathLike[str], expansion: Expansion, facts: Facts, ensemble: Ensemble
+    path: str | os.PathLike[str], expansion: Expansion, info: SolveInfo, sample_set: SampleSet
 ) -> None:
     """Write through rank 0, one mode at a time. Collective."""
-    comm, V = ensemble.comm, expansion.V
+    comm, V = sample_set.comm, expansion.V
     check_writable(comm, path)
     with expansion.on_own_mesh():
         layout = Layout.of(V)
@@ -119,9 +119,9 @@ def save(
             chunks = (1, 1, min(size, 2**20)) if size > 2**14 else (1, rows, size)
             shape = (array.shape[2], rows, size)
             file.create_dataset(name, shape, array.dtype, chunks=chunks, fletcher32=True)
-        block = (min(ensemble.count, max(1, 2**17 // rank)), rank)
+        block = (min(sample_set.count, max(1, 2**17 // rank)), rank)
         file.create_dataset(
-            "coefficients", (ensemble.count, rank), float, chunks=block, fletcher32=True
+            "coefficients", (sample_set.count, rank), float, chunks=block, fletcher32=True
         )
         records.write(file, "layout", RECORDS["Layout"].take_apart(layout))
         records.write(file, "levels", expansion.levels)
@@ -131,8 +131,8 @@ def save(
         records.write(file, "held_out", held_out)
         if isinstance(expansion, Eigenexpansion):
             records.write(file, "spectrum", expansion.spectrum)
-        records.write(file, "declared", list(ensemble.declared))
-        records.write(file, "samples", ensemble.recipe or _describe(ensemble.samples()))
+        records.write(file, "declared", list(sample_set.declared))
+        records.write(file, "samples", sample_set.recipe or _describe(sample_set.samples()))
 
     def put(name: str, where: int | slice, values: Array) -> None:
         write(lambda file: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
@@ -143,18 +143,18 @@ def save(
         for name, array in vectors.items():
             for k in range(array.shape[2]):
                 put(name, np.s_[k], gathered(comm, array[:, :owned, k].T).T)
-        for span in ensemble.spans():
-            put("coefficients", span, ensemble.rows(span))
+        for span in sample_set.spans():
+            put("coefficients", span, sample_set.rows(span))
         # A streamed prediction knows its faults only now.
-        outcome = {"facts": facts, "faults": ensemble.faults, "outside": ensemble.outside}
+        outcome = {"facts": info, "faults": sample_set.faults, "outside": sample_set.outside}
         write(lambda file: records.write(file, "outcome", outcome))
 
 
-def save_checkpoint(path: str | os.PathLike[str], body: Body) -> None:
+def save_checkpoint(path: str | os.PathLike[str], data: SolutionData) -> None:
     """Save on one copy of an ensemble, and warn on all if that fails: the solve must go on."""
-    team = body.problem.team
+    ensemble_comm = data.problem.ensemble_comm
     try:
-        team.first(lambda: save(path, body.expansion, body.facts, body.ensemble))
+        ensemble_comm.first(lambda: save(path, data.expansion, data.info, data.sample_set))
     except OSError as error:
         warn(f"The checkpoint was not saved, and the solve goes on. {error}", UserWarning)
 
@@ -223,15 +223,18 @@ def _opened(path: Path, raw: BinaryIO) -> Iterator[h5py.File]:
 
 
 def load(
-    path: str | os.PathLike[str], comm: MPI.Comm, model: Model | None, m: Model | None = None
-) -> tuple[Expansion, Facts, Ensemble, Sequence[Model]]:
+    path: str | os.PathLike[str],
+    comm: MPI.Comm,
+    model: FullModel | None,
+    m: FullModel | None = None,
+) -> tuple[Expansion, SolveInfo, SampleSet, Sequence[FullModel]]:
     """Read on every rank, mode by mode. An eigenproblem has `model` for a, and m. Collective.
 
     The models are given back with the quadrature rules that the file was solved with.
     """
     # The file stays open, as a running solve may replace its checkpoint between two readings.
     with ExitStack() as stack:
-        with together(comm):
+        with collective_errors(comm):
             raw = stack.enter_context(checked_path(path).open("rb"))
         if len(set(comm.allgather(os.fstat(raw.fileno()).st_size))) > 1:
             raise OSError(
@@ -242,14 +245,14 @@ def load(
 
 
 def _load(
-    path: Path, raw: BinaryIO, comm: MPI.Comm, model: Model | None, m: Model | None
-) -> tuple[Expansion, Facts, Ensemble, Sequence[Model]]:
+    path: Path, raw: BinaryIO, comm: MPI.Comm, model: FullModel | None, m: FullModel | None
+) -> tuple[Expansion, SolveInfo, SampleSet, Sequence[FullModel]]:
     forms = None if model is None else model.forms
     if forms is not None:
         if MPI.Comm.Compare(comm, forms.space.comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not that of the problem's mesh. Pass mesh.comm.")
         comm = forms.space.comm
-    with together(comm), _opened(path, raw) as file:
+    with collective_errors(comm), _opened(path, raw) as file:
         file.visititems(_require_chunks)
         names = ("layout", "levels", "surrogate", "fingerprint", "samples", "outcome")
         layout, levels, surrogate, fingerprint, samples, outcome = (
@@ -276,7 +279,7 @@ def _load(
         raise different(path, "its mesh or its space differs")
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise different(path, "its time points or its scheme differ")
-    with together(comm), _opened(path, raw) as file:
+    with collective_errors(comm), _opened(path, raw) as file:
         modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
         if held_out is not None:
@@ -290,12 +293,12 @@ def _load(
     models = solved_models(prints, given, modes) if given else ()
     if models is None:
         raise different(path, "its form, its data or its random inputs differ")
-    ensemble = Ensemble(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
-    ensemble.outside, ensemble.recipe = outcome["outside"], samples
-    ensemble.declared = declared or ()
+    sample_set = SampleSet(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
+    sample_set.outside, sample_set.recipe = outcome["outside"], samples
+    sample_set.declared = declared or ()
     parts = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()
     expansion = Eigenexpansion(*parts, spectrum=spectrum) if spectrum else Expansion(*parts)
-    return expansion, outcome["facts"], ensemble, models
+    return expansion, outcome["facts"], sample_set, models
 
 
 def _same_levels(stored: list[float | None], own: list[float | None]) -> bool:

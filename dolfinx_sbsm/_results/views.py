@@ -11,22 +11,22 @@ import numpy.typing as npt
 import scipy.sparse
 from dolfinx import fem
 
+from .._common.arrays import Array, Batch, select, spans
 from .._common.errors import NOT_FINITE_ADVICE, warn
-from .._common.parallel import total
+from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
 from .._outputs.quantities import Pointwise, Quantity, points_label
 from .._outputs.times import Time, row_at
-from .._reduction.outputs import PointwiseReader, reader_of
-from .._reduction.reader import Reader, Replayed
-from .._samples.arrays import Array, Batch, select, spans
+from .._reduction.outputs import ReducedPointwise, reduced_output
+from .._reduction.reader import ReconstructedOutput, ReducedOutput
 from . import export
-from .body import Body
+from .data import SolutionData
 from .fields import checked_index, checked_level, one_number
 from .query import Query
 
-_FieldReader = PointwiseReader | Replayed
+_ReducedField = ReducedPointwise | ReconstructedOutput
 _HELD_VALUES = 2**25
 """Samples × nodes that a quantile holds at once."""
 
@@ -39,28 +39,28 @@ class FieldView:
     a warning, wherever the value of some solved sample is not finite.
     """
 
-    def __init__(self, body: Body, quantity: Pointwise) -> None:
-        self._body, self._quantity, self._nodes = body, quantity, quantity.where
+    def __init__(self, data: SolutionData, quantity: Pointwise) -> None:
+        self._data, self._quantity, self._nodes = data, quantity, quantity.where
         self._shape = (len(self._nodes.kept), int(np.prod(quantity.shape)))
-        self._query = Query(body, quantity, None)
+        self._query = Query(data, quantity, None)
         self._moments: dict[int, tuple[Array, Array, Array]] = {}
 
-    def _reader(self, time: Time) -> _FieldReader:
-        if self._query.rows != [row_at(self._body.expansion.levels, time)]:
+    def _reduced_at(self, time: Time) -> _ReducedField:
+        if self._query.rows != [row_at(self._data.expansion.levels, time)]:
             self._query = self._query.at(time)
         self._query.check()
-        reader = self._query.reader
-        assert isinstance(reader, _FieldReader)
-        return reader
+        reduced = self._query.reduced
+        assert isinstance(reduced, _ReducedField)
+        return reduced
 
-    def _blocks(self, reader: _FieldReader, lost: Array) -> Iterator[tuple[slice, slice, Array]]:
+    def _blocks(self, reduced: _ReducedField, lost: Array) -> Iterator[tuple[slice, slice, Array]]:
         """Nodes, positions among the solved samples, and values (nodes, samples, components).
 
         A value that is not finite is given as zero, and counted in `lost` (nodes, components).
         """
         done = 0
-        for batch, lam in self._body.ensemble.solved(reader.random):
-            for nodes, span, block in reader.blocks(batch, lam):
+        for batch, lam in self._data.sample_set.solved(reduced.random):
+            for nodes, span, block in reduced.blocks(batch, lam):
                 values = block[:, 0]
                 if not (finite := np.isfinite(values)).all():
                     lost[nodes] += np.sum(~finite, axis=1)
@@ -82,32 +82,32 @@ class FieldView:
 
     @property
     def _count(self) -> int:
-        return self._body.ensemble.count - len(self._body.ensemble.faults.unsolved)
+        return self._data.sample_set.count - len(self._data.sample_set.faults.unsolved)
 
     def _averaged(
-        self, reader: _FieldReader, of: Callable[[slice, Array], Array], count: int
+        self, reduced: _ReducedField, of: Callable[[slice, Array], Array], count: int
     ) -> tuple[Array, Array]:
         """The means of `count` sums over the samples, and how many values each has lost."""
         sums, lost = np.zeros((count, *self._shape)), np.zeros(self._shape, dtype=int)
-        for nodes, _, values in self._blocks(reader, lost):
+        for nodes, _, values in self._blocks(reduced, lost):
             sums[:, nodes] += of(nodes, values)
-        self._body.note_omissions()
+        self._data.note_omissions()
         return sums / self._count, lost
 
     def _mean_and_variance(self, time: Time) -> tuple[Array, Array, Array]:
-        reader = self._reader(time)
-        if reader.rows[0] not in self._moments:
-            batch, lam = self._body.ensemble.first(64, reader.random)
-            first = reader(select(batch, slice(1)), lam[:1]).reshape(self._shape)
+        reduced = self._reduced_at(time)
+        if reduced.rows[0] not in self._moments:
+            batch, lam = self._data.sample_set.first(64, reduced.random)
+            first = reduced(select(batch, slice(1)), lam[:1]).reshape(self._shape)
             first = np.where(np.isfinite(first), first, 0)
 
             def sums(nodes: slice, values: Array) -> Array:
                 change = values - first[nodes, None]
                 return np.array([change.sum(axis=1), np.einsum("pnc,pnc->pc", change, change)])
 
-            (mean, square), lost = self._averaged(reader, sums, 2)
-            self._moments = {reader.rows[0]: (first + mean, np.maximum(square - mean**2, 0), lost)}
-        return self._moments[reader.rows[0]]
+            (mean, square), lost = self._averaged(reduced, sums, 2)
+            self._moments = {reduced.rows[0]: (first + mean, np.maximum(square - mean**2, 0), lost)}
+        return self._moments[reduced.rows[0]]
 
     def mean(self, time: float | None = None) -> fem.Function:
         """The mean over the samples."""
@@ -127,42 +127,44 @@ class FieldView:
     def exceedance(self, threshold: float, time: float | None = None) -> fem.Function:
         """The share of the samples in which each component is above the threshold."""
         threshold = one_number("threshold", threshold)
-        reader = self._reader(time)
-        shares, lost = self._averaged(reader, lambda _, x: (x > threshold).sum(axis=1), 1)
+        reduced = self._reduced_at(time)
+        shares, lost = self._averaged(reduced, lambda _, x: (x > threshold).sum(axis=1), 1)
         return self._function(shares[0], lost, "exceedance", self._count)
 
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component, as `np.quantile` defines it."""
-        q, reader, result = checked_level(q), self._reader(time), np.empty(self._shape)
-        size = 8.0 * self._body.ensemble.count * self._shape[1]
+        q, reduced, result = checked_level(q), self._reduced_at(time), np.empty(self._shape)
+        size = 8.0 * self._data.sample_set.count * self._shape[1]
         require_memory(self._nodes.comm, size, "A quantile at one node", "Use fewer samples.")
         most, lost = self._nodes.comm.allreduce(len(result), MPI.MAX), np.zeros(self._shape, int)
-        for span in spans(most, _HELD_VALUES // (self._body.ensemble.count * self._shape[1])):
+        for span in spans(most, _HELD_VALUES // (self._data.sample_set.count * self._shape[1])):
             some = np.arange(len(result))[span]
-            held = np.empty((len(some), self._shape[1], self._body.ensemble.count))
-            for nodes, samples, values in self._blocks(reader.part(some), lost[span]):
+            held = np.empty((len(some), self._shape[1], self._data.sample_set.count))
+            for nodes, samples, values in self._blocks(reduced.part(some), lost[span]):
                 held[nodes, :, samples] = values.transpose(0, 2, 1)
             result[some] = np.quantile(held[:, :, : self._count], q, axis=2, overwrite_input=True)
-        self._body.note_omissions()
+        self._data.note_omissions()
         return self._function(result, lost, "quantile", self._count)
 
     def realization(self, n: int, time: float | None = None) -> fem.Function:
         """The field in sample n."""
-        ensemble, reader = self._body.ensemble, self._reader(time)
-        n = checked_index("sample", n, ensemble.count)
-        values = reader(*ensemble.at(slice(n, n + 1), reader.random))
+        sample_set, reduced = self._data.sample_set, self._reduced_at(time)
+        n = checked_index("sample", n, sample_set.count)
+        values = reduced(*sample_set.at(slice(n, n + 1), reduced.random))
         values = values.reshape(self._shape)
-        lost = ~np.isfinite(values) & (n not in ensemble.faults.unsolved)
+        lost = ~np.isfinite(values) & (n not in sample_set.faults.unsolved)
         return self._function(values, 1 * lost, f"sample_{n}", 1)
 
     def at(self, point: npt.ArrayLike, time: Time = None) -> Array:
         """Each sample's value of the interpolant: (N, [times], [points], [components])."""
-        return Query(self._body, _Probed(self._quantity, point), time, _ProbedReader).answer()
+        return Query(
+            self._data, _Interpolated(self._quantity, point), time, _ReducedInterpolant
+        ).answer()
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the mean and the std at every time point, to a .pvd or .xdmf file."""
-        self._body.require_unmoved()
-        levels = self._body.expansion.levels
+        self._data.require_unmoved()
+        levels = self._data.expansion.levels
 
         def frame(level: float) -> list[tuple[str, fem.Function]]:
             time = level if len(levels) > 1 else None
@@ -173,7 +175,7 @@ class FieldView:
         export.write_functions(path, space, ((t, frame(t)) for t in levels if t is not None))
 
 
-class _Probed(Quantity):
+class _Interpolated(Quantity):
     """A field's interpolant at points, as a combination of its values at a few nodes."""
 
     def __init__(self, field: Pointwise, points: npt.ArrayLike) -> None:
@@ -200,7 +202,7 @@ class _Probed(Quantity):
         """(n, rows, the used nodes, components) -> (n, rows, width). Collective."""
         where, lead = self.field.where, values.shape[:2]
         flat = values[..., where.components].reshape(math.prod(lead), self._weights.shape[1])
-        return total(where.comm, (self._weights @ flat.T).T.reshape(*lead, self.width))
+        return allreduce(where.comm, (self._weights @ flat.T).T.reshape(*lead, self.width))
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
         values = self.field.read(x, batch, rows)
@@ -208,12 +210,12 @@ class _Probed(Quantity):
         return self.combined(values.reshape(*values.shape[:2], *shape)[:, :, self.used])
 
 
-class _ProbedReader(Reader):
-    quantity: _Probed
+class _ReducedInterpolant(ReducedOutput):
+    quantity: _Interpolated
 
     def _project(self) -> None:
-        whole = reader_of(self.quantity.field, self.rows)
-        assert isinstance(whole, _FieldReader)
+        whole = reduced_output(self.quantity.field, self.rows)
+        assert isinstance(whole, _ReducedField)
         self._part, self.random = whole.on(self.modes).part(self.quantity.used), whole.random
 
     def __call__(self, batch: Batch, lam: Array) -> Array:

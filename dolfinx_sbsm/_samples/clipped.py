@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array, Batch, select
+from .._common.arrays import Array, Batch, select
 from .terms import Polynomial
 
 _TRIED = 256

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .arrays import Array, Batch
+from .._common.arrays import Array, Batch
 from .factors import Factors, solve_linear
 
 if TYPE_CHECKING:
-    from .system import System
+    from .system import ReducedSystem
 
 type Index = Array | slice
 
@@ -21,7 +21,7 @@ FEW_FEATURES = 16
 class Equations:
     """The residuals and Jacobians. `index` says which samples the rows of `lam` belong to."""
 
-    def __init__(self, system: System, batch: Batch, known: Array) -> None:
+    def __init__(self, system: ReducedSystem, batch: Batch, known: Array) -> None:
         self._system, first = system, known.shape[1]
         self._head = np.hstack([np.full((len(known), 1), system.offset), known])
         self._load = system.constant + known @ system.matrix[:, :first].T
@@ -100,9 +100,11 @@ class Equations:
             residual += _products(partial, whole)
             parts.append(term.degree * partial[:, :, first:])
         for rule, inputs in self._rules:
-            value, slope = rule.linearize({s: v[index] for s, v in inputs.items()}, whole, first)
+            value, derivative = rule.linearize(
+                {s: v[index] for s, v in inputs.items()}, whole, first
+            )
             residual += value
-            parts += [slope] if rule.slopes else []
+            parts += [derivative] if rule.partials else []
         if self._change is not None:
             change = self._change[index]
             parts.append(change.astype(float) if self._system.first_format else change.copy())

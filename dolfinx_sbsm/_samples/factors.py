@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .arrays import Array
-from .compiler import call, compiled
+from .._common.arrays import Array
+from .._symbolic.compiler import call, compiled
 
 _FEWEST_ENTRIES = 2**12
 """Below this, in all the matrices together, nothing is gained by compiled code."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from .._common.arrays import Array
 from .factors import solve_linear
 from .newton import STALLED, Equations
 from .secant import lengths

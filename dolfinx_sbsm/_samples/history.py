@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import graph, kernel
-from .arrays import Array, Batch
-from .graph import Node, Symbol
+from .._common.arrays import Array, Batch
+from .._symbolic import graph, kernel
+from .._symbolic.graph import Node, Symbol
 
 
 @dataclass
-class Marching:
+class InternalVariables:
     """The updates of all history variables, one for each component.
 
     Attributes:

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, spans
-from .stacks import PACKED_FROM, Packing, is_symmetric
+from .._common.arrays import Array, spans
+from .packed import PACKED_FROM, Packing, is_symmetric
 
 _KEPT_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**20
@@ -50,17 +50,17 @@ class Jacobians:
                 own[span] = self._packing.pack(self._products(i, span))
         return table.reshape(-1, self._packing.size)
 
-    def __call__(self, slopes: Array) -> Array:
+    def __call__(self, partials: Array) -> Array:
         """From (n, slopes, points) to (n, equations, modes)."""
-        if self._fits and len(slopes) >= _FEWEST_SAMPLES:
-            return self._packing.unpack(slopes.reshape(len(slopes), -1) @ self._table)
-        result = np.empty((len(slopes), *self._shape), slopes.dtype)
+        if self._fits and len(partials) >= _FEWEST_SAMPLES:
+            return self._packing.unpack(partials.reshape(len(partials), -1) @ self._table)
+        result = np.empty((len(partials), *self._shape), partials.dtype)
         tests = self._tests.reshape(-1, self._shape[0]).T
-        for span in spans(len(slopes), _BLOCK_ENTRIES // 4 // self._tests.size):
-            shape = (len(slopes[span]), *self._tests.shape[:2], self._shape[1])
-            pushed = np.zeros(shape, slopes.dtype)
+        for span in spans(len(partials), _BLOCK_ENTRIES // 4 // self._tests.size):
+            shape = (len(partials[span]), *self._tests.shape[:2], self._shape[1])
+            pushed = np.zeros(shape, partials.dtype)
             for i, own in enumerate(self._uses):
                 for c, table in own:
-                    pushed[:, c] += slopes[span, i, :, None] * table
+                    pushed[:, c] += partials[span, i, :, None] * table
             result[span] = tests @ pushed.reshape(len(pushed), -1, self._shape[1])
         return result

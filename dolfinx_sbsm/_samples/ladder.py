@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Batch
+from .._common.arrays import Array, Batch
 from .secant import Solve
 
 _LEVELS = np.array([0.3, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.1])

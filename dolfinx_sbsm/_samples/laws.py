@@ -8,7 +8,7 @@ import numpy.typing as npt
 import scipy.special
 import scipy.stats
 
-from .arrays import Array
+from .._common.arrays import Array
 
 type Law = Any
 """A frozen `scipy.stats` distribution or a `Modern`. SciPy has no public type for the first."""

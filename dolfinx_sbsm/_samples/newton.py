@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
+from .._common.arrays import Array
 from . import secant
-from .arrays import Array
 from .factors import Factors
 from .secant import Solve, lengths
 
@@ -44,7 +44,7 @@ class Branch:
         return factors.negatives(some, symmetric) == (self._negatives if symmetric else self._odd)
 
 
-def walk(
+def continuation(
     solve: Callable[[Array, Array, Array], tuple[Array, Array]], count: int, unknowns: int
 ) -> tuple[Array, Array]:
     """Follow each sample's root from zero at s = 0 to s = 1, halving the step where it fails.

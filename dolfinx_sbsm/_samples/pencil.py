@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, select, spans
 from .rates import CALL, FLOP, SMALL_FLOP
 from .surrogate import Surrogate
 from .terms import Cubature, Polynomial
@@ -30,7 +30,7 @@ _TIE = 1e-3
 
 
 @dataclass
-class Operator:
+class ReducedForm:
     """A bilinear form on the modes: `matrix`, plus terms that hold the inputs."""
 
     matrix: Array
@@ -70,8 +70,8 @@ class Pencil:
         tolerance: The relative error of μ at which an iteration stops.
     """
 
-    a: Operator
-    m: Operator
+    a: ReducedForm
+    m: ReducedForm
     shift: float
     count: int
     lower: int

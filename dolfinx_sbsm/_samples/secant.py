@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .arrays import Array
+from .._common.arrays import Array
 
 type Solve = Callable[[Array, Array], Array]
 """Maps a row for each of some samples, and their indices, to a correction for each."""

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 import scipy.stats
 
-from .arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, select, spans
 from .laws import Copula, Law, from_normal, is_discrete, location_and_scale, split_shift, variates
 
 BLOCK = 256

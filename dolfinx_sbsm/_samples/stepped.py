@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .arrays import Array, Batch, select, spans
-from .graph import Symbol
-from .history import Marching
-from .system import System
+from .._common.arrays import Array, Batch, select, spans
+from .._symbolic.graph import Symbol
+from .history import InternalVariables
+from .system import ReducedSystem
 
 _SAMPLES = 256
 _WARM_START = 0.5
@@ -22,21 +22,21 @@ _WARM_START = 0.5
 
 
 @dataclass
-class Feed:
+class StepInputs:
     """What one rule reads that changes from step to step, as further "variable" inputs.
 
     Attributes:
         steps: Per symbol: the reference's u (steps, points), time (steps, 1), or a process's
             modes (steps, M).
         reads: Per history symbol, its variable, and the weights (points, k) of its nodes.
-        nodes: The tables of `Marching` at those nodes, with the reference as the first mode.
+        nodes: The tables of `InternalVariables` at those nodes, with d_0 as the first mode.
     """
 
     steps: dict[Symbol, Array]
     reads: list[tuple[Symbol, Array]]
     nodes: dict[Symbol, Array]
 
-    def values(self, marching: Marching, batch: Batch, lam: Array) -> Iterator[Batch]:
+    def values(self, marching: InternalVariables, batch: Batch, lam: Array) -> Iterator[Batch]:
         """For each step, the inputs: (n, points) or (n, 1) each."""
         states = marching.states(self.nodes, batch, lam)
         for j in range(marching.steps):
@@ -51,15 +51,15 @@ class Feed:
             yield [np.broadcast_to(v, (len(lam), v.shape[-1])) for v in values]
 
 
-class _Step(System):
+class _Step(ReducedSystem):
     """It starts from the step before, and so needs no centre."""
 
     first_format = False
 
 
 @dataclass
-class SteppedSystem(System):
-    """The fields of `System` serve each step, but for these, which have a first axis of steps.
+class SteppedSystem(ReducedSystem):
+    """A reduced system for each load step. The attributes below have a first axis of steps.
 
     Attributes:
         constants: Each step's `constant`.
@@ -71,15 +71,15 @@ class SteppedSystem(System):
     constants: Array = field(kw_only=True)
     references: Array = field(kw_only=True)
     projections: Array = field(kw_only=True)
-    feeds: list[Feed] = field(kw_only=True)
-    marching: Marching = field(kw_only=True)
+    feeds: list[StepInputs] = field(kw_only=True)
+    marching: InternalVariables = field(kw_only=True)
 
     @property
     def size(self) -> int:
         return self.projections.shape[2]
 
     @cached_property
-    def _steps(self) -> list[System]:
+    def _steps(self) -> list[ReducedSystem]:
         return [
             _Step(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
             for constant, reference in zip(self.constants, self.references, strict=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Batch
-from .system import System, solve_chain
+from .._common.arrays import Array, Batch
+from .system import ReducedSystem, solve_chain
 
 _CORRELATED_DIMENSIONS = 100
 
@@ -58,7 +58,7 @@ class Surrogate:
         error: Its error, measured at samples that did not shape it; NaN if there were none.
     """
 
-    systems: list[System]
+    systems: list[ReducedSystem]
     leading: Array
     scales: Array
     reference: Batch

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from .._common.arrays import Array, Batch, select, spans
 from . import first_newton, newton
-from .arrays import Array, Batch, select, spans
 from .equations import FEW_FEATURES, Equations
 from .ladder import Guide, Ladder
 from .rates import ENTRY, FLOP, SMALL_FLOP
@@ -24,7 +24,7 @@ _FIRST_ITERATED = 20
 
 
 @dataclass
-class System:
+class ReducedSystem:
     """constant + matrix λ + Σ polynomials + Σ cubatures = 0, for the last λ of each sample.
 
     There are as many unknowns as equations; earlier λ are known. λ is in units of the
@@ -64,7 +64,7 @@ class System:
     def uniform(self) -> bool:
         """Whether all samples share one matrix."""
         return all(p.degree == 0 for p in self.polynomials) and not any(
-            c.slopes for c in self.cubatures
+            c.partials for c in self.cubatures
         )
 
     @cached_property
@@ -87,7 +87,7 @@ class System:
                 lam[span], solved[span] = self._solve(select(batch, span), known[span], own)
             lost = np.flatnonzero(~solved) if self.centre and not self.linear else np.empty(0, int)
             for span in spans(len(lost), self._batch_size):
-                found, good = self._walk(select(batch, lost[span]))
+                found, good = self._continuation(select(batch, lost[span]))
                 lam[lost[span][good]], solved[lost[span][good]] = found[good], True
         return lam, solved
 
@@ -132,7 +132,7 @@ class System:
     def _branch(self) -> newton.Branch:
         return newton.Branch(self.reference)
 
-    def _walk(self, batch: Batch) -> tuple[Array, Array]:
+    def _continuation(self, batch: Batch) -> tuple[Array, Array]:
         """Follow λ along ξ(s) = centre + s (ξ - centre)."""
 
         def solve(index: Array, s: Array, start: Array) -> tuple[Array, Array]:
@@ -141,7 +141,7 @@ class System:
             part = [xi - (1 - s[:, None]) * (xi - centre) for centre, xi in pairs]
             return self._solve(part, np.empty((len(s), 0)), start)
 
-        return newton.walk(solve, len(batch[0]), len(self.constant))
+        return newton.continuation(solve, len(batch[0]), len(self.constant))
 
     @cached_property
     def _costs(self) -> tuple[float, float, float]:
@@ -181,11 +181,11 @@ class System:
     @cached_property
     def _batch_size(self) -> int:
         widths = [self.matrix.shape[1] if self.uniform else self.matrix.size, 1]
-        widths += [c.size * (1 + len(c.slopes)) // 2 for c in self.cubatures]
+        widths += [c.size * (1 + len(c.partials)) // 2 for c in self.cubatures]
         widths += [p.tensor.size // max(1, self.matrix.size) for p in self.polynomials]
         return int(np.clip(2**21 // max(widths) * (1 if self.linear else 4), 96, 4096))
 
-    def leading(self, size: int) -> System:
+    def leading(self, size: int) -> ReducedSystem:
         """The system on the first modes alone, for a system with no known λ."""
         first = slice(size)
         return replace(
@@ -197,7 +197,7 @@ class System:
             reference=self.reference[first, first].copy(),
         )
 
-    def rotated(self, change: Array) -> System:
+    def rotated(self, change: Array) -> ReducedSystem:
         """The system on the modes `modes @ change`, for a system with no known λ."""
         with_offset = scipy.linalg.block_diag(1.0, change)
         return replace(
@@ -212,7 +212,7 @@ class System:
         )
 
 
-def solve_chain(systems: list[System], batch: Batch) -> tuple[Array, Array]:
+def solve_chain(systems: list[ReducedSystem], batch: Batch) -> tuple[Array, Array]:
     """Solve systems in turn, each given the λ of those before it.
 
     Returns:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import graph, kernel
-from .arrays import Array, Batch, row_products, spans
-from .graph import Node, Symbol
+from .._common.arrays import Array, Batch, row_products, spans
+from .._symbolic import graph, kernel
+from .._symbolic.graph import Node, Symbol
 from .jacobians import Jacobians
+from .packed import PACKED_FROM, Packing, is_symmetric
 from .rates import ENTRY, FLOP
-from .stacks import PACKED_FROM, Packing, is_symmetric
 
 _BLOCK_ENTRIES = 2**18
 """Values at points that stay in the cache between two matrix products."""
@@ -168,18 +168,18 @@ class Cubature:
         return len(self.tests[0])
 
     @cached_property
-    def slopes(self) -> dict[Node, list[tuple[int, Symbol]]]:
+    def partials(self) -> dict[Node, list[tuple[int, Symbol]]]:
         """Each distinct d f_c / d s, and the (c, s) that share it."""
         shared: dict[Node, list[tuple[int, Symbol]]] = {}
-        for c, s, slope in graph.partials(self.outputs):  # equal graphs are one object
-            shared.setdefault(slope, []).append((c, s))
+        for c, s, derivative in graph.partials(self.outputs):  # equal graphs are one object
+            shared.setdefault(derivative, []).append((c, s))
         return shared
 
     @cached_property
     def linear(self) -> bool:
         """Whether the term is affine in λ. A switch in u has no slope, yet makes it not so."""
         switches = [n for n in graph.ordered(self.outputs) if n.op in graph.STEPS]
-        return not graph.symbols_of([*self.slopes, *switches], "u")
+        return not graph.symbols_of([*self.partials, *switches], "u")
 
     def inputs(self, batch: Batch) -> dict[Symbol, Array]:
         """The random inputs at the points: (n, points) or (n, 1) each."""
@@ -212,20 +212,20 @@ class Cubature:
     ) -> tuple[Array, Array]:
         """The value, and its Jacobian in λ from the `first` on: (n, equations, modes - first)."""
         count, result = len(self.outputs), np.empty((len(lam), len(self.shift)))
-        slopes: Array = np.empty((len(lam), len(self.slopes), self.size), self._precision)
+        partials: Array = np.empty((len(lam), len(self.partials), self.size), self._precision)
         for span, own in self._rows(inputs, len(lam)):
-            values = self.pointwise(self.outputs + list(self.slopes), own, lam[span])
+            values = self.pointwise(self.outputs + list(self.partials), own, lam[span])
             result[span] = self._integral(values[:count])
-            for i, slope in enumerate(values[count:]):
-                slopes[span, i] = slope
-        if not self.slopes:
+            for i, derivative in enumerate(values[count:]):
+                partials[span, i] = derivative
+        if not self.partials:
             return result, np.zeros((len(lam), len(self.shift), lam.shape[1] - first))
         if first not in self._jacobians:
             uses = [
-                [(c, self.tables[s][:, first:]) for c, s in own] for own in self.slopes.values()
+                [(c, self.tables[s][:, first:]) for c, s in own] for own in self.partials.values()
             ]
             self._jacobians[first] = Jacobians(self.tests, uses, self._precision)
-        return result, self._jacobians[first](slopes)
+        return result, self._jacobians[first](partials)
 
     @property
     def _precision(self) -> type:
@@ -253,8 +253,8 @@ class Cubature:
         fields = sum(t[0].size for s, t in self.tables.items() if s.kind in graph.INPUT_KINDS)
         value = 2 * FLOP * modes * (unknowns + len(self.outputs))
         value += ENTRY * (2 * len(self.tables) + nodes / 16)
-        jacobian = len(self.slopes) * (1.5 * FLOP * modes**2 / (1 + self.single) + ENTRY)
-        jacobian += ENTRY * len(graph.ordered(self.slopes)) / 16
+        jacobian = len(self.partials) * (1.5 * FLOP * modes**2 / (1 + self.single) + ENTRY)
+        jacobian += ENTRY * len(graph.ordered(self.partials)) / 16
         return self.size * 2 * FLOP * fields, self.size * value, self.size * jacobian
 
     @property

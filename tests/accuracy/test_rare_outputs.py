@@ -197,7 +197,7 @@ def test_a_probability_leaves_unsolved_samples_out_of_both_counts():
 @pytest.mark.long
 def test_full_solves_keep_few_held_out_solutions():
     solution = sbsm.Solver(line(4)[0], method="full").solve(400)
-    assert len(solution._body.expansion.held_out.coefficients) == 48
+    assert len(solution._data.expansion.held_out.coefficients) == 48
 
 
 @pytest.mark.parallel

@@ -20,7 +20,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._common import resources
-from dolfinx_sbsm._reduction import sweep
+from dolfinx_sbsm._reduction import sample_map
 from dolfinx_sbsm._samples.sources import Given
 
 
@@ -136,9 +136,9 @@ def threads_of_workers():
         seen[threading.get_ident()] = openmp.omp_get_max_threads()
         return [2 * batch[0]]
 
-    sweep.cores = lambda comm: 2
+    sample_map.cores = lambda comm: 2
     xi = np.arange(5000.0)[:, None]
-    sweep.sweep(COMM, Given([xi]), work, [doubled := np.empty_like(xi)])
+    sample_map.map_samples(COMM, Given([xi]), work, [doubled := np.empty_like(xi)])
     assert np.array_equal(doubled, 2 * xi)
     assert threading.get_ident() not in seen
     assert set(seen.values()) == {1}

@@ -268,7 +268,7 @@ def test_buckled_samples_follow_the_stable_branch(low, high, imperfection, sign)
             wrong = np.full(model.space.size, -2.0)
             (x,) = full.solve(full.equation([np.full((1, 1), value)]), wrong)
             assert COMM.allreduce(x.max(), max) == pytest.approx(buckled(value), rel=1e-6)
-    assert model.tally.solves >= model.tally.matrices > len(loads)
+    assert model.operations.solves >= model.operations.matrices > len(loads)
 
 
 def test_load_steps_follow_the_stable_branch():
@@ -301,7 +301,7 @@ def test_past_a_fold_it_fails_at_a_bounded_cost():
         assert largest(x) == pytest.approx(2 * np.log(np.cosh(theta / 4)), rel=1e-2)
         with pytest.raises(sbsm.SolverError, match="in small steps too"):
             full.solve(full.equation([np.full((1, 1), 3.6)]))
-    assert model.tally.matrices < 400
+    assert model.operations.matrices < 400
 
 
 @pytest.mark.long

@@ -13,9 +13,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._discrete.counts import OperationCounts
 from dolfinx_sbsm._discrete.digest import Digest
-from dolfinx_sbsm._discrete.tally import Tally
-from dolfinx_sbsm._discrete.team import Team
+from dolfinx_sbsm._discrete.ensemble import EnsembleComm
 from dolfinx_sbsm._problem.statement import freeze
 
 CHANGES = {
@@ -146,14 +146,17 @@ def failing_copies(folder):
         solver.solve(50, checkpoint=f"{folder}/{'absent/' * COMM.rank}rod.h5")
 
     for kind in (MemoryError, KeyboardInterrupt):
-        team = Team(Tally())
-        with pytest.raises(kind, match="alone"), team.joined(COMM, MPI.COMM_SELF):
+        ensemble_comm = EnsembleComm(OperationCounts())
+        with pytest.raises(kind, match="alone"), ensemble_comm.joined(COMM, MPI.COMM_SELF):
             if COMM.rank:
                 raise kind("alone")
-            team.share(4, lambda own: own)
-    with pytest.raises(RuntimeError, match="different steps"), team.joined(COMM, MPI.COMM_SELF):
+            ensemble_comm.share(4, lambda own: own)
+    with (
+        pytest.raises(RuntimeError, match="different steps"),
+        ensemble_comm.joined(COMM, MPI.COMM_SELF),
+    ):
         for _ in range(COMM.rank):
-            team.share(4, lambda own: own)
+            ensemble_comm.share(4, lambda own: own)
 
     solution = solver.solve(500)
     assert solution.at(1.0) == pytest.approx(0.5 / solution.samples()[k][:, 0], rel=1e-3)

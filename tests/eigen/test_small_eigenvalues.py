@@ -82,4 +82,4 @@ def test_modes_are_used_when_asked_for_at_few_samples(count):
 @pytest.mark.long
 def test_full_solves_keep_few_held_out_eigenvalues():
     solution = sbsm.Solver(string(4)[0], method="full").solve(300)
-    assert len(solution._body.expansion.spectrum.truth) == 24
+    assert len(solution._data.expansion.spectrum.truth) == 24

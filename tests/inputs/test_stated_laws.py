@@ -47,7 +47,7 @@ def test_a_file_keeps_the_samples_that_it_was_solved_for(space, folder, monkeypa
         earlier.setattr(Drawn, "wrapped", True)
         old = sbsm.Solver(problem).solve(200)
         first = [old.samples([0])[angle]]
-        old._body.ensemble.recipe = {"sampler": "random", "seed": 0, "first": first}
+        old._data.sample_set.recipe = {"sampler": "random", "seed": 0, "first": first}
         old.save(folder / "old.h5")
     for name, wrapped in (("new.h5", False), ("old.h5", True)):
         loaded = sbsm.load(folder / name, COMM, problem)

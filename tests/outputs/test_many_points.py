@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._analysis.integrals import lowered
 from dolfinx_sbsm._outputs.nodes import Nodes
-from dolfinx_sbsm._results.views import _Probed
+from dolfinx_sbsm._results.views import _Interpolated
 
 long = pytest.mark.long
 
@@ -103,7 +103,7 @@ def test_the_work_grows_linearly_with_the_points():
         points = np.random.default_rng(0).random((count, 2))
         nodes = solution._query(sbsm.Point(flux, points), None).quantity.where
         evaluated.append(len(nodes.cells) * nodes.lattice.element.dim)
-        weights.append(_Probed(solution.field(flux)._quantity, points)._weights.nnz)
+        weights.append(_Interpolated(solution.field(flux)._quantity, points)._weights.nnz)
     assert evaluated[1] == 4 * evaluated[0] and weights[1] == 4 * weights[0]
 
 

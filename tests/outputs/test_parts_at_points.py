@@ -43,5 +43,5 @@ def test_full_solves_of_a_part_read_its_own_dofs(blocks, method):
         (solution.sub(1).sub(1), 3 + 0 * ks),
     ]:
         assert part.at(0.5) == pytest.approx(exact, rel=1e-6)
-        query = Query(part._body, bind(0.5, part._expansion.V, None), None)
+        query = Query(part._data, bind(0.5, part._expansion.V, None), None)
         assert query.in_full(np.arange(3)) == pytest.approx(exact[:3], rel=1e-10)

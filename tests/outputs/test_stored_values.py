@@ -15,7 +15,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.signature import released_signature, signature
-from dolfinx_sbsm._results.solution import body_of
+from dolfinx_sbsm._results.solution import data_of
 
 N, LIMIT = 400, 13.0
 
@@ -74,7 +74,7 @@ def test_a_file_with_the_older_signature_serves_only_its_own_output(method, fold
     loaded = sbsm.load(folder / "bar.h5", COMM, s.problem)
     old = released_signature(loaded._query(excess(s, s.a), None).quantity)
     assert old == released_signature(loaded._query(excess(s, s.b), None).quantity)
-    ensemble = body_of(loaded).ensemble
+    ensemble = data_of(loaded).sample_set
     ensemble.declared = [replace(ensemble.declared[0], signature=old)]
     assert loaded._query(excess(s, s.a), None)._stored
     assert loaded.evaluate(excess(s, s.b)) == pytest.approx(exact[1], rel=1e-6)
@@ -86,7 +86,7 @@ def test_a_file_with_the_older_signature_serves_only_its_own_output(method, fold
 def test_a_released_file_serves_the_values_that_it_stored(name):
     problem, outputs = stored.lognormal_plate()
     loaded = sbsm.load(stored.FIXTURE.with_name(f"format_{name}.h5"), COMM, problem)
-    for output, known in zip(outputs, body_of(loaded).ensemble.declared, strict=True):
+    for output, known in zip(outputs, data_of(loaded).sample_set.declared, strict=True):
         assert np.array_equal(loaded.evaluate(output), known.values[:, 0, 0])
 
 

@@ -12,8 +12,8 @@ from dolfinx import fem, mesh
 from ufl import dx
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._reduction.tensors import Group
-from dolfinx_sbsm._results.solution import body_of
+from dolfinx_sbsm._reduction.tensors import PolynomialTerm
+from dolfinx_sbsm._results.solution import data_of
 
 
 @pytest.mark.parallel
@@ -23,7 +23,7 @@ def test_a_smooth_lognormal_coefficient_is_interpolated():
     case = Case(u, lambda u, *_: (1e-9 * ufl.exp(0.3 * g) * laplace(u, v) - v) * dx, [clamped(V)])
     solution = sbsm.Solver(case.problem).solve(5000)
     assert solution.method == "subspace"
-    assert not body_of(solution).expansion.surrogate.systems[0].cubatures
+    assert not data_of(solution).expansion.surrogate.systems[0].cubatures
     assert case.true_error(solution) < 0.0125
 
 
@@ -67,8 +67,10 @@ def test_many_points_to_a_dof_are_projected_through_sparse_matrices(monkeypatch)
     def form(u, *_):
         return (ufl.exp(0.5 * g) * (laplace(u, v) + 3 * u.dx(0) * v) - v) * dx(degree=10)
 
-    case, calls, original = Case(u, form, [clamped(V)]), [], Group._add_assembled
-    monkeypatch.setattr(Group, "_add_assembled", lambda *given: calls.append(original(*given)))
+    case, calls, original = Case(u, form, [clamped(V)]), [], PolynomialTerm._add_assembled
+    monkeypatch.setattr(
+        PolynomialTerm, "_add_assembled", lambda *given: calls.append(original(*given))
+    )
     solution = sbsm.Solver(case.problem, method="subspace").solve(2000)
     assert solution.method == "subspace"
     assert COMM.allreduce(len(calls))

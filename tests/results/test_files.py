@@ -56,8 +56,8 @@ def test_files_of_the_first_release_load_whole(name, folder):
     for file in (path, folder / "again.h5"):
         for solution in (sbsm.load(file, COMM), sbsm.load(file, COMM, problem)):
             assert solution.at(POINTS, moment) == pytest.approx(then["at"], abs=1e-12)
-            facts = solution.rank, solution.converged, solution.error_estimate
-            assert [*facts, len(solution.history)] == then["facts"].tolist()
+            info = solution.rank, solution.converged, solution.error_estimate
+            assert [*info, len(solution.history)] == then["facts"].tolist()
         predicted = solution.predict(20, seed=7).at(POINTS, moment)
         assert predicted == pytest.approx(then["predicted"], abs=1e-9)
 

@@ -14,7 +14,7 @@ from dolfinx import fem, mesh
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.probe import Probe
 from dolfinx_sbsm._reduction import outputs, screened
-from dolfinx_sbsm._results import ensemble
+from dolfinx_sbsm._results import sample_set
 
 
 @cache
@@ -135,7 +135,7 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
     J = functionals("elasticity", case)[0]
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
-    monkeypatch.setattr(outputs._IntegralReader, "pilots", 0)
+    monkeypatch.setattr(outputs._ReducedIntegrals, "pilots", 0)
     assert 0 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) < 0.002 * exact.std()
 
 
@@ -146,7 +146,7 @@ def test_a_large_tensor_loses_its_smallest_products(monkeypatch):
     J = (50 + case.problem.inputs[0]) * laplace(case.u, case.u) * ufl.dx
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
-    monkeypatch.setattr(outputs._IntegralReader, "pilots", 0)
+    monkeypatch.setattr(outputs._ReducedIntegrals, "pilots", 0)
     assert 1e-9 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) / exact.std() < 0.001
 
 
@@ -274,14 +274,14 @@ def test_samples_far_outside_draw_a_warning():
 def test_a_large_prediction_is_streamed(monkeypatch):
     case, solution = solved("robin")
     held = solution.predict(3000, seed=4)
-    monkeypatch.setattr(ensemble, "_HELD_ENTRIES", 0)
+    monkeypatch.setattr(sample_set, "_HELD_ENTRIES", 0)
     streamed = solution.predict(3000, seed=4)
     assert streamed.at((0.3, 0.3)) == pytest.approx(held.at((0.3, 0.3)))
     assert largest(streamed.std().x.array - held.std().x.array) < 1e-12
     assert largest(streamed.realization(2999).x.array - held.realization(2999).x.array) < 1e-12
     J = case.problem.inputs[1] * case.u * ufl.dx
     assert streamed.functional(J) == pytest.approx(held.functional(J))
-    assert streamed._ensemble._table is None
+    assert streamed._sample_set._table is None
 
 
 def test_the_summary():

@@ -14,7 +14,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._samples.columns import column_order
+from dolfinx_sbsm._surrogate.columns import column_order
 
 pd = pytest.importorskip("pandas")
 CENTRE = (0.5, 0.5)

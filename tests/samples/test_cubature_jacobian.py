@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._samples import graph
-from dolfinx_sbsm._samples.graph import Symbol
 from dolfinx_sbsm._samples.terms import Cubature
+from dolfinx_sbsm._symbolic import graph
+from dolfinx_sbsm._symbolic.graph import Symbol
 
 # Each is (f, f', a state). At small arguments, f' is zero or vanishes beside 1.
 LAWS = {
@@ -31,12 +31,12 @@ LAWS = {
 
 @pytest.mark.parametrize("name", LAWS)
 def test_derivatives_that_agree_at_small_values_are_kept_apart(name):
-    law, slope, state = LAWS[name]
+    law, derivative, state = LAWS[name]
     u = graph.symbol(Symbol("u"))
     tests = [np.array([[1.0, 0.0]]), np.array([[0.0, 1.0]])]
     rule = Cubature([u + law(u), u - law(u)], tests, {Symbol("u"): np.ones((1, 1))}, np.zeros(2))
     jacobian = rule.linearize({}, np.array([[state]]))[1]
-    assert jacobian.ravel() == pytest.approx([1 + slope(state), 1 - slope(state)])
+    assert jacobian.ravel() == pytest.approx([1 + derivative(state), 1 - derivative(state)])
 
 
 @pytest.mark.long
@@ -53,8 +53,8 @@ def test_the_surrogate_of_an_arrhenius_reaction_has_the_slope_of_full_solves():
     solution = sbsm.Solver(problem, 1e-3, "subspace").solve(300)
     assert solution.method == "subspace"
     below, above = sbsm.monte_carlo(problem, outlet, samples={factor: [1.099, 1.101]})
-    slopes = solution.surrogate(outlet).jacobian([1.1])[:, 0]
-    assert slopes == pytest.approx((above - below) / 0.002, rel=0.01)
+    partials = solution.surrogate(outlet).jacobian([1.1])[:, 0]
+    assert partials == pytest.approx((above - below) / 0.002, rel=0.01)
 
 
 def test_a_jacobian_that_is_unsymmetric_at_one_point_is_not_taken_for_symmetric():

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dolfinx_sbsm._samples import compiler, graph, kernel
-from dolfinx_sbsm._samples.graph import Symbol
+from dolfinx_sbsm._symbolic import compiler, graph, kernel
+from dolfinx_sbsm._symbolic.graph import Symbol
 
 SYMBOLS = Symbol("u"), Symbol("field"), Symbol("variable")
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from dolfinx_sbsm._samples import compiler
+from dolfinx_sbsm._symbolic import compiler
 
 build = compiler.compiled.__wrapped__  # as a new process would, with nothing in memory
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.stats
 
-from dolfinx_sbsm._samples.rare.search import Event, Search
 from dolfinx_sbsm._samples.sources import Drawn
+from dolfinx_sbsm._statistics.rare.search import Event, Search
 
 NORMAL, UNIFORM, tail = scipy.stats.norm(), scipy.stats.uniform(), scipy.stats.norm.sf
 

@@ -11,8 +11,9 @@ import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dolfinx_sbsm._samples import graph, intervals, newton
+from dolfinx_sbsm._samples import newton
 from dolfinx_sbsm._samples.sources import SOURCES, Drawn
+from dolfinx_sbsm._symbolic import graph, intervals
 
 LAWS = [
     scipy.stats.uniform(-0.5, 1),
@@ -26,14 +27,18 @@ QUICK = settings(derandomize=True, deadline=None, max_examples=40, database=None
 
 
 def test_it_imports_numpy_and_scipy_only():
-    files = list((ROOT / "dolfinx_sbsm" / "_samples").glob("*.py"))
+    folders = ["_samples", "_statistics", "_surrogate", "_symbolic"]
+    files = [file for name in folders for file in (ROOT / "dolfinx_sbsm" / name).rglob("*.py")]
+    files += [ROOT / "dolfinx_sbsm" / "_common" / name for name in ("arrays.py", "errors.py")]
     imported = set()
     for node in (node for file in files for node in ast.walk(ast.parse(file.read_text()))):
         if isinstance(node, ast.Import):
             imported |= {alias.name.split(".")[0] for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            imported.add("." * node.level + (node.module or "").split(".")[0])
-    assert imported - sys.stdlib_module_names == {"numpy", "scipy"}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            imported.add(node.module.split(".")[0])
+        elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("_common"):
+            assert node.module in ("_common.arrays", "_common.errors")
+    assert imported - sys.stdlib_module_names - {"dolfinx_sbsm_surrogate"} == {"numpy", "scipy"}
 
 
 @QUICK
@@ -111,8 +116,8 @@ def test_derivatives_and_bounds_hold(op):
     def at(node, values):
         return graph.evaluate([node], lambda _: values)[0]
 
-    slope = (at(root, points + 1e-6) - at(root, points - 1e-6)) / 2e-6
-    assert at(graph.derivatives([root], X)[0], points) == pytest.approx(slope, rel=1e-6)
+    derivative = (at(root, points + 1e-6) - at(root, points - 1e-6)) / 2e-6
+    assert at(graph.derivatives([root], X)[0], points) == pytest.approx(derivative, rel=1e-6)
     low, high = intervals.bounds(root, lambda _: (0.2, 0.7))
     assert np.all((low <= at(root, points)) & (at(root, points) <= high))
     assert graph.from_list(graph.to_list(root)) is root

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from dolfinx_sbsm._reduction.nnls import fit_weights
 from dolfinx_sbsm._samples import secant
 from dolfinx_sbsm._samples.factors import Factors
 from dolfinx_sbsm._samples.jacobians import Jacobians
 from dolfinx_sbsm._samples.ladder import Ladder
-from dolfinx_sbsm._samples.stacks import Packing, is_symmetric
-from dolfinx_sbsm._samples.weights import fit_weights
+from dolfinx_sbsm._samples.packed import Packing, is_symmetric
 
 
 def matrices(count, size, symmetric=False):
@@ -57,16 +57,16 @@ def test_symmetric_matrices_are_packed_to_a_triangle():
 @pytest.mark.parametrize("count", [3, 50])
 def test_jacobians_are_the_sums_over_the_points(count, galerkin):
     random = np.random.default_rng(0)
-    modes, slopes = random.normal(size=(2, 90, 6)), random.normal(size=(count, 3, 90))
+    modes, partials = random.normal(size=(2, 90, 6)), random.normal(size=(count, 3, 90))
     tests = modes if galerkin else random.normal(size=modes.shape)
     pairs = [[(0, 0)], [(1, 1)], [(0, 1), (1, 0)]]
     expected = sum(
-        np.einsum("nq,qk,ql->nkl", slopes[:, i], tests[c], modes[d])
+        np.einsum("nq,qk,ql->nkl", partials[:, i], tests[c], modes[d])
         for i, own in enumerate(pairs)
         for c, d in own
     )
     uses = [[(c, modes[d]) for c, d in own] for own in pairs]
-    assert Jacobians(list(tests), uses, np.float64)(slopes) == pytest.approx(expected)
+    assert Jacobians(list(tests), uses, np.float64)(partials) == pytest.approx(expected)
 
 
 def secant_roots(residual, start):
@@ -83,8 +83,8 @@ def test_secant_steps_find_the_roots_of_cubics():
 
 
 def test_secant_steps_do_not_settle_on_an_unstable_root():
-    slopes = np.array([[0.7], [-0.7]])
-    assert secant_roots(lambda x, some: slopes[some] * x - 1, np.zeros((2, 1)))[1].tolist() == [0]
+    partials = np.array([[0.7], [-0.7]])
+    assert secant_roots(lambda x, some: partials[some] * x - 1, np.zeros((2, 1)))[1].tolist() == [0]
 
 
 def test_a_ladder_follows_the_input_that_drives_the_response():

@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.parallel import deferred_interrupts, portable, together
+from .._common.arrays import Array
+from .._common.parallel import collective_errors, deferred_interrupts, portable
 from .._common.resources import locate_ranks
-from .._samples.arrays import Array
-from .tally import Tally
+from .counts import OperationCounts
 
 
 def check_ensemble(ensemble: object) -> MPI.Comm | None:
@@ -35,7 +35,7 @@ def preparing(ensemble: MPI.Comm | None) -> Iterator[None]:
     """A block in which each copy works alone, and all raise what one raises. Collective."""
     if ensemble is not None:
         locate_ranks(ensemble)
-    with together(MPI.COMM_SELF if ensemble is None else ensemble):
+    with collective_errors(MPI.COMM_SELF if ensemble is None else ensemble):
         yield
 
 
@@ -61,16 +61,16 @@ def require_copies(ensemble: MPI.Comm, comm: MPI.Comm, digests: Mapping[str, byt
             )
 
 
-class Team:
+class EnsembleComm:
     """The ranks that hold the same part of each copy. All do the same, but where they share.
 
     Attributes:
         comm: Those ranks; without an ensemble, this one alone.
     """
 
-    def __init__(self, tally: Tally) -> None:
+    def __init__(self, operations: OperationCounts) -> None:
         self.comm: MPI.Comm = MPI.COMM_SELF
-        self._tally = tally
+        self._operations = operations
         self._parted: BaseException | None = None
 
     @contextmanager
@@ -84,13 +84,13 @@ class Team:
             yield
             return
         # The key puts the copies in one order in every team.
-        self.comm = team = ensemble.Split(comm.rank, comm.bcast(ensemble.rank))
+        self.comm = ensemble_comm = ensemble.Split(comm.rank, comm.bcast(ensemble.rank))
         try:
-            with deferred_interrupts(team), self._meeting("end"):
+            with deferred_interrupts(ensemble_comm), self._meeting("end"):
                 yield
         finally:
             self.comm, self._parted = MPI.COMM_SELF, None
-            team.Free()
+            ensemble_comm.Free()
 
     @contextmanager
     def _meeting(self, step: Hashable) -> Iterator[None]:
@@ -127,13 +127,16 @@ class Team:
 
     def share[T](self, count: int, work: Callable[[slice], T], unit: int = 1) -> list[T]:
         """`work` on consecutive shares of some items, in whole units. Each copy does one."""
-        comm, tally = self.comm, self._tally
+        comm, operations = self.comm, self._operations
         if comm.size == 1 or count <= unit:
             return [work(slice(0, count))]
         edges = np.minimum(
             -(-np.arange(comm.size + 1) * -(-count // unit) // comm.size) * unit, count
         )
-        mine, before = slice(*edges[comm.rank : comm.rank + 2].tolist()), np.array(astuple(tally))
+        mine, before = (
+            slice(*edges[comm.rank : comm.rank + 2].tolist()),
+            np.array(astuple(operations)),
+        )
         with self._meeting((count, unit)):
             self.comm = MPI.COMM_SELF  # what a share calls is not shared again
             try:
@@ -141,9 +144,9 @@ class Team:
             finally:
                 self.comm = comm
         # Every copy counts all the work, so that all forecast alike.
-        counts = before + comm.allreduce(np.array(astuple(tally)) - before)
-        for counter, value in zip(fields(tally), counts.tolist(), strict=True):
-            setattr(tally, counter.name, value)
+        counts = before + comm.allreduce(np.array(astuple(operations)) - before)
+        for counter, value in zip(fields(operations), counts.tolist(), strict=True):
+            setattr(operations, counter.name, value)
         return [result for part in comm.allgather(results) for result in part]
 
     def columns(self, count: int, work: Callable[[slice], Array]) -> Array:

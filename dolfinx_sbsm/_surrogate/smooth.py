@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from .arrays import Array, Batch, select
-from .factors import solve_linear
+from .._common.arrays import Array, Batch, select
+from .._samples.factors import solve_linear
+from .._samples.pencil import Eigensurrogate, Pencil, ReducedForm
+from .._samples.surrogate import Surrogate
+from .._samples.system import ReducedSystem
+from .._samples.terms import Polynomial
 from .gradients import Gradient, Term
-from .pencil import Eigensurrogate, Operator, Pencil
-from .surrogate import Surrogate
-from .system import System
-from .terms import Polynomial
 
 _MOST_STEPS = 8
 _QUICK = 0.3
@@ -22,7 +22,7 @@ _SETTLED = 1e-7
 """After a Newton step this short, in units of the fluctuation, the next would be rounding."""
 
 
-def _remade[T: (System, Operator)](owner: T, double: bool) -> T:
+def _remade[T: (ReducedSystem, ReducedForm)](owner: T, double: bool) -> T:
     """A copy without the products that its terms have cached, perhaps in double precision."""
 
     def widened(x: Array) -> Array:
@@ -115,18 +115,18 @@ def width_of(term: Term) -> int:
     return term.size * (len(term.tables) + len(term.outputs))
 
 
-def _terms(system: System | Operator) -> list[Term]:
+def _terms(system: ReducedSystem | ReducedForm) -> list[Term]:
     return [*system.polynomials, *system.cubatures]
 
 
-def _with_offset(system: System, lam: Array) -> Array:
+def _with_offset(system: ReducedSystem, lam: Array) -> Array:
     return np.concatenate([np.full((len(lam), 1), system.offset), lam], axis=1)
 
 
 class _Local:
     """A system at some samples, with all that does not depend on λ done."""
 
-    def __init__(self, system: System, batch: Batch) -> None:
+    def __init__(self, system: ReducedSystem, batch: Batch) -> None:
         self._system, self._load, self._matrix = system, system.constant, system.matrix
         self._powers = []
         for term in system.polynomials:
@@ -152,9 +152,9 @@ class _Local:
             residual += (partial @ whole[:, :, None])[:, :, 0]
             jacobian = jacobian + term.degree * partial[:, :, 1:]
         for rule, inputs in self._rules:
-            value, slope = rule.linearize(inputs, whole, 1)
+            value, derivative = rule.linearize(inputs, whole, 1)
             residual += value
-            jacobian = jacobian + slope if rule.slopes else jacobian
+            jacobian = jacobian + derivative if rule.partials else jacobian
         return residual, jacobian
 
 
@@ -167,7 +167,9 @@ def _solved(matrices: Array, loads: Array) -> Array:
     return solve_linear(matrices, loads)
 
 
-def _newton(system: System, batch: Batch, known: Array, new: Array) -> tuple[Array, Array | None]:
+def _newton(
+    system: ReducedSystem, batch: Batch, known: Array, new: Array
+) -> tuple[Array, Array | None]:
     """All λ after whole Newton steps from `new`, and the samples that they did not serve well."""
     local, first = _Local(system, batch), known.shape[1]
     lam = np.concatenate([known, new], axis=1)
@@ -187,7 +189,7 @@ def _newton(system: System, batch: Batch, known: Array, new: Array) -> tuple[Arr
     return lam, slow if slow.any() else None
 
 
-def _extended(system: System, batch: Batch, known: Array) -> Array:
+def _extended(system: ReducedSystem, batch: Batch, known: Array) -> Array:
     """The known λ, then those of this system.
 
     Steps that contract quickly from the start stay on the reference's branch. For any other

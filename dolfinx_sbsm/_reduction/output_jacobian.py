@@ -7,17 +7,17 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import total
+from .._common.arrays import Array, Batch
+from .._common.parallel import allreduce
 from .._discrete.space import Space
-from .._outputs.times import Mixing
-from .._samples import graph
-from .._samples.arrays import Array, Batch
-from .._samples.graph import Node, Symbol
+from .._outputs.times import TimeStencil
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 from .tiles import Tile
 
 
 @dataclass
-class Sensor:
+class OutputJacobian:
     """S = Σ matrix ∘ mixing, with this rank's part of each matrix (values, rows × dofs).
 
     Attributes:
@@ -25,7 +25,7 @@ class Sensor:
             those at its own nodes.
     """
 
-    pieces: list[tuple[Mixing, scipy.sparse.csr_matrix]]
+    pieces: list[tuple[TimeStencil, scipy.sparse.csr_matrix]]
     shared: bool
 
     @property
@@ -34,35 +34,37 @@ class Sensor:
         return self.pieces[0][1].shape[0]
 
     @cached_property
-    def _compact(self) -> list[tuple[Mixing, Array | slice, scipy.sparse.csr_matrix]]:
+    def _compact(self) -> list[tuple[TimeStencil, Array | slice, scipy.sparse.csr_matrix]]:
         """Each piece on the dofs that it reads, which are few for a local output."""
-        pieces: list[tuple[Mixing, Array | slice, scipy.sparse.csr_matrix]] = []
-        for mixing, matrix in self.pieces:
-            size = matrix.shape[1] // mixing.count
+        pieces: list[tuple[TimeStencil, Array | slice, scipy.sparse.csr_matrix]] = []
+        for stencil, matrix in self.pieces:
+            size = matrix.shape[1] // stencil.count
             dofs = np.unique(matrix.indices % size) if matrix.nnz else np.empty(0, dtype=int)
             if 2 * len(dofs) > size:
-                pieces.append((mixing, slice(None), matrix))
+                pieces.append((stencil, slice(None), matrix))
             elif len(dofs):
-                columns = (size * np.arange(mixing.count)[:, None] + dofs).ravel()
-                pieces.append((mixing, dofs, matrix[:, columns]))
+                columns = (size * np.arange(stencil.count)[:, None] + dofs).ravel()
+                pieces.append((stencil, dofs, matrix[:, columns]))
         return pieces
 
     def apply(self, space: Space, x: Array) -> Array:
         """S x: (rows, dofs, n) -> (values, n). Collective."""
         values = np.zeros((self.size, x.shape[2]))
-        for mixing, dofs, matrix in self._compact:
-            values += matrix @ mixing(x[mixing.span][:, dofs]).reshape(matrix.shape[1], -1)
-        return total(space.comm, values) if self.shared else values
+        for stencil, dofs, matrix in self._compact:
+            values += matrix @ stencil(x[stencil.span][:, dofs]).reshape(matrix.shape[1], -1)
+        return allreduce(space.comm, values) if self.shared else values
 
     def add_transposed(self, out: Array, values: Array) -> None:
         """Add this rank's part of Sᵀ values, not yet summed over ghosts."""
-        for mixing, dofs, matrix in self._compact:
-            pulled = mixing.transposed((matrix.T @ values).reshape(mixing.count, -1, out.shape[2]))
-            for j, row in zip(mixing.used, pulled, strict=True):
+        for stencil, dofs, matrix in self._compact:
+            pulled = stencil.transposed(
+                (matrix.T @ values).reshape(stencil.count, -1, out.shape[2])
+            )
+            for j, row in zip(stencil.used, pulled, strict=True):
                 out[j, dofs] += row
 
 
-def slopes_of(
+def partials_at(
     tile: Tile, nodes: Sequence[Node], sample: Batch
 ) -> Iterator[tuple[int, Symbol, Array]]:
     """(i, s, d nodes[i] / d s of shape (points, rows)) at the tile's one state.
@@ -71,5 +73,5 @@ def slopes_of(
     """
     partials = graph.partials(nodes)
     values = tile.values([node for _, _, node in partials], sample, np.ones((1, 1)))
-    for (i, s, _), slope in zip(partials, values, strict=True):
-        yield i, s, np.nan_to_num(slope[:, :, 0], posinf=0, neginf=0)
+    for (i, s, _), derivative in zip(partials, values, strict=True):
+        yield i, s, np.nan_to_num(derivative[:, :, 0], posinf=0, neginf=0)

@@ -5,20 +5,20 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.progress import Progress
 from .._discrete.full import full_solver
-from .._discrete.model import Model
+from .._discrete.model import FullModel
 from .._outputs.monte_carlo import PetscOptions, Stream
 from .._outputs.quantities import Quantity
-from .._samples.arrays import Array
 from .._samples.sources import Source
-from .ensemble import Ensemble
-from .expansion import Expansion, Facts
+from .expansion import Expansion, SolveInfo
+from .sample_set import SampleSet
 
 
 @dataclass
-class Body:
+class SolutionData:
     """All that a solution and its views are made of.
 
     Attributes:
@@ -28,15 +28,15 @@ class Body:
     """
 
     expansion: Expansion
-    facts: Facts
-    ensemble: Ensemble
-    model: Model | None
+    info: SolveInfo
+    sample_set: SampleSet
+    model: FullModel | None
     petsc: PetscOptions
-    solve_again: Callable[[Source], "Body"] | None = None
+    solve_again: Callable[[Source], "SolutionData"] | None = None
     dofs: Array | None = field(default=None, kw_only=True)
 
     @property
-    def problem(self) -> Model:
+    def problem(self) -> FullModel:
         """The model, or an error that says how to get it."""
         if self.model is None:
             raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
@@ -48,8 +48,8 @@ class Body:
 
     def note_omissions(self) -> None:
         """Warn that a statistic leaves out the unsolved samples."""
-        if count := len(self.ensemble.faults.unsolved):
-            warn(f"This statistic leaves out {count} unsolved samples of {self.ensemble.count}.")
+        if count := len(self.sample_set.faults.unsolved):
+            warn(f"This statistic leaves out {count} unsolved samples of {self.sample_set.count}.")
 
     def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
         """An output by full solves: (n, rows, width), NaN where there is none. Collective."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from ..arrays import Array
+from ..._common.arrays import Array
 from .chains import Cloud, Margin
 from .survey import Survey
 
@@ -28,7 +28,7 @@ _SOLVES = 24
 
 
 @dataclass
-class Misfit:
+class MarginError:
     """The exact margin less the cheap one near the threshold: its mean, and its scatter."""
 
     bias: float
@@ -68,7 +68,9 @@ class _Tally:
         facts: For each draw its weight over its doubt, π, and whether it has no cheap answer.
     """
 
-    def __init__(self, survey: Survey, misfit: Misfit, room: int, rng: np.random.Generator) -> None:
+    def __init__(
+        self, survey: Survey, misfit: MarginError, room: int, rng: np.random.Generator
+    ) -> None:
         self._survey, self._misfit, self._generator = survey, misfit, rng
         self.groups, self.cost, self._clouds = np.empty((0, 2)), 0, 0
         self._doubt = self._variance = 0.0
@@ -113,7 +115,7 @@ class _Tally:
 
 def estimate(
     survey: Survey,
-    misfit: Misfit,
+    misfit: MarginError,
     exact: Margin,
     cov: float,
     most_solves: int,

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from .arrays import Array, spans
+from .._common.arrays import Array, spans
 
 MOST_POINTS = 3000
 _MOST_ROUNDS = 40

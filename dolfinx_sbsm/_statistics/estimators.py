@@ -9,7 +9,7 @@ import scipy.interpolate
 import scipy.special
 import scipy.stats
 
-from .arrays import Array
+from .._common.arrays import Array
 
 type Numbers = float | Array
 

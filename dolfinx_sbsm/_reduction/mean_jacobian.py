@@ -5,10 +5,10 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse
 
-from .._common.parallel import anywhere
+from .._common.arrays import Array, Batch
+from .._common.parallel import any_rank
 from .._discrete.full import FullSolver
 from .._discrete.schemes import combine, stages
-from .._samples.arrays import Array, Batch
 
 _CACHED_NONZEROS = 2**25
 """The Jacobians of the rows are kept up to this many numbers, and beyond it assembled anew."""
@@ -16,7 +16,7 @@ _REFINEMENTS = 8
 """The most corrections of d_0. Each gains as many digits as the linear solver gives."""
 
 
-class Reference:
+class MeanJacobian:
     """One interface to stationary and transient problems alike. Collective.
 
     A includes the rows of the data: it is the identity on Dirichlet dofs and initial rows. It
@@ -81,7 +81,7 @@ class Reference:
         matrices = [self._equation.local_jacobian(j, self._stages[j], unit) for unit in units]
         # Assembly is collective, so every rank must make the same choice.
         size = len(self._matrices) * sum(matrix.nnz for matrix in matrices)
-        if not anywhere(self.model.comm, size > _CACHED_NONZEROS):
+        if not any_rank(self.model.comm, size > _CACHED_NONZEROS):
             self._matrices[key] = matrices
         for matrix in matrices:
             matrix.eliminate_zeros()
@@ -112,7 +112,7 @@ class Reference:
             np.copyto(result[j], self._push(j, stage, x.shape[2]), where=self._free)
         return result
 
-    def slopes(self, tests: Array, modes: Array) -> Array:
+    def projected(self, tests: Array, modes: Array) -> Array:
         """testsᵀ A modes."""
         columns = self.space.batches(modes.shape[2])
         return np.hstack(
@@ -125,7 +125,7 @@ class Reference:
 
     def solve(self, loads: Array, rough: bool = False) -> Array:
         """A⁻¹ loads: a forward sweep."""
-        return self.model.team.columns(
+        return self.model.ensemble_comm.columns(
             loads.shape[2], lambda c: self._forward(loads[:, :, c], rough)
         )
 
@@ -139,7 +139,7 @@ class Reference:
                 fixed = self.model.forms.fixed
                 given = (
                     loads[j] * ~self._free
-                    if anywhere(self.model.comm, loads[j, fixed].any())
+                    if any_rank(self.model.comm, loads[j, fixed].any())
                     else None
                 )
                 known = combine(row.stage, [*state, given])
@@ -153,7 +153,7 @@ class Reference:
 
     def solve_transposed(self, loads: Array, rough: bool = False) -> Array:
         """A⁻ᵀ loads: a backward sweep."""
-        return self.model.team.columns(
+        return self.model.ensemble_comm.columns(
             loads.shape[2], lambda c: self._backward(loads[:, :, c], rough)
         )
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from .._common.arrays import Array
 
 PACKED_FROM = 64
 """In a sum of fewer matrices, unpacking a triangle takes longer than summing the other one."""

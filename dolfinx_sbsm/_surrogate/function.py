@@ -9,13 +9,13 @@ import numpy.typing as npt
 
 from dolfinx_sbsm_surrogate import restore
 
+from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
-from .._samples.arrays import Array, Batch, spans
-from .._samples.columns import column_order, labels_of
-from .._samples.gradients import Gradient
-from .._samples.readings import Reading
-from .._samples.smooth import remade, smooth_model
 from .._samples.surrogate import Surrogate
+from .columns import column_order, labels_of
+from .gradients import Gradient
+from .outputs import ArrayOutput
+from .smooth import remade, smooth_model
 
 _ENTRIES = 2**21
 """The numbers that a chunk of samples may hold in one array."""
@@ -30,7 +30,7 @@ class SurrogateFunction:
     """
 
     def __init__(
-        self, surrogate: Surrogate, readings: list[Reading], names: Sequence[str] = ()
+        self, surrogate: Surrogate, readings: list[ArrayOutput], names: Sequence[str] = ()
     ) -> None:
         """`names` has the name of each ξ's input, or is empty where the problem is not known."""
         self._surrogate, self._readings, self._names = remade(surrogate), readings, list(names)
@@ -62,9 +62,9 @@ class SurrogateFunction:
         by_input = zip(*(gradient.xi for gradient in direct), strict=True)
         gradient = Gradient(batch, [np.concatenate(parts, axis=1) for parts in by_input])
         self._model.pull(gradient, lam, np.concatenate(by_lam, axis=1))
-        slopes = np.concatenate(gradient.xi, axis=2)
-        slopes[~np.isfinite(self._values(batch, lam))] = np.nan  # no value, so no slope
-        return slopes
+        partials = np.concatenate(gradient.xi, axis=2)
+        partials[~np.isfinite(self._values(batch, lam))] = np.nan  # no value, so no slope
+        return partials
 
     def _map(
         self, work: Callable[[Batch, Array], Array], given: Array, shape: tuple[int, ...]

@@ -10,14 +10,14 @@ from mpi4py import MPI
 import numpy as np
 
 from .._accuracy.faults import Faults, require_room, solve_samples
+from .._common.arrays import Array, Batch, select, spans
 from .._common.errors import warn
 from .._common.parallel import deferred_interrupts, poll
 from .._common.resources import require_memory
 from .._reduction.signs import SignCheck
-from .._samples.arrays import Array, Batch, select, spans
-from .._samples.moments import mean_and_covariance
 from .._samples.sources import BLOCK, Drawn, Source
 from .._samples.surrogate import Surrogate
+from .._statistics.moments import mean_and_covariance
 
 _HELD_ENTRIES = 2**24
 """A prediction with more coefficients than this streams its samples."""
@@ -45,7 +45,7 @@ class Declared:
     constant: Array
 
 
-class Ensemble:
+class SampleSet:
     """N samples with their coefficients. Every method is collective.
 
     Attributes:
@@ -130,7 +130,7 @@ def _finite(batch: Batch, lam: Array) -> tuple[Batch, Array]:
     return (batch, lam) if good.all() else (select(batch, good), lam[good])
 
 
-class Prediction(Ensemble):
+class Prediction(SampleSet):
     """An ensemble at new samples. A large one keeps no coefficients."""
 
     def __init__(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from ..._common.arrays import Array
 
 type Margin = Callable[[Array], Array]
 """Maps z (n, dimension) to margins (n,)."""

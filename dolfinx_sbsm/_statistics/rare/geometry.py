@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Array, spans
+from ..._common.arrays import Array, spans
 from .chains import Margin
 
 _EVALUATIONS, _COUNTS = 24_000, (8, 48)

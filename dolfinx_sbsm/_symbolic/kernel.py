@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._common.arrays import Array
 from . import graph
-from .arrays import Array
 from .compiler import call, compiled
 from .graph import Node, Symbol
 

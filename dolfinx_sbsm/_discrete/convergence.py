@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from .._common.parallel import total
-from .._samples.arrays import Array
+from .._common.arrays import Array
+from .._common.parallel import allreduce
 from .space import Space
 
 _TINY = sys.float_info.min
@@ -19,7 +19,7 @@ _LEAST_COUPLING = 1e-2
 
 
 @dataclass
-class Progress:
+class ConvergenceTest:
     """What one step has done.
 
     Attributes:
@@ -44,7 +44,7 @@ class Progress:
         return self.step * self.after <= error * (self.before - self.after)
 
 
-class Gauge:
+class ResidualScaling:
     """Measures each field by its own largest dof, and each equation by its own terms. Collective.
 
     Row i of a residual is compared with Σ_j |A_ij| X_j, where X_j is the size of dof j's field.
@@ -78,7 +78,7 @@ class Gauge:
             self._sums[rows] = np.maximum(sums, least)
 
     def _largest(self, local: Array) -> Array:
-        return total(self._space.comm, np.fmin(local, np.inf), MPI.MAX)  # NaN becomes infinity
+        return allreduce(self._space.comm, np.fmin(local, np.inf), MPI.MAX)  # NaN becomes infinity
 
     def sizes(self, *vectors: Array) -> Array:
         """The largest dof of each field of each vector: (vectors, fields)."""
@@ -104,11 +104,11 @@ class Gauge:
 
     def progress(
         self, start: Array, x: Array, step: Array, before: Array, after: Array
-    ) -> Progress:
+    ) -> ConvergenceTest:
         """Judge a step to x from its residuals. A field is at least as large as at the `start`."""
         first, last, moved = self.sizes(start, x, step).tolist()
         sizes = list(map(max, first, last))
         if math.inf in sizes:
-            return Progress(math.inf, math.inf, math.inf)
+            return ConvergenceTest(math.inf, math.inf, math.inf)
         largest = max(m / (size + _TINY) for m, size in zip(moved, sizes, strict=True))
-        return Progress(largest, *self.shares(np.array(sizes), before, after))
+        return ConvergenceTest(largest, *self.shares(np.array(sizes), before, after))

@@ -8,10 +8,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.parallel import anywhere, poll, together
+from .._common.arrays import Array, Batch, spans
+from .._common.parallel import any_rank, collective_errors, poll
 from .._common.resources import cores, thread_pool
-from .._discrete.team import Team
-from .._samples.arrays import Array, Batch, spans
+from .._discrete.ensemble import EnsembleComm
 from .._samples.sources import BLOCK, Given, Source
 
 _ROUND = 32 * BLOCK
@@ -23,23 +23,23 @@ def chunk_size(source: Source) -> int:
     return BLOCK * int(np.clip(2048 // sum(source.dimensions), 1, 16))
 
 
-def sweep(
+def map_samples(
     comm: MPI.Comm,
     source: Source,
     work: Callable[[Batch, slice], Sequence[Array]],
     out: Sequence[Array],
     start: int = 0,
     report: Callable[[int], None] | None = None,
-    team: Team | None = None,
+    ensemble_comm: EnsembleComm | None = None,
 ) -> None:
     """Fill `out`, on every rank, with `work` at the samples from `start` on. Collective.
 
     Args:
         work: Maps a batch, and its rows in `out`, to one array for each of `out`.
         report: Called now and then with the number of samples done.
-        team: The copies of the problem that share the samples out.
+        ensemble_comm: The copies of the problem that share the samples out.
     """
-    if team is None or team.comm.size == 1:
+    if ensemble_comm is None or ensemble_comm.comm.size == 1:
         return _over_ranks(comm, source, work, out, start, report)
 
     def share(offset: int, own: slice) -> tuple[slice, list[Array]]:
@@ -52,8 +52,10 @@ def sweep(
         return span, parts
 
     unit = 1 if isinstance(source, Given) else BLOCK
-    for rows in spans(len(out[0]), _ROUND * team.comm.size):
-        for span, parts in team.share(rows.stop - rows.start, partial(share, rows.start), unit):
+    for rows in spans(len(out[0]), _ROUND * ensemble_comm.comm.size):
+        for span, parts in ensemble_comm.share(
+            rows.stop - rows.start, partial(share, rows.start), unit
+        ):
             for target, part in zip(out, parts, strict=True):
                 target[span] = part
         if report:
@@ -84,7 +86,7 @@ def _over_ranks(
             edges = np.minimum(done + share * np.arange(comm.size + 1), count)
             first, last = edges[comm.rank : comm.rank + 2].tolist()
             mine = [slice(first + s.start, first + s.stop) for s in spans(last - first, size)]
-            with together(comm):
+            with collective_errors(comm):
                 list(pool.map(fill, mine) if threads > 1 and source.threaded else map(fill, mine))
             for target in out if comm.size > 1 else ():
                 block = target[done : edges[-1]].reshape(-1).view(np.uint8)
@@ -94,7 +96,7 @@ def _over_ranks(
             done = int(edges[-1])
             poll(comm)
             # Rounds of about a second keep Ctrl-C prompt and messages few.
-            if not anywhere(comm, time.monotonic() - began > 0.5):
+            if not any_rank(comm, time.monotonic() - began > 0.5):
                 chunks *= 2
             if report:
                 report(done)

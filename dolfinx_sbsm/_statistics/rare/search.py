@@ -7,11 +7,11 @@ from typing import Protocol
 import numpy as np
 import scipy.special
 
-from ..arrays import Array, Batch, spans
-from ..sources import Drawn
+from ..._common.arrays import Array, Batch, spans
+from ..._samples.sources import Drawn
 from . import geometry
 from .chains import FLOOR, moved, subset
-from .correction import Corrected, Misfit, estimate
+from .correction import Corrected, MarginError, estimate
 from .survey import Survey
 
 _FIRST_RTOL, _TIGHTER = 0.15, (0.1, 0.5)
@@ -69,7 +69,7 @@ class Event:
 
 
 @dataclass
-class Finding:
+class SearchResult:
     """An event's probability.
 
     Attributes:
@@ -97,7 +97,7 @@ class _Check:
         bound: On the probability, if it shows no failure.
     """
 
-    misfit: Misfit
+    misfit: MarginError
     excess: float
     missed: Array
     lost: bool
@@ -131,7 +131,7 @@ class Search:
     def _solves_left(self) -> int:
         return self._event.max_solves - self._response.full_solves()
 
-    def run(self) -> Finding:
+    def run(self) -> SearchResult:
         """Refine until the cheap model is good enough, or no longer improves."""
         response, generator = self._response, self._generator
         ordinary = generator.standard_normal((self._training, self._dimension))
@@ -187,7 +187,7 @@ class Search:
         lost = np.count_nonzero(np.isinf(ours) & np.isfinite(exact)) > _PILOT // 8
         lost &= survey.cloud.weights[unknown].sum() > cov * survey.cloud.probability / 2
         missed = alarms[self._cheap(alarms) + bias <= -_SURELY * scatter]
-        misfit = Misfit(bias, max(scatter, _FINEST * scale))
+        misfit = MarginError(bias, max(scatter, _FINEST * scale))
         return _Check(
             misfit, max(excess, 2.0 * (lost or len(missed) > 0)), missed, bool(lost), bound
         )
@@ -216,7 +216,7 @@ class Search:
         cloud = subset(lambda z: self._cheap(z) + allowance, self._dimension, self._generator)
         return min(1.0, _SAFETY * max(cloud.probability, FLOOR))
 
-    def _estimate(self, survey: Survey, check: _Check) -> Finding:
+    def _estimate(self, survey: Survey, check: _Check) -> SearchResult:
         event, ends = self._event, np.cumsum(self._source.dimensions)
         point = self._design_point(survey)
         result = estimate(
@@ -227,7 +227,7 @@ class Search:
         low = value * np.exp(-half / value) if half < value else 0.0
         high = value * np.exp(half / value) if half < value else value + 2 * half
         note = self._shortfall(result, check)
-        return Finding(
+        return SearchResult(
             float(value),
             float(low),
             1.0 if len(check.missed) else min(1.0, float(high + result.unanswered)),
@@ -275,7 +275,7 @@ class Search:
         return f"The coefficient of variation is {reached}, above cov={self._event.cov:g}: {cause}."
 
 
-def _nothing(check: _Check) -> Finding:
+def _nothing(check: _Check) -> SearchResult:
     """Zero, with a bound."""
     high = 1.0 if len(check.missed) else check.bound
     note = f"No failure was found, down to a probability of {high:.1g}."
@@ -284,4 +284,4 @@ def _nothing(check: _Check) -> Finding:
             "No failure was found, but full solves show that the reduced model is too far off near "
             "the threshold to rule one out. Raise max_solves or max_rank."
         )
-    return Finding(0.0, 0.0, high, check.excess <= 1, note, [], [])
+    return SearchResult(0.0, 0.0, high, check.excess <= 1, note, [], [])

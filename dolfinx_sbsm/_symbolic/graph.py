@@ -224,7 +224,7 @@ def _slope(node: Node) -> Node:
         return (below - above if op in ("jv", "yv") else below + above) * (
             -0.5 if op == "kv" else 0.5
         )
-    slopes: dict[str, Callable[[], Node]] = {
+    rules: dict[str, Callable[[], Node]] = {
         "abs": lambda: apply("sign", x),
         "sqrt": lambda: number(0.5) / node,
         "exp": lambda: node,
@@ -240,7 +240,7 @@ def _slope(node: Node) -> Node:
         "arctan": lambda: ONE / (ONE + x * x),
         "erf": lambda: apply("exp", -x * x) * (2 / math.sqrt(math.pi)),
     }
-    return slopes[op]()
+    return rules[op]()
 
 
 def derivatives(roots: Sequence[Node], wrt: Symbol) -> list[Node]:

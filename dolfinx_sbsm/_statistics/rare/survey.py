@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from ..arrays import Array
+from ..._common.arrays import Array
 from . import chains, geometry
 from .chains import CORRELATION, FLOOR, Cloud, Margin
-from .mixture import Mixture, Points
+from .mixture import Mixture, WeightedPoints
 
 _DRAWS, _ADAPTATIONS = 1500, 6
 """Samples in each half of a round that improves the importance density, and the most rounds."""
@@ -60,7 +60,9 @@ class Survey:
             self._mixture = Mixture.fit(basis, halves, self._centres, generator)
             drawn = [self.sample(), self.sample()]
             halves = [
-                Points(*map(np.concatenate, zip(half, _points(new, basis, 1.0), strict=True)))
+                WeightedPoints(
+                    *map(np.concatenate, zip(half, _points(new, basis, 1.0), strict=True))
+                )
                 for half, new in zip(halves, drawn, strict=True)
             ]
             cloud = _pooled(drawn)
@@ -142,10 +144,10 @@ def _moment(cloud: Cloud) -> float:
     return float(np.sum(cloud.weights[cloud.margins > 0] ** 2) * cloud.cost)
 
 
-def _points(cloud: Cloud, basis: Array, repeats: float) -> Points:
+def _points(cloud: Cloud, basis: Array, repeats: float) -> WeightedPoints:
     """A cloud's failing points, which count for less the more they repeat each other."""
     own = (cloud.margins > 0) & (cloud.weights > 1e-100)
     weights = cloud.weights[own]
     # Clipped, so that no single point draws the fit to itself.
     weights = weights.clip(0, weights.sum() / np.sqrt(max(1, len(weights))))
-    return Points(cloud.z[own] @ basis, weights / repeats, np.full(len(weights), repeats))
+    return WeightedPoints(cloud.z[own] @ basis, weights / repeats, np.full(len(weights), repeats))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .arrays import Array, spans
+from .._common.arrays import Array, spans
 
 
 def blocks_of(rows: Array, kept: Array | None = None) -> Iterable[Array]:

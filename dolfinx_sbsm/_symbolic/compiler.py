@@ -11,7 +11,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from .arrays import Array
+from .._common.arrays import Array
 
 _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -shared -fPIC"
 _VECTOR_LIBRARY = "".join(

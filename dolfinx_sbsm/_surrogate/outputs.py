@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, Batch, spans
+from .._common.arrays import Array, Batch, spans
+from .._symbolic.graph import Node, Symbol
 from .gradients import Gradient, Term, at_points, value_of
-from .graph import Node, Symbol
 from .smooth import width_of
 
 _VALUES_AT_ONCE = 128
@@ -15,7 +15,7 @@ _VALUES_AT_ONCE = 128
 
 
 @dataclass
-class Reading(ABC):
+class ArrayOutput(ABC):
     """A table of numbers for each sample, of which an output is all or the extreme ones.
 
     Attributes:
@@ -70,7 +70,7 @@ class Reading(ABC):
 
 
 @dataclass
-class Linear(Reading):
+class Linear(ArrayOutput):
     """The table is `matrix` times the coefficients."""
 
     matrix: Array
@@ -87,7 +87,7 @@ class Linear(Reading):
 
 
 @dataclass
-class Sums(Reading):
+class Sums(ArrayOutput):
     """Terms, each with the places in the table that its equations add to."""
 
     terms: list[tuple[Array, Term]]
@@ -109,7 +109,7 @@ class Sums(Reading):
 
 
 @dataclass
-class Values(Reading):
+class Values(ArrayOutput):
     """The components of an expression, at points that are ordered by time first."""
 
     nodes: list[Node]

@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from . import graph
-from .arrays import Array, Batch, row_products
-from .graph import Node, Symbol
-from .terms import Cubature, Feature, Polynomial, input_values
+from .._common.arrays import Array, Batch, row_products
+from .._samples.terms import Cubature, Feature, Polynomial, input_values
+from .._symbolic import graph
+from .._symbolic.graph import Node, Symbol
 
 type Term = Polynomial | Cubature
 
@@ -32,10 +32,10 @@ def at_points(
 @lru_cache(maxsize=64)
 def _partials(nodes: tuple[Node, ...], kinds: tuple[str, ...]) -> list[tuple[int, Symbol, Node]]:
     return [
-        (i, s, slope)
+        (i, s, derivative)
         for s in graph.symbols_of(nodes, *kinds)
-        for i, slope in enumerate(graph.derivatives(nodes, s))
-        if slope is not graph.ZERO
+        for i, derivative in enumerate(graph.derivatives(nodes, s))
+        if derivative is not graph.ZERO
     ]
 
 
@@ -85,10 +85,10 @@ class Gradient:
         """
         kinds = (*sorted(graph.INPUT_KINDS), *["u"] * (by_lam is not None))
         partials = _partials(tuple(nodes), kinds)
-        slopes = at_points([node for _, _, node in partials], tables, self.batch, lam)
+        values = at_points([node for _, _, node in partials], tables, self.batch, lam)
         sums: dict[Symbol, Array] = {}
-        for (i, s, _), slope in zip(partials, slopes, strict=True):
-            finite = np.where(np.isfinite(slope), slope, 0.0)
+        for (i, s, _), derivative in zip(partials, values, strict=True):
+            finite = np.where(np.isfinite(derivative), derivative, 0.0)
             sums[s] = sums.get(s, 0.0) + weights[i] * finite[:, None]
         for s, pulled in sums.items():
             target = by_lam if s.kind == "u" else self.xi[s.number]

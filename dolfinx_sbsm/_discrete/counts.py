@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass
-class Tally:
+class OperationCounts:
     """Operations on one row each. Costs are forecast from these, and never from the clock.
 
     Attributes:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .arrays import Array
+from .._common.arrays import Array
 from .moments import blocks_of
 
 _LEADING = 0.25

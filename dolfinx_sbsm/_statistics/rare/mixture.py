@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..arrays import Array
+from ..._common.arrays import Array
 
 _CLUSTERS = (1, 2, 4, 8, 16)
 """Mixtures of each of these sizes are fitted, and held-out points choose among them."""
@@ -43,7 +43,7 @@ class Normal(NamedTuple):
         return self.mean + y + (y @ self.axes * (self.spreads - 1)) @ self.axes.T
 
 
-class Points(NamedTuple):
+class WeightedPoints(NamedTuple):
     """Weighted failing points.
 
     Attributes:
@@ -79,7 +79,11 @@ class Mixture:
 
     @classmethod
     def fit(
-        cls, basis: Array, halves: list[Points], centres: Array, generator: np.random.Generator
+        cls,
+        basis: Array,
+        halves: list[WeightedPoints],
+        centres: Array,
+        generator: np.random.Generator,
     ) -> "Mixture":
         """Fit to each of two independent sets of points, and weigh the parts by the other.
 
@@ -104,7 +108,7 @@ def _log_ratios(parts: list[Normal], y: Array) -> Array:
     return np.column_stack([part.log_ratio(y) for part in parts])
 
 
-def _stacked(parts: list[Normal], points: Points) -> Array:
+def _stacked(parts: list[Normal], points: WeightedPoints) -> Array:
     """The shares under which the points are likeliest."""
     ratios = scipy.special.softmax(_log_ratios(parts, points.y), axis=1)
     shares = np.full(len(parts), 1 / len(parts))
@@ -114,7 +118,7 @@ def _stacked(parts: list[Normal], points: Points) -> Array:
     return shares
 
 
-def _clusters(points: Points, count: int, generator: np.random.Generator) -> list[Normal]:
+def _clusters(points: WeightedPoints, count: int, generator: np.random.Generator) -> list[Normal]:
     """Expectation-maximisation with unit variances; then each part again, with its own shape."""
     y, weights = points.y, points.weights / points.weights.sum()
     means, distances = np.empty((0, y.shape[1])), np.ones(len(y))
@@ -134,7 +138,7 @@ def _clusters(points: Points, count: int, generator: np.random.Generator) -> lis
     return [*map(Normal.at, means), *(_shaped(points, mean, own) for mean, own in pairs)]
 
 
-def _shaped(points: Points, mean: Array, weights: Array) -> Normal:
+def _shaped(points: WeightedPoints, mean: Array, weights: Array) -> Normal:
     """A part with the points' variances: their average, where chance could explain the rest."""
     variances, axes = np.linalg.eigh((points.y - mean).T * weights @ (points.y - mean))
     worth = 1 / (weights**2 @ points.repeats)

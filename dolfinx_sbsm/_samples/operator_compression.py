@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .arrays import Array, Batch, spans
-from .system import System, solve_chain
+from .._common.arrays import Array, Batch, spans
+from .system import ReducedSystem, solve_chain
 from .terms import Cubature, Polynomial
 
 _IN_RANGE = (1e-15, 1e15)
 
 
-def cheapest(system: System, batch: Batch, exact: Array, budget: float) -> System:
+def cheapest(system: ReducedSystem, batch: Batch, exact: Array, budget: float) -> ReducedSystem:
     """The system with its random matrix compressed and in single precision, where that passes.
 
     Args:
@@ -21,7 +21,7 @@ def cheapest(system: System, batch: Batch, exact: Array, budget: float) -> Syste
         budget: The root-mean-square change in λ that is allowed.
     """
 
-    def passes(candidate: System) -> bool:
+    def passes(candidate: ReducedSystem) -> bool:
         lam, solved = solve_chain([candidate], batch)
         return bool(solved.all() and np.sum((lam - exact) ** 2) <= len(lam) * budget**2)
 

@@ -1,0 +1,1 @@
+"""Estimators, moments and rare-event sampling. NumPy and SciPy alone."""

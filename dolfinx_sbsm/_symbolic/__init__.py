@@ -1,0 +1,1 @@
+"""Scalar expression graphs: their derivatives, bounds and compiled loops. NumPy alone."""
