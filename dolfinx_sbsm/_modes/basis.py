@@ -9,7 +9,6 @@ from .._common.resources import require_memory
 from .._discrete.space import lincomb
 from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.stepped import stepped_system
-from .._samples.ladder import Ladder
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import ReducedSystem
 from .._statistics import risk
@@ -91,7 +90,6 @@ class Basis:
         self.galerkin = model.steady_state and model.symmetric and work.full.solver.definite
         self.extremes, self._rarity = select(work.pools.pilot(), slice(0)), np.empty(0)
         self._states: tuple[Batch, Array] | None = None  # pilot samples and their λ
-        self._ladder: Ladder | None = None
         self._generator = np.random.default_rng(0)
         self._care, self._stale, self.served = 1.0, False, 0
         self._interpolation = _COEFFICIENTS[for_outputs] * work.rtol
@@ -293,7 +291,6 @@ class Basis:
         else:
             jacobian = self._test(modes)
             system = projector.system(modes, self._tests, jacobian, states, accuracy)
-            system.ladder = self._ladder
         self.approximation.systems = [system]
         work.costs.dense += projector.seconds - before
 
@@ -338,9 +335,6 @@ class Basis:
                 1,
                 int(np.sum(tails(values**2) > (_NEGLIGIBLE[delicate] * work.rtol) ** 2)),
             )
-        if self._pointwise and not work.model.has_history:
-            self._ladder = Ladder.along(work.reference.sample, batch, exact @ axes[0])
-            systems[0].ladder = self._ladder
         self._rotate(axes[:kept].T)
         self._states = batch, exact @ axes[:kept].T
         self.energies, self.means = np.sum((lam @ axes[:kept].T) ** 2, axis=0), axes[:kept] @ means
@@ -386,9 +380,7 @@ class Basis:
             _QUADRATURE * self._care * work.rtol,
         )
         batch, lam = self._typical(state_count(size))
-        system = work.projector.system(modes, tests, jacobian, (batch, lam[:, :size]), accuracy)
-        system.ladder = self._ladder
-        return system
+        return work.projector.system(modes, tests, jacobian, (batch, lam[:, :size]), accuracy)
 
 
 def tails(energies: Array) -> Array:

@@ -49,9 +49,14 @@ class NonPolynomialTerm:
     domain: SpaceTimePoints
     outputs: dict[Symbol, Node]
 
+    @property
+    def nodes(self) -> list[Node]:
+        """The outputs, without their test function components."""
+        return list(self.outputs.values())
+
     def seconds(self, states: int, modes: int, points: int) -> float:
         """The nominal cost of fitting a rule of so many points."""
-        nodes = list(self.outputs.values())
+        nodes = self.nodes
         per_point = len(graph.ordered(nodes)) * ENTRY + 4 * len(nodes) * modes * FLOP
         # A fit that ends with all the points gave up early.
         most = MOST_POINTS if points < self.domain.count else ALWAYS_WHOLE
@@ -131,7 +136,7 @@ class NonPolynomialTerm:
 
     def _rule(self, trials: Array, tests: Array, chosen: list[Array]) -> Cubature:
         """The chosen points of each tile, with their own weights."""
-        nodes = list(self.outputs.values())
+        nodes = self.nodes
         symbols = [*self.outputs, *graph.symbols_of(nodes)]
         tables, weights = extract_tables(self.domain, trials, tests, _STATE_BLOCK, chosen, symbols)
         tested = [tables.pop(t) * weights[:, None] for t in self.outputs]
@@ -146,7 +151,7 @@ class NonPolynomialTerm:
         self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array
     ) -> tuple[Array, Array, list[Array]]:
         """One pass over all points: exact values, the exact Jacobian, and each point's say."""
-        nodes, slots = list(self.outputs.values()), list(self.outputs)
+        nodes, slots = self.nodes, list(self.outputs)
         partials = graph.partials(nodes)
         first = select(batch, slice(1)), lam[:1]
         exact = np.zeros((len(lam), tests.shape[2]))

@@ -13,12 +13,14 @@ from .._analysis.integrals import integrand_of
 from .._analysis.scalars import Scalarizer
 from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce, collective_errors
+from .._common.resources import require_memory
 from .._outputs.quantities import Integrals, PointValues, Pointwise, Quantity, UflQuantity
 from .._outputs.times import TimeStencil, stage_at
-from .._samples.clipped import Clipped, clipped
 from .._samples.terms import Cubature, Polynomial
+from .._surrogate.gradients import Term
+from .._surrogate.outputs import Linear, Sums, Values
 from .._symbolic import graph
-from .._symbolic.graph import Node
+from .._symbolic.graph import Node, Symbol
 from .._symbolic.switches import has_threshold
 from .cubature import NonPolynomialTerm
 from .history import obstacle
@@ -26,18 +28,21 @@ from .output_jacobian import OutputJacobian, partials_at
 from .parts import integral_part, project_rows
 from .points import Points
 from .reader import ReconstructedOutput, ReducedOutput
-from .tiles import SpaceTimePoints, Tile
+from .tiles import SpaceTimePoints, Tile, extract_tables
 
 _BLOCK = 2**16
 """Points × samples that are evaluated at once, so that the temporaries stay in the cache."""
 _PRODUCTS = 32
 """A point costs about as much as this many entries of a tensor."""
+_RULE_SAMPLES, _RULE_POINTS = 320, 512
+"""A functional's cubature rule is fitted to so many samples, and is assumed to have so many
+points."""
 _REACH = 2.0
 """A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
 
 
 def reduced_output(quantity: Quantity, rows: Sequence[int]) -> ReducedOutput:
-    """The reader for a kind of output. Collective."""
+    """The reduced output of the right class for a quantity. Collective."""
     if isinstance(quantity, PointValues):
         return _ReducedPointValues(quantity, rows)
     if isinstance(quantity, UflQuantity) and quantity.remembers and obstacle(quantity.model.forms):
@@ -59,10 +64,14 @@ class _ReducedPointValues(ReducedOutput):
     quantity: PointValues
 
     def _project(self) -> None:
-        self._table = self.quantity.read(self.modes, [], self.rows)
+        parts = self.quantity.read(self.modes, [], self.rows).transpose(1, 2, 0)
+        self._linear = Linear.of(parts, self.quantity.over_time)
+
+    def arrays(self) -> Linear:
+        return self._linear
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
-        return np.tensordot(lam, self._table, 1)
+        return self._linear.table(batch, lam).reshape(len(lam), *self._linear.shape)
 
     def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         matrix = self.quantity.probe.matrix(state.shape[1])
@@ -74,7 +83,6 @@ class _ReducedIntegrals(ReducedOutput):
     """Polynomial terms are exact tensors. Any other is summed over the points where it lives."""
 
     quantity: Integrals
-    pilots = 10
 
     def __init__(self, quantity: Integrals, rows: Sequence[int]) -> None:
         super().__init__(quantity, rows)
@@ -96,61 +104,76 @@ class _ReducedIntegrals(ReducedOutput):
         return [part.whole for _, part in self._parts]
 
     def _project(self) -> None:
-        self._terms: list[tuple[int, Polynomial | Clipped]] = []
-        self._exact: list[tuple[int, NonPolynomialTerm]] = []
-        self._rules: list[tuple[int, int, Cubature]] = []
-        for c, part in self._parts:
-            groups, remainder = part.sort(1, self.modes.shape[2])
-            self._terms += [(c, term) for term in project_rows(groups, self.modes)]
-            if remainder:
-                self._exact.append((c, remainder))
-        self.work = sum(remainder.domain.count for _, remainder in self._exact)
-        self.work += sum(term.tensor.size for _, term in self._terms) // _PRODUCTS
+        self._tensors: list[list[Polynomial]] = []
+        self._remainders: list[NonPolynomialTerm | None] = []
+        self._rules: list[tuple[Array, Term]] = []
+        for _, part in self._parts:
+            polynomial, remainder = part.sort(1, self.modes.shape[2])
+            self._tensors.append(project_rows(polynomial, self.modes))
+            self._remainders.append(remainder)
+        self.work = sum(rest.domain.count for rest in self._remainders if rest)
+        self.work += sum(map(_tensor_work, self._tensors))
 
-    def _integrated(self, remainder: NonPolynomialTerm, batch: Batch, lam: Array) -> Array:
-        values, nodes = np.zeros((len(lam), len(self.rows))), list(remainder.outputs.values())
-        for tile, span in _blocks(remainder.domain, self.modes, len(lam)):
-            (f,) = tile.values(nodes, select(batch, span), lam[span])
-            values[span] += np.tensordot(tile.weights[:, 0], f, 1).T
-        return allreduce(self._comm, values)
+    def _places(self, c: int) -> Array:
+        """Where component c stands in the table of values, for each time point."""
+        return np.arange(len(self.rows)) * self.quantity.width + c
+
+    def _sums(self, more: Sequence[tuple[Array, Term]] = ()) -> Sums:
+        """The tensors and the fitted rules, with some more terms."""
+        pairs = zip(self._parts, self._tensors, strict=True)
+        terms = [(self._places(c), term) for (c, _), tensors in pairs for term in tensors]
+        shape = len(self.rows), self.quantity.width
+        return Sums(shape, (self.quantity.over_time, 0), [*terms, *self._rules, *more])
+
+    def _by_row(self, term: NonPolynomialTerm) -> list[NonPolynomialTerm]:
+        return [replace(term, domain=replace(term.domain, rows=[j])) for j in self._where]
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
         values = np.zeros((len(lam), len(self.rows), self.quantity.width))
-        for c, remainder in self._exact:
-            values[:, :, c] += self._integrated(remainder, batch, lam)
-        for c, term in self._terms:
-            for span in spans(len(lam), 8 * _BLOCK * lam.shape[1] // term.tensor.size + 32):
-                values[span, :, c] += term.value(term.theta(select(batch, span)), lam[span])
-        for c, i, rule in self._rules:
-            for span in spans(len(lam), _BLOCK // rule.size):
-                values[span, i, c] += rule.value(rule.inputs(select(batch, span)), lam[span])[:, 0]
-        return values
+        for (c, _), rest in zip(self._parts, self._remainders, strict=True):
+            if rest is None:
+                continue
+            for tile, span in _blocks(rest.domain, self.modes, len(lam)):
+                (f,) = tile.values(rest.nodes, select(batch, span), lam[span])
+                values[span, :, c] += np.tensordot(tile.weights[:, 0], f, 1).T
+        values = allreduce(self._comm, values) if any(self._remainders) else values
+        return values + self._sums().table(batch, lam).reshape(values.shape)
 
     def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
-        other = copy.copy(self)
-        other._exact, other._rules = [], []
-        spread = self(select(batch, slice(128)), lam[:128]).std(axis=0)
-        other._terms = [
-            (c, clipped(term, batch, lam, accuracy * spread[:, c] / len(self._terms)))
-            for c, term in self._terms
-            if isinstance(term, Polynomial)
-        ]
-        for c, remainder in self._exact:
+        other, states = copy.copy(self), (select(batch, slice(_RULE_SAMPLES)), lam[:_RULE_SAMPLES])
+        other._tensors, other._remainders = list(self._tensors), list(self._remainders)
+        other._rules, tolerances = [], accuracy * self(*states).std(axis=0)
+        for i, (c, part) in enumerate(self._parts):
+            term, tensors = self._remainders[i], self._tensors[i]
+            if _tensor_work(tensors) > _RULE_POINTS * len(self.rows):
+                domain, nodes = part.whole
+                term, tensors = (
+                    NonPolynomialTerm(domain, dict(zip(part.slots, nodes, strict=True))),
+                    [],
+                )
             # No fit can serve the points at which a threshold is passed in other samples alone.
-            if has_threshold(list(remainder.outputs.values())):
-                other._exact.append((c, remainder))
+            if term is None or has_threshold(term.nodes):
                 continue
             rules = []
-            for j, size in zip(self._where, spread[:, c], strict=True):
-                at_row = NonPolynomialTerm(replace(remainder.domain, rows=[j]), remainder.outputs)
-                rule = at_row.scalar_rule(self.modes, self._ones, batch, lam, accuracy * size)
-                if rule is None:
-                    other._exact.append((c, remainder))
+            for own, tolerance in zip(self._by_row(term), tolerances[:, c], strict=True):
+                if (rule := own.scalar_rule(self.modes, self._ones, *states, tolerance)) is None:
                     break
                 rules.append(rule)
             else:
-                other._rules += [(c, i, rule) for i, rule in enumerate(rules) if rule.size]
+                other._rules += zip(self._places(c)[:, None], rules, strict=True)
+                other._tensors[i], other._remainders[i] = tensors, None
         return other
+
+    def arrays(self) -> Sums:
+        rules: list[tuple[Array, Term]] = []
+        for (c, _), rest in zip(self._parts, self._remainders, strict=True):
+            if rest and rest.domain.count:
+                for place, own in zip(self._places(c)[:, None], self._by_row(rest), strict=True):
+                    tables, weights = _all_points(own.domain, own.nodes, self.modes)
+                    rules.append(
+                        (place, Cubature(own.nodes, [weights[:, None]], tables, np.zeros(1)))
+                    )
+        return self._sums(rules)
 
     def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         count, width = len(self.rows), self.quantity.width
@@ -169,6 +192,26 @@ class _ReducedIntegrals(ReducedOutput):
                 )
                 pieces.append((domain.stencil(order), matrix))
         return OutputJacobian(pieces, shared=True)
+
+
+def _tensor_work(tensors: list[Polynomial]) -> int:
+    """The number of points that would cost as much as these tensors."""
+    return sum(term.tensor.size for term in tensors) // _PRODUCTS
+
+
+def _all_points(
+    domain: SpaceTimePoints, nodes: list[Node], modes: Array
+) -> tuple[dict[Symbol, Array], Array]:
+    """The tables and weights at all of a domain's points and time points, on every rank."""
+    symbols, inputs = graph.symbols_of(nodes), domain.points.forms.inputs
+    width = sum(
+        inputs[s.number].dimension if s.kind in graph.INPUT_KINDS else modes.shape[2]
+        for s in symbols
+    )
+    mend = "Ask for fewer time points, or use predict(samples=...)."
+    require_memory(domain.points.mesh.comm, 24.0 * domain.count * width, "This surrogate", mend)
+    every = [np.arange(np.prod(tile.shape)) for tile in domain.tiles(modes, modes)]
+    return extract_tables(domain, modes, modes, 0, every, symbols)
 
 
 def _blocks(domain: SpaceTimePoints, modes: Array, count: int) -> Iterator[tuple[Tile, slice]]:
@@ -253,6 +296,17 @@ class ReducedPointwise(ReducedOutput):
         spread = np.sqrt(np.maximum(squares / len(lam) - (sums / len(lam)) ** 2, 0))
         far = least > _REACH * spread + 1e-12 * np.abs(peak).max()
         return self.part(np.flatnonzero(~far.all(axis=1)))
+
+    def arrays(self) -> Values:
+        quantity, rows = self.quantity, len(self.rows)
+        tables, weights = _all_points(self._domain, self._nodes, self.modes)
+        order = np.arange(len(weights)).reshape(-1, rows)
+        if not quantity.sign:  # in the user's order
+            places = np.concatenate(quantity.model.comm.allgather(quantity.where.places))
+            order = order[np.argsort(places)]
+        tables = {s: table[order.T.ravel()] for s, table in tables.items()}
+        shape = (rows, len(order) * len(self._nodes))
+        return Values(shape, (quantity.over_time, quantity.sign), self._nodes, tables)
 
     def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         quantity, count, size = self.quantity, len(self.rows), len(self._nodes)

@@ -1,4 +1,4 @@
-"""What every output on the modes can do, and the slow way that serves any of them."""
+"""The interface of an output on the modes, and the slow implementation that serves any output."""
 
 import copy
 import math
@@ -13,6 +13,7 @@ from .._common.arrays import Array, Batch, select, spans
 from .._discrete.space import lincomb
 from .._outputs.quantities import Quantity, UflQuantity
 from .._outputs.times import TimeStencil
+from .._surrogate.outputs import ArrayOutput
 from .._symbolic.graph import Node
 from .output_jacobian import OutputJacobian
 from .tiles import SpaceTimePoints
@@ -22,17 +23,16 @@ _STATE_ENTRIES = 2**22
 
 
 class ReducedOutput(ABC):
-    """An output at some rows. Every method is collective.
+    """An output at some time points, as a function of ξ and λ. Every method is collective.
 
     Attributes:
         random: Whether it holds a random input itself.
-        linear: Whether its slope in u is the same at every state.
+        linear: Whether its derivative in u is the same at every state.
         thresholds: Whether it holds a conditional, a maximum or a minimum that varies.
         work: The points at which each sample is evaluated, beyond what tensors cover.
-        pilots: `shortened` pays only for this many times the samples that it is fitted to.
     """
 
-    random, linear, thresholds, work, pilots = False, True, False, 0, 4
+    random, linear, thresholds, work = False, True, False, 0
 
     def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
         self.quantity, self.rows = quantity, list(rows)
@@ -59,16 +59,23 @@ class ReducedOutput(ABC):
         return []
 
     def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
-        """The slope in u at one state (rows, dofs, 1), for an output that can be declared."""
+        """The derivative in u at one state (rows, dofs, 1), for an output that can be declared."""
         raise NotImplementedError
 
     def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
         """A copy that visits few points, and is within accuracy × the std at samples like these."""
         return self
 
+    def arrays(self) -> ArrayOutput:
+        """The output as NumPy arrays that need no mesh, whole on every rank."""
+        raise NotImplementedError
+
 
 class ReconstructedOutput(ReducedOutput):
-    """Builds each sample's full state for DOLFINx to read, where no table follows its history."""
+    """Reconstructs each sample's full state for DOLFINx to read.
+
+    It serves outputs of internal variables whose updates cannot be evaluated point by point.
+    """
 
     quantity: UflQuantity
     random = True

@@ -8,7 +8,9 @@ from .outputs import ReducedOutput
 
 _EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
-_SHORTCUT = 0.05
+_FEWEST_SAMPLES = 4 * PILOT_SAMPLES
+"""Nor does a shortcut pay for fewer samples than this."""
+SHORTCUT = 0.05
 """The share of rtol that fewer points may use up."""
 _REACH = 1.5
 """A sample is ordinary within this multiple of the pilot samples' range in every coordinate."""
@@ -21,15 +23,15 @@ _CHECKED = 32
 def screened(
     reduced: ReducedOutput, count: int, pilot: tuple[Batch, Array], rtol: float
 ) -> ReducedOutput:
-    """The reader for so many samples: with a shortcut, if one pays. Collective."""
-    many = count >= reduced.pilots * PILOT_SAMPLES and reduced.work * count > _EXACT_WORK
+    """The output to evaluate at `count` samples: on fewer points, if that pays. Collective."""
+    many = count >= _FEWEST_SAMPLES and reduced.work * count > _EXACT_WORK
     if many and reduced.quantity.nodes is None:
-        return Screened(reduced, *pilot, _SHORTCUT * rtol)
+        return Screened(reduced, *pilot, SHORTCUT * rtol)
     return reduced
 
 
 class Screened(ReducedOutput):
-    """A reader with a shortcut that was fitted to some pilot samples. Collective.
+    """An output with a shortcut, a subset of its points fitted to pilot samples. Collective.
 
     The shortcut is checked on the samples with the most extreme coordinates or values, and on twice
     as many for as long as it fails there.

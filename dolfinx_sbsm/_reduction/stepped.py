@@ -7,7 +7,7 @@ import numpy as np
 from .._common.arrays import Array, Batch, join, select
 from .._common.parallel import allreduce, on_root, poll
 from .._samples.rates import ENTRY, FLOP
-from .._samples.stepped import StepInputs, SteppedSystem
+from .._samples.stepped import StepInputs, SteppedSystem, step_inputs
 from .._samples.terms import Cubature
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
@@ -94,12 +94,8 @@ def stepped_system(
         )
 
     # Each rule gives its change from the reference, whose own residual is DOLFINx's.
-    fed = zip(
-        *(f.values(past.marching, reference.sample, np.eye(1, 1 + size)) for f in feeds),
-        strict=True,
-    )
-    for constant, own in zip(constants, fed, strict=False):
-        batch = reference.sample + [values for some in own for values in some]
+    batches = step_inputs(feeds, past.marching, reference.sample, np.eye(1, 1 + size))
+    for constant, batch in zip(constants, batches, strict=True):
         constant -= sum(
             rule.value(rule.inputs(batch), np.zeros((1, 1 + size)))[0] for rule in rules
         )
@@ -114,8 +110,8 @@ def stepped_system(
         constants=constants,
         references=references,
         projections=by_step(duals),
-        feeds=feeds,
-        marching=past.marching,
+        step_inputs=feeds,
+        variables=past.marching,
     )
 
 

@@ -13,7 +13,8 @@ from .._common.arrays import Array
 from .._common.progress import Step
 from .._common.spaces import fields_of, require_unmoved
 from .._samples.surrogate import Surrogate
-from .fingerprint import Fingerprint, FirstFingerprint
+from .fingerprint import Fingerprint
+from .older_files import FirstFingerprint
 
 
 @dataclass

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +11,6 @@ from dolfinx.mesh import Mesh
 
 from .._common.arrays import Array, Batch
 from .._common.cells import bounding_box, cell_nodes, owned_cells
-from .._common.errors import warn
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
@@ -20,9 +18,8 @@ from .._discrete.space import Space, lincomb
 from .._inputs.sketch import same_sketch, sketch, spanning
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
-from .former_quadrature import with_former_quadrature
 
-_SAME = 1e-7
+SAME = 1e-7
 """Another partition moves the numbers by less than this share."""
 _TESTS = 8
 """The residual is tested with this many modes, to keep the fingerprint small."""
@@ -69,7 +66,7 @@ class Fingerprint:
             return False
         switches = _switches(model)
         return switches.shape == self.switches.shape and np.allclose(
-            switches, self.switches, rtol=_SAME, atol=0, equal_nan=True
+            switches, self.switches, rtol=SAME, atol=0, equal_nan=True
         )
 
     def same_residuals(self, model: FullModel, modes: Array) -> bool:
@@ -78,7 +75,7 @@ class Fingerprint:
             return False
         residuals = _residuals(model, modes, self.samples, self.state)[0]
         return residuals.shape == self.residuals.shape and bool(
-            (np.abs(residuals - self.residuals) <= _SAME * self.scales).all()
+            (np.abs(residuals - self.residuals) <= SAME * self.scales).all()
         )
 
 
@@ -182,68 +179,3 @@ def _moments(function: fem.Function) -> list[float]:
     size, weights = np.abs(values), 2 + _ripple(V.mesh)
     sums = [weights @ part.sum(axis=1) for part in (size, 2 * size + values)]
     return allreduce(V.mesh.comm, np.array(sums)).tolist()
-
-
-@dataclass
-class FirstFingerprint:
-    """All that a file of version 1 holds: the whole residual at one sample and one state.
-
-    Attributes:
-        sample: A batch of one.
-        state: The coefficients of that state.
-        inputs: Per input, its dimension and three quantiles.
-        residual: The residual tested with the leading modes.
-        size: Its norm, or zero where that would depend on the partition.
-    """
-
-    sample: Batch
-    state: Array
-    inputs: Array
-    residual: Array
-    size: float
-
-    def matches(self, model: FullModel, modes: Array) -> bool:
-        """Whether the model gives the same fingerprint. Collective."""
-        inputs = np.array(
-            [
-                [one.dimension, *(np.mean(one.distribution.ppf(q)) for q in (0.11, 0.43, 0.97))]
-                for one in model.forms.inputs
-            ]
-        )
-        if inputs.shape != self.inputs.shape or not np.allclose(inputs, self.inputs, 1e-9, 0):
-            return False
-        space = model.space
-        residual = np.nan_to_num(model.residual(lincomb(modes, self.state[:, None]), self.sample))
-        size = np.sqrt(space.dot(residual, residual).item()) if self.size else 0.0
-        tested = space.dot(modes[:, :, : len(self.residual)].copy(), residual)[:, 0]
-        return bool(
-            np.linalg.norm(tested - self.residual) <= _SAME * np.linalg.norm(self.residual)
-            and abs(size - self.size) <= _SAME * self.size
-        )
-
-    same_residuals = matches
-
-
-def solved_models(
-    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[FullModel], modes: Array
-) -> Sequence[FullModel] | None:
-    """The models with the quadrature that a file was solved with; None for another problem's file.
-
-    An eigenproblem has two fingerprints and two models, and any other problem has one. Collective.
-    """
-    pairs = list(zip(prints, models, strict=True))
-    if all(known.matches(model, modes) for known, model in pairs):
-        return models
-    former = [with_former_quadrature(model) for model in models]
-    if not all(known.matches(model, modes) for known, model in zip(prints, former, strict=True)):
-        return None
-    if all(known.same_residuals(model, modes) for known, model in pairs):
-        return models
-    # No AccuracyWarning: the solution is as accurate as it says, for the problem that it solves.
-    warn(
-        "This file was solved with the quadrature degrees of an earlier release, which for this "
-        "problem are not those of DOLFINx. Its values, outputs and predictions keep them, and so "
-        "may differ from plain DOLFINx solves by more than its errors say. Solve it again.",
-        UserWarning,
-    )
-    return former

@@ -21,16 +21,18 @@ from .._common.parallel import Halo, collective_errors, on_root, poll
 from .._common.resources import require_memory
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
+from .._format.codec import VERSION
+from .._format.migrations import upgraded
 from .._inputs.sampling import draw
 from .._samples.sources import Drawn, Given, Source
-from . import records
+from . import schema
 from .data import SolutionData
 from .drafts import hdf5_draft
 from .expansion import Expansion, SolveInfo
-from .fingerprint import solved_models
 from .layout import Layout, gathered
+from .older_files import solved_models
 from .sample_set import SampleSet
-from .schema import FORMAT, RECORDS, VERSION
+from .schema import FORMAT, RECORDS
 from .spectrum import Eigenexpansion
 
 if TYPE_CHECKING:
@@ -123,16 +125,16 @@ def save(
         file.create_dataset(
             "coefficients", (sample_set.count, rank), float, chunks=block, fletcher32=True
         )
-        records.write(file, "layout", RECORDS["Layout"].take_apart(layout))
-        records.write(file, "levels", expansion.levels)
-        records.write(file, "surrogate", expansion.surrogate)
-        records.write(file, "fingerprint", expansion.fingerprint)
-        records.write(file, "blocks", list(expansion.blocks))
-        records.write(file, "held_out", held_out)
+        schema.write(file, "layout", RECORDS["Layout"].take_apart(layout))
+        schema.write(file, "levels", expansion.levels)
+        schema.write(file, "surrogate", expansion.surrogate)
+        schema.write(file, "fingerprint", expansion.fingerprint)
+        schema.write(file, "blocks", list(expansion.blocks))
+        schema.write(file, "held_out", held_out)
         if isinstance(expansion, Eigenexpansion):
-            records.write(file, "spectrum", expansion.spectrum)
-        records.write(file, "declared", list(sample_set.declared))
-        records.write(file, "samples", sample_set.recipe or _describe(sample_set.samples()))
+            schema.write(file, "spectrum", expansion.spectrum)
+        schema.write(file, "declared", list(sample_set.declared))
+        schema.write(file, "samples", sample_set.recipe or _describe(sample_set.samples()))
 
     def put(name: str, where: int | slice, values: Array) -> None:
         write(lambda file: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
@@ -147,7 +149,7 @@ def save(
             put("coefficients", span, sample_set.rows(span))
         # A streamed prediction knows its faults only now.
         outcome = {"facts": info, "faults": sample_set.faults, "outside": sample_set.outside}
-        write(lambda file: records.write(file, "outcome", outcome))
+        write(lambda file: schema.write(file, "outcome", outcome))
 
 
 def save_checkpoint(path: str | os.PathLike[str], data: SolutionData) -> None:
@@ -172,7 +174,7 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
     if forms is None:
         return None
     source = draw(forms.inputs, description["sampler"], count, description["seed"])
-    source.wrapped = description.get("wrapped", True)
+    source.wrapped = upgraded("samples", description, ["wrapped"])["wrapped"]
     # NumPy and SciPy do not promise the same draws in every release. The last digit of a
     # single-precision draw may also depend on the processor.
     same = all(
@@ -256,10 +258,10 @@ def _load(
         file.visititems(_require_chunks)
         names = ("layout", "levels", "surrogate", "fingerprint", "samples", "outcome")
         layout, levels, surrogate, fingerprint, samples, outcome = (
-            records.read(file[name]) for name in names
+            schema.read(file[name]) for name in names
         )
         held_out, declared, blocks, spectrum = (
-            records.read(file[name]) if name in file else None
+            schema.read(file[name]) if name in file else None
             for name in ("held_out", "declared", "blocks", "spectrum")
         )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])

@@ -34,7 +34,7 @@ class Equations:
                 self._load += term.partial(theta)
             elif term.degree > 1:
                 self._powers.append((term, theta))
-            elif system.first_format or first:
+            elif first:
                 change = term.partial(theta)
                 self._load += (change[:, :, :first] @ known[:, :, None])[:, :, 0]
                 self._change = change[:, :, first:]
@@ -50,8 +50,6 @@ class Equations:
         if self._system.uniform:
             return -self.residual(zero, every) @ self._system.preconditioner
         load, matrices = self.linearize(zero, every)
-        if self._system.first_format:
-            return -solve_linear(matrices, load)
         # A second step shows where rounding, or the lack of pivoting, has spoilt the first.
         factors, index = Factors(matrices), np.arange(len(load))
         lam = -factors.solve(load, index)
@@ -106,8 +104,7 @@ class Equations:
             residual += value
             parts += [derivative] if rule.partials else []
         if self._change is not None:
-            change = self._change[index]
-            parts.append(change.astype(float) if self._system.first_format else change.copy())
+            parts.append(self._change[index].copy())
         if not parts:
             return residual, np.broadcast_to(self._matrix, (len(lam), *self._matrix.shape))
         for part in [*parts[1:], self._matrix.astype(parts[0].dtype)]:

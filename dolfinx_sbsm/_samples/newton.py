@@ -8,17 +8,18 @@ import numpy as np
 from .._common.arrays import Array
 from . import secant
 from .factors import Factors
-from .secant import Solve, lengths
+from .secant import lengths
 
 _MAX_ITERATIONS = 40
 _MAX_HALVINGS = 8
-_LEAPS = 2
-STALLED = 30.0
+_UNDAMPED_STEPS = 2
+"""The whole steps that a sample may take where no damping helps, as across a jump in F."""
+_STALLED = 30.0
 """Rounding can stop the descent; within this multiple of the tolerance that is convergence."""
-_LEAST_PATIENCE = 3.0
-"""A correction is worth trying however cheap a new Jacobian is, as it may be the last."""
+_FEWEST_SECANT_STEPS = 3.0
+"""So many secant steps are tried however cheap a new Jacobian is."""
 _SHORTEST, _MOST_STEPS = 2.0**-10, 60
-"""A walk gives up at a step this short, or after this many."""
+"""Continuation gives up at a step this short, or after this many."""
 
 
 class Equations(Protocol):
@@ -38,7 +39,11 @@ class Branch:
         self._definite = self._negatives in (0, len(reference))
 
     def holds(self, jacobians: Array, factors: Factors, some: Array) -> Array:
-        """Which have its inertia, if they are symmetric and it is definite; else its sign."""
+        """Which of some Jacobians are on the reference's branch.
+
+        Symmetric ones must have the inertia of a definite reference. Any other must have the sign
+        of its determinant.
+        """
         first = jacobians[some[0]]
         symmetric = self._definite and np.abs(first - first.T).max() <= 1e-4 * np.abs(first).max()
         return factors.negatives(some, symmetric) == (self._negatives if symmetric else self._odd)
@@ -70,9 +75,9 @@ def continuation(
 def solve(
     equations: Equations,
     start: Array,
-    precondition: Solve,
+    preconditioner: Array,
     tolerance: float,
-    patience: float,
+    jacobian_cost: float,
     branch: Branch | None = None,
 ) -> tuple[Array, Array]:
     """Find the root nearest to `start` (n, unknowns), for each sample.
@@ -82,33 +87,45 @@ def solve(
     they begin or end off the `branch`.
 
     Args:
-        patience: How many residuals cost as much as a Jacobian and its factors.
+        preconditioner: An approximate inverse Jacobian for all samples, which acts on rows.
+        jacobian_cost: How many residuals cost as much as a Jacobian and its factors.
 
     Returns:
         λ, the best iterate where no root was found, and which were found.
     """
-    lam, active, patience = start.copy(), np.arange(len(start)), max(patience, _LEAST_PATIENCE)
+    lam, active, jacobian_cost = (
+        start.copy(),
+        np.arange(len(start)),
+        max(jacobian_cost, _FEWEST_SECANT_STEPS),
+    )
 
     def correction(trial: Array, some: Array) -> Array:
         index = some if len(some) < len(lam) else slice(None)
-        return precondition(equations.residual(trial, index), some)
+        return equations.residual(trial, index) @ preconditioner
 
     step = correction(lam, active)
     solved, finite = ~step.any(axis=1), np.isfinite(step).all(axis=1)
     active = active[finite & ~solved]
     # Newton's method would take a Jacobian or two, and some residuals.
-    found = secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * patience)
+    found = secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * jacobian_cost)
     solved[found] = True
 
-    active, leaps = np.flatnonzero(~solved & finite), np.full(len(lam), _LEAPS)
+    active, undamped = np.flatnonzero(~solved & finite), np.full(len(lam), _UNDAMPED_STEPS)
     for iteration in range(_MAX_ITERATIONS):
         if not len(active):
             break
         residual, jacobian = equations.linearize(lam[active], active)
         jacobian = np.broadcast_to(jacobian, (*residual.shape, residual.shape[1]))
         factors = Factors(jacobian)
-        lam[active], leaps[active], done, lost = _steps(
-            equations, active, lam[active], residual, factors, tolerance, patience, leaps[active]
+        lam[active], undamped[active], done, lost = _steps(
+            equations,
+            active,
+            lam[active],
+            residual,
+            factors,
+            tolerance,
+            jacobian_cost,
+            undamped[active],
         )
         if branch and len(checked := np.flatnonzero(done | (iteration == 0))):
             lost[checked] |= ~branch.holds(jacobian, factors, checked)
@@ -124,16 +141,16 @@ def _steps(
     residual: Array,
     factors: Factors,
     tolerance: float,
-    patience: float,
-    leaps: Array,
+    jacobian_cost: float,
+    undamped: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """One damped Newton step, then Broyden steps with the same Jacobian while they contract.
 
     A step is judged by the correction that would follow it, which no scaling of the equations
-    changes. Where no damping helps, as across a jump, a sample may leap the whole step.
+    changes. Where no damping helps, as across a jump, a sample may take the whole step.
 
     Returns:
-        λ, the leaps left, which samples have converged, and which cannot go on.
+        λ, the undamped steps left, which samples have converged, and which cannot go on.
     """
 
     def correction(trial: Array, some: Array) -> Array:
@@ -153,13 +170,13 @@ def _steps(
         lam[searching[better]], whole[searching[better]] = trial[better], not halvings
         searching = searching[~better]
     lost = ~np.isfinite(length)
-    done[searching] = length[searching] <= STALLED * tolerance
+    done[searching] = length[searching] <= _STALLED * tolerance
     stuck = searching[~done[searching]]
-    lost[stuck], leaps[stuck] = leaps[stuck] == 0, leaps[stuck] - 1
-    leaping = stuck[~lost[stuck]]
-    lam[leaping] -= step[leaping]
+    lost[stuck], undamped[stuck] = undamped[stuck] == 0, undamped[stuck] - 1
+    jumping = stuck[~lost[stuck]]
+    lam[jumping] -= step[jumping]
 
     active = np.flatnonzero(whole)
     steps, raw = [step[active]], following[active]
-    done[secant.iterate(correction, lam, active, steps, raw, tolerance, patience)] = True
-    return lam, leaps, done, lost
+    done[secant.iterate(correction, lam, active, steps, raw, tolerance, jacobian_cost)] = True
+    return lam, undamped, done, lost

@@ -16,9 +16,9 @@ _KEPT = 0.6
 _SLACK = 2.0
 """Secant steps speed up, so they may lag behind the rate that they need by this factor."""
 _SMALLEST_GAIN, _LARGEST_GAIN, _SLOWEST = 1e-5, 1e-2, 0.85
-"""That rate is what reaches the tolerance in time, within these bounds in all and for one step."""
+"""Bounds on the contraction that is required: over all expected steps, and for one step."""
 _LONGEST = 10.0
-"""A secant step of this multiple of the first is wild."""
+"""A secant step of this multiple of the first has diverged."""
 
 
 def dots(x: Array, y: Array) -> Array:
@@ -27,7 +27,7 @@ def dots(x: Array, y: Array) -> Array:
 
 
 def lengths(x: Array, dots: Dots = dots) -> Array:
-    """That of each row; infinite if it holds NaN."""
+    """The norm of each row; infinite if it holds NaN."""
     return np.fmin(np.sqrt(dots(x, x)), np.inf)
 
 
@@ -38,10 +38,10 @@ def iterate(
     taken: list[Array],
     raw: Array,
     tolerance: float,
-    patience: float,
+    expected_steps: float,
     dots: Dots = dots,
 ) -> Array:
-    """Broyden steps, while they are on course to converge in about `patience` of them.
+    """Broyden steps, while they are on course to converge in about `expected_steps` of them.
 
     The update's pivot is the factor by which it changes the Jacobian's determinant. The steps end
     if that turns negative, so they do not converge on an unstable root.
@@ -57,7 +57,7 @@ def iterate(
     """
     x, least, found = lam[active], lengths(raw, dots), [active[:0]]
     squares = [dots(step, step) for step in taken]
-    rate = np.clip(tolerance / least, _SMALLEST_GAIN, _LARGEST_GAIN) ** (1 / patience)
+    rate = np.clip(tolerance / least, _SMALLEST_GAIN, _LARGEST_GAIN) ** (1 / expected_steps)
     allowed, rate = _SLACK * least, np.minimum(rate, _SLOWEST)
     for _ in range(_MOST_STEPS):
         # The update of the inverse, in the form that needs only the steps.

@@ -36,10 +36,10 @@ class StepInputs:
     reads: list[tuple[Symbol, Array]]
     nodes: dict[Symbol, Array]
 
-    def values(self, marching: InternalVariables, batch: Batch, lam: Array) -> Iterator[Batch]:
+    def values(self, variables: InternalVariables, batch: Batch, lam: Array) -> Iterator[Batch]:
         """For each step, the inputs: (n, points) or (n, 1) each."""
-        states = marching.states(self.nodes, batch, lam)
-        for j in range(marching.steps):
+        states = variables.states(self.nodes, batch, lam)
+        for j in range(variables.steps):
             values = [
                 batch[s.number] @ table[j, :, None] if s.kind == "process" else table[j]
                 for s, table in self.steps.items()
@@ -51,10 +51,13 @@ class StepInputs:
             yield [np.broadcast_to(v, (len(lam), v.shape[-1])) for v in values]
 
 
-class _Step(ReducedSystem):
-    """It starts from the step before, and so needs no centre."""
-
-    first_format = False
+def step_inputs(
+    rules: list[StepInputs], variables: InternalVariables, batch: Batch, lam: Array
+) -> Iterator[Batch]:
+    """For each step, the batch followed by the inputs of each rule. `lam` is read at each step."""
+    values = [rule.values(variables, batch, lam) for rule in rules]
+    for _ in range(variables.steps):
+        yield batch + [one for own in values for one in next(own)]
 
 
 @dataclass
@@ -65,14 +68,15 @@ class SteppedSystem(ReducedSystem):
         constants: Each step's `constant`.
         references: Each step's `reference`.
         projections: From each step's unknowns to the λ of the space-time modes.
-        feeds: One for each of `cubatures`.
+        step_inputs: One for each of `cubatures`.
+        variables: The internal variables, which those inputs read.
     """
 
     constants: Array = field(kw_only=True)
     references: Array = field(kw_only=True)
     projections: Array = field(kw_only=True)
-    feeds: list[StepInputs] = field(kw_only=True)
-    marching: InternalVariables = field(kw_only=True)
+    step_inputs: list[StepInputs] = field(kw_only=True)
+    variables: InternalVariables = field(kw_only=True)
 
     @property
     def size(self) -> int:
@@ -81,7 +85,7 @@ class SteppedSystem(ReducedSystem):
     @cached_property
     def _steps(self) -> list[ReducedSystem]:
         return [
-            _Step(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
+            ReducedSystem(constant, self.matrix, [], self.cubatures, reference, 0.0, self.tolerance)
             for constant, reference in zip(self.constants, self.references, strict=True)
         ]
 
@@ -94,11 +98,8 @@ class SteppedSystem(ReducedSystem):
         for span in spans(len(lam), _SAMPLES):
             some, now = select(batch, span), np.zeros((len(lam[span]), 1 + len(self.constant)))
             now[:, 0] = 1
-            feeds = zip(
-                *(feed.values(self.marching, some, now) for feed in self.feeds), strict=True
-            )
-            for step, projection, fed in zip(self._steps, self.projections, feeds, strict=False):
-                inputs = some + [values for own in fed for values in own]
+            added = step_inputs(self.step_inputs, self.variables, some, now)
+            for step, projection, inputs in zip(self._steps, self.projections, added, strict=True):
                 now[:, 1:], found = step.solve(inputs, known[span], now[:, 1:])
                 lam[span] += now[:, 1:] @ projection
                 solved[span] &= found

@@ -1,4 +1,4 @@
-"""The algebraic equations that give λ for each sample, and the surrogate made of them."""
+"""The reduced equations that give λ for each sample: the update of λ."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from .._common.arrays import Array, Batch, select, spans
-from . import first_newton, newton
+from . import newton
 from .equations import FEW_FEATURES, Equations
-from .ladder import Guide, Ladder
 from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
 
@@ -20,7 +19,6 @@ _SECANT_STEPS, _JACOBIANS = 12, 0.7
 _FEWEST_STEPS = (10, 5)
 """A linear system is iterated only if its factors cost more than this many residuals: as a rule,
 and if it has few features, as one that is near its reference is compressed to."""
-_FIRST_ITERATED = 20
 
 
 @dataclass
@@ -36,8 +34,8 @@ class ReducedSystem:
         matrix: Shape (equations, modes).
         reference: The Jacobian in the unknowns at the reference solution.
         tolerance: Newton's method stops at a correction of this size.
-        centre: The reference input, from which Newton's method walks where it fails or strays.
-        ladder: Inputs whose solutions start Newton's method at other samples.
+        centre: The reference input. Where Newton's method fails or leaves the reference's branch,
+            the root is followed from there by continuation.
     """
 
     constant: Array
@@ -48,7 +46,6 @@ class ReducedSystem:
     offset: float
     tolerance: float
     centre: Batch | None = None
-    ladder: Ladder | None = None
 
     @property
     def size(self) -> int:
@@ -72,13 +69,13 @@ class ReducedSystem:
         """The inverse of `reference`, transposed to act on rows."""
         return scipy.linalg.pinv(self.reference).T
 
-    @property
-    def first_format(self) -> bool:
-        """Whether it is solved as in file format 1, whose systems have no centre."""
-        return self.centre is None
-
     def solve(self, batch: Batch, known: Array, start: Array | None = None) -> tuple[Array, Array]:
-        """The unknown λ (n, equations), and which samples have a solution (n,)."""
+        """The unknown λ (n, equations), and which samples have a solution (n,).
+
+        Args:
+            known: The λ of the earlier modes, (n, modes - equations).
+            start: First guesses, where the reference solution is not the best one.
+        """
         lam = np.empty((len(known), len(self.constant)))
         solved = np.empty(len(known), dtype=bool)
         with np.errstate(all="ignore"):
@@ -92,41 +89,20 @@ class ReducedSystem:
         return lam, solved
 
     def _solve(self, batch: Batch, known: Array, start: Array | None) -> tuple[Array, Array]:
-        equations, count = Equations(self, batch, known), len(known)
+        equations = Equations(self, batch, known)
         if self.linear and not self._iterates:
             lam = equations.linear_solution()
             return lam, np.isfinite(lam.sum(axis=1))
-        if self.first_format:
-            return first_newton.solve(equations, count, self.preconditioner, self.tolerance)
-        guide = self._guide if start is None else self._unguided
-        guess, precondition = guide(batch)
         branch = self._branch if self.centre and not self.linear else None
         _, residual, jacobian = self._costs
         return newton.solve(
             equations,
-            guess if start is None else start,
-            precondition,
+            np.zeros((len(known), self.size)) if start is None else start,
+            self.preconditioner,
             self.tolerance,
             jacobian / residual,
             branch,
         )
-
-    @cached_property
-    def _unguided(self) -> Guide:
-        return Guide(np.zeros((1, len(self.constant))), self.preconditioner[None])
-
-    @cached_property
-    def _guide(self) -> Guide:
-        """The solutions and Jacobians at the rungs of the ladder that have one."""
-        if self.ladder is None:
-            return self._unguided
-        rungs = self.ladder.rungs
-        none = np.empty((len(rungs[0]), 0))
-        lam, solved = replace(self, ladder=None).solve(rungs, none)
-        jacobians = Equations(self, rungs, none).linearize(lam, slice(None))[1].astype(float)
-        solved &= np.isfinite(jacobians).all(axis=(1, 2))
-        lam[~solved], jacobians[~solved] = 0, self.reference
-        return Guide(lam, np.linalg.pinv(jacobians).mT, self.ladder)
 
     @cached_property
     def _branch(self) -> newton.Branch:
@@ -172,8 +148,6 @@ class ReducedSystem:
     @cached_property
     def _iterates(self) -> bool:
         """Whether a few products with each sample's matrix may beat its factorisation."""
-        if self.first_format:
-            return len(self.constant) > _FIRST_ITERATED and not (self.uniform or self.cubatures)
         _, residual, jacobian = self._costs
         few = any(p.degree and len(p.tensor) <= FEW_FEATURES for p in self.polynomials)
         return not self.uniform and jacobian > _FEWEST_STEPS[few] * residual

@@ -1,21 +1,22 @@
 """What `Solution.surrogate` gives. Nothing that it imports may need MPI or DOLFINx."""
 
 import math
-import pickle
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import numpy.typing as npt
 
-from dolfinx_sbsm_surrogate import restore
+from dolfinx_sbsm_surrogate import rebuild
 
 from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
+from .._format.codec import VERSION, decode, encode
 from .._samples.surrogate import Surrogate
 from .columns import column_order, labels_of
 from .gradients import Gradient
 from .outputs import ArrayOutput
-from .smooth import remade, smooth_model
+from .schema import RECORDS
+from .smooth import smooth_model
 
 _ENTRIES = 2**21
 """The numbers that a chunk of samples may hold in one array."""
@@ -30,15 +31,15 @@ class SurrogateFunction:
     """
 
     def __init__(
-        self, surrogate: Surrogate, readings: list[ArrayOutput], names: Sequence[str] = ()
+        self, surrogate: Surrogate, outputs: list[ArrayOutput], names: Sequence[str] = ()
     ) -> None:
-        """`names` has the name of each ξ's input, or is empty where the problem is not known."""
-        self._surrogate, self._readings, self._names = remade(surrogate), readings, list(names)
+        """`names` gives the name of each ξ's input. It is empty if the problem is not known."""
+        self._surrogate, self._outputs, self._names = surrogate, outputs, list(names)
         self._model = smooth_model(surrogate)
         ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
-        self.dimension, self.size = ends[-1], sum(reading.size for reading in readings)
-        self._width = max(self.dimension, self._model.width, *(r.width for r in readings))
+        self.dimension, self.size = ends[-1], sum(output.size for output in outputs)
+        self._width = max(self.dimension, self._model.width, *(r.width for r in outputs))
 
     def __call__(self, xi: npt.ArrayLike) -> Array:
         """(n, dimension) -> (n, size), or (dimension,) -> (size,). A table is read by name."""
@@ -55,15 +56,15 @@ class SurrogateFunction:
         return self._map(self._jacobian, given, (self.size, self.dimension))
 
     def _values(self, batch: Batch, lam: Array) -> Array:
-        return np.concatenate([reading.values(batch, lam) for reading in self._readings], axis=1)
+        return np.concatenate([output.values(batch, lam) for output in self._outputs], axis=1)
 
     def _jacobian(self, batch: Batch, lam: Array) -> Array:
-        direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._readings), strict=True)
+        direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._outputs), strict=True)
         by_input = zip(*(gradient.xi for gradient in direct), strict=True)
         gradient = Gradient(batch, [np.concatenate(parts, axis=1) for parts in by_input])
         self._model.pull(gradient, lam, np.concatenate(by_lam, axis=1))
         partials = np.concatenate(gradient.xi, axis=2)
-        partials[~np.isfinite(self._values(batch, lam))] = np.nan  # no value, so no slope
+        partials[~np.isfinite(self._values(batch, lam))] = np.nan  # no value, so no derivative
         return partials
 
     def _map(
@@ -82,7 +83,7 @@ class SurrogateFunction:
                     result[span][~solved] = np.nan
                     unsolved |= not solved.all()
                     undefined |= not np.isfinite(result[span][solved]).all()
-                outside |= self._far_outside(rows[span])
+                outside |= bool(self._surrogate.envelope.far_outside([rows[span]]).any())
         # The messages hold no count, so that a loop of calls shows each once.
         if outside:
             warn(
@@ -98,17 +99,8 @@ class SurrogateFunction:
             )
         return result.reshape(*given.shape[:-1], *shape)
 
-    def _far_outside(self, rows: Array) -> bool:
-        """Samples within the envelope's own ball need no closer look."""
-        envelope = self._surrogate.envelope
-        z = (rows - envelope.centre) / envelope.spread
-        white = z if envelope.decorrelation is None else z @ envelope.decorrelation
-        ball, box = envelope.limits
-        near = np.vdot(white, white) <= ball**2 and np.abs(z).max() <= box
-        return not near and bool(envelope.far_outside([rows]).any())
-
     def _checked(self, xi: npt.ArrayLike) -> tuple[Array, bool]:
-        """ξ in the order of the inputs, and whether a table's columns were in another."""
+        """ξ as an array in the order of the inputs, and whether a table had to be reordered."""
         given = np.asanyarray(xi)
         if given.dtype.kind not in "biuf":
             raise TypeError(
@@ -136,9 +128,18 @@ class SurrogateFunction:
             )
         return (given, False) if order is None else (given[..., order], order != sorted(order))
 
-    def __reduce__(self) -> tuple[Callable[[bytes], object], tuple[bytes]]:
-        arguments = self._surrogate, self._readings, self._names
-        return restore, (pickle.dumps((type(self), arguments)),)
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[int, str, list[Array]]]:
+        return rebuild, (VERSION, *encode((self._surrogate, self._outputs, self._names), RECORDS))
 
     def __repr__(self) -> str:
         return f"<surrogate from {self.dimension} ξ to {self.size} values>"
+
+
+def unpickled(version: int, text: str, arrays: list[Array]) -> SurrogateFunction:
+    """The inverse of `SurrogateFunction.__reduce__`."""
+    if version > VERSION:
+        raise ValueError(
+            f"This pickled surrogate has format version {version}, which is newer than the version "
+            f"{VERSION} that this release reads. Upgrade dolfinx_sbsm."
+        )
+    return SurrogateFunction(*decode(text, arrays.__getitem__, RECORDS))

@@ -5,22 +5,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, spans
+from .._common.arrays import Array, Batch, select, spans
 from .._symbolic.graph import Node, Symbol
 from .gradients import Gradient, Term, at_points, value_of
 from .smooth import width_of
 
+_ENTRIES = 2**19
+"""The numbers that a term may hold for a chunk of samples, so that they stay in the cache."""
 _VALUES_AT_ONCE = 128
 """Differentiating values together costs the square of their number."""
 
 
 @dataclass
 class ArrayOutput(ABC):
-    """A table of numbers for each sample, of which an output is all or the extreme ones.
+    """An output on the modes: a table of numbers for each sample, or the table's extrema.
 
     Attributes:
-        shape: The table's: (time points, numbers at each).
-        signs: Along each of its axes, 1 or -1 to take the largest or smallest, else 0.
+        shape: The shape of the table: (time points, numbers at each).
+        signs: For each axis of the table, 1 or -1 to take the largest or smallest, else 0.
     """
 
     shape: tuple[int, int]
@@ -37,7 +39,7 @@ class ArrayOutput(ABC):
         """About how many numbers one sample needs at once."""
 
     @abstractmethod
-    def _table(self, batch: Batch, lam: Array) -> Array:
+    def table(self, batch: Batch, lam: Array) -> Array:
         """Shape (n, product of `shape`)."""
 
     @abstractmethod
@@ -56,12 +58,12 @@ class ArrayOutput(ABC):
 
     def values(self, batch: Batch, lam: Array) -> Array:
         """Shape (n, size)."""
-        table = self._table(batch, lam)
+        table = self.table(batch, lam)
         return np.take_along_axis(table, self._chosen(table), 1) if any(self.signs) else table
 
     def gradient(self, batch: Batch, lam: Array) -> tuple[Gradient, Array]:
         """The derivatives in ξ at fixed coefficients, and in those: (n, size, rank)."""
-        chosen, gradient = self._chosen(self._table(batch, lam)), Gradient.zero(batch, self.size)
+        chosen, gradient = self._chosen(self.table(batch, lam)), Gradient.zero(batch, self.size)
         by_lam = np.zeros((len(lam), self.size, lam.shape[1]))
         for span in spans(self.size, _VALUES_AT_ONCE):
             part = Gradient(batch, [xi[:, span] for xi in gradient.xi])
@@ -75,11 +77,16 @@ class Linear(ArrayOutput):
 
     matrix: Array
 
+    @classmethod
+    def of(cls, parts: Array, over_time: int) -> "Linear":
+        """From each coefficient's part in the output: (time points, numbers, coefficients)."""
+        return cls(parts.shape[:2], (over_time, 0), parts.reshape(-1, parts.shape[2]).copy())
+
     @property
     def width(self) -> int:
         return len(self.matrix)
 
-    def _table(self, batch: Batch, lam: Array) -> Array:
+    def table(self, batch: Batch, lam: Array) -> Array:
         return lam @ self.matrix.T
 
     def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
@@ -96,10 +103,11 @@ class Sums(ArrayOutput):
     def width(self) -> int:
         return max([self.shape[0] * self.shape[1], *(width_of(term) for _, term in self.terms)])
 
-    def _table(self, batch: Batch, lam: Array) -> Array:
+    def table(self, batch: Batch, lam: Array) -> Array:
         table = np.zeros((len(lam), self.shape[0] * self.shape[1]))
         for places, term in self.terms:
-            table[:, places] += value_of(term, batch, lam)
+            for span in spans(len(lam), max(32, _ENTRIES // width_of(term))):
+                table[span, places] += value_of(term, select(batch, span), lam[span])
         return table
 
     def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
@@ -119,7 +127,7 @@ class Values(ArrayOutput):
     def width(self) -> int:
         return self.shape[0] * self.shape[1] * (1 + len(self.tables))
 
-    def _table(self, batch: Batch, lam: Array) -> Array:
+    def table(self, batch: Batch, lam: Array) -> Array:
         count = len(self.nodes)
         table = np.empty((len(lam), self.shape[0] * self.shape[1]))
         for c, values in enumerate(at_points(self.nodes, self.tables, batch, lam)):

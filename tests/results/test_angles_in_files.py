@@ -42,7 +42,7 @@ def test_a_file_keeps_the_angles_that_it_was_solved_at(version, folder):
 
 
 if __name__ == "__main__":  # writes the file of the format that this release has
-    from dolfinx_sbsm._results.schema import VERSION
+    from dolfinx_sbsm._format.codec import VERSION
 
     problem, _, sine = bearing()
     sbsm.Solver(problem, outputs=[sine]).solve(40).save(DATA / f"format_{VERSION}_angle.h5")

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.probe import Probe
-from dolfinx_sbsm._reduction import outputs, screened
+from dolfinx_sbsm._reduction import screened
 from dolfinx_sbsm._results import sample_set
 
 
@@ -135,18 +135,18 @@ def test_a_costly_functional_goes_through_cubature(monkeypatch):
     J = functionals("elasticity", case)[0]
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
-    monkeypatch.setattr(outputs._ReducedIntegrals, "pilots", 0)
+    monkeypatch.setattr(screened, "_FEWEST_SAMPLES", 0)
     assert 0 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) < 0.002 * exact.std()
 
 
-def test_a_large_tensor_loses_its_smallest_products(monkeypatch):
+def test_a_large_tensor_goes_through_cubature(monkeypatch):
     case = cases.elliptic(modes=20)
     solution = sbsm.Solver(case.problem).solve(2000)
     assert solution.method == "subspace"
     J = (50 + case.problem.inputs[0]) * laplace(case.u, case.u) * ufl.dx
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
-    monkeypatch.setattr(outputs._ReducedIntegrals, "pilots", 0)
+    monkeypatch.setattr(screened, "_FEWEST_SAMPLES", 0)
     assert 1e-9 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) / exact.std() < 0.001
 
 

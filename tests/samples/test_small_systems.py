@@ -7,7 +7,6 @@ from dolfinx_sbsm._reduction.nnls import fit_weights
 from dolfinx_sbsm._samples import secant
 from dolfinx_sbsm._samples.factors import Factors
 from dolfinx_sbsm._samples.jacobians import Jacobians
-from dolfinx_sbsm._samples.ladder import Ladder
 from dolfinx_sbsm._samples.packed import Packing, is_symmetric
 
 
@@ -85,21 +84,6 @@ def test_secant_steps_find_the_roots_of_cubics():
 def test_secant_steps_do_not_settle_on_an_unstable_root():
     partials = np.array([[0.7], [-0.7]])
     assert secant_roots(lambda x, some: partials[some] * x - 1, np.zeros((2, 1)))[1].tolist() == [0]
-
-
-def test_a_ladder_follows_the_input_that_drives_the_response():
-    random = np.random.default_rng(0)
-    batch = [random.normal(size=(1000, 30)), random.uniform(2e5, 3e5, (1000, 1))]
-    centre = [np.zeros((1, 30)), np.full((1, 1), 2.5e5)]
-    ladder = Ladder.along(centre, batch, np.exp(batch[1][:, 0] / 1e4 + 0.2 * batch[0][:, 0]))
-    loads = ladder.rungs[1][:, 0]
-    assert 2e5 <= loads.min() < 2.02e5
-    assert 2.98e5 < loads.max() <= 3e5
-    # A sample starts from a rung between itself and the centre.
-    shares = (loads[ladder.rung_of([0 * batch[0], batch[1]])] - 2.5e5) / (batch[1][:, 0] - 2.5e5)
-    assert 0 <= shares.min() <= shares.max() < 1.05
-    assert np.median(shares) > 0.7
-    assert Ladder.along(centre, batch, np.sum(batch[0] ** 2, axis=1)) is None
 
 
 def test_positive_weights_reach_a_tight_tolerance_on_few_of_many_like_points():

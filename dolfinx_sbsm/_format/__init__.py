@@ -1,0 +1,1 @@
+"""How records are stored in files and pickles, and how those of older formats are read."""

@@ -1,0 +1,104 @@
+"""Recognise the problem of a file that an earlier release wrote.
+
+The records of such a file are migrated without a problem, in `_format.migrations`. What is here
+needs the problem: a fingerprint that is computed otherwise, and other quadrature degrees.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from .._analysis.integrals import pin_quadrature
+from .._common.arrays import Array, Batch
+from .._common.errors import warn
+from .._discrete.forms import Forms
+from .._discrete.model import FullModel
+from .._discrete.space import lincomb
+from .fingerprint import SAME, Fingerprint
+
+
+class _FormerForms(Forms):
+    def _with_rules(self, form: ufl.Form, mapping: Mapping[Expr, Expr]) -> ufl.Form:
+        return pin_quadrature(self._in_placeholders(form, mapping), scaled=False)
+
+
+def with_former_quadrature(model: FullModel) -> FullModel:
+    """The same problem with the quadrature degrees of formats 1 to 3. Collective.
+
+    Those left det J out of the estimate of a degree, except in the residual of block forms. They
+    also gave one degree to both sides of `a == L`, and to all blocks of a mixed function space.
+    """
+    posed = model.forms._posed
+    unknown, terms = posed.unknown, posed.terms
+    if len(unknown.blocks) > 1:
+        terms = [pin_quadrature(term) for term in terms]
+    form = unknown.sum([unknown.without_dt(term, ()) for term in terms])
+    return FullModel(_FormerForms(replace(posed, form=form), model.forms.snapshot))
+
+
+@dataclass
+class FirstFingerprint:
+    """All that a file of version 1 holds: the whole residual at one sample and one state.
+
+    Attributes:
+        sample: A batch of one.
+        state: The coefficients of that state.
+        inputs: Per input, its dimension and three quantiles.
+        residual: The residual tested with the leading modes.
+        size: Its norm, or zero where that would depend on the partition.
+    """
+
+    sample: Batch
+    state: Array
+    inputs: Array
+    residual: Array
+    size: float
+
+    def matches(self, model: FullModel, modes: Array) -> bool:
+        """Whether the model gives the same fingerprint. Collective."""
+        inputs = np.array(
+            [
+                [one.dimension, *(np.mean(one.distribution.ppf(q)) for q in (0.11, 0.43, 0.97))]
+                for one in model.forms.inputs
+            ]
+        )
+        if inputs.shape != self.inputs.shape or not np.allclose(inputs, self.inputs, 1e-9, 0):
+            return False
+        space = model.space
+        residual = np.nan_to_num(model.residual(lincomb(modes, self.state[:, None]), self.sample))
+        size = np.sqrt(space.dot(residual, residual).item()) if self.size else 0.0
+        tested = space.dot(modes[:, :, : len(self.residual)].copy(), residual)[:, 0]
+        return bool(
+            np.linalg.norm(tested - self.residual) <= SAME * np.linalg.norm(self.residual)
+            and abs(size - self.size) <= SAME * self.size
+        )
+
+    same_residuals = matches
+
+
+def solved_models(
+    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[FullModel], modes: Array
+) -> Sequence[FullModel] | None:
+    """The models with the quadrature that a file was solved with; None for another problem's file.
+
+    An eigenproblem has two fingerprints and two models, and any other problem has one. Collective.
+    """
+    pairs = list(zip(prints, models, strict=True))
+    if all(known.matches(model, modes) for known, model in pairs):
+        return models
+    former = [with_former_quadrature(model) for model in models]
+    if not all(known.matches(model, modes) for known, model in zip(prints, former, strict=True)):
+        return None
+    if all(known.same_residuals(model, modes) for known, model in pairs):
+        return models
+    # No AccuracyWarning: the solution is as accurate as it says, for the problem that it solves.
+    warn(
+        "This file was solved with the quadrature degrees of an earlier release, which for this "
+        "problem are not those of DOLFINx. Its values, outputs and predictions keep them, and so "
+        "may differ from plain DOLFINx solves by more than its errors say. Solve it again.",
+        UserWarning,
+    )
+    return former
