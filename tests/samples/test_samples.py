@@ -134,6 +134,6 @@ def test_newton_flags_quadratics_without_a_root():
             return self.residual(lam, index), (2 * a[index, None] * lam + 1)[:, :, None]
 
     with np.errstate(all="ignore"):
-        lam, solved = newton.solve(Quadratics(), np.zeros((4, 1)), lambda r, _: r, 1e-12, 3)
+        lam, solved = newton.solve(Quadratics(), np.zeros((4, 1)), np.eye(1), 1e-12, 3)
     assert solved.tolist() == [True, True, False, True]
     assert lam[solved, 0] == pytest.approx([2, 1, -1])  # the roots that survive a → 0
