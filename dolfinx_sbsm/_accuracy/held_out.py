@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
-from .._discrete.space import lincomb
+from .._common.arrays import lincomb
 from .._outputs.quantities import PointValues, Quantity
 from .errors import Weights
 from .measure import Report

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
-from .._discrete.space import lincomb
+from .._common.arrays import lincomb
 from .._modes.goals import Goal
 from .._modes.workspace import Approximation, Workspace
 from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
-from .gauge import FINAL_SHARE, Gauge
+from .output_error import FINAL_SHARE, OutputError
 from .solves import Checker, Solved
 
 _MARGIN = 1.5
@@ -82,7 +82,7 @@ class Population:
         self.approximation, whole = approximation, approximation.whole(lam)
         self.variance = np.einsum("fkl,kl->f", approximation.grams, covariance)
         self.gauges = [
-            Gauge(reader.on(approximation.trials), partial(_exact, checker, reader, batch))
+            OutputError(reader.on(approximation.trials), partial(_exact, checker, reader, batch))
             for reader in checker.readers
         ]
         self.spreads = [(g.variance(batch, whole), g.rounding(batch, whole)) for g in self.gauges]

@@ -14,7 +14,7 @@ from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
 from .._samples.sources import BLOCK, Source
-from .gauge import IN_TIME, pooled
+from .output_error import IN_TIME, pooled
 from .strangers import FAR, USUAL
 
 _ENTRIES = 2**22

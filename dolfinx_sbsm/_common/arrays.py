@@ -1,5 +1,6 @@
 """Array types and the few tensor operations that every stage shares."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -25,6 +26,12 @@ def spans(count: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `count` items."""
     size = max(1, size)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def lincomb(x: Array, matrix: Array) -> Array:
+    """Return x @ matrix for vectors x of shape (..., n), as one matrix product."""
+    flat = x.reshape(math.prod(x.shape[:-1]), x.shape[-1])
+    return (flat @ matrix).reshape(*x.shape[:-1], matrix.shape[1])
 
 
 def row_products(factors: Sequence[Array]) -> Array:

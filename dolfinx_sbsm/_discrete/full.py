@@ -25,6 +25,9 @@ from .nullspace import NullSpace
 from .stability import check_solution, check_step, is_explicit
 from .supports import alternates
 
+type PetscOptions = tuple[Mapping[str, object] | None, str | None]
+"""The user's PETSc options, and their prefix."""
+
 _TAILS = (1e-3, 1 - 1e-3)
 """The quantiles of a variable at which a stable state is sought, if the mean's is unstable."""
 

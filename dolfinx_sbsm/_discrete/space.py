@@ -103,8 +103,3 @@ class Space:
 
 def _flat(x: Array) -> Array:
     return x.reshape(x.shape[0] * x.shape[1], x.shape[2])
-
-
-def lincomb(x: Array, matrix: Array) -> Array:
-    """Combine the columns of space-time vectors, as one matrix product."""
-    return (_flat(x) @ matrix).reshape(*x.shape[:2], matrix.shape[1])

@@ -13,7 +13,7 @@ from .._discrete.digest import Digest
 from .._discrete.ensemble import require_copies
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel
-from .._outputs.monte_carlo import PetscOptions
+from .._discrete.full import PetscOptions
 from .run import Run
 
 _STATES = 4

@@ -20,7 +20,7 @@ from .._inputs.sampling import typical
 from .._modes.workspace import Approximation, Workspace
 from .._outputs.binding import bind
 from .._outputs.kinds import Output
-from .._outputs.monte_carlo import PetscOptions
+from .._discrete.full import PetscOptions
 from .._outputs.times import rows_for
 from .._reduction.history import not_steppable
 from .._reduction.outputs import ReducedOutput, reduced_output

@@ -4,7 +4,8 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._common.resources import require_memory
-from .._discrete.space import Space, lincomb
+from .._common.arrays import lincomb
+from .._discrete.space import Space
 from .._reduction.output_jacobian import OutputJacobian
 from .basis import tails
 from .norm import Norm

@@ -7,7 +7,8 @@ import scipy.sparse
 
 from .._common.arrays import Array
 from .._common.parallel import allreduce
-from .._discrete.space import Space, lincomb
+from .._common.arrays import lincomb
+from .._discrete.space import Space
 from .._reduction.output_jacobian import OutputJacobian
 
 _RESOLVED = 1e-6

@@ -9,6 +9,7 @@ from .._common.arrays import Array, Batch
 from .._common.parallel import any_rank
 from .._discrete.full import FullSolver
 from .._discrete.schemes import combine, stages
+from .residuals import Residuals
 
 _CACHED_NONZEROS = 2**25
 """The Jacobians of the rows are kept up to this many numbers, and beyond it assembled anew."""
@@ -17,14 +18,15 @@ _REFINEMENTS = 8
 
 
 class MeanJacobian:
-    """One interface to stationary and transient problems alike. Collective.
+    """A = ∂R/∂u at the mean input and its solution, over all time steps at once. Collective.
 
     A includes the rows of the data: it is the identity on Dirichlet dofs and initial rows. It
     leaves out how history variables couple the rows. Its solves are orthogonal to the null space.
 
     Attributes:
+        residual: Evaluates R at many samples.
         sample: The reference input, a batch of one.
-        state: Its solution d_0, of shape (rows, dofs, 1).
+        state: The solution d_0 there, of shape (rows, dofs, 1).
         defect: R(d_0), which is rounding and solver tolerance.
         noise: For each field, the size of error that a solve cannot tell from zero.
     """
@@ -40,6 +42,7 @@ class MeanJacobian:
         self._many = len({self._equation.key(j) for j in self._stages}) > 2
         self._free = ~self.model.forms.fixed[:, None]
         self._accuracy = float(np.clip(0.2 * rtol, 1e-4, 1e-2))
+        self.residual = Residuals(self.model)
         self._polish()
 
     def _polish(self) -> None:
@@ -57,21 +60,6 @@ class MeanJacobian:
                 return
             self.state, before = self.state - correction, step
         self.defect = self.model.residual(self.state, self.sample)
-
-    def residual(self, x: Array, batch: Batch) -> Array:
-        """R(x[:, :, n]; sample n) for each n."""
-        model = self.model
-        if len(model.rows) == 1 or not model.linear or model.random_form:
-            return model.residual(x, batch)
-        # Only the data is random, so matrices do the work of one assembly per sample and step.
-        result = model.residual(x, batch, rows=False)
-        for j, stage in stages(model.rows, x):
-            result[j] += (self._push(j, stage, x.shape[2]) + self._load[j]) * self._free
-        return result
-
-    @cached_property
-    def _load(self) -> Array:
-        return self.model.residual(self.space.zeros(1), self.sample)
 
     def _jacobians(self, j: int) -> list[scipy.sparse.csr_matrix]:
         key = 0 if self.model.steady_operator else j
@@ -101,8 +89,13 @@ class MeanJacobian:
         assemble = partial(self._equation.jacobian, j, self._stages[j])
         self.solver.load(self._equation.key(j), assemble, keep=self._many)
 
+    def solve_step(self, j: int, loads: Array) -> Array:
+        """Solve with the Jacobian of row j alone, for loads (dofs, n)."""
+        self._factorize(j)
+        return self.solver.solve(loads, accuracy=self._accuracy)
+
     def _tolerance(self, rough: bool) -> float:
-        """For an iterative solver. A rough solve only has to point the right way."""
+        """An iterative solver's relative tolerance. A rough solve only has to give a direction."""
         return (0.1 if rough else self._accuracy) / len(self.model.rows)
 
     def apply(self, x: Array) -> Array:

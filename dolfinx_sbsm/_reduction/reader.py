@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._common.arrays import Array, Batch, select, spans
-from .._discrete.space import lincomb
+from .._common.arrays import lincomb
 from .._outputs.quantities import Quantity, UflQuantity
 from .._outputs.times import TimeStencil
 from .._surrogate.outputs import ArrayOutput

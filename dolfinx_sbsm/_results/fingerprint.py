@@ -14,7 +14,8 @@ from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
-from .._discrete.space import Space, lincomb
+from .._common.arrays import lincomb
+from .._discrete.space import Space
 from .._inputs.sketch import same_sketch, sketch, spanning
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol

@@ -16,7 +16,7 @@ from .._common.arrays import Array, Batch
 from .._common.errors import warn
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
-from .._discrete.space import lincomb
+from .._common.arrays import lincomb
 from .fingerprint import SAME, Fingerprint
 
 

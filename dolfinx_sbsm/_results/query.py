@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._accuracy.errors import Error, Weights
-from .._accuracy.gauge import IN_TIME, Gauge
+from .._accuracy.output_error import IN_TIME, OutputError
 from .._accuracy.tails import OutputTail
 from .._common.arrays import Array, Batch, select, spans
 from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
@@ -82,11 +82,11 @@ class Query:
         return self._data.sample_set.first(PILOT_SAMPLES, self.reduced.random)
 
     @cached_property
-    def _gauge(self) -> Gauge:
+    def _gauge(self) -> OutputError:
         data, reduced = self._data, self.reduced
         if self._tail is None:  # else the values at all N are known
             reduced = screened(reduced, data.sample_set.count, self._pilot, data.info.rtol)
-        return Gauge(reduced, self._exactly if data.model else None)
+        return OutputError(reduced, self._exactly if data.model else None)
 
     def _exactly(self, count: int) -> Array:
         held_out = self._data.expansion.held_out

@@ -10,7 +10,7 @@ import numpy as np
 from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs, fields_of
-from .._discrete.space import lincomb
+from .._common.arrays import lincomb
 from .._outputs.quantities import Quantity
 from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
@@ -59,7 +59,7 @@ def spread_of(quantity: Quantity, values: Array) -> Array:
     return np.maximum(spread, least or np.inf)
 
 
-class Gauge:
+class OutputError:
     """Compares an output's values by the surrogate with those of full solutions. Collective.
 
     Args:

@@ -10,7 +10,8 @@ from .._common.errors import SolverError
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
-from .._discrete.space import Space, lincomb
+from .._common.arrays import lincomb
+from .._discrete.space import Space
 from .._inputs.sampling import PILOT_SAMPLES, support, typical
 from .._reduction.mean_jacobian import MeanJacobian
 from .._reduction.projector import Projector

@@ -14,7 +14,7 @@ from .._common.progress import Progress, Step
 from .._inputs.sampling import support, typical
 from .._modes.pools import Pools
 from .._outputs.kinds import Output
-from .._outputs.monte_carlo import PetscOptions
+from .._discrete.full import PetscOptions
 from .._reduction.signs import SignCheck
 from .._results.expansion import SolveInfo, Summary
 from .._results.fingerprint import Fingerprint

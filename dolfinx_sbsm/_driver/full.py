@@ -7,7 +7,7 @@ import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import solve_samples
-from .._accuracy.gauge import pooled, spread_of
+from .._accuracy.output_error import pooled, spread_of
 from .._accuracy.held_out import HeldOut
 from .._common.arrays import Array, Batch, join, select
 from .._common.errors import SolverError
@@ -15,7 +15,8 @@ from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.full import FullSolver
 from .._discrete.lockstep import Lockstep
-from .._discrete.space import Space, lincomb
+from .._common.arrays import lincomb
+from .._discrete.space import Space
 from .._inputs.sampling import support, typical
 from .._modes.compression import Compression
 from .._modes.goals import Goal, output_jacobians_of

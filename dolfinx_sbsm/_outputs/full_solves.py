@@ -1,0 +1,308 @@
+"""Full solves of a batch of samples, with one cache, one count and one rule for failures."""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import astuple, dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._common.arrays import Array, Batch, join, select, spans
+from .._common.errors import SolverError, warn
+from .._common.progress import Progress
+from .._common.resources import require_memory
+from .._discrete.counts import OperationCounts
+from .._discrete.full import FullSolver
+from .._discrete.model import FullModel
+from .._samples.sources import Source
+from .quantities import Quantity
+
+_BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
+"""The bounds on the samples that are solved as one batch, and the numbers that they may hold."""
+_CACHED_ENTRIES = 2**24
+_HOPELESS = 16
+"""If this many samples fail before any succeeds, the fault is the problem's, not theirs."""
+_NEWTON_STEPS = 4
+"""The iterations that a nonlinear step is assumed to take, until some have been counted."""
+
+
+@dataclass
+class Snapshots:
+    """Samples with their full solutions.
+
+    Attributes:
+        indices: Their places among the N samples, or -1.
+        states: Shape (rows, dofs, n).
+        values: For each output, (n, its rows, its width).
+    """
+
+    batch: Batch
+    indices: Array
+    states: Array
+    values: list[Array]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __getitem__(self, index: Array) -> "Snapshots":
+        batch, values = select(self.batch, index), select(self.values, index)
+        return Snapshots(batch, self.indices[index], self.states[:, :, index], values)
+
+    def __add__(self, other: "Snapshots") -> "Snapshots":
+        return Snapshots(
+            join([self.batch, other.batch]),
+            np.append(self.indices, other.indices),
+            np.concatenate([self.states, other.states], axis=2),
+            join([self.values, other.values]),
+        )
+
+
+class FullSolution(NamedTuple):
+    """One sample's state (rows, dofs), and the values (rows, width) of each scalar output.
+
+    Attributes:
+        exact: False for an iterate that is only as accurate as a measurement of rtol needs.
+        operations: What the solve took, as in `OperationCounts`, if it started from no guess.
+    """
+
+    state: Array
+    values: list[Array]
+    exact: bool = True
+    operations: Array | None = None
+
+
+type Attempt = FullSolution | SolverError
+
+
+class FullSolves(ABC):
+    """Solves batches of samples in full, shared over the copies of an ensemble. Collective.
+
+    Args:
+        rows: The rows of a state.
+        shapes: The (rows, width) of each scalar output.
+
+    Attributes:
+        parts: The rows of a state that make up each function, to be compressed on its own.
+        count: The solves so far, failed ones included.
+        failed: The samples that have no solution, each a batch of one.
+        reason: Why the first of them failed.
+    """
+
+    parts: Sequence[slice] = (slice(None),)
+    strict = False
+    """Whether a sample of a stream that fails is an error."""
+
+    def __init__(
+        self, model: FullModel, progress: Progress, rows: int, shapes: list[tuple[int, int]]
+    ) -> None:
+        self.model, self.progress, self.rows, self.shapes = model, progress, rows, shapes
+        self.count, self.failed, self.reason = 0, list[Batch](), ""
+        self._entries = rows * -(-model.space.global_size // model.comm.size)
+        self._cache: dict[bytes, FullSolution] = {}
+        self._counted, self._operations = 0, np.zeros(3)
+        self._done = self._total = 0
+
+    @abstractmethod
+    def _attempts(self, batch: Batch, guesses: Array | None, trusted: bool) -> Iterator[Attempt]:
+        """Solve each sample of a batch on this copy of the problem."""
+
+    @abstractmethod
+    def _assumed(self) -> OperationCounts:
+        """What one solve should take, before any has been counted."""
+
+    @property
+    def operations(self) -> OperationCounts:
+        """What one solve takes on average, where there is no guess."""
+        if not self._counted:
+            return self._assumed()
+        return OperationCounts(*np.round(self._operations / self._counted).astype(int).tolist())
+
+    def solve(
+        self,
+        batch: Batch,
+        indices: Array | None = None,
+        guesses: Array | None = None,
+        trusted: bool = False,
+    ) -> tuple[Snapshots, Array]:
+        """Return the snapshots of the samples that have a solution, and which those are (n,).
+
+        Args:
+            indices: The samples' places among the N, if they have any.
+            guesses: Approximate states (rows, dofs, n), which are overwritten.
+            trusted: Whether the guesses are known to lie on the right branch of solutions.
+        """
+        count = len(batch[0])
+        self._done, self._total = 0, count
+        indices = np.full(count, -1) if indices is None else indices
+        return self._snapshots(batch, indices, guesses, trusted, self.rows, keep=True)
+
+    def stream(self, source: Source, start: int = 0, states: bool = True) -> Iterator[Snapshots]:
+        """Yield the snapshots of the samples from `start` on in blocks, without keeping them.
+
+        Their values are those of the scalar outputs. Without `states`, their states have no rows.
+        """
+        self._done, self._total, solved = start, source.count, start
+        size = self._width * self.model.ensemble_comm.comm.size
+        edges = [start, *range(start + _HOPELESS, source.count, size), source.count]
+        for first, last in itertools.pairwise(edges if start < source.count else ()):
+            batch, indices = source.rows(slice(first, last)), np.arange(first, last)
+            snapshots, found = self._snapshots(batch, indices, None, False, self.rows * states)
+            solved += len(snapshots)
+            if not solved or (self.strict and not found.all()):
+                raise SolverError(f"Sample {indices[~found][0]}: {self.reason}")
+            if len(snapshots):
+                yield snapshots
+
+    def allocate(self, count: int) -> list[Array]:
+        """Return, for each scalar output, NaN of shape (count, rows, width)."""
+        size = 16.0 * count * sum(rows * width for rows, width in self.shapes)  # callers copy them
+        require_memory(self.model.comm, size, "These outputs", "Ask for fewer samples or outputs.")
+        return [np.full((count, *shape), np.nan) for shape in self.shapes]
+
+    def values(self, source: Source) -> list[Array]:
+        """Return each scalar output at every sample, with NaN and a warning where a solve fails."""
+        tables = self.allocate(source.count)
+        for snapshots in self.stream(source, states=False):
+            for table, values in zip(tables, snapshots.values, strict=True):
+                table[snapshots.indices] = values
+        if self.failed:
+            warn(
+                f"{len(self.failed)} of {source.count} full solves did not converge, and give "
+                f"NaN. {self.reason}"
+            )
+        return tables
+
+    @property
+    def _width(self) -> int:
+        return int(np.clip(_BLOCK_ENTRIES // self._entries, *_BLOCK))
+
+    def _snapshots(
+        self,
+        batch: Batch,
+        indices: Array,
+        guesses: Array | None,
+        trusted: bool,
+        rows: int,
+        keep: bool = False,
+    ) -> tuple[Snapshots, Array]:
+        count = len(indices)
+        states = np.empty((rows, self.model.space.size, count)) if guesses is None else guesses
+        values, found = [np.empty((count, *shape)) for shape in self.shapes], np.ones(count, bool)
+        keys = [_key(batch, n) if keep or self._cache else b"" for n in range(count)]
+        known = [(n, self._cache[key]) for n, key in enumerate(keys) if key in self._cache]
+        new = np.setdiff1d(np.arange(count), [n for n, _ in known])
+        for n, attempt in itertools.chain(known, self._new(batch, new, guesses, trusted, rows)):
+            if isinstance(attempt, SolverError):
+                found[n], self.reason = False, self.reason or str(attempt)
+                self.failed.append(select(batch, np.array([n])))
+                continue
+            states[:, :, n] = attempt.state[:rows]
+            for table, own in zip(values, attempt.values, strict=True):
+                table[n] = own
+            if keep and attempt.exact and len(self._cache) * self._entries < _CACHED_ENTRIES:
+                self._cache[keys[n]] = attempt
+        snapshots = Snapshots(batch, indices, states, values)
+        return (snapshots if found.all() else snapshots[found]), found
+
+    def _new(
+        self, batch: Batch, places: Array, guesses: Array | None, trusted: bool, rows: int
+    ) -> Iterator[tuple[int, Attempt]]:
+        """Solve the samples at some places of a batch. Each copy of an ensemble takes a share."""
+        ensemble_comm, copies = self.model.ensemble_comm, self.model.ensemble_comm.comm.size
+
+        def share(some: Array, own: slice) -> list[Attempt]:
+            attempts: list[Attempt] = []
+            near = None if guesses is None else guesses[:, :, some[own]]
+            for attempt in self._attempts(select(batch, some[own]), near, trusted):
+                if isinstance(attempt, FullSolution) and not rows:
+                    attempt = attempt._replace(state=attempt.state[:0].copy())
+                attempts.append(attempt)
+                self._done = min(self._done + copies, self._total)
+                self.progress.count("full solves", self._done, self._total)
+            return attempts
+
+        for span in spans(len(places), self._width * copies):
+            some = places[span]
+            attempts = list(itertools.chain(*ensemble_comm.share(len(some), partial(share, some))))
+            self._note([attempt for attempt in attempts if isinstance(attempt, FullSolution)])
+            self.count += len(some)
+            yield from zip(some.tolist(), attempts, strict=True)
+
+    def _note(self, solutions: list[FullSolution]) -> None:
+        """Learn from a batch, which every copy of an ensemble sees whole."""
+        counts = [found.operations for found in solutions if found.operations is not None]
+        self._counted, self._operations = self._counted + len(counts), sum(counts, self._operations)
+
+
+def _key(batch: Batch, n: int) -> bytes:
+    return np.concatenate([xi[n] for xi in batch], dtype=float).tobytes()
+
+
+class EquationSolves(FullSolves):
+    """The full solves of F(u) = 0.
+
+    Args:
+        outputs: Each output with the rows that it is read at.
+
+    Attributes:
+        corrector: Maps a batch and guesses to solutions (n, rows, dofs) and which have converged.
+            It is dropped once it fails for most of a batch.
+    """
+
+    corrector: Callable[[Batch, Array], tuple[Array, Array]] | None = None
+
+    def __init__(
+        self,
+        full: FullSolver,
+        progress: Progress,
+        outputs: Sequence[tuple[Quantity, list[int]]] = (),
+    ) -> None:
+        self.full, self._outputs, self.strict = full, outputs, full.model.linear
+        shapes = [(1 if q.over_time else len(rows), q.width) for q, rows in outputs if not q.nodes]
+        super().__init__(full.model, progress, len(full.model.rows), shapes)
+
+    def solve(
+        self,
+        batch: Batch,
+        indices: Array | None = None,
+        guesses: Array | None = None,
+        trusted: bool = False,
+    ) -> tuple[Snapshots, Array]:
+        snapshots, found = super().solve(batch, indices, guesses, trusted)
+        scalars = iter(snapshots.values)
+        snapshots.values = [
+            q.finished(q.read(snapshots.states, snapshots.batch, r)) if q.nodes else next(scalars)
+            for q, r in self._outputs
+        ]
+        return snapshots, found
+
+    def _attempts(self, batch: Batch, guesses: Array | None, trusted: bool) -> Iterator[Attempt]:
+        model, corrected = self.model, np.zeros(len(batch[0]), dtype=bool)
+        if self.corrector and guesses is not None:
+            states, corrected = self.corrector(batch, guesses)
+        # A solve from the mean input's solution exposes a guess that is on another branch.
+        near = guesses if trusted and model.steady_state and not model.linear else None
+        for n, done in enumerate(corrected):
+            sample, before = select(batch, slice(n, n + 1)), astuple(model.operations)
+            try:
+                start = None if near is None else near[:, :, n].copy()
+                x = states[n] if done else self.full.solve(self.full.equation(sample), None, start)
+            except SolverError as error:
+                yield SolverError(str(error))
+                continue
+            operations = np.subtract(astuple(model.operations), before)
+            values = [
+                q.finished(q.read(x[:, :, None], sample, rows))[0]
+                for q, rows in self._outputs
+                if not q.nodes
+            ]
+            yield FullSolution(x, values, not done, None if done or near is not None else operations)
+
+    def _assumed(self) -> OperationCounts:
+        model, rows = self.model, len(self.model.rows)
+        if not model.linear:
+            return OperationCounts(*[_NEWTON_STEPS * rows] * 3)
+        matrices = int(model.random_operator) if model.steady_operator else rows
+        return OperationCounts(rows, matrices, rows)
