@@ -6,6 +6,8 @@ import numpy as np
 
 from .._common.arrays import Array
 
+MARGIN = 1.5
+"""An error passes if it is this many standard errors below the tolerance."""
 _NEARLY_ALL = 0.9
 """If the rare samples hold this share of the variance, the solved samples alone give it."""
 _MOST_BIAS = 4

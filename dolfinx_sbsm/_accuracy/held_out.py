@@ -8,19 +8,19 @@ import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
 from .._common.arrays import lincomb
+from .._outputs.full_solves import Snapshots
 from .._outputs.quantities import PointValues, Quantity
 from .errors import Weights
-from .measure import Report
 
 _STATE_ENTRIES = 2**22
 
 
 @dataclass
 class HeldOut:
-    """Each is kept as its coefficients and its error, which single precision holds well enough.
+    """Full solutions, each kept as its coefficients and its error in single precision.
 
     Attributes:
-        coefficients: Those that the solution has or would have for them: (n, rank).
+        coefficients: What the solution has, or would have, for these samples: (n, rank).
         errors: The full solutions less the expansion: (rows, dofs, n).
     """
 
@@ -30,9 +30,14 @@ class HeldOut:
     errors: Array
 
     @classmethod
-    def of(cls, report: Report, coefficients: Array) -> "HeldOut":
-        """The samples of a measurement."""
-        return cls(report.solved.batch, coefficients, report.weights, report.errors(np.float32))
+    def of(
+        cls, snapshots: Snapshots, coefficients: Array, weights: Weights, modes: Array
+    ) -> "HeldOut":
+        """Keep some snapshots as their differences from an expansion in `modes`."""
+        errors = np.empty(snapshots.states.shape, np.float32)
+        for span in spans(len(snapshots), max(8, _STATE_ENTRIES // max(1, modes[:, :, 0].size))):
+            errors[:, :, span] = snapshots.states[:, :, span] - lincomb(modes, coefficients[span].T)
+        return cls(snapshots.batch, coefficients, weights, errors)
 
     def read(self, quantity: Quantity, modes: Array, rows: list[int]) -> Array:
         """An output on the full solutions: (n, rows, width). Collective."""

@@ -6,12 +6,12 @@ or an output jumps with u, the least error can also put a sample on the wrong si
 are found. So are the nearest to an output's threshold that hardly any sample passes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._common.arrays import Array, Batch
-from .._modes.workspace import Approximation, Workspace
+from .._reduction.workspace import ReducedModel, Workspace
 from .._reduction.reader import ReducedOutput
 from .._reduction.tiles import SpaceTimePoints, by_tile, extract_tables
 from .._samples.sources import Drawn
@@ -23,22 +23,26 @@ from .._symbolic.switches import JUMPS, SWITCHES, THRESHOLDS, margins
 USUAL = (0.05, 0.95)
 """A value rarer than this may be missed by the few dozen samples that train and measure."""
 FAR = 1.0
-"""A value is strange this many widths outside its usual range: 4.9 σ if it is normal."""
+"""A value is an outlier this many widths outside its usual range: 4.9 σ if it is normal."""
 _SWITCH_SAMPLES = 256
-_SCREENED, _WATCHED = 4096, 256
+_SCREENED, _MONITORED = 4096, 256
 """The points at which a switch is tried on the pilot samples, and then on every sample."""
 
 
-class Watch:
-    """Sorts strange samples into groups by what is strange in them. Collective to make."""
+class OutlierIndicator:
+    """Sorts outliers into groups, by the input or the switch that is unusual. Collective to make.
+
+    Args:
+        trials: The vectors that the model's coefficients multiply, for switches that hold u.
+    """
 
     def __init__(
-        self, work: Workspace, approximation: Approximation, readers: Sequence[ReducedOutput]
+        self, work: Workspace, model: ReducedModel, outputs: Sequence[ReducedOutput], trials: Callable[[], Array]
     ) -> None:
-        pilot, parts = work.pools.pilot(), work.projector.parts
+        pilot, parts = work.pools.pilot(), work.parts
         nodes = graph.ordered(root for part in parts for root in part.roots)
         self._scalars = [node for node in nodes if node.kinds == {"variable"}]
-        # Among the many ξ of a field, a continuous one is strange only in a way that λ shows.
+        # Among the many ξ of a field, a continuous one is unusual only in a way that λ shows.
         own = not isinstance(work.source, Drawn)
         self._inputs = [
             i
@@ -47,7 +51,7 @@ class Watch:
             if own or len(np.unique(xi[:, 0])) < 0.9 * len(xi)
         ]
         self._low, self._high = np.quantile(np.nan_to_num(self._features(pilot)), USUAL, axis=0)
-        # Smooth functions of the same variables are strange together.
+        # Smooth functions of the same variables are unusual together.
         keys: list[object] = list(range(len(self._low)))
         for k, node in enumerate(self._scalars):
             keys[k] = node.symbols if self._high[k] > self._low[k] else k
@@ -62,16 +66,17 @@ class Watch:
             for margin in margins(part.roots, SWITCHES)
         ] + [
             (domain, margin, margin in margins(roots, JUMPS), True)
-            for reader in readers
-            if reader.thresholds
-            for domain, roots in reader.expressions()
+            for output in outputs
+            if output.thresholds
+            for domain, roots in output.expressions()
             for margin in margins(roots, THRESHOLDS)
         ]
         if found := [switch for switch in found if "history" not in switch[1].kinds]:
-            batch, lam = work.training(approximation.systems, work.pools.pilot(_SWITCH_SAMPLES))
-            lam = approximation.whole(lam)
+            batch, lam = work.training(model, work.pools.pilot(_SWITCH_SAMPLES))
+            lam = model.whole(lam)
             for switch in found:
-                self._watch(*switch, approximation, batch, lam)
+                modes = trials() if "u" in switch[1].kinds else work.space.zeros(1)
+                self._monitor(*switch, modes, batch, lam)
 
     def _features(self, batch: Batch) -> Array:
         scalars = graph.evaluate(self._scalars, lambda s: batch[s.number])
@@ -79,20 +84,19 @@ class Watch:
             [np.empty((len(batch[0]), 0)), *scalars, *(batch[i] for i in self._inputs)]
         )
 
-    def _watch(
+    def _monitor(
         self,
         domain: SpaceTimePoints,
         margin: Node,
         jumps: bool,
         in_output: bool,
-        approximation: Approximation,
+        trials: Array,
         batch: Batch,
         lam: Array,
     ) -> None:
         """Keep the points nearest to tripping where no pilot sample has, and some where one has."""
         if not domain.count:
             return
-        trials = approximation.trials if "u" in margin.kinds else approximation.origin
         own = sum(np.prod(tile.shape) for tile in domain.tiles(trials, trials))
         share = min(1.0, _SCREENED / domain.count)
         flat = np.sort(np.random.default_rng(0).choice(own, int(np.ceil(share * own)), False))
@@ -108,7 +112,7 @@ class Watch:
         spread = np.where(spread > 0, spread, 1e-3 * np.abs(values[0]))
         points = np.flatnonzero(one_sided)
         points = points[np.argsort(np.abs(values.mean(axis=0))[points] / spread[points])]
-        points = np.union1d(points[: _WATCHED // 2], points[:: 1 + 2 * len(points) // _WATCHED])
+        points = np.union1d(points[: _MONITORED // 2], points[:: 1 + 2 * len(points) // _MONITORED])
 
         def at(some: Array) -> Cubature:
             return _rule(margin, {s: table[some] for s, table in tables.items()})
@@ -116,13 +120,13 @@ class Watch:
         if len(points):
             self._switches.append((at(points), -side[points] / spread[points]))
         crossed = np.flatnonzero((values.min(axis=0) < 0) & (values.max(axis=0) > 0) & ~one_sided)
-        common = crossed[:: 1 + len(crossed) // _WATCHED] if jumps else crossed[:0]
+        common = crossed[:: 1 + len(crossed) // _MONITORED] if jumps else crossed[:0]
         rare = points if jumps or (in_output and not len(crossed)) else points[:0]
         for edges, near in zip(self._edges, (common, rare), strict=True):
             if "u" in margin.kinds and len(near):
                 edges.append((at(near), 1 / spread[near]))
 
-    def clearance(self, batch: Batch, lam: Array) -> Array:
+    def distance_to_discontinuity(self, batch: Batch, lam: Array) -> Array:
         """How far each sample is from a switch in u, in standard deviations. Not collective.
 
         Returns:
@@ -135,7 +139,7 @@ class Watch:
         return gaps
 
     def __call__(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
-        """Each sample's group, or -1, and how strange it is. Not collective.
+        """Each sample's group, or -1, and how far out it is. Not collective.
 
         Args:
             lam: The coefficients of d_0 and the modes.

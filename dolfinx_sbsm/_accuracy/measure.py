@@ -1,115 +1,71 @@
 """An approximation against full solutions: the error of u, and of each declared output."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, select, spans
-from .._common.arrays import lincomb
-from .._modes.goals import Goal
-from .._modes.workspace import Approximation, Workspace
-from .._reduction.outputs import ReducedOutput
-from .errors import Error, Weights
-from .output_error import FINAL_SHARE, OutputError
-from .solves import Checker, Solved
-
-_MARGIN = 1.5
-"""The error of u passes if it is this many standard errors below the tolerance."""
+from .._common.arrays import Array, Batch, lincomb, select, spans
+from .._outputs.full_solves import FullSolves, Snapshots
+from .._reduction.approximation import Approximation, EquationWorkspace
+from .errors import MARGIN, Error, Weights
+from .output_error import OutputError
+from .report import Comparison, Report
+from .tails import OutputTail
 
 
-@dataclass
-class Report:
-    """A measurement.
-
-    Attributes:
-        u: √(E‖u - u_r‖² / E‖u - E u‖²), for the field that is worst off.
-        outputs: The error of each declared output.
-        fluctuation: √E‖u - E u‖² for each field.
-        lam: The solved samples' λ.
-        errors: Gives u - u_r for each solved sample, in some precision.
-    """
-
-    u: Error
-    outputs: list[Error]
-    fluctuation: Array
-    solved: Solved
-    weights: Weights
-    lam: Array
-    errors: Callable[[type], Array]
-
-    @property
-    def worst(self) -> Error:
-        """The measurement with the largest error."""
-        return max([self.u, *self.outputs], key=lambda error: error.value)
-
-    @property
-    def bound(self) -> float:
-        """The largest bound."""
-        return max(error.bound for error in [self.u, *self.outputs])
-
-    def within(self, rtol: float) -> bool:
-        """Whether every error, as measured, meets the tolerance."""
-        return self.u.value <= rtol and all(e.value <= FINAL_SHARE * rtol for e in self.outputs)
-
-    def goals(self, readers: list[ReducedOutput], rtol: float) -> list[Goal]:
-        """The declared outputs, for the modes to serve."""
-        pairs = zip(readers, self.outputs, strict=True)
-        return [
-            Goal(r, np.where(e.scale > 0, e.scale, np.inf), e.bound <= rtol, e.each)
-            for r, e in pairs
-        ]
-
-
-class Population:
-    """An approximation's spread over many samples, which errors are relative to. Collective.
+class Spread:
+    """An approximation's variance over many samples, which errors are relative to. Collective.
 
     Args:
         batch: Ordinary samples.
         lam: Their λ.
-        covariance: That of λ, over these or more samples.
+        covariance: The covariance of λ, over these or more samples.
+        tails: For each declared output, its values at all N samples, if those are known.
+
+    Attributes:
+        variance: The variance of each field of u.
+        outputs: For each declared output: its error's measure, its variance and its rounding.
     """
 
     def __init__(
         self,
-        checker: Checker,
+        work: EquationWorkspace,
         approximation: Approximation,
         batch: Batch,
         lam: Array,
         covariance: Array,
+        tails: Sequence[OutputTail | None],
     ) -> None:
-        self.approximation, whole = approximation, approximation.whole(lam)
+        self.work, self.approximation, whole = work, approximation, approximation.whole(lam)
         self.variance = np.einsum("fkl,kl->f", approximation.grams, covariance)
-        self.gauges = [
-            OutputError(reader.on(approximation.trials), partial(_exact, checker, reader, batch))
-            for reader in checker.readers
-        ]
-        self.spreads = [(g.variance(batch, whole), g.rounding(batch, whole)) for g in self.gauges]
+        self.outputs = []
+        for i, output in enumerate(work.outputs):
+            measure = OutputError(
+                output.on(approximation.trials), partial(_exact_values, work.solves, i, batch)
+            )
+            variance, tail = measure.variance(batch, whole), tails[i] if tails else None
+            variance = tail.corrected(variance) if tail else variance
+            self.outputs.append((measure, variance, measure.rounding(batch, whole)))
 
 
-def _exact(checker: Checker, reader: ReducedOutput, batch: Batch, count: int) -> Array:
-    """An output at the first samples that have a solution."""
-    values: list[Array] = []
-    for n in range(min(len(batch[0]), 4 * count)):
-        sample = select(batch, slice(n, n + 1))
-        if len(values) < count and (x := checker.exactly(sample)) is not None:
-            values.append(reader.quantity.read(x[:, :, None], sample, reader.rows))
-    return reader.quantity.finished(np.concatenate(values))
+def _exact_values(solves: FullSolves, output: int, batch: Batch, count: int) -> Array:
+    """Return a declared output at the first `count` samples that have a solution."""
+    for tried in (count, 4 * count):
+        values = solves.solve(select(batch, slice(tried)))[0].values[output]
+        if len(values) >= count:
+            break
+    return values[:count]
 
 
-class Comparison:
-    """Full solutions beside an approximation at their λ. Collective."""
+class EquationComparison(Comparison):
+    """Full solutions of F(u) = 0 beside an approximation at their λ. Collective."""
 
-    def __init__(
-        self, work: Workspace, population: Population, solved: Solved, lam: Array, weights: Weights
-    ) -> None:
-        self._work, self._population, self._approximation = (
-            work,
-            population,
-            population.approximation,
-        )
-        self.solved, self._lam, self._weights = solved, lam, weights
+    def __init__(self, spread: Spread, solved: Snapshots, lam: Array, weights: Weights) -> None:
+        self._work, self._spread, self._approximation = spread.work, spread, spread.approximation
+        self.snapshots, self._lam, self._weights, work = solved, lam, weights, spread.work
         space, truth = work.space, solved.states
         average = lincomb(truth, weights.shares[:, None])
         self._squares, about = np.zeros((2, space.field_count, len(lam)))
@@ -118,20 +74,14 @@ class Comparison:
             about[:, span] = space.squares(truth[:, :, span] - average)
         offsets = lam - weights.shares @ lam
         own = self._squared(offsets)
-        self._fluctuation = np.sqrt(weights.variance(population.variance, own.T, about.T))
+        self._fluctuation = np.sqrt(weights.variance(spread.variance, own.T, about.T))
 
     @property
     def _spans(self) -> list[slice]:
         return list(spans(len(self._lam), max(8, 2**20 // self._work.space.entries)))
 
     def _errors(self, lam: Array, span: slice) -> Array:
-        return self.solved.states[:, :, span] - self._approximation.states(lam[span])
-
-    def _all_errors(self, lam: Array, dtype: type) -> Array:
-        errors: Array = np.empty(self.solved.states.shape, dtype)
-        for span in self._spans:
-            errors[:, :, span] = self._errors(lam, span)
-        return errors
+        return self.snapshots.states[:, :, span] - self._approximation.states(lam[span])
 
     def _squared(self, lam: Array) -> Array:
         """‖Σ λ_k d_k‖² in each field: (fields, n)."""
@@ -150,27 +100,19 @@ class Comparison:
         return np.concatenate(pieces, axis=1)
 
     def report(self, lam: Array | None = None) -> Report:
-        """The measurement, or that of other λ in all the modes or in the first."""
-        squares, solved, weights = self._squares, self.solved, self._weights
+        squares, solved, weights = self._squares, self.snapshots, self._weights
         whole = self._approximation.whole(self._lam if lam is None else lam)
         if lam is not None:
             change = self._lam - whole[:, 1:]
             squares = squares + 2 * np.einsum("fnk,nk->fn", self._cross, change)
             squares = np.maximum(squares + self._squared(change), 0)
         units = self._work.reference.units(self._fluctuation)
-        population = self._population
         outputs = [
-            gauge.error(truth, gauge.values(solved.batch, whole), weights, *spread)
-            for gauge, spread, truth in zip(
-                population.gauges, population.spreads, solved.values, strict=True
+            measure.error(truth, measure.values(solved.batch, whole), weights, variance, rounding)
+            for (measure, variance, rounding), truth in zip(
+                self._spread.outputs, solved.values, strict=True
             )
         ]
-        return Report(
-            Error.of(squares.T, units, weights, _MARGIN),
-            outputs,
-            self._fluctuation,
-            solved,
-            weights,
-            self._lam if lam is None else lam,
-            partial(self._all_errors, whole[:, 1:]),
-        )
+        error = Error.of(squares.T, units, weights, MARGIN)
+        lam = self._lam if lam is None else lam
+        return Report(error, outputs, self._fluctuation, solved, weights, lam)

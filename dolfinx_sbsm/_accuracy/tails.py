@@ -15,7 +15,7 @@ from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
 from .._samples.sources import BLOCK, Source
 from .output_error import IN_TIME, pooled
-from .strangers import FAR, USUAL
+from .indicator import FAR, USUAL
 
 _ENTRIES = 2**22
 _USUAL_VARIANCE = 0.1

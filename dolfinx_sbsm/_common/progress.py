@@ -1,4 +1,4 @@
-"""What a solve tells of itself: lines on rank 0, and the history."""
+"""What a solve tells of itself: lines on rank 0, and the steps of its outer loop."""
 
 import sys
 import time
@@ -9,6 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mpi4py import MPI
+
+import numpy as np
 
 from .checks import flag
 
@@ -61,6 +63,7 @@ class Progress:
         self._began = self._last = self._counted = time.monotonic()
         self._loop = _Loop("", 0, 0, self._began, self._began)
         self._phase, self._outlook = "", ""
+        self.steps: list[Step] = []
 
     @property
     def seconds(self) -> float:
@@ -72,6 +75,12 @@ class Progress:
         if self._shown or (self._shown is None and self.seconds > _QUIET_SECONDS):
             print(f"[sbsm {self.seconds:6.1f} s] {text}", file=sys.stderr, flush=True)
             self._last = time.monotonic()
+
+    def record(self, rank: int, eps_global: float, error: float, iterations: int) -> None:
+        """Add a step of the outer loop to `steps`, and print it."""
+        self.steps.append(Step(rank, float(eps_global), error, iterations, self.seconds))
+        measured = "" if np.isnan(error) else f", measured error {error:.2e}"
+        self.say(f"rank {rank}: eps_global {eps_global:.2e}{measured}")
 
     def expect(self, error: float, spent: float, left: float) -> None:
         """Note the last measured error, and the nominal cost so far and to come."""

@@ -85,12 +85,15 @@ class FullSolves(ABC):
 
     Attributes:
         parts: The rows of a state that make up each function, to be compressed on its own.
+        entries: The numbers in one state, on an average rank.
         count: The solves so far, failed ones included.
         failed: The samples that have no solution, each a batch of one.
         reason: Why the first of them failed.
     """
 
     parts: Sequence[slice] = (slice(None),)
+    corrector: Callable[[Batch, Array], tuple[Array, Array]] | None = None
+    """Maps a batch and guesses to solutions (n, rows, dofs), and which of them have converged."""
     strict = False
     """Whether a sample of a stream that fails is an error."""
 
@@ -99,7 +102,7 @@ class FullSolves(ABC):
     ) -> None:
         self.model, self.progress, self.rows, self.shapes = model, progress, rows, shapes
         self.count, self.failed, self.reason = 0, list[Batch](), ""
-        self._entries = rows * -(-model.space.global_size // model.comm.size)
+        self.entries = rows * -(-model.space.global_size // model.comm.size)
         self._cache: dict[bytes, FullSolution] = {}
         self._counted, self._operations = 0, np.zeros(3)
         self._done = self._total = 0
@@ -176,7 +179,7 @@ class FullSolves(ABC):
 
     @property
     def _width(self) -> int:
-        return int(np.clip(_BLOCK_ENTRIES // self._entries, *_BLOCK))
+        return int(np.clip(_BLOCK_ENTRIES // self.entries, *_BLOCK))
 
     def _snapshots(
         self,
@@ -201,7 +204,7 @@ class FullSolves(ABC):
             states[:, :, n] = attempt.state[:rows]
             for table, own in zip(values, attempt.values, strict=True):
                 table[n] = own
-            if keep and attempt.exact and len(self._cache) * self._entries < _CACHED_ENTRIES:
+            if keep and attempt.exact and len(self._cache) * self.entries < _CACHED_ENTRIES:
                 self._cache[keys[n]] = attempt
         snapshots = Snapshots(batch, indices, states, values)
         return (snapshots if found.all() else snapshots[found]), found
@@ -226,14 +229,16 @@ class FullSolves(ABC):
         for span in spans(len(places), self._width * copies):
             some = places[span]
             attempts = list(itertools.chain(*ensemble_comm.share(len(some), partial(share, some))))
-            self._note([attempt for attempt in attempts if isinstance(attempt, FullSolution)])
+            self._note([a for a in attempts if isinstance(a, FullSolution)], guesses is not None)
             self.count += len(some)
             yield from zip(some.tolist(), attempts, strict=True)
 
-    def _note(self, solutions: list[FullSolution]) -> None:
+    def _note(self, solutions: list[FullSolution], guessed: bool) -> None:
         """Learn from a batch, which every copy of an ensemble sees whole."""
         counts = [found.operations for found in solutions if found.operations is not None]
         self._counted, self._operations = self._counted + len(counts), sum(counts, self._operations)
+        if guessed and sum(found.exact for found in solutions) > max(1, len(solutions) / 2):
+            self.corrector = None  # it fails for most samples
 
 
 def _key(batch: Batch, n: int) -> bytes:
@@ -245,13 +250,7 @@ class EquationSolves(FullSolves):
 
     Args:
         outputs: Each output with the rows that it is read at.
-
-    Attributes:
-        corrector: Maps a batch and guesses to solutions (n, rows, dofs) and which have converged.
-            It is dropped once it fails for most of a batch.
     """
-
-    corrector: Callable[[Batch, Array], tuple[Array, Array]] | None = None
 
     def __init__(
         self,

@@ -3,10 +3,10 @@
 import math
 
 from .._discrete.counts import OperationCounts
-from .._discrete.model import FullModel
-from .._reduction.points import quadrature_rule
+from .._outputs.full_solves import FullSolves
 from .._samples.rates import CALL, ENTRY, SMALL_FLOP
 from .._symbolic import graph
+from .points import quadrature_rule
 
 _CELL, _INSERTION = 6e-8, 8e-9
 """Seconds to visit a cell, and to add one entry to a sparse matrix."""
@@ -17,20 +17,22 @@ _SLOW, _SLOW_FLOPS = {"exp", "log", "erf", "sin", "cos", "tanh"}, 40
 _SMALL_DOFS = 20_000
 _MULTIGRID_SWEEPS = (150, 100)
 """The set-up and one solve of multigrid, in products with the matrix."""
-_NEWTON_STEPS = 4
-"""Assumed for each row, until full solves have been counted."""
 
 
 class Costs:
     """Unit costs from the sizes of the mesh, the element and the form alone.
 
+    Args:
+        direct: Whether the linear solver factorises.
+        overhead: The seconds of a full solve beyond its counted operations.
+
     Attributes:
-        dense: The seconds spent so far on anything but the operations in `model.tally`.
+        dense: The seconds spent so far on anything but the counted operations.
     """
 
-    def __init__(self, model: FullModel, direct: bool) -> None:
-        self._model, self.dense = model, 0.0
-        self._solved = (0, 0.0)
+    def __init__(self, solves: FullSolves, direct: bool, overhead: float = 0.0) -> None:
+        self._solves, self._overhead, self.dense = solves, overhead, 0.0
+        self._model = model = solves.model
         V, dofs = model.space.V, model.space.global_size
         dimension, local = V.mesh.topology.dim, V.element.space_dimension
         cells = V.mesh.topology.index_map(dimension).size_global
@@ -74,20 +76,10 @@ class Costs:
 
     @property
     def sweep(self) -> float:
-        """One residual and one solve with a known factorisation, over all rows."""
+        """The seconds for one residual and one solve with a known factorisation, over all rows."""
         return len(self._model.rows) * self.of(OperationCounts(vectors=1, solves=1))
 
     @property
     def full_solve(self) -> float:
-        """One sample, solved in full."""
-        (count, seconds), model = self._solved, self._model
-        if count:
-            return seconds / count
-        if not model.linear:
-            return _NEWTON_STEPS * (self.sweep + len(model.rows) * self._matrix)
-        matrices = int(model.random_operator) if model.steady_operator else len(model.rows)
-        return self.sweep + matrices * self._matrix
-
-    def note_full_solves(self, count: int, seconds: float) -> None:
-        """Learn from some that were made."""
-        self._solved = (self._solved[0] + count, self._solved[1] + seconds)
+        """The seconds for one sample, solved in full."""
+        return self._overhead + self.of(self._solves.operations)

@@ -1,8 +1,8 @@
-"""Samples that shape the modes, and samples kept apart to measure the error."""
+"""The training set, and the samples that are held out to measure the error."""
 
 import numpy as np
 
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array, Batch, join, select
 from .._inputs.sampling import PILOT_SAMPLES
 from .._samples.sources import Drawn, Source
 
@@ -14,38 +14,55 @@ _LEAST_POOL = 128
 
 
 class Pools:
-    """Drawn samples train on a stream of their own. The user's samples are split at random, as
-    nothing is known of their order or their distribution.
+    """Splits the samples into those that train the modes and those that are held out.
 
-    The error is measured among the N where it can be, so that those solves are not lost.
+    Drawn samples train on a random stream of their own. The user's samples are split at random,
+    as nothing is known of their order or their distribution. The error is measured among the N
+    samples where it can be, so that those solves are not lost.
 
     Attributes:
-        shaping: Which of the user's samples may shape the modes; None for drawn samples.
+        in_training: Which of the user's samples may train the modes; None for drawn samples.
+        outliers: Rare samples among the N that have joined the training set.
+        outlier_weights: The weight of each outlier in a mean over all N.
     """
 
     def __init__(self, source: Source) -> None:
-        self._source, self._next, self._round = source, 0, 0
+        self.source, self._next, self._round = source, 0, 0
         self._spent = np.empty(0, dtype=int)
-        self.shaping: Array | None = None
+        self.in_training: Array | None = None
         if not isinstance(source, Drawn):
             self._order = np.random.default_rng(0).permutation(source.count)
-            self.shaping = np.ones(source.count, dtype=bool)
+            self.in_training = np.ones(source.count, dtype=bool)
             if source.count > _FEW:
-                self.shaping[self._order[: min(source.count // 2, _MOST_HELD_OUT)]] = False
+                self.in_training[self._order[: min(source.count // 2, _MOST_HELD_OUT)]] = False
         self._pilot = self._training(0, PILOT_SAMPLES)
+        self.outliers, self.outlier_weights = select(self._pilot, slice(0)), np.empty(0)
 
     def _training(self, start: int, count: int) -> Batch:
-        if isinstance(self._source, Drawn):
-            return self._source.independent(1, start + count).rows(slice(start, start + count))
-        assert self.shaping is not None
-        own = self._order[self.shaping[self._order]]
-        return self._source.take(own[(start + np.arange(min(count, len(own)))) % len(own)])
+        if isinstance(self.source, Drawn):
+            return self.source.independent(1, start + count).rows(slice(start, start + count))
+        assert self.in_training is not None
+        own = self._order[self.in_training[self._order]]
+        return self.source.take(own[(start + np.arange(min(count, len(own)))) % len(own)])
 
     def pilot(self, count: int = PILOT_SAMPLES) -> Batch:
         """The first training samples."""
-        if self.shaping is not None or len(self._pilot[0]) < count:
+        if self.in_training is not None or len(self._pilot[0]) < count:
             self._pilot = self._training(0, count)
         return [xi[:count] for xi in self._pilot]
+
+    def pilot_with_outliers(self, count: int) -> Batch:
+        """The first training samples between two copies of the outliers.
+
+        A fit checks itself on the samples at one end, so outliers are both fitted and checked.
+        """
+        outliers = select(self.outliers, slice(count // 8))
+        return join([outliers, self.pilot(count), outliers])
+
+    def add_outliers(self, batch: Batch, weights: Array) -> None:
+        """Train on these samples from now on, each with its weight in a mean over all N."""
+        self.outliers = join([self.outliers, batch])
+        self.outlier_weights = np.append(self.outlier_weights, weights)
 
     def fresh(self, count: int) -> Batch:
         """Training samples that were not handed out before, while there are any."""
@@ -53,10 +70,10 @@ class Pools:
         return self._training(PILOT_SAMPLES + self._next - count, count)
 
     def held_out(self) -> tuple[Batch, Array]:
-        """Samples that have not shaped the modes, and their indices among the N, or -1."""
-        source, self._round = self._source, self._round + 1
-        if self.shaping is not None:
-            own = np.random.default_rng(self._round).permutation(np.flatnonzero(~self.shaping))
+        """Samples that have not trained the modes, and their indices among the N, or -1."""
+        source, self._round = self.source, self._round + 1
+        if self.in_training is not None:
+            own = np.random.default_rng(self._round).permutation(np.flatnonzero(~self.in_training))
             return source.take(own[:PILOT_SAMPLES]), own[:PILOT_SAMPLES]
         assert isinstance(source, Drawn)
         start = (self._round - 1) % max(1, source.count // PILOT_SAMPLES) * PILOT_SAMPLES
@@ -67,12 +84,12 @@ class Pools:
         return stream.rows(slice(0, PILOT_SAMPLES)), np.full(PILOT_SAMPLES, -1)
 
     def spend(self, indices: Array) -> None:
-        """Note that these of the N samples now shape the modes."""
+        """Note that these of the N samples now train the modes."""
         self._spent = np.union1d(self._spent, indices[indices >= 0])
-        if self.shaping is not None:
-            self.shaping[self._spent] = True
+        if self.in_training is not None:
+            self.in_training[self._spent] = True
 
     @property
     def exhausted(self) -> bool:
         """Whether too few samples are left to measure with."""
-        return self.shaping is not None and int(np.sum(~self.shaping)) < _FEW // 2
+        return self.in_training is not None and int(np.sum(~self.in_training)) < _FEW // 2
