@@ -1,18 +1,16 @@
-"""Modes for solutions that stream by, with an exact account of what is left out."""
+"""An incremental POD of solutions that stream by, with an exact account of what is left out."""
 
 import numpy as np
 
-from .._common.arrays import Array
+from .._common.arrays import Array, lincomb, spans
 from .._common.resources import require_memory
-from .._common.arrays import lincomb
 from .._discrete.space import Space
 from .._reduction.output_jacobian import OutputJacobian
-from .basis import tails
 from .norm import Norm
 
-_SHARES = (0.55, 0.7, 0.9)
-"""Of the tolerance: left out of each block, after a recompression, and at the end."""
-_STILL = 1e-7
+_IN_BLOCKS, _RECOMPRESSED, _FINAL = 0.55, 0.7, 0.9
+"""The shares of the tolerance that may be left out by then."""
+STILL = 1e-7
 """A field whose fluctuation is below this share of its size does not vary."""
 _SLACK = 64
 """The modes are recompressed when there are this many more than twice those of the last time."""
@@ -35,13 +33,13 @@ class Compression:
         max_rank: int | None,
     ) -> None:
         self._space, self._tolerance = space, tolerance
-        self._limit = 2**62 if max_rank is None else max_rank - 1
+        self._limit = 2**60 if max_rank is None else max_rank - 1
         self._origin = first.mean(axis=2, keepdims=True)
         sizes = space.squares(first).mean(axis=1)
-        self._floors = _STILL**2 * np.where(sizes > 0, sizes, sizes.max() or 1.0)
+        self._floors = STILL**2 * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         variances = np.maximum(space.squares(first - self._origin).mean(axis=1), self._floors)
         self._norm = Norm(space, 1 / variances, None, output_jacobians)
-        self._modes, self._sum, self._compact = space.zeros(0), space.zeros(1), 0
+        self._basis, self._sum, self._compact = self._norm.basis(space.zeros(0)), space.zeros(1), 0
         self._blocks: list[Array] = []
         self._count, self._lost = 0, 0.0
         self._squares, self._lost_by_field = np.zeros((2, space.field_count))
@@ -52,63 +50,62 @@ class Compression:
         scatter = self._squares - self._space.squares(self._sum)[:, 0] / self._count
         return np.maximum(scatter, self._count * self._floors)
 
-    def _needed(self, energies: Array, share: float) -> int:
-        """How many leading directions keep what is lost within a share of the tolerance."""
+    def _discard(self, share: float) -> float:
+        """The energy that may still be left out, within a share of the tolerance."""
         scatter = np.min(self._norm.weights * self._scatter)
         scatter = min(scatter, self._count) if self._norm.output_jacobians else scatter
-        return int(
-            np.count_nonzero(
-                tails(energies) > (share * self._tolerance) ** 2 * scatter - self._lost
-            )
-        )
+        return (share * self._tolerance) ** 2 * scatter - self._lost
 
-    def add(self, states: Array) -> None:
-        """Take more solutions (rows, dofs, n)."""
-        space, norm, x = self._space, self._norm, states - self._origin
+    def add(self, states: Array, share: float = _IN_BLOCKS) -> None:
+        """Take more solutions (rows, dofs, n), leaving out up to a share of the tolerance."""
+        space, basis, x = self._space, self._basis, states - self._origin
         self._count += x.shape[2]
         self._sum += x.sum(axis=2, keepdims=True)
         self._squares += space.squares(x).sum(axis=1)
-        lam = norm.inner(self._modes, x)
-        x -= lincomb(self._modes, lam)
-        energies = space.comm.bcast(np.linalg.eigvalsh(norm.inner(x, x)))[::-1].clip(0)
-        if count := self._needed(energies, _SHARES[0]):
-            size = self._modes.shape[2] + count
-            require_memory(
-                space.comm,
-                8.0 * size * (3 * space.entries + 2 * self._count),
-                f"Keeping {size} modes",
-                "Raise rtol, give a max_rank, or use monte_carlo, which keeps outputs alone.",
-            )
-            new = norm.complement(self._modes, x, 0.0, count)[0]
-            more = norm.inner(new, x)
-            x -= lincomb(new, more)
-            self._modes, lam = np.concatenate([self._modes, new], axis=2), np.vstack([lam, more])
-        self._blocks.append(lam.T)
-        self._lost += float(np.sum(norm.sizes(x) ** 2))
+        require_memory(
+            space.comm,
+            8.0 * basis.size * (3 * space.entries + 2 * self._count),
+            f"Keeping {basis.size} modes",
+            "Raise rtol, give a max_rank, or use monte_carlo, which keeps outputs alone.",
+        )
+        basis.extend(x, discard=self._discard(share))
+        self._blocks.append(basis.project(x))
+        x -= basis.reconstruct(self._blocks[-1])
+        self._lost += float(np.sum(self._norm.sizes(x) ** 2))
         self._lost_by_field += space.squares(x).sum(axis=1)
-        if self._modes.shape[2] > 2 * self._compact + _SLACK:
-            self._truncate(_SHARES[1], 2 * self._limit + _SLACK)
+        if basis.size > 2 * self._compact + _SLACK:
+            self._truncate(_RECOMPRESSED, 2 * self._limit + _SLACK)
+
+    def restore(self, modes: Array, coefficients: Array, error: float) -> None:
+        """Take solutions that an earlier compression kept with this error, before any others."""
+        for span in spans(len(coefficients), max(8, min(256, 2**22 // self._space.entries))):
+            self.add(lincomb(modes, coefficients[span].T), _IN_BLOCKS / 10)
+        lost = error**2 * self._scatter
+        self._lost_by_field += lost
+        self._lost += float(np.max(self._norm.weights * lost))
+
+    def _coefficients(self) -> Array:
+        size = self._basis.size
+        return np.vstack([np.pad(b, ((0, 0), (0, size - b.shape[1]))) for b in self._blocks])
 
     def _truncate(self, share: float, most: int) -> None:
-        """Rotate to the principal axes of λ, and drop the last."""
-        size = self._modes.shape[2]
-        gram = np.zeros((size, size))
-        for block in self._blocks:
-            gram[: block.shape[1], : block.shape[1]] += block.T @ block
-        energies, axes = self._space.comm.bcast(np.linalg.eigh(gram))
-        energies, axes = energies[::-1].clip(0), axes[:, ::-1]
-        self._compact = kept = min(self._needed(energies, share), most)
-        modes = lincomb(self._modes, axes)
+        modes, lam = self._basis.vectors, self._coefficients()
+        energies, axes = self._basis.truncate(lam, self._discard(share), most)
+        self._compact = kept = self._basis.size
         self._lost += energies[kept:].sum()
-        self._lost_by_field += self._space.squares(modes[:, :, kept:]) @ energies[kept:]
-        self._modes = modes[:, :, :kept].copy()
-        self._blocks = [block @ axes[: block.shape[1], :kept] for block in self._blocks]
+        self._lost_by_field += self._space.squares(lincomb(modes, axes[:, kept:])) @ energies[kept:]
+        self._blocks = [lam @ axes[:, :kept]]
 
-    def finish(self) -> tuple[Array, Array, float]:
-        """The modes of unit L2 norm, the origin first, their coefficients, and the error."""
-        self._truncate(_SHARES[2], self._limit)
-        modes = np.concatenate([self._origin, self._modes], axis=2)
+    def expansion(self, final: bool = True) -> tuple[Array, Array, float]:
+        """Return the modes of unit L2 norm, the origin first, their coefficients, and the error.
+
+        Args:
+            final: Whether to use up the tolerance, after which no more solutions can be added.
+        """
+        if final:
+            self._truncate(_FINAL, self._limit)
+        modes = np.concatenate([self._origin, self._basis.vectors], axis=2)
         norms = np.sqrt(self._space.squares(modes).sum(axis=0))
-        table = np.column_stack([np.ones(self._count), np.vstack(self._blocks)]) * norms
+        table = np.column_stack([np.ones(self._count), self._coefficients()]) * norms
         error = float(np.sqrt(np.max(self._lost_by_field / self._scatter)))
         return modes / np.where(norms > 0, norms, 1.0), table, error

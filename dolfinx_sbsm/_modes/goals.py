@@ -9,21 +9,23 @@ import scipy.sparse
 from .._common.arrays import Array, Batch, select
 from .._common.parallel import allreduce
 from .._discrete.space import Space
+from .._outputs.full_solves import Snapshots
+from .._accuracy.report import Report
+from .._reduction.approximation import EquationWorkspace
 from .._reduction.output_jacobian import OutputJacobian
 from .._reduction.outputs import ReducedOutput
-from .basis import Basis, Block
 from .norm import Norm
-from .workspace import Workspace
+from .reduced_basis import Block
 
-_STATES = (4, 2)
-"""An output that is not linear is linearised at this many states: if stationary, and in time."""
-_MOMENTS = 8
+_STATES, _STATES_IN_TIME = 4, 2
+"""An output that is not linear is linearised at this many states."""
+_TIME_POINTS = 8
 """An output in time weighs as if it had no more time points than this."""
 _ADJOINT_STATES = 12
 _MOST_ADJOINTS = 24
 """Beyond this many scalars, modes for all of the gradient serve better than one for each."""
-_FOCI, _FOCUS = 6, 0.6
-"""The adjoint solutions that make a focus, and the share of the error that it is scaled to."""
+_WEIGHT_ADJOINTS, _WEIGHT_SHARE = 6, 0.6
+"""The adjoint solutions that make a adjoint_weight, and the share of the error that it is scaled to."""
 _STEP = 1e-4
 """Of the difference that applies a sample's Jacobian, in units of the fluctuation."""
 
@@ -38,105 +40,107 @@ class Goal:
         errors: That of each value.
     """
 
-    reader: ReducedOutput
+    output: ReducedOutput
     scale: Array
     met: bool
     errors: Array = field(default_factory=lambda: np.zeros(1))
 
 
-def output_jacobians_of(
-    goals: Sequence[Goal], batch: Batch, states: Array
+def goals_of(work: EquationWorkspace, report: Report) -> list[Goal]:
+    """Return the declared outputs as a report has measured them."""
+    return [
+        Goal(output, np.where(e.scale > 0, e.scale, np.inf), e.bound <= work.rtol, e.each)
+        for output, e in zip(work.outputs, report.outputs, strict=True)
+    ]
+
+
+def _jacobian(goal: Goal, snapshots: Snapshots, n: int) -> OutputJacobian:
+    one = snapshots[np.array([n])]
+    return goal.output.jacobian(np.ascontiguousarray(one.states), one.batch)
+
+
+def output_jacobians(
+    goals: Sequence[Goal], snapshots: Snapshots
 ) -> list[tuple[OutputJacobian, Array]]:
-    """The outputs' part of a `Norm`, linearised at the first of some states. Collective."""
-    output_jacobians = []
+    """Return the outputs' part of a `Norm`, linearised at the first snapshots. Collective."""
+    found, most = [], _STATES if len(snapshots.states) == 1 else _STATES_IN_TIME
     for goal in goals:
-        reader, nodes = goal.reader, goal.reader.quantity.nodes
-        weights = np.broadcast_to(goal.scale**-2.0, (len(reader.rows), reader.quantity.width))
+        output, nodes = goal.output, goal.output.quantity.nodes
+        weights = np.broadcast_to(goal.scale**-2.0, (len(output.rows), output.quantity.width))
         if nodes is not None:
-            weights = weights * reader.quantity.volumes
+            weights = weights * output.quantity.volumes
         # The error is that of the worst time point, which a mean over many would hardly show.
-        weights = weights / min(len(weights), _MOMENTS)
-        count = 1 if reader.linear else min(_STATES[len(states) > 1], states.shape[2])
-        for n in range(count):
-            jacobian = reader.jacobian(
-                states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1))
-            )
-            output_jacobians.append((jacobian, weights.ravel() / count))
-    return output_jacobians
+        weights = weights / min(len(weights), _TIME_POINTS)
+        count = 1 if output.linear else min(most, len(snapshots))
+        found += [(_jacobian(goal, snapshots, n), weights.ravel() / count) for n in range(count)]
+    return found
 
 
-def energy_matrix(work: Workspace, states: Array) -> scipy.sparse.csr_matrix | None:
-    """A, scaled so that the states' departures from d_0 have a mean energy of one. Collective."""
+def energy_matrix(work: EquationWorkspace, snapshots: Snapshots) -> scipy.sparse.csr_matrix | None:
+    """Return A, scaled so that the snapshots less d_0 have a mean energy of one. Collective."""
     reference = work.reference
     equation = work.full.equation(reference.sample)
     matrix = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
-    energy = sum(np.vdot(x, matrix @ x) for x in states - reference.state)
-    size = float(allreduce(work.comm, energy)) / states.shape[2]
+    energy = sum(np.vdot(x, matrix @ x) for x in snapshots.states - reference.state)
+    size = float(allreduce(work.comm, energy)) / len(snapshots)
     return matrix / size if size else None
 
 
-def focus_of(
-    work: Workspace, goals: Sequence[Goal], batch: Batch, states: Array, errors: Array
+def adjoint_weight(
+    work: EquationWorkspace, goals: Sequence[Goal], snapshots: Snapshots, errors: Array
 ) -> Array | None:
-    """Weights for `Norm`: the squares of adjoint solutions z for the values that are off.
+    """Return weights for `Norm`: the squares of adjoint solutions z for the values that are off.
 
     Test functions that hold z leave a sample the error zᵀ (its Jacobian - A) e. That is small
-    only if e is small where z lives, which L2 cannot see in a quiet corner.
+    only if e is small where z is large, which L2 cannot see if u is small there.
 
     Args:
-        errors: Those of some samples, each times the root of its weight. The weights make
+        errors: The errors of some samples, each times the root of its weight. The weights make
             their norm about that of the outputs' errors.
     """
     space, generator = work.space, np.random.default_rng(0)
-    wanting = [g for g in goals if not g.met and g.reader.quantity.nodes is None]
+    wanting = [g for g in goals if not g.met and g.output.quantity.nodes is None]
     if not wanting or not work.model.random_operator:
         return None
-    loads, free = space.zeros(_FOCI), ~work.model.forms.fixed
+    loads, free = space.zeros(_WEIGHT_ADJOINTS), ~work.model.forms.fixed
     for goal in wanting:
-        jacobian = goal.reader.jacobian(states[:, :, :1].copy(), select(batch, slice(1)))
-        shape = (len(goal.reader.rows), goal.reader.quantity.width)
+        jacobian = _jacobian(goal, snapshots, 0)
+        shape = (len(goal.output.rows), goal.output.quantity.width)
         weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
-        jacobian.add_transposed(loads, weights * generator.standard_normal((len(weights), _FOCI)))
+        jacobian.add_transposed(loads, weights * generator.standard_normal((len(weights), _WEIGHT_ADJOINTS)))
     for row in loads:
         space.halo.gather(row)
     z = work.reference.solve_transposed(loads * free[:, None], rough=True)
-    focus = np.mean(z**2, axis=2) * free
-    focus[[row.level is None or row.kind != "stage" for row in work.model.rows]] = 0
-    own = np.einsum("ji,jic,jic->i", focus, errors, errors)[: space.owned]
+    squares = np.mean(z**2, axis=2) * free
+    squares[[row.level is None or row.kind != "stage" for row in work.model.rows]] = 0
+    own = np.einsum("ji,jic,jic->i", squares, errors, errors)[: space.owned]
     sizes = allreduce(space.comm, np.bincount(space.field[: space.owned], own, space.field_count))
-    error = _FOCUS * min(1.0, max(goal.errors.max() for goal in wanting))
-    return focus * (error**2 / len(sizes) / np.where(sizes > 0, sizes, np.inf))[space.field]
-
-
-def has_adjoints(work: Workspace, basis: Basis, goals: Sequence[Goal]) -> bool:
-    """Whether adjoint solutions would serve some scalar that is not met."""
-    wanting = any(not goal.met for goal in goals if goal.reader.quantity.nodes is None)
-    few = 0 < _scalars(goals) <= _MOST_ADJOINTS
-    return wanting and few and basis.galerkin and len(work.model.rows) == 1
+    error = _WEIGHT_SHARE * min(1.0, max(goal.errors.max() for goal in wanting))
+    return squares * (error**2 / len(sizes) / np.where(sizes > 0, sizes, np.inf))[space.field]
 
 
 def _scalars(goals: Sequence[Goal]) -> int:
-    return sum(int(np.isfinite(g.scale).sum()) for g in goals if g.reader.quantity.nodes is None)
+    return sum(int(np.isfinite(g.scale).sum()) for g in goals if g.output.quantity.nodes is None)
 
 
 def adjoints(
-    work: Workspace, basis: Basis, norm: Norm, goals: Sequence[Goal], batch: Batch, states: Array
+    work: EquationWorkspace, norm: Norm, goals: Sequence[Goal], snapshots: Snapshots
 ) -> list[Block]:
-    """z = A⁻¹ ∂J/∂u for each scalar that is not met, and how z changes from sample to sample.
+    """Return z = A⁻¹ ∂J/∂u for each scalar that is not met, and how z changes between samples.
 
     With z among the modes, a Galerkin error in J is the product of those in u and in z.
     """
-    reference, count = work.reference, min(_ADJOINT_STATES, states.shape[2])
-    if not has_adjoints(work, basis, goals):
+    if not 0 < _scalars(goals) <= _MOST_ADJOINTS or len(work.model.rows) > 1:
         return []
-    batch, states = select(batch, slice(count)), states[:, :, :count].copy()
+    snapshots = snapshots[np.arange(min(_ADJOINT_STATES, len(snapshots)))]
+    reference, batch, states = work.reference, snapshots.batch, np.ascontiguousarray(snapshots.states)
     free, before = ~work.model.forms.fixed[:, None], None
     means, changes = [], []
     for goal in goals:
-        if goal.met or goal.reader.quantity.nodes is not None:
+        if goal.met or goal.output.quantity.nodes is not None:
             continue
         before = reference.residual(states, batch) if before is None else before
-        for loads in _loads(work.space, goal, batch, states):
+        for loads in _loads(work.space, goal, snapshots):
             z = reference.solve(free * loads.mean(axis=2, keepdims=True))
             if not (size := norm.sizes(z)[0]):
                 continue
@@ -150,17 +154,14 @@ def adjoints(
     return [Block(vectors, vectors.shape[2], pinned=True) for vectors in blocks]
 
 
-def _loads(space: Space, goal: Goal, batch: Batch, states: Array) -> list[Array]:
+def _loads(space: Space, goal: Goal, snapshots: Snapshots) -> list[Array]:
     """For each value that varies, ∂J/∂u at each state: (1, dofs, states)."""
     units = np.eye(goal.scale.size)[:, np.isfinite(goal.scale.ravel())]
-    loads = np.zeros((states.shape[2], 1, space.size, units.shape[1]))
+    loads = np.zeros((len(snapshots), 1, space.size, units.shape[1]))
     for n, out in enumerate(loads):
-        if n and goal.reader.linear:
+        if n and goal.output.linear:
             out[:] = loads[0]
             continue
-        jacobian = goal.reader.jacobian(
-            states[:, :, n : n + 1].copy(), select(batch, slice(n, n + 1))
-        )
-        jacobian.add_transposed(out, units)
+        _jacobian(goal, snapshots, n).add_transposed(out, units)
         space.halo.gather(out[0])
     return list(loads.transpose(3, 1, 2, 0))

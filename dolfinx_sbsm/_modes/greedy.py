@@ -6,9 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._accuracy.audit import final_pass
 from .._accuracy.faults import require_room
-from .._accuracy.solves import Checker
+from .._accuracy.report import Report
 from .._accuracy.validation import Validation
 from .._common.arrays import Array, Batch, spans
 from .._common.errors import SolverError
@@ -16,35 +15,31 @@ from .._common.parallel import allreduce, any_rank, poll
 from .._common.resources import memory_limit
 from .._discrete.marching import march
 from .._discrete.model import Realizations
-from .._modes.basis import state_count
-from .._modes.norm import Norm
-from .._modes.projected import ModeEquation, ProjectedTerm, has_moments, projected_terms
-from .._modes.workspace import Approximation, Workspace
+from .._reduction.approximation import Approximation, EquationWorkspace
+from .._reduction.cubature import state_count
 from .._reduction.sample_map import chunk_size, map_samples
 from .._samples.sources import Drawn, Given, Source
 from .._samples.system import ReducedSystem
-from .answer import Answer, History, leads, rank_of, reduced_answer
+from .expansion import EquationReductor
+from .mode_equation import ExactModeEquation
+from .norm import Norm
+from .projected import ProjectedTerm, has_moments, projected_terms
 
 _AVERAGED = 128
 """Expectations that no moments give are averages over this many samples."""
-_RESCUED = 64
-"""Full solves for samples whose scalar equation has no root."""
 
 
-class Greedy:
-    """Alternates between the mode equation and the scalar equation for λ_k. Collective."""
+class GreedyReductor(EquationReductor):
+    """Alternates between the exact mode equation and the scalar equation for λ_k.
+
+    It stops on ε_global and not on the measured error, so its first model is its last.
+    """
+
+    method = "greedy"
 
     def __init__(
-        self,
-        work: Workspace,
-        checker: Checker,
-        history: History,
-        max_rank: int,
-        eps_global: float,
-        eps_local: float,
+        self, work: EquationWorkspace, max_rank: int, eps_global: float, eps_local: float
     ) -> None:
-        self._work, self._max_rank = work, max_rank
-        self._checker, self._history = checker, history
         self._eps_global, self._eps_local = eps_global, eps_local
         model, source = work.model, work.source
         self._source: Source = source
@@ -53,10 +48,10 @@ class Greedy:
             source.dimensions
         ) < 0.25 * memory_limit(work.comm):
             self._source = Given(source.rows(slice(0, source.count)))
-        self._shaping = (
+        self._in_training = (
             np.ones(source.count, dtype=bool)
-            if work.pools.shaping is None
-            else work.pools.shaping.copy()
+            if work.pools.in_training is None
+            else work.pools.in_training.copy()
         )
         self._terms = projected_terms(model)
         # Σ λ_k d_k cannot meet data that is not zero, unless d_0 carries it with λ = 1.
@@ -64,6 +59,7 @@ class Greedy:
         self._offset = float(
             any_rank(work.comm, any(model.data(j, reference).any() for j in range(len(model.rows))))
         )
+        super().__init__(work, max_rank, self._offset)
         # Testing with d_k itself gives 0 = 0 for waves, and misses random data and constraints.
         self._galerkin = (
             len(model.forms.unknowns) < 3 and not model.random_data and work.full.solver.definite
@@ -71,75 +67,79 @@ class Greedy:
         self._modes, self._lam = work.space.zeros(0), np.empty((source.count, 0))
         self._systems: list[ReducedSystem] = []
         self._solved = np.ones(source.count, dtype=bool)
+        self.unfinished = True
         self._generator = np.random.default_rng(0)
         self._norm = Norm(work.space, work.weights(self._first_order_fluctuation()))
 
     def _first_order_fluctuation(self) -> Array:
-        work, batch = self._work, self._work.pools.pilot(8)
+        work, batch = self.work, self.work.pools.pilot(8)
         residuals = work.reference.residual(
             np.repeat(work.reference.state, len(batch[0]), axis=2), batch
         )
         residuals[:, :, ~work.space.finite(residuals)] = 0
         return np.sqrt(work.space.squares(work.reference.solve(residuals)).mean(axis=1))
 
-    def _approximation(self) -> Approximation:
-        return self._work.approximation(self._modes, list(self._systems), self._offset)
-
-    def solve(self) -> Answer:
-        """Add couples until |ε_global| is small enough, then measure the error."""
-        work = self._work
-        obstacle: str | None = (
-            f"max_rank={self._max_rank} was reached. Raise max_rank, or eps_global"
-        )
-        energy = self._energy()
-        if leads(work, self._offset):
-            self._record(1.0, 1)
-        while self._modes.shape[2] + leads(work, self._offset) < self._max_rank:
+    def reduce(self) -> Approximation:
+        """Add couples until |ε_global| is small enough."""
+        work, energy = self.work, self._energy()
+        if self.leads:
+            work.progress.record(1, 1.0, np.nan, 1)
+        while self.unfinished and self._modes.shape[2] < self.limit:
             require_room(work.comm, 3 * work.source.count, self._modes.shape[2] + 2)
             iterations = self._add_couple()
             before, energy = energy, self._energy()
             if iterations:
-                self._record(1 - before / energy, iterations)
-            if not iterations or abs(1 - before / energy) <= self._eps_global:
-                obstacle = None
-                break
-        approximation, validation, error = self._approximation(), None, np.nan
-        if not work.pools.exhausted:
-            validation = Validation(work, self._checker, approximation, self._norm)
-            report = validation.measure()
-            while validation.sharpen(report):
-                report = validation.report()
-            error = report.u.value
-        known, checker = (self._lam, self._solved), self._checker
-        outcome = final_pass(work, checker, approximation, validation, self._norm, _RESCUED, known)
-        return reduced_answer(
-            "greedy", work, approximation, outcome, error, checker.count, obstacle
+                rank = self._modes.shape[2] + self.leads
+                work.progress.record(rank, 1 - before / energy, np.nan, iterations)
+            self.unfinished = bool(iterations) and abs(1 - before / energy) > self._eps_global
+        self._lam, origin = self._lam[:0], work.reference.state
+        return Approximation(
+            work.space, origin, self._modes, self._systems, self._norm.inner, self._offset
         )
 
-    def _record(self, eps_global: float, iterations: int) -> None:
-        rank = rank_of(self._work, self._approximation())
-        self._history.record(rank, eps_global, np.nan, iterations)
+    def measure(self, validation: Validation) -> Report:
+        report = validation.measure()
+        while validation.sharpen(report):
+            report = validation.report()
+        return report
+
+    def obstacle(self, report: Report) -> str:
+        return self.shortfall(self._modes.shape[2])
+
+    def shortfall(self, size: int) -> str:
+        if self.unfinished:
+            return f"max_rank={self.max_rank} was reached. Raise max_rank, or eps_global"
+        return "eps_global was met first. Lower it, or use method='subspace'"
+
+    def enrich(self, report: Report, outliers: bool) -> None:
+        raise AssertionError("the first model has an obstacle")
+
+    def span(self, model: Approximation, report: Report) -> None:
+        return None
+
+    def record(self, size: int, error: float) -> None:
+        """The couples are the steps."""
 
     def _with_offset(self, lam: Array) -> Array:
         return np.column_stack([np.full(len(lam), self._offset), lam])
 
     def _energy(self) -> float:
         """E‖u_k‖², each field in its own units."""
-        modes = np.concatenate([self._work.reference.state, self._modes], axis=2)
+        modes = np.concatenate([self.work.reference.state, self._modes], axis=2)
         lam = self._with_offset(self._lam[self._solved])
         return float(np.sum(self._norm.inner(modes, modes) * (lam.T @ lam)) / max(1, len(lam)))
 
     def _add_couple(self) -> int:
-        """The inner loop. Returns its iterations, or zero if nothing is left to add."""
-        work = self._work
-        first = not self._offset and not self._modes.shape[2] and leads(work, 1.0)
+        """Run the inner loop, and return its iterations, or zero if nothing is left to add."""
+        work = self.work
+        first = not self._offset and not self._modes.shape[2] and work.reference.noise.any()
         lam = np.ones(len(self._lam)) if first else self._generator.standard_normal(len(self._lam))
         solved, before = self._solved, None
         noise = 1e3 * np.sqrt(self._norm.weights @ work.reference.noise**2)
         # Where the change does not even halve, many directions are as good as each other.
         most = max(2, math.ceil(-math.log2(self._eps_local)))
         for iteration in range(1, most + 1):
-            use = self._shaping & solved
+            use = self._in_training & solved
             size = np.sqrt(np.mean(lam[use] ** 2)) if use.any() else 0.0
             if not size:
                 return 0
@@ -164,13 +164,13 @@ class Greedy:
 
     def _mode(self, new: Array, use: Array) -> Array:
         """Solve E[λ_k R(u_{k-1} + λ_k d_k)] = 0 for d_k. λ_k is zero on the samples not in use."""
-        work, model = self._work, self._work.model
+        work, model = self.work, self.work.model
         lam = self._with_offset(np.column_stack([self._lam, new]))
         earlier = np.concatenate([work.reference.state, self._modes], axis=2)
         some = np.flatnonzero(use)[:_AVERAGED]
         batch = self._source.take(some)
         moments = self._moments(lam) if has_moments(model, self._terms, lam.shape[1]) else None
-        equation = ModeEquation(
+        equation = ExactModeEquation(
             model, earlier, self._data(earlier, lam, some), moments, (batch, lam[some])
         )
         try:
@@ -189,7 +189,7 @@ class Greedy:
             ) from None
 
     def _moments(self, lam: Array) -> list[tuple[ProjectedTerm, Array]]:
-        comm = self._work.comm
+        comm = self.work.comm
         sums = [np.zeros(term.shape(lam.shape[1])) for term in self._terms]
         for span, batch in self._own_batches():
             for term, out in zip(self._terms, sums, strict=True):
@@ -202,7 +202,7 @@ class Greedy:
 
     def _data(self, earlier: Array, lam: Array, some: Array) -> Array:
         """d_k = E[λ_k (data - u_{k-1})] / E[λ_k²] where u is prescribed."""
-        model, source = self._work.model, self._source
+        model, source = self.work.model, self._source
         data = np.zeros(earlier.shape[:2])
         if not model.random_data:
             return data
@@ -229,10 +229,10 @@ class Greedy:
     @cached_property
     def _affine_data(self) -> bool:
         """Whether the prescribed values seem affine in ξ. A wrong guess costs speed alone."""
-        model = self._work.model
+        model = self.work.model
         lines = [
             np.vstack([xi[:1], xi[-1:], 0 * xi[:1], xi[:1] - 0.7 * xi[-1:]])
-            for xi in self._work.pools.pilot(2)
+            for xi in self.work.pools.pilot(2)
         ]
         samples = Realizations(model.forms, lines)
         values = np.array([model.data(j, samples) for j in range(len(model.rows))])
@@ -243,18 +243,18 @@ class Greedy:
 
     def _own_batches(self) -> Iterator[tuple[slice, Batch]]:
         """This rank's share of the samples."""
-        comm, source = self._work.comm, self._source
+        comm, source = self.work.comm, self._source
         for span in list(spans(source.count, 4 * chunk_size(source)))[comm.rank :: comm.size]:
             yield span, source.rows(span)
 
     def _system(self, modes: Array, guess: Array) -> ReducedSystem:
-        work, projector, mode = self._work, self._work.projector, modes[:, :, -1:].copy()
+        work, projector, mode = self.work, self.work.projector, modes[:, :, -1:].copy()
         tests = (
             projector.galerkin_tests(mode)
             if self._galerkin
             else work.reference.solve_transposed(self._norm.apply(mode))
         )
-        some = np.flatnonzero(self._shaping & self._solved)[: state_count(1)]
+        some = np.flatnonzero(self._in_training & self._solved)[: state_count(1)]
         states = self._source.take(some), np.column_stack([self._lam[some], guess[some]])
         return projector.system(
             modes,
@@ -268,7 +268,7 @@ class Greedy:
     def _coefficients(self, system: ReducedSystem) -> tuple[Array, Array]:
         lam, solved = np.empty((len(self._lam), 1)), np.empty(len(self._lam), dtype=bool)
         map_samples(
-            self._work.comm,
+            self.work.comm,
             self._source,
             lambda batch, rows: system.solve(batch, self._lam[rows]),
             [lam, solved],

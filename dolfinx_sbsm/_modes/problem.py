@@ -8,5 +8,8 @@ class StochasticProblem(Statement):
     __doc__ = Statement.__doc__
 
     def projected_form(self) -> str:
-        """The mode equation E[λ_k F(Σ λ_i d_i; v)] = 0, term by term, as UFL prints it."""
+        """The mode equation E[λ_k F(Σ λ_i d_i; v)] = 0, term by term, as UFL prints it.
+
+        Its last line says which variant of the equation each method solves.
+        """
         return describe(freeze(self))

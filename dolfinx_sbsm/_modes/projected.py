@@ -26,6 +26,11 @@ from .._samples.terms import Feature
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 
+_VARIANTS = (
+    "method='greedy' solves this for d_k, with the exact operator. method='subspace', the default, "
+    "takes its left side at d_k = 0 as the load, and E[λ_k²] times the Jacobian at the mean input "
+    "as the operator."
+)
 _MOST_ASSEMBLIES = 4096
 """Beyond this many for one term, an average over samples is cheaper than moments."""
 
@@ -204,7 +209,7 @@ def describe(model: FullModel) -> str:
         lines.append(
             f"E[λ_k {_one_line(ufl.Form([integral.reconstruct(rest)]))}] with u = Σ_i λ_i d_i"
         )
-    return "  " + "\n+ ".join(lines) + "\n= 0"
+    return "  " + "\n+ ".join(lines) + "\n= 0\n" + _VARIANTS
 
 
 def _one_line(form: ufl.Form) -> str:
@@ -212,82 +217,3 @@ def _one_line(form: ufl.Form) -> str:
     measure = ufl.measure.integral_type_to_measure_name[integral.integral_type()]
     where = "" if integral.subdomain_id() == "everywhere" else f"({integral.subdomain_id()})"
     return f"({integral.integrand()}) * {measure}{where}"
-
-
-class ModeEquation:
-    """The equation for d_k given the earlier modes and every λ, for `march`.
-
-    Args:
-        model: The problem.
-        earlier: The earlier modes, (rows, dofs, k).
-        data: d_k where it is prescribed, (rows, dofs).
-        moments: Each polynomial term with its moment; or None, to average F over `samples`.
-        samples: A batch, and its λ of shape (n, k + 1).
-    """
-
-    def __init__(
-        self,
-        model: FullModel,
-        earlier: Array,
-        data: Array,
-        moments: list[tuple[ProjectedTerm, Array]] | None,
-        samples: tuple[Batch, Array],
-    ) -> None:
-        self._model, self._data, self._moments = model, data, moments
-        self._stream = stages(model.rows, earlier)
-        self._row, self._earlier = next(self._stream)
-        self._lam = samples[1]
-        self._samples = Realizations(model.forms, samples[0]) if moments is None else None
-        self._label = object()
-
-    def data(self, j: int) -> Array:
-        return self._data[j]
-
-    def key(self, j: int) -> Hashable:
-        return self._model.matrix_key(self._label, j)
-
-    def lift(self, j: int, stage: StageValues, change: Array) -> None:
-        return None
-
-    def part_way(self, share: float) -> "ModeEquation":
-        return self
-
-    def finish(self, j: int, stage: StageValues, x: Array) -> None:
-        raise NotImplementedError("A mode has no history. Use method='full'.")
-
-    def _modes(self, j: int, stage: StageValues) -> list[Array]:
-        while self._row < j:
-            self._row, self._earlier = next(self._stream)
-        size = (self._model.space.size, self._lam.shape[1])
-        modes = [np.zeros(size) for _ in self._model.forms.unknowns]
-        for out, earlier, own in zip(modes, self._earlier, stage, strict=False):
-            out[:, :-1], out[:, -1] = (0.0 if z is None else z for z in (earlier, own))
-        return modes
-
-    def _each_sample(self, j: int, modes: list[Array], assemble: Callable[[float], None]) -> None:
-        assert self._samples is not None
-        for n, lam in enumerate(self._lam):
-            self._samples.load(n, j)
-            self._model.load_state([z @ lam for z in modes])
-            assemble(lam[-1])
-
-    def residual(self, j: int, stage: StageValues) -> Array:
-        out, modes = np.zeros(self._model.space.size), self._modes(j, stage)
-
-        def add_sample(lam: float) -> None:
-            out[:] += lam * self._model.assemble_residual(np.zeros_like(out))
-
-        if self._moments is None:
-            self._each_sample(j, modes, add_sample)
-        for term, moment in self._moments or ():
-            term.add_residual(out, moment, j, modes)
-        return out
-
-    def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
-        modes, weights = self._modes(j, stage), self._model.rows[j].stage[:, 3]
-        if self._moments is None:
-            self._each_sample(
-                j, modes, lambda lam: self._model.assemble_jacobian(matrix, lam**2 * weights)
-            )
-        for term, moment in self._moments or ():
-            term.add_jacobian(matrix, moment, j, modes)

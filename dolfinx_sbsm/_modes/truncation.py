@@ -1,107 +1,88 @@
-"""Cut a basis that passes down to the cheapest approximation that still does."""
+"""Cut a basis that passes down to the cheapest reduced model that still does."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from .._accuracy.report import Report
+from .._accuracy.validation import AIM, Validation
 from .._common.parallel import on_root
-from .._modes.basis import Basis
-from .._modes.workspace import Approximation, Workspace
+from .._reduction.approximation import Approximation, EquationWorkspace
 from .._samples import operator_compression
-from .._samples.system import ReducedSystem
-from .measure import Comparison, Report
-from .validation import AIM, Validation
+from .reduced_basis import ReducedBasis
 
-_SHORTCUTS = 0.12
-"""The share of rtol that compression and single precision may each use up."""
-_MANY_SAMPLES = 4096
-"""Up to this many, shortcuts take longer to find than they save."""
-_TUNING_SAMPLES = 128
-_REFIT_SECONDS = 5.0
-"""Cubature is fitted again, to the trimmed modes, if the pass would take longer than this."""
-_AT_EXTREMES = (0.3, 0.05)
-"""The share of rtol that a cut may cost at the extremes, until and once they spoil a pass."""
-_HARMFUL = 1.5
+_COMPRESSION = 0.12
+"""The share of rtol that compressing the operator, and single precision, may each use up."""
+_COMPRESSED_FROM, _REFITTED_FROM = 2**12, 2**15
+"""The numbers of samples beyond which it pays to compress the operator, and to refit cubature."""
+_AT_OUTLIERS = 0.05
+"""The share of rtol that a cut may cost at the outliers of the training set."""
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
 
 
-def trim(
-    work: Workspace, basis: Basis, validation: Validation, limit: int, audited: Comparison | None
-) -> tuple[Approximation, Report]:
-    """The fewest leading modes that pass, or `limit` of them, and their measurement. Collective.
+class Truncation:
+    """Tries cheaper models on a basis against its validation. Collective."""
 
-    Args:
-        audited: The whole basis against the full solutions of a pass that fewer modes failed.
-    """
-    whole, top, rtol = basis.approximation, min(basis.size, limit), work.rtol
-    work.progress.phase("trimming the modes")
-    extremes = basis.at_extremes(whole.systems) if len(basis.extremes[0]) else None
+    def __init__(self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation) -> None:
+        self._work, self._basis, self._validation = work, basis, validation
+        self._at_outliers = basis.outliers(basis.approximation)
 
-    def measured(systems: list[ReducedSystem]) -> Report:
-        return validation.report(work.coefficients(systems, validation.solved.batch)[0])
-
-    def passes(report: Report) -> bool:
+    def _passes(self, report: Report) -> bool:
+        rtol = self._work.rtol
         return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
 
-    def serves(systems: list[ReducedSystem]) -> bool:
-        """The held-out samples cannot say which modes the extreme ones need."""
-        if audited:
-            lam = work.coefficients(systems, audited.solved.batch)[0]
-            if not audited.report(lam).within(AIM * rtol):
+    def _keeps_outliers(self, model: Approximation) -> bool:
+        """The held-out samples cannot say which modes the outliers need."""
+        work, checked = self._work, self._validation.outliers
+        if checked is not None:
+            lam = work.coefficients(model, checked.snapshots.batch)[0]
+            if not checked.report(lam).within(AIM * work.rtol):
                 return False
-        if extremes is None:
-            return True
-        loss = np.linalg.norm(basis.at_extremes(systems) - extremes)
-        return bool(loss <= _AT_EXTREMES[bool(basis.served)] * rtol)
+        loss = np.linalg.norm(self._basis.outliers(model) - self._at_outliers)
+        return bool(loss <= _AT_OUTLIERS * work.rtol)
 
-    # A cut risks a second pass: too much after three, or in load steps, which it makes no cheaper.
-    low = top - 1 if basis.served > 2 or work.model.has_history else -1
-    size, systems = top, basis.leading(top)
-    while True:
-        # A cut stands while the sharper measurement lets it.
-        if not passes(report := measured(systems)) and size < top:
-            low, size, systems = size, top, basis.leading(top)
-            report = measured(systems)
-        while passes(report) and size - low > max(1, _NEAR * size):
-            middle = (low + size + 1) // 2
-            fewer = basis.leading(middle)
-            if serves(fewer) and passes(trial := measured(fewer)):
-                size, systems, report = middle, fewer, trial
-            else:
-                low = middle
-        if not validation.sharpen(report):
-            break
-        low = min(low, size - 1)
+    def fewest_modes(self, limit: int) -> tuple[Approximation, Report]:
+        """Return the model on the fewest leading modes that pass, or on `limit`, by bisection."""
+        whole, validation = self._basis.approximation, self._validation
+        model = top = whole.leading(min(whole.size, limit))
+        low = -1
+        while True:
+            # A cut stands only while the sharper measurement lets it.
+            if not self._passes(report := validation.report(model)) and model is not top:
+                low, model, report = model.size, top, validation.report(top)
+            while self._passes(report) and model.size - low > max(1, _NEAR * model.size):
+                fewer = whole.leading((low + model.size + 1) // 2)
+                if self._keeps_outliers(fewer) and self._passes(trial := validation.report(fewer)):
+                    model, report = fewer, trial
+                else:
+                    low = fewer.size
+            if not validation.sharpen(report):
+                break
+            low = min(low, model.size - 1)
+        model.modes = np.ascontiguousarray(model.modes)
+        return model, report
 
-    # Modes that do worse than none, as those of an unstable system can, are no best answer.
-    while report.u.value > _HARMFUL and size:
-        size //= 2
-        systems = basis.leading(size)
-        report = measured(systems)
-
-    modes = whole.modes if size == whole.size else whole.modes[:, :, :size].copy()
-    kept = work.approximation(modes, systems)
-    kept.grams = whole.grams[:, :size, :size]
-    if not systems or work.model.has_history or work.source.count <= _MANY_SAMPLES:
-        return kept, report
-
-    batch, lam = work.training(
-        systems, work.pools.pilot(work.pool_size(systems, _TUNING_SAMPLES) // 2)
-    )
-    options = [(systems[0], lam)]
-    if systems[0].cubatures and work.source.count * systems[0].seconds > _REFIT_SECONDS:
-        refitted = basis.refitted(size)
-        if refitted.seconds < systems[0].seconds:
-            options.insert(0, (refitted, work.coefficients([refitted], batch)[0]))
-    units = basis.norm.weights / work.weights(report.fluctuation)
-    budget = _SHORTCUTS * rtol * float(np.sqrt(units.min()))
-    for system, exact in options:
-        cheap = on_root(
-            work.comm, partial(operator_compression.cheapest, system, batch, exact, budget)
-        )
-        checked = measured([cheap])
-        if checked.bound <= max(rtol, report.bound) and serves([cheap]):
-            kept.systems = [cheap]
-            return kept, checked
-    return kept, report
+    def cheapest_operator(
+        self, model: Approximation, report: Report
+    ) -> tuple[Approximation, Report]:
+        """Return the model with its operator compressed, if that pays and passes too."""
+        work, count = self._work, self._work.source.count
+        if not model.size or work.model.has_history or count <= _COMPRESSED_FROM:
+            return model, report
+        batch, lam = work.training(model, work.pools.pilot(work.pool_size(model) // 2))
+        options = [(model, lam)]
+        if model.systems[0].cubatures and count > _REFITTED_FROM:
+            refitted = self._basis.refitted(model)
+            if refitted.seconds < model.seconds:
+                options.insert(0, (refitted, work.coefficients(refitted, batch)[0]))
+        units = self._basis.norm.weights / work.weights(report.fluctuation)
+        tolerance = _COMPRESSION * work.rtol * float(np.sqrt(units.min()))
+        for option, exact in options:
+            find = partial(operator_compression.cheapest, option.systems[0], batch, exact, tolerance)
+            cheap = replace(model, systems=[on_root(work.comm, find)])
+            cheap.grams, checked = model.grams, self._validation.report(cheap)
+            if checked.bound <= max(work.rtol, report.bound) and self._keeps_outliers(cheap):
+                return cheap, checked
+        return model, report

@@ -26,6 +26,11 @@ JACOBIAN_ERROR = 0.1
 """The error allowed in each column of the (preconditioned) Jacobian."""
 
 
+def state_count(equations: int) -> int:
+    """Return how many states to fit a rule to: about 24,000 equations in all."""
+    return int(np.clip(24000 // equations, 192, 320))
+
+
 class Fit(NamedTuple):
     """A rule for a term's change from a first state.
 

@@ -1,0 +1,252 @@
+"""The subspace method's basis, with the equations for λ projected on it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._common.arrays import Array, Batch, join, lincomb, select
+from .._common.basis import pod
+from .._common.resources import require_memory
+from .._reduction.approximation import Approximation, EquationWorkspace
+from .._reduction.cubature import state_count
+from .._reduction.stepped import stepped_system
+from .._samples.rates import ENTRY, FLOP
+from .._samples.system import ReducedSystem
+from .._statistics import risk
+from .norm import Norm
+
+_NEGLIGIBLE, _NEGLIGIBLE_IN_TAILS = 0.1, 0.02
+"""Modes that together hold less than this share of rtol are dropped. The rare samples of a
+nonlinear problem, and the worst time point of an output, need modes that a mean hardly shows."""
+_SMALLEST = 0.02
+"""A new direction below this share of rtol is not worth a mode."""
+_ABOVE_NOISE = 30
+"""A new direction within this multiple of the rounding error of a solve is not worth one either."""
+_QUADRATURE = 0.15
+"""The share of the error aimed for that cubature may use up."""
+_INTERPOLATION, _INTERPOLATION_FOR_OUTPUTS = 0.5, 0.12
+"""The error of an interpolated coefficient over rtol. It is rough in space, so little of it reaches
+u in L2, but a gradient sees it whole."""
+_PROGRESS = 0.3
+"""A block is expected to leave at least this share of the error."""
+_STEPPED = 2.0
+"""A stepped system cuts its spatial modes to its aim, which is therefore at most this × rtol."""
+_TIGHTENING = 0.25
+_OUTLIER = 20
+"""A training sample counts as at most this many times the size of a large ordinary one."""
+
+
+@dataclass
+class Block:
+    """Candidates for modes, each as large as the correction that it stands for.
+
+    Attributes:
+        most: How many of their POD modes to take.
+        pinned: They count in the order of the modes, though no sample's λ may use them.
+    """
+
+    vectors: Array
+    most: int
+    pinned: bool = False
+
+
+class ReducedBasis:
+    """Modes in units of the fluctuation, ordered by their share of it. Collective.
+
+    Attributes:
+        approximation: The modes with their projected equations.
+        norm: The norm in which the modes are orthonormal.
+        galerkin: Whether the modes are their own test functions.
+        quadrature_factor: Multiplies the tolerances of cubature and interpolation.
+        means: E[λ_k] over the training set.
+        energies: E[λ_k²] over the training set.
+    """
+
+    def __init__(self, work: EquationWorkspace) -> None:
+        self._work, self._space, model = work, work.space, work.model
+        self.norm = Norm(work.space, np.ones(work.space.field_count))
+        self.approximation = self._on(work.space.zeros(0), [])
+        self.energies = self.means = np.empty(0)
+        self._tests, self._pinned = self.approximation.modes, np.empty((0, 0))
+        self._pending: Array | None = None  # the rotation that the tests still lack
+        # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
+        self.galerkin = model.steady_state and model.symmetric and work.full.solver.definite
+        self._states: tuple[Batch, Array] | None = None  # training samples and their λ
+        self._generator, self.quadrature_factor = np.random.default_rng(0), 1.0
+        self.interpolate()
+
+    @property
+    def size(self) -> int:
+        """The number of modes."""
+        return self.approximation.size
+
+    def _on(self, modes: Array, systems: list[ReducedSystem]) -> Approximation:
+        origin = self._work.reference.state
+        return Approximation(self._space, origin, modes, systems, self.norm.inner)
+
+    def tighten_quadrature(self) -> None:
+        """Project the form more exactly from now on, as more modes have not helped."""
+        self.quadrature_factor *= _TIGHTENING
+        self._work.projector.single &= not self.galerkin and self.quadrature_factor >= _TIGHTENING
+        self.interpolate()
+
+    def interpolate(self) -> None:
+        """Fit the empirical interpolation of the form's coefficients to the training set."""
+        work, self._stale = self._work, True
+        share = _INTERPOLATION_FOR_OUTPUTS if work.outputs else _INTERPOLATION
+        work.progress.phase("interpolating the coefficients")
+        tolerance = self.quadrature_factor * share * work.rtol
+        work.projector.interpolate(work.pools.pilot_with_outliers, tolerance)
+
+    def extend(
+        self,
+        blocks: list[Block],
+        error: float,
+        norm: Norm | None = None,
+        least: float | None = None,
+        drop: bool = True,
+    ) -> None:
+        """Add the POD modes of some blocks, project the form, and order the modes.
+
+        Args:
+            error: The present error, roughly.
+            norm: A new norm to go on in.
+            least: Directions smaller than this are ignored.
+            drop: Drop the modes that the training set hardly uses.
+        """
+        work, space = self._work, self._space
+        most = self.size + sum(min(block.most, block.vectors.shape[2]) for block in blocks)
+        require_memory(
+            work.comm,
+            32.0 * space.entries * most,
+            f"Working with {most} modes",
+            "Raise rtol, lower max_rank, or use more machines.",
+        )
+        work.costs.dense += (
+            len(work.model.rows) * space.global_size * most * (12 * most * FLOP + 60 * ENTRY)
+        )
+        basis, transfer = self.norm.basis(self.approximation.modes), np.eye(self.size)
+        if norm is not None:
+            self.norm, self._tests, self._pending = norm, space.zeros(0), None
+            basis = norm.basis(space.zeros(0))
+            basis.extend(self.approximation.modes / norm.sizes(self.approximation.modes))
+            transfer = basis.project(self.approximation.modes)
+        if least is None:
+            least = self.quadrature_factor * max(_SMALLEST * work.rtol, 1e-4 * error)
+        least = max(least, _ABOVE_NOISE * np.sqrt(self.norm.weights @ work.reference.noise**2))
+        sizes = np.concatenate([basis.extend(b.vectors, least, b.most) for b in blocks])
+        if not basis.size or not (len(sizes) or norm or self._stale):
+            return
+        transfer = np.pad(transfer, ((0, 0), (0, len(sizes))))
+        pinned = [basis.project(block.vectors) for block in blocks if block.pinned]
+        self._pinned = np.vstack([self._pinned @ transfer, *pinned])
+
+        states = None
+        if work.projector.needs_states(basis.size, basis.size):
+            # The new λ are not known yet; any of about the right size exercise the same terms.
+            batch, lam = self._typical(state_count(basis.size))
+            spread = sizes * min(1.0, 0.5 * error / (np.linalg.norm(sizes) or 1))
+            states = batch, lam @ transfer
+            new = spread * self._generator.standard_normal((len(lam), len(sizes)))
+            states[1][:, basis.size - len(sizes) :] = new
+
+        self.approximation = self._on(basis.vectors, [])  # frees the old system first
+        work.progress.phase(f"projecting onto {basis.size} modes")
+        del basis
+        aim = min(_PROGRESS * error, _STEPPED * work.rtol if work.model.has_history else 1.0)
+        self._project(states, max(work.rtol, aim))
+        self._order(drop)
+
+    def outliers(self, model: Approximation) -> Array:
+        """Return the λ of the training set's outliers, each times the root of its weight."""
+        pools = self._work.pools
+        lam = self._work.coefficients(model, pools.outliers)[0]
+        return self.approximation.whole(lam)[:, 1:] * np.sqrt(pools.outlier_weights)[:, None]
+
+    def _typical(self, count: int) -> tuple[Batch, Array]:
+        """Return training samples between two copies of the outliers, and their present λ."""
+        work, outliers = self._work, self._work.pools.outliers
+        batch, lam = self._states or work.training(self.approximation, work.pools.pilot(count))
+        rare = work.coefficients(self.approximation, outliers)[0]
+        picked = risk.subset(lam, count, self._generator)[0]
+        batch = join([outliers, select(batch, picked), outliers])
+        return batch, np.vstack([rare, lam[picked], rare])
+
+    def _project(self, states: tuple[Batch, Array] | None, aim: float) -> None:
+        work, projector, modes = self._work, self._work.projector, self.approximation.modes
+        before, accuracy = projector.seconds, _QUADRATURE * self.quadrature_factor * aim
+        if work.model.has_history and states:
+            self._tests = modes
+            system: ReducedSystem = stepped_system(
+                projector, modes, self.norm.apply(modes), states, accuracy
+            )
+        else:
+            jacobian = self._test(modes)
+            system = projector.system(modes, self._tests, jacobian, states, accuracy)
+        self.approximation.systems, self._stale = [system], False
+        work.costs.dense += projector.seconds - before
+
+    def _test(self, modes: Array) -> Array:
+        """Find the test functions w, and return wᵀ A d."""
+        work, projector, reference = self._work, self._work.projector, self._work.reference
+        if self.galerkin:
+            self._tests, self._pending = projector.galerkin_tests(modes), None
+            jacobian = reference.projected(self._tests, modes)
+            spectrum = np.linalg.eigvalsh(jacobian + jacobian.T)
+            if spectrum[0] * spectrum[-1] <= 0:
+                self.galerkin, self._tests = False, self._space.zeros(0)
+        if not self.galerkin:
+            # Petrov-Galerkin: w = A⁻ᵀ N d makes the system the identity plus a perturbation.
+            self._rotate_tests()
+            loads = self.norm.apply(modes[:, :, self._tests.shape[2] :].copy())
+            self._tests = np.concatenate([self._tests, reference.solve_transposed(loads)], axis=2)
+            exact = work.full.solver.direct
+            jacobian = np.eye(modes.shape[2]) if exact else reference.projected(self._tests, modes)
+        return jacobian
+
+    def _order(self, drop: bool) -> None:
+        """Rotate to the POD of λ over the training set, and drop what is negligible."""
+        work, model = self._work, self.approximation
+        count = max(work.pool_size(model), 3 * self.size)
+        batch, lam = work.training(model, work.pools.pilot(count))
+        # A sample whose small system is nearly singular must not set the axes alone.
+        norms = np.linalg.norm(lam, axis=1, keepdims=True)
+        rows = lam / np.maximum(1, norms / (_OUTLIER * np.quantile(norms, 0.9) or 1.0))
+        means, rows = rows.mean(axis=0), np.vstack([rows / np.sqrt(len(lam)), self.outliers(model)])
+        found, kept = pod(work.comm, np.vstack([rows, self._pinned])), self.size
+        if drop and len(lam) >= 2 * self.size:  # fewer samples cannot say what is negligible
+            tails = bool(self.norm.output_jacobians) or not model.systems[0].linear
+            share = _NEGLIGIBLE_IN_TAILS if tails else _NEGLIGIBLE
+            kept = max(1, found.rank((share * work.rtol) ** 2))
+        del model
+        axes = found.axes[:, :kept]
+        self._rotate(axes)
+        self._states = batch, lam @ axes
+        self.energies, self.means = np.sum((rows @ axes) ** 2, axis=0), means @ axes
+
+    def _rotate(self, change: Array) -> None:
+        modes, (system,) = self.approximation.modes, self.approximation.systems
+        shared, self._pinned = self._tests is modes, self._pinned @ change
+        self.approximation = self._on(lincomb(modes, change), [system.rotated(change)])
+        del modes
+        if len(self.norm.weights) == 1 and not self.norm.output_jacobians:  # the norm is L2
+            self.approximation.grams = np.eye(self.size)[None] / self.norm.weights
+        if shared:
+            self._tests = self.approximation.modes
+        else:  # after the last block they are seldom needed
+            self._pending = change
+
+    def _rotate_tests(self) -> None:
+        if self._pending is not None:
+            self._tests, self._pending = lincomb(self._tests, self._pending), None
+
+    def refitted(self, model: Approximation) -> Approximation:
+        """Return a model on the first modes again, with cubature rules fitted to true states."""
+        self._rotate_tests()
+        work, tests = self._work, self._tests[:, :, : model.size].copy()
+        jacobian = work.reference.projected(tests, model.modes)
+        batch, lam = self._typical(state_count(model.size))
+        accuracy = _QUADRATURE * self.quadrature_factor * work.rtol
+        states = batch, lam[:, : model.size]
+        system = work.projector.system(model.modes, tests, jacobian, states, accuracy)
+        return replace(model, systems=[system])
