@@ -14,7 +14,7 @@ from .._discrete.ensemble import require_copies
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel
 from .._discrete.full import PetscOptions
-from .run import Run
+from .equation_run import EquationRun
 
 _STATES = 4
 """A full solve and its reading hold about this many copies of each vector that it finds."""
@@ -31,11 +31,21 @@ def checked_petsc(options: object, prefix: object) -> PetscOptions:
     raise TypeError(f"petsc_options must be a dict, such as {{'pc_type': 'lu'}}, not {options!r}.")
 
 
-def require_room_for_outputs(run: Run, count: int) -> None:
+def require_room_for_outputs(run: EquationRun, count: int) -> None:
     """Refuse, before the solve, declared outputs whose values it could not keep. Collective."""
-    widths = [reader.quantity.width for reader in run.readers if not reader.quantity.nodes]
+    widths = [output.quantity.width for output in run.outputs if not output.quantity.nodes]
     size = 8.0 * count * (sum(widths) + 3 * max(widths, default=0))  # a summary copies one
     require_memory(run.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
+
+
+def require_room_for_eigenpairs(comm: MPI.Comm, samples: int, count: int) -> None:
+    """Refuse eigenvalues that would not fit, with the copies that statistics make. Collective."""
+    require_memory(
+        comm,
+        samples * (40.0 * count + 24),
+        f"{count} eigenpairs of {samples:,} samples",
+        "Solve with fewer samples, then call solution.predict(num_samples=...), which streams.",
+    )
 
 
 def require_room_to_solve(frozen: FullModel | FullEigenmodel) -> None:

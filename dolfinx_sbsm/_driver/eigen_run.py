@@ -1,167 +1,142 @@
-"""One solve of an eigenproblem: from its samples, through a method, to a solution's body."""
+"""One solve of an eigenproblem."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-
-from mpi4py import MPI
+from contextlib import AbstractContextManager
 
 import numpy as np
 
 from .._accuracy.errors import Error
-from .._common.arrays import select
-from .._common.errors import warn
-from .._common.progress import Progress, Step
-from .._inputs.sampling import support, typical
-from .._modes.pools import Pools
-from .._outputs.kinds import Output
-from .._discrete.full import PetscOptions
-from .._reduction.signs import SignCheck
+from .._common.arrays import Array
+from .._common.progress import Progress
+from .._eigen.functions import eigenfunctions
+from .._eigen.measure import CONSTANT, EigenEstimator, scale_of
+from .._eigen.problem import FullEigenmodel
+from .._eigen.reductor import EigenReductor, EigenWorkspace
+from .._eigen.solution import EigensolutionData, index_of
+from .._eigen.solves import Eigensolves, eigensolves
+from .._modes.reductor import Start
+from .._reduction.pools import Pools
+from .._results.data import SolutionData
 from .._results.expansion import SolveInfo, Summary
 from .._results.fingerprint import Fingerprint
 from .._results.sample_set import SampleSet
 from .._results.spectrum import Eigenexpansion, Spectrum
 from .._samples.sources import Source
 from .._statistics.moments import blocks_of, mean_and_covariance
-from .answer import STILL, Answer, spread
-from .exhaustive import solve_all
-from .full import Eigensolver
-from .matrices import Matrices, assembled
-from .problem import FullEigenmodel
-from .solution import EigensolutionData, index_of
-from .subspace import Subspace, Task
+from .answer import Answer
+from .full import FullRun
+from .run import Run, Settings
 
-_SPARE = 3
-"""The reference has at least this many eigenvectors beyond those wanted, or half as many again."""
-_FEWEST = 32
-"""Fewer samples than this say little of a standard deviation, and the held-out ones are added."""
+_HELD_OUT = 24
 _STILL_FUNCTION = 1e-4
 """An eigenfunction's error is relative to at least this share of its size."""
 
 
-@dataclass
-class Eigenrun:
-    """A frozen eigenproblem with the checked arguments of `Solver`. Collective."""
+class EigenRun(Run[Eigensolves]):
+    """Solves a `StochasticEigenproblem`. Its table ends with a column for each eigenvalue."""
 
-    model: FullEigenmodel
-    rtol: float
-    method: str | None = None
-    max_rank: int | None = None
-    petsc: PetscOptions = (None, None)
-    progress: bool | None = None
-    outputs: Sequence[Output] = ()
+    def __init__(self, pair: FullEigenmodel, settings: Settings) -> None:
+        super().__init__(pair.a, settings)
+        self.frozen, self._count = pair, pair.wanted
+        self._names = {index_of(o, pair.wanted): getattr(o, "name", None) for o in settings.outputs}
 
-    def solve(self, source: Source, ensemble: MPI.Comm | None = None) -> EigensolutionData:
-        """Solve for every sample, and warn of whatever fell short."""
-        declared = {index_of(output, self.model.wanted): output for output in self.outputs}
-        progress = Progress(self.model.a.comm, self.progress, ensemble)
-        history: list[Step] = []
-        with (
-            progress.running(),
-            self.model.a.shared(ensemble),
-            assembled(self.model, self.petsc) as matrices,
-        ):
-            full = Eigensolver(matrices)
-            answer = self._answer(full, source, progress, history)
-            expansion = self._expansion(matrices, answer, source)
-        spectrum, values = expansion.spectrum, answer.table[:, -self.model.wanted :]
-        worst = int(np.argmax(spectrum.errors))
-        error = float(spectrum.errors[worst])
-        if answer.surrogate:
-            # Samples that shaped the modes say nothing of the error at others.
-            answer.surrogate.error = error if answer.weights.drawn else np.nan
-        else:
-            history.append(Step(answer.rank, np.nan, error, 1, progress.seconds))
-        values = values[np.isfinite(values[:, 0])] if np.isfinite(values).any() else values
+    def full_solves(self, source: Source, progress: Progress) -> AbstractContextManager[Eigensolves]:
+        return eigensolves(self.frozen, self.settings.petsc, progress)
+
+    def _method(
+        self, solves: Eigensolves, source: Source, rtol: float, max_rank: int, start: Start | None
+    ) -> tuple[EigenReductor, EigenEstimator]:
+        work = EigenWorkspace(solves, source, rtol)
+        return EigenReductor(work, max_rank, start), EigenEstimator(work)
+
+    def _full_run(self, solves: Eigensolves, source: Source) -> FullRun:
+        if solves.reference is None:
+            solves.solve_reference(Pools(source))
+        solves.progress.phase("solving every sample in full")
+        return FullRun(solves, source, self.settings.rtol, self.settings.max_rank, (), _HELD_OUT)
+
+    def _columns(self, data: SolutionData) -> list[slice]:
+        expansion = data.expansion
+        if not isinstance(expansion, Eigenexpansion) or expansion.spectrum.count != self._count:
+            return []
+        return [expansion.spectrum.columns(k) for k in range(self._count)]
+
+    def _function_errors(self, data: SolutionData) -> list[float]:
+        assert isinstance(data.expansion, Eigenexpansion)
+        return np.minimum(data.expansion.spectrum.function_errors, data.info.rtol).tolist()
+
+    def _exact_values(self, data: SolutionData) -> list[Array] | None:
+        expansion = data.expansion
+        assert isinstance(expansion, Eigenexpansion)
+        prints = expansion.fingerprint, expansion.spectrum.fingerprint
+        same = all(
+            isinstance(own, Fingerprint) and own.matches(side, expansion.modes)
+            for own, side in zip(prints, self.frozen[:2], strict=True)
+        )
+        return [data.sample_set.table[:, None, -self._count :]] if same else None
+
+    def _worst(self, data: SolutionData) -> tuple[str, float]:
+        errors = [output.error for output in data.info.outputs]
+        return f" of eigenvalue {np.argmax(errors)}", max(errors)
+
+    def data(self, answer: Answer, source: Source, solves: Eigensolves) -> EigensolutionData:
+        space, count, table, rows = self.model.space, self._count, answer.table, answer.rows
+        if answer.values and answer.snapshots is not None:
+            table = np.hstack([table, answer.values[0][:, 0]])
+            rows = table[answer.snapshots.indices]
+        trusted = np.isfinite(table[:, -1])
+        finite = table[trusted, -count:] if trusted.any() else table[:, -count:]
+        trusted[answer.faults.negative] = False
+        modes = np.concatenate([*answer.modes, space.zeros(count)], axis=2)
+        first, state = source.rows(slice(0, 1)), table[[trusted.argmax()]]
+        prints = [Fingerprint.of(side, modes, first, state) for side in self.frozen[:2]]
+        spectrum = self._spectrum(answer, table, trusted, rows, prints[1])
         summaries = [
             Summary(
-                getattr(declared.get(k), "name", None) or f"eigenvalue {k}",
+                self._names.get(k) or f"eigenvalue {k}",
                 x.mean(keepdims=True),
                 x.std(keepdims=True),
                 float(spectrum.errors[k]),
                 bool(spectrum.constant[k]),
             )
-            for k, x in enumerate(values.T)
+            for k, x in enumerate(finite.T)
         ]
-        converged = error <= self.rtol and not answer.faults
-        solves = max(full.count, source.count * (answer.method == "full"))
-        info = SolveInfo(answer.method, self.rtol, converged, error, history, solves, summaries)
-        progress.say(f"done: rank {answer.rank}, measured error {error:.2e}")
-        answer.faults.announce(source.count)
-        if error > self.rtol:
-            obstacle = (
-                answer.obstacle or "it varies less over these samples than in training. Lower rtol"
-            )
-            warn(
-                f"Not converged: the measured error of eigenvalue {worst} is {error:.3g} at rank "
-                f"{answer.rank}, above rtol={self.rtol:g}, as {obstacle}."
-            )
-        samples = SampleSet(self.model.a.comm, source, answer.table, answer.faults)
+        error, steps = float(spectrum.errors.max()), [*solves.progress.steps]
         return EigensolutionData(
-            expansion, info, samples, self.model.a, self.petsc, self.solve, self.model
+            Eigenexpansion(
+                space.V, modes, [0.0], answer.surrogate, prints[0], None, spectrum=spectrum
+            ),
+            SolveInfo(answer.method, self.settings.rtol, False, error, steps, solves.count, summaries),
+            SampleSet(space.comm, source, table, answer.faults),
+            self.model,
+            self.settings.petsc,
+            self.solve,
+            self.frozen,
         )
 
-    def _answer(
-        self, full: Eigensolver, source: Source, progress: Progress, history: list[Step]
-    ) -> Answer:
-        """By the method that was asked for, or by modes for as long as they pay."""
-        progress.phase("solving at the mean input")
-        pools = Pools(source)
-        pilot = pools.pilot()
-        others = [select(pilot, slice(n, n + 1)) for n in range(min(4, len(pilot[0])))]
-        reference = full.reference([typical(source), *others], max(_SPARE, full.wanted // 2))
-        signs = SignCheck(self.model.a, reference.sample, pilot, support(source))
-        known = {}
-        if self.method != "full":
-            task = Task(full, reference, source, pools, signs, self.rtol, progress, history)
-            method = Subspace(task, self.max_rank, self.method is None and self.max_rank is None)
-            if answer := method.solve():
-                return answer
-            known = method.checker.known
-        return solve_all(
-            full, reference, source, signs, (self.rtol, self.max_rank), progress, known
-        )
-
-    def _expansion(self, matrices: Matrices, answer: Answer, source: Source) -> Eigenexpansion:
-        """The modes, with the errors that the checks show over these very samples."""
-        space, count, checks, ours = matrices.space, self.model.wanted, answer.checks, answer.ours
-        trusted = np.isfinite(answer.table[:, -1])
-        trusted[answer.faults.negative] = False
-        table = answer.table
-        if trusted.sum() < _FEWEST:
-            table = np.vstack([table[trusted], ours])
-            trusted = np.isfinite(table[:, -1])
-        values = table[trusted, -count:]
-        misfit = ours[:, -count:] - checks.values
-        errors = Error.of(misfit**2, spread(values), answer.weights, 0.0).each
-
-        function_errors, start = np.empty(count), 0
-        for k, modes in enumerate(answer.modes):
-            own, start = slice(start, start + modes.shape[2]), start + modes.shape[2]
-            truth = matrices.expanded(np.stack([p.vectors[:, k] for p in checks.pairs], axis=1))
-            near = modes @ np.nan_to_num(ours[:, own]).T
-            # Where eigenvalues cross, nothing but rounding decides a sign.
-            squares = np.array([space.squares(z - near).sum(axis=0) for z in (truth, -truth)])
-            covariance = mean_and_covariance(blocks_of(table[:, own], trusted), modes.shape[2])[1]
-            variance = np.sum(space.grams(modes).sum(axis=0) * covariance)
-            variance = max(variance, _STILL_FUNCTION**2 * space.squares(truth[:, :, :1]).sum())
-            function_errors[k] = np.sqrt(answer.weights.shares @ squares.min(axis=0) / variance)
-
-        modes = np.concatenate([*answer.modes, space.zeros(count)], axis=2)
-        first = table[[trusted.argmax()]]
-        prints = [
-            Fingerprint.of(side, modes, source.rows(slice(0, 1)), first) for side in self.model[:2]
-        ]
-        spectrum = Spectrum(
-            [x.shape[2] for x in answer.modes],
-            answer.rank,
-            checks.values,
-            ours[:, -count:].copy(),
-            answer.weights.shares,
-            errors,
-            function_errors,
-            (values.std(axis=0) <= STILL * values.mean(axis=0)) & (len(values) > 1),
-            prints[1],
-        )
-        return Eigenexpansion(
-            space.V, modes, [0.0], answer.surrogate, prints[0], None, spectrum=spectrum
+    def _spectrum(
+        self, answer: Answer, table: Array, trusted: Array, rows: Array, fingerprint: Fingerprint
+    ) -> Spectrum:
+        """Return the errors that an answer's snapshots show, over the samples of its table."""
+        space, count, snapshots = self.model.space, self._count, answer.snapshots
+        ranks, values = [x.shape[2] for x in answer.modes], table[trusted, -count:]
+        std, mean, ours = values.std(axis=0), values.mean(axis=0), rows[:, -count:].copy()
+        truth, shares = ours, answer.weights.values
+        errors, function_errors = np.full((2, count), answer.error)
+        if snapshots is not None:
+            truth, shares = snapshots.values[0][:, 0], answer.weights.shares
+            misfit = np.where(ours > 0, ours, np.nan) - truth
+            errors = Error.of(misfit**2, scale_of(std, mean), answer.weights, 0.0).each
+            near = eigenfunctions(answer.modes, np.nan_to_num(rows))
+            columns = np.split(table, np.cumsum(ranks), axis=1)
+            for k, (modes, lam) in enumerate(zip(answer.modes, columns, strict=False)):
+                exact = snapshots.states[k : k + 1]
+                # Where eigenvalues cross, nothing but rounding decides a sign.
+                squares = [space.squares(x - near[k]).sum(axis=0) for x in (exact, -exact)]
+                covariance = mean_and_covariance(blocks_of(lam, trusted), ranks[k])[1]
+                variance = np.sum(space.grams(modes).sum(axis=0) * covariance)
+                variance = max(variance, _STILL_FUNCTION**2 * space.squares(exact[:, :, :1]).sum())
+                function_errors[k] = np.sqrt(shares @ np.min(squares, axis=0) / variance)
+        constant = (std <= CONSTANT * mean) & (len(values) > 1)
+        return Spectrum(
+            ranks, answer.rank, truth, ours, shares, errors, function_errors, constant, fingerprint
         )

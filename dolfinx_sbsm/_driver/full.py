@@ -1,129 +1,185 @@
 """`method="full"`: solve every sample, and compress the solutions as they stream by."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import solve_samples
 from .._accuracy.output_error import pooled, spread_of
-from .._accuracy.held_out import HeldOut
-from .._common.arrays import Array, Batch, join, select
-from .._common.errors import SolverError
-from .._common.progress import Progress
+from .._common.arrays import Array, lincomb
+from .._common.parallel import any_rank
 from .._common.resources import require_memory
-from .._discrete.full import FullSolver
-from .._discrete.lockstep import Lockstep
-from .._common.arrays import lincomb
 from .._discrete.space import Space
 from .._inputs.sampling import support, typical
 from .._modes.compression import Compression
-from .._modes.goals import Goal, output_jacobians_of
-from .._outputs.monte_carlo import Stream
+from .._modes.goals import Goal, output_jacobians
+from .._outputs.full_solves import FullSolves, Snapshots
 from .._reduction.outputs import ReducedOutput
 from .._reduction.signs import SignCheck
 from .._samples.sources import Source
 from .answer import Answer
 
-_BLOCK, _BLOCK_ENTRIES = (8, 256), 2**22
-"""Solutions compressed at once: the more, the fewer needless modes, as far as memory allows."""
-_HELD_OUT = 48
 _FOR_FIELDS = 0.4
-"""The share of rtol to compress to if a Field is declared, as only its slope guides the modes."""
-_TRIED, _TRIALS = 0.5, 4
-"""It is lowered, at most so often, until a field is within this share on the first solutions."""
+"""The share of rtol to compress to if a Field is declared, as only its Jacobian guides the POD."""
+_TRIED, _TRIALS, _TRIAL_SAMPLES = 0.5, 4, 48
+"""It is lowered, at most so often, until a field is within this share on so many solutions."""
+_SAVE_SECONDS, _SAVE_SHARE = 1.0, 0.1
+"""Checkpoints are at least this far apart, and take at most this share of the time."""
 
 
-def solve_all(
-    full: FullSolver,
-    source: Source,
-    rtol: float,
-    readers: Sequence[ReducedOutput],
-    max_rank: int | None,
-    progress: Progress,
-    known: Mapping[int, Array],
-    lockstep: Lockstep | None,
-) -> Answer:
-    """The answer by full solves, but for those that are `known` by index. Collective."""
-    model, space, count = full.model, full.model.space, source.count
-    fields = [reader for reader in readers if reader.quantity.nodes]
-    exact = [None if reader in fields else _room_for(reader, count, full) for reader in readers]
-    chosen = set(np.random.default_rng(0).permutation(count)[:_HELD_OUT].tolist())
-    kept: dict[int, Array] = {}
-    compression: Compression | None = None
+@dataclass
+class Solved:
+    """The first samples of a run, as an earlier run of full solves kept them.
 
-    stream = Stream(full, source, progress, known, lockstep)
-    for block in itertools.batched(stream, int(np.clip(_BLOCK_ENTRIES // space.entries, *_BLOCK))):
-        indices, samples, solutions = zip(*block, strict=True)
-        batch, states = join(samples), np.stack(solutions, axis=2)
-        for reader, values in zip(readers, exact, strict=True):
-            if values is not None:
-                quantity = reader.quantity
-                values[list(indices)] = quantity.finished(quantity.read(states, batch, reader.rows))
-        kept |= {n: x.copy() for n, _, x in block if n in chosen}
-        kept = kept or {indices[0]: solutions[0].copy()}  # all that were chosen may fail
-        if compression is None:
-            compression = _compression(space, fields, batch, states, rtol, max_rank)
-        compression.add(states)
-    if compression is None:
-        raise SolverError(f"No sample has a solution. {stream.reason}")
+    Attributes:
+        functions: For u, or each eigenfunction: its modes, their coefficients and its error.
+        values: Each scalar output by full solves.
+    """
 
-    solved = np.ones(count, dtype=bool)
-    solved[stream.failed] = False
-    modes, coefficients, error = compression.finish()
-    table = np.full((count, modes.shape[2]), np.nan)
-    table[solved] = coefficients
-    signs = SignCheck(
-        model, typical(source), source.rows(slice(0, min(16, count))), support(source)
-    )
-    faults = solve_samples(model.comm, source, lambda _, r: (table[r], solved[r]), signs, [table])
-
-    held = np.array(sorted(kept))
-    errors = np.stack([kept[n] for n in held], axis=2) - lincomb(modes, table[held].T)
-    weights = Weights(np.full(len(held), 1 / len(held)), len(held) * (len(held) < solved.sum()))
-    held_out = HeldOut(source.take(held), table[held], weights, errors.astype(np.float32))
-    obstacle = "the error stopped falling. Raise rtol, which is below what rounding allows"
-    if modes.shape[2] == max_rank:
-        obstacle = f"max_rank={max_rank} was reached. Raise max_rank, or rtol"
-    return Answer(
-        "full", modes, table, faults, error, held_out, None, count - len(known), obstacle, exact
-    )
+    functions: list[tuple[Array, Array, float]]
+    values: list[Array]
 
 
-def _room_for(reader: ReducedOutput, count: int, full: FullSolver) -> Array:
-    shape = (count, 1 if reader.quantity.over_time else len(reader.rows), reader.quantity.width)
-    size = 8.0 * np.prod(shape, dtype=float)
-    require_memory(full.model.comm, size, "The declared outputs", "Declare fewer, or lower N.")
-    return np.full(shape, np.nan)
+class FullRun:
+    """Solves the samples of a source in order, and can be stopped and resumed. Collective.
+
+    Args:
+        fields: The declared outputs that are fields, which rtol must hold for.
+        held_out: How many of the solutions are kept whole, to measure the errors of queries.
+    """
+
+    def __init__(
+        self,
+        solves: FullSolves,
+        source: Source,
+        rtol: float,
+        max_rank: int | None,
+        fields: Sequence[ReducedOutput],
+        held_out: int,
+    ) -> None:
+        self._solves, self._source, self._rtol, self._max_rank = solves, source, rtol, max_rank
+        self._fields, self._values = fields, solves.allocate(source.count)
+        self._chosen = np.sort(np.random.default_rng(0).permutation(source.count)[:held_out])
+        self._solved, self._compressions = np.zeros(source.count, dtype=bool), list[Compression]()
+        self._kept: Snapshots | None = None
+        pilot = source.rows(slice(0, min(16, source.count)))
+        self._signs = SignCheck(solves.model, typical(source), pilot, support(source))
+
+    def solve(self, earlier: Solved | None, save: Callable[[Answer], None] | None) -> Answer:
+        """Solve the samples after the `earlier` ones, and `save` those done from time to time."""
+        model, due = self._solves.model, 0.0
+        done = self._restore(earlier) if earlier else 0
+        stream = self._solves.stream(self._source, done)
+        if not self._compressions:  # the first block is small, so two set the norm
+            first = next(stream)
+            stream = itertools.chain([sum(itertools.islice(stream, 1), first)], stream)
+        for snapshots in stream:
+            self._add(snapshots)
+            late = save and any_rank(model.comm, time.monotonic() > due)
+            if save and any_rank(model.ensemble_comm.comm, late):
+                began = time.monotonic()
+                save(self._answer(int(snapshots.indices[-1]) + 1, final=False))
+                due = began + max(_SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)
+        return self._answer(self._source.count, final=True)
+
+    def _begin(self, first: Snapshots) -> None:
+        space, limits = self._solves.model.space, (self._rtol, self._max_rank)
+        self._compressions = [
+            _compression(space, first, part, self._fields, *limits) for part in self._solves.parts
+        ]
+
+    def _add(self, snapshots: Snapshots) -> None:
+        if not self._compressions:
+            self._begin(snapshots)
+        for compression, part in zip(self._compressions, self._solves.parts, strict=True):
+            compression.add(snapshots.states[part])
+        for table, values in zip(self._values, snapshots.values, strict=True):
+            table[snapshots.indices] = values
+        self._solved[snapshots.indices] = True
+        chosen = np.isin(snapshots.indices, self._chosen)
+        chosen[0] |= self._kept is None and not chosen.any()  # all that were chosen may fail
+        if chosen.any():
+            self._kept = snapshots[chosen] if self._kept is None else self._kept + snapshots[chosen]
+
+    def _restore(self, earlier: Solved) -> int:
+        """Take the earlier samples, and return how many there are."""
+        solved = np.isfinite(earlier.functions[0][1][:, 0])
+        count, indices = len(solved), np.flatnonzero(solved)
+        for table, values in zip(self._values, earlier.values, strict=True):
+            table[:count] = values
+        self._solved[:count] = solved
+        # A file holds the held-out solutions in single precision only, so they are solved again.
+        held = np.union1d(np.intersect1d(self._chosen, indices), indices[:_TRIALS])
+        self._kept = self._solves.solve(self._source.take(held), held)[0]
+        self._kept.values = [table[self._kept.indices] for table in self._values]
+        self._begin(self._kept)
+        for compression, (modes, lam, error) in zip(
+            self._compressions, earlier.functions, strict=True
+        ):
+            compression.restore(modes, lam[solved], error)
+        return count
+
+    def _answer(self, count: int, final: bool) -> Answer:
+        """Return the answer for the first `count` samples."""
+        comm, solved, kept = self._solves.model.comm, self._solved[:count], self._kept
+        modes, lam, errors = zip(*(c.expansion(final) for c in self._compressions), strict=True)
+        ranks = [x.shape[2] for x in modes]
+        size = 16.0 * count * sum(ranks)  # `hstack` copies
+        require_memory(comm, size, f"The coefficients of {count:,} samples", "Raise rtol.")
+        table = np.full((count, sum(ranks)), np.nan)
+        table[solved] = np.hstack(lam)
+        faults = solve_samples(
+            comm, self._source, lambda _, r: (table[r], solved[r]), self._signs, [table]
+        )
+        assert kept is not None
+        if final and len(kept) > len(self._chosen):
+            kept = kept[np.isin(kept.indices, self._chosen)]
+        weights = Weights(np.full(len(kept), 1 / len(kept)), len(kept) * (len(kept) < solved.sum()))
+        obstacle = "the error stopped falling. Raise rtol, which is below what rounding allows"
+        if max(ranks) == self._max_rank:
+            obstacle = f"max_rank={self._max_rank} was reached. Raise max_rank, or rtol"
+        return Answer(
+            "full",
+            list(modes),
+            table,
+            faults,
+            max(ranks),
+            max(errors),
+            kept,
+            weights,
+            table[kept.indices],
+            obstacle=obstacle,
+            values=[values[:count] for values in self._values],
+        )
 
 
 def _compression(
     space: Space,
+    first: Snapshots,
+    part: slice,
     fields: Sequence[ReducedOutput],
-    batch: Batch,
-    states: Array,
     rtol: float,
     max_rank: int | None,
 ) -> Compression:
-    """One whose tolerance, tried on the first solutions, keeps each declared field within rtol."""
-    few = select(batch, slice(_HELD_OUT))
-    truths = [r.quantity.read(states[:, :, :_HELD_OUT], few, r.rows) for r in fields]
-    goals = [Goal(r, spread_of(r.quantity, x), False) for r, x in zip(fields, truths, strict=True)]
-    output_jacobians, tolerance = (
-        output_jacobians_of(goals, batch, states),
-        rtol * (_FOR_FIELDS if fields else 1),
-    )
+    """Return a compression that keeps each declared field within rtol on the first solutions."""
+    states, few = first.states[part], first[np.arange(min(len(first), _TRIAL_SAMPLES))]
+    truths = [field.quantity.read(few.states, few.batch, field.rows) for field in fields]
+    goals = [Goal(f, spread_of(f.quantity, x), False) for f, x in zip(fields, truths, strict=True)]
+    jacobians, tolerance = output_jacobians(goals, first), rtol * (_FOR_FIELDS if fields else 1)
     for _ in range(_TRIALS if fields else 0):
-        trial = Compression(space, states, output_jacobians, tolerance, None)
+        trial = Compression(space, states, jacobians, tolerance, None)
         trial.add(states)
-        modes, table, _ = trial.finish()
-        rebuilt, worst = lincomb(modes, table[:_HELD_OUT].T), 0.0
+        modes, table, _ = trial.expansion()
+        rebuilt, worst = lincomb(modes, table[: len(few)].T), 0.0
         for goal, truth in zip(goals, truths, strict=True):
-            quantity = goal.reader.quantity
-            squares = np.nan_to_num(quantity.read(rebuilt, few, goal.reader.rows) - truth) ** 2
+            quantity = goal.output.quantity
+            squares = np.nan_to_num(quantity.read(rebuilt, few.batch, goal.output.rows) - truth) ** 2
             worst = max(worst, np.max(np.sqrt(pooled(quantity, squares.mean(axis=0))) / goal.scale))
         if worst <= _TRIED * rtol:
             break
         tolerance *= min(0.5, _FOR_FIELDS * rtol / worst)
-    return Compression(space, states, output_jacobians, tolerance, max_rank)
+    return Compression(space, states, jacobians, tolerance, max_rank)

@@ -8,18 +8,21 @@ import numpy as np
 import numpy.typing as npt
 
 from .._common.arrays import Array
+from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._common.parallel import collective_errors
 from .._common.progress import Progress
 from .._discrete.ensemble import agreed, check_ensemble, preparing
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel, StochasticEigenproblem, freeze_pair
-from .._eigen.solution import eigenvalues_in_full, index_of
+from .._eigen.solution import index_of
+from .._eigen.solves import eigensolves
 from .._inputs.inputs import RandomInput
-from .._inputs.sampling import make_source
+from .._inputs.sampling import make_source, typical
 from .._outputs.binding import bind, listed
 from .._outputs.kinds import Output
-from .._outputs.monte_carlo import solve_outputs
-from .._outputs.times import Time, has_time_axis
+from .._outputs.full_solves import equation_solves
+from .._outputs.quantities import Quantity
+from .._outputs.times import Time, has_time_axis, rows_for
 from .._problem.statement import Statement, check_problem, freeze
 from .checks import check_copies, checked_petsc, require_room_to_solve
 
@@ -88,6 +91,26 @@ def monte_carlo(
         require_room_to_solve(frozen)
     check_copies(ensemble, frozen, petsc, {"samples": source, "outputs": wanted, "time": time})
     if isinstance(frozen, FullEigenmodel):
-        return eigenvalues_in_full(frozen, source, petsc, shown, ensemble)[:, columns]
-    values = solve_outputs(frozen, quantities, source, time, petsc, shown, ensemble)
+        with frozen.a.shared(ensemble), eigensolves(frozen, petsc, shown) as eigen:
+            return eigen.values(source)[0][:, 0, columns]
+    levels = [row.level for row in frozen.rows]
+    read = [(q, rows_for(levels, time, bool(q.over_time))) for q in quantities]
+    with (
+        frozen.shared(ensemble),
+        equation_solves(frozen, petsc, typical(source), shown, read) as solves,
+    ):
+        solves.full.check_loads(source)
+        tables = solves.values(source)
+    for quantity, table in zip(quantities, tables, strict=True):
+        _warn_if_not_finite(quantity, table, len(solves.failed))
+    times = len(rows_for(levels, time, False))
+    values = np.concatenate([np.broadcast_to(x, (len(x), times, x.shape[2])) for x in tables], 2)
     return values if has_time_axis(time) else values[:, 0]
+
+
+def _warn_if_not_finite(quantity: Quantity, values: Array, failed: int) -> None:
+    if count := np.sum(~np.isfinite(values).all(axis=(1, 2))) - failed:
+        warn(
+            f"The {quantity.label} is not finite (NaN or inf) in {count:,} of "
+            f"{len(values):,} samples. {NOT_FINITE_ADVICE}"
+        )

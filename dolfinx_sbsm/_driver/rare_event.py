@@ -8,11 +8,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array
+from .._common.arrays import Array, Batch
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
 from .._common.resources import blas_threads, cores
+from .._common.progress import Progress
+from .._discrete.ensemble import preparing
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import Seed, make_source
@@ -22,7 +24,8 @@ from .._results.fields import one_number
 from .._samples.sources import Drawn
 from .._statistics.estimators import Estimate
 from .._statistics.rare.search import Event, Response, Search
-from .response import EigenvalueResponse, OutputResponse, Wanted
+from .checks import check_copies
+from .response import ReducedResponse, Wanted, scalar_of
 from .run import Settings
 
 
@@ -62,23 +65,32 @@ class RareEvent(Estimate):
         return f"{self.value:.3g} ({interval}; {state}) {self.note}".rstrip()
 
 
-def rare_event(problem: Statement, settings: Settings, request: Request) -> RareEvent:
+def rare_event(
+    problem: Statement, settings: Settings, request: Request, ensemble: MPI.Comm | None
+) -> RareEvent:
     """See `Solver.rare_event`. Collective."""
     comm, inputs = problem.comm, problem.inputs
-    with collective_errors(comm):
-        event = _checked(request)
-    if len(set(comm.allgather(event))) > 1:
+    everyone = comm if ensemble is None else ensemble
+    with preparing(ensemble):
+        with collective_errors(comm):
+            event = _checked(request)
+        source = make_source(comm, inputs, 1, request.seed, "random", None)
+        is_eigen = isinstance(problem, StochasticEigenproblem)
+        frozen = freeze_pair(cast(StochasticEigenproblem, problem)) if is_eigen else freeze(problem)
+        scalar = scalar_of(frozen, settings, Wanted(request.output, request.time, request.component))
+    if len(set(everyone.allgather(event))) > 1:
         raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
-    source = make_source(comm, inputs, 1, request.seed, "random", None)
+    arguments = {"samples": source, "outputs": [request.output], "time": request.time}
+    check_copies(ensemble, frozen, settings.petsc, arguments)
     assert isinstance(source, Drawn)
-    wanted = Wanted(request.output, request.time, request.component)
-    response: Response = (
-        EigenvalueResponse(freeze_pair(problem), settings, source, wanted)
-        if isinstance(problem, StochasticEigenproblem)
-        else OutputResponse(freeze(problem), settings, source, wanted)
-    )
-    with deferred_interrupts(comm), blas_threads(cores(comm)):
-        found = _led(comm, response, lambda shared: Search(shared, source, event).run())
+    progress = Progress(comm, settings.progress, ensemble)
+    with (
+        progress.running(),
+        scalar.run.model.shared(ensemble),
+        scalar.run.full_solves(source, progress) as solves,
+    ):
+        response = ReducedResponse(scalar, solves, source)
+        found = _led(everyone, response, lambda shared: Search(shared, source, event).run())
     if not found.converged:
         warn(f"rare_event has not converged. {found.note}")
     return RareEvent(
@@ -117,13 +129,22 @@ class _Leader:
     def __init__(self, comm: MPI.Comm, response: Response) -> None:
         self._comm, self._response, self.busy = comm, response, False
 
-    def __getattr__(self, name: str) -> Callable[..., Any]:
-        def call(*arguments: object) -> Any:
-            if self._comm.size > 1:
-                self._comm.bcast((name, arguments))
-            return self.follow(name, arguments)
+    def refine(self, batch: Batch, rtol: float) -> bool:
+        return self._lead("refine", batch, rtol)
 
-        return call
+    def cheap(self, batch: Batch) -> Array:
+        return self._lead("cheap", batch)
+
+    def exact(self, batch: Batch) -> Array:
+        return self._lead("exact", batch)
+
+    def full_solves(self) -> int:
+        return self._response.full_solves()
+
+    def _lead(self, name: str, *arguments: object) -> Any:
+        if self._comm.size > 1:
+            self._comm.bcast((name, arguments))
+        return self.follow(name, arguments)
 
     def follow(self, name: str, arguments: tuple[object, ...]) -> Any:
         """Take this rank's part in a call."""
@@ -142,7 +163,7 @@ def _led[T](comm: MPI.Comm, response: Response, work: Callable[[Response], T]) -
             leader.follow(*call)
         return cast(T, on_root(comm, lambda: None))
     try:
-        result = work(cast(Response, leader))
+        result = work(leader)
     except Exception:
         if not leader.busy:
             comm.bcast(None)

@@ -1,24 +1,20 @@
 """One scalar output of a problem, by a reduced model and by full solves, for `rare_event`."""
 
-import warnings
-from abc import ABC, abstractmethod
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._accuracy.faults import Faults
 from .._common.arrays import Array, Batch, select
-from .._common.errors import AccuracyWarning, SolverError
-from .._common.parallel import poll
-from .._common.progress import Progress
-from .._discrete.full import full_solver
+from .._common.errors import SolverError
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel
-from .._eigen.run import Eigenrun
-from .._eigen.solution import eigenvalues_in_full, index_of
+from .._eigen.solution import index_of
 from .._inputs.sampling import support, typical
 from .._outputs.binding import bind
+from .._outputs.full_solves import FullSolves, Snapshots
 from .._outputs.kinds import Field, Output
 from .._outputs.times import has_time_axis, rows_for
 from .._reduction.history import not_steppable
@@ -27,15 +23,16 @@ from .._reduction.signs import SignCheck
 from .._results.data import SolutionData
 from .._results.query import Query
 from .._results.sample_set import SampleSet
-from .._results.solution import Solution
 from .._samples.sources import Drawn, Given
+from .eigen_run import EigenRun
+from .equation_run import EquationRun
 from .run import Run, Settings
 
 _MAX_RANK = 250
 """Beyond this, full solves at the doubtful samples cost less than more modes."""
 _SIGN_SAMPLES = 64
-_OF_SAMPLES = "Not converged|A leading coefficient|The equations did not converge|.* full eigens"
-"""Warnings on samples that the search chose. It measures what matters, and speaks for itself."""
+_KEPT_ENTRIES = 2**24
+"""The numbers in the full solutions that are kept for the next fit."""
 
 
 @dataclass(frozen=True)
@@ -47,159 +44,128 @@ class Wanted:
     component: int | None
 
 
-class ReducedResponse(ABC):
-    """A `Response` whose cheap model is an ordinary solve at the samples given. Collective."""
+@dataclass(frozen=True)
+class Scalar:
+    """Where that number is found.
 
-    def __init__(self, model: FullModel, settings: Settings, source: Drawn) -> None:
-        self._model, self._centre, self._solves = model, typical(source), 0
-        most = settings.max_rank or _MAX_RANK
-        self._settings = replace(settings, method="subspace", max_rank=most)
+    Attributes:
+        run: Solves the problem, with that output declared.
+        place: Its row and its column in the run's one output.
+        reader: Given a solution, returns what reads the number (n,) from samples' coefficients.
+    """
+
+    run: Run[Any]
+    place: tuple[int, int]
+    reader: Callable[[SolutionData], Callable[[SampleSet], Array]]
+
+
+def scalar_of(frozen: FullModel | FullEigenmodel, settings: Settings, wanted: Wanted) -> Scalar:
+    """Check that an output is one number, and return where it is found. Collective."""
+    most = settings.max_rank or _MAX_RANK
+    settings = replace(settings, method="subspace", max_rank=most, outputs=[wanted.output])
+    if isinstance(frozen, FullModel):
+        return _of_equation(frozen, settings, wanted)
+    if wanted.time is not None or wanted.component:
+        raise ValueError("An eigenvalue has no time points or components. Leave them out.")
+    k = index_of(wanted.output, frozen.wanted) - frozen.wanted
+    return Scalar(EigenRun(frozen, settings), (0, k), lambda _: lambda some: some.table[:, k])
+
+
+def _of_equation(model: FullModel, settings: Settings, wanted: Wanted) -> Scalar:
+    time, component = wanted.time, wanted.component
+    if isinstance(wanted.output, Field):
+        raise TypeError("rare_event takes a scalar output. Take a Point or a Maximum of this.")
+    quantity = bind(wanted.output, model.space.V, model)
+    if quantity.over_time and time is not None:
+        raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
+    if has_time_axis(time):
+        raise ValueError(
+            "rare_event takes one time point. For failure at any time, pass "
+            "Maximum(output, over_time=True)."
+        )
+    if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
+        raise ValueError(
+            f"The output has shape {quantity.shape} for each sample, and component="
+            f"{component} does not make it a scalar. Pass one point, and component= for a "
+            "vector."
+        )
+    if model.has_history and (reason := not_steppable(model)):
+        raise NotImplementedError(
+            "rare_event needs a reduced model, and there is none for these history variables, "
+            f"as {reason}. Use solve(num_samples).probability(...), by full solves."
+        )
+    levels, column = [row.level for row in model.rows], int(component or 0)
+    row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])
+
+    def reader(data: SolutionData) -> Callable[[SampleSet], Array]:
+        query = Query(data, quantity, time)
+        return lambda some: query.values(some)[:, 0, column]
+
+    return Scalar(EquationRun(model, settings), (0 if quantity.over_time else row, column), reader)
+
+
+class ReducedResponse:
+    """The `Response` whose cheap model is a fit to the samples that the search gives. Collective.
+
+    Each fit begins with the modes of the last, and with the full solutions found since.
+    """
+
+    def __init__(self, scalar: Scalar, solves: FullSolves, source: Drawn) -> None:
+        self._scalar, self._solves, self._model = scalar, solves, solves.model
         pilot = source.rows(slice(0, _SIGN_SAMPLES))
-        self._signs = SignCheck(model, self._centre, pilot, support(source))
-        self._progress = Progress(model.comm, settings.progress)
+        self._signs = SignCheck(self._model, typical(source), pilot, support(source))
         self._data: SolutionData | None = None
-
-    @abstractmethod
-    def _solve(self, source: Given, rtol: float) -> SolutionData:
-        """The next reduced model."""
-
-    @abstractmethod
-    def _read(self, source: Given, table: Array) -> Array:
-        """The output (n,) from its coefficients."""
-
-    @abstractmethod
-    def _in_full(self, batch: Batch) -> Array:
-        """The output (n,) at well-posed samples, or NaN."""
+        self._snapshots: Snapshots | None = None
 
     def full_solves(self) -> int:
-        """How many there have been."""
-        return self._solves
+        """Return how many full solves there have been."""
+        return self._solves.count
 
     def refine(self, batch: Batch, rtol: float) -> bool:
-        """Solve at these samples. Returns whether it could."""
-        self._progress.say(f"rare event: fitting the reduced model to rtol={rtol:.2g}")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _OF_SAMPLES, AccuracyWarning)
-            try:
-                self._data = self._solve(Given(batch), rtol)
-            except SolverError:
-                if self._data is None:
-                    raise
-                return False
-        self._solves += self._data.info.full_solves
+        """Fit the reduced model to these samples, and return whether that was possible."""
+        run, solves, source = self._scalar.run, self._solves, Given(batch)
+        solves.progress.say(f"rare event: fitting the reduced model to rtol={rtol:.2g}")
+        start = self._data and replace(run.start_from(self._data), snapshots=self._snapshots)
+        solves.failed.clear()  # those of other samples say nothing of these
+        try:
+            answer = run.reduce(solves, source, rtol, start)
+        except SolverError:
+            if self._data is None:
+                raise
+            return False
+        assert answer is not None
+        self._data, self._snapshots = run.data(answer, source, solves), None
+        self._data.info.rtol = rtol
+        self._read = self._scalar.reader(self._data)
         return True
 
     def cheap(self, batch: Batch) -> Array:
-        """By the reduced model."""
+        """Return the output by the reduced model, with NaN where it has no solution."""
         assert self._data is not None
-        surrogate, source = self._data.expansion.surrogate, Given(batch)
+        surrogate, source, model = self._data.expansion.surrogate, Given(batch), self._model
         assert surrogate is not None
         table = np.empty((source.count, self._data.sample_set.rank))
-        good = np.empty(source.count, dtype=bool)
+        good, none = np.empty(source.count, dtype=bool), np.empty(0, dtype=int)
 
         def solve(chunk: Batch, _: slice) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
                 rows, solved = surrogate.solve(chunk)
-                return rows, solved & self._screened(chunk)
+                return rows, solved & (self._signs.screen(chunk) > 0)
 
-        map_samples(self._model.comm, source, solve, [table, good])
+        map_samples(model.comm, source, solve, [table, good], ensemble_comm=model.ensemble_comm)
         table[~good] = 0
         with np.errstate(all="ignore"):
-            return np.where(good, self._read(source, table), np.nan)
-
-    def _screened(self, batch: Batch) -> Array:
-        return self._signs.screen(batch) > 0
+            values = self._read(SampleSet(model.comm, source, table, Faults(none, none)))
+        return np.where(good, values, np.nan)
 
     def exact(self, batch: Batch) -> Array:
-        """By full solves."""
-        posed = ~self._signs.confirm(batch) & self._screened(batch)
-        self._progress.phase("rare event: checking samples near the threshold")
-        values = np.full(len(posed), np.nan)
-        if posed.any():
-            values[posed] = self._in_full(select(batch, posed))
-        self._solves += int(posed.sum())
+        """Return the output by full solves, with NaN where there is no solution."""
+        posed = np.flatnonzero(~self._signs.confirm(batch) & (self._signs.screen(batch) > 0))
+        self._solves.progress.phase("rare event: checking samples near the threshold")
+        values, most = np.full(len(batch[0]), np.nan), max(8, _KEPT_ENTRIES // self._solves.entries)
+        for some in np.split(posed, range(most, len(posed), most)):
+            new, found = self._solves.solve(select(batch, some))
+            values[some[found]] = new.values[0][:, *self._scalar.place]
+            if self._snapshots is None or len(self._snapshots) < most:
+                self._snapshots = new if self._snapshots is None else self._snapshots + new
         return values
-
-
-class OutputResponse(ReducedResponse):
-    """That of a `StochasticProblem`."""
-
-    def __init__(self, model: FullModel, settings: Settings, source: Drawn, wanted: Wanted) -> None:
-        time, component = wanted.time, wanted.component
-        if isinstance(wanted.output, Field):
-            raise TypeError("rare_event takes a scalar output. Take a Point or a Maximum of this.")
-        self._quantity = quantity = bind(wanted.output, model.space.V, model)
-        if quantity.over_time and time is not None:
-            raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
-        if has_time_axis(time):
-            raise ValueError(
-                "rare_event takes one time point. For failure at any time, pass "
-                "Maximum(output, over_time=True)."
-            )
-        if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
-            raise ValueError(
-                f"The output has shape {quantity.shape} for each sample, and component="
-                f"{component} does not make it a scalar. Pass one point, and component= for a "
-                "vector."
-            )
-        if model.has_history and (reason := not_steppable(model)):
-            raise NotImplementedError(
-                "rare_event needs a reduced model, and there is none for these history variables, "
-                f"as {reason}. Use solve(num_samples).probability(...), by full solves."
-            )
-        self._rows = rows_for([row.level for row in model.rows], time, bool(quantity.over_time))
-        self._wanted, self._column = wanted, int(component or 0)
-        super().__init__(model, settings, source)
-
-    def _solve(self, source: Given, rtol: float) -> SolutionData:
-        settings = replace(self._settings, rtol=rtol, outputs=[self._wanted.output])
-        start = None if self._data is None else Solution(self._data)
-        data = Run(self._model, settings).solve(source, start)
-        self._query = Query(data, self._quantity, self._wanted.time)
-        return data
-
-    def _read(self, source: Given, table: Array) -> Array:
-        none = np.empty(0, dtype=int)
-        ensemble = SampleSet(self._model.comm, source, table, Faults(none, none))
-        return self._query.values(ensemble)[:, 0, self._column]
-
-    def _in_full(self, batch: Batch) -> Array:
-        values, quantity = np.full(len(batch[0]), np.nan), self._quantity
-        # The centre keeps every sample on the branch of the mean input.
-        with full_solver(self._model, *self._settings.petsc, self._centre) as full:
-            for n in range(len(values)):
-                sample = select(batch, slice(n, n + 1))
-                with suppress(SolverError):
-                    x = full.solve(full.equation(sample))
-                    read = quantity.read(x[:, :, None], sample, self._rows)
-                    values[n] = quantity.finished(read)[0, 0, self._column]
-                poll(self._model.comm)
-                self._progress.count("full solves", n + 1, len(values))
-        return values
-
-
-class EigenvalueResponse(ReducedResponse):
-    """That of a `StochasticEigenproblem`."""
-
-    def __init__(
-        self, pair: FullEigenmodel, settings: Settings, source: Drawn, wanted: Wanted
-    ) -> None:
-        if wanted.time is not None or wanted.component:
-            raise ValueError("An eigenvalue has no time points or components. Leave them out.")
-        self._pair, self._column = pair, index_of(wanted.output, pair.wanted) - pair.wanted
-        super().__init__(pair.a, settings, source)
-
-    def _solve(self, source: Given, rtol: float) -> SolutionData:
-        own = self._settings
-        run = Eigenrun(self._pair, rtol, own.method, own.max_rank, own.petsc, own.progress)
-        return run.solve(source)
-
-    def _read(self, source: Given, table: Array) -> Array:
-        return table[:, self._column]
-
-    def _in_full(self, batch: Batch) -> Array:
-        with warnings.catch_warnings(), suppress(SolverError):
-            warnings.filterwarnings("ignore", _OF_SAMPLES, AccuracyWarning)
-            petsc, progress = self._settings.petsc, self._progress
-            return eigenvalues_in_full(self._pair, Given(batch), petsc, progress)[:, self._column]
-        return np.full(len(batch[0]), np.nan)

@@ -1,50 +1,41 @@
-"""One solve: from a frozen problem and its samples, through a method, to a solution's body."""
+"""One solve of any kind of problem: from its samples, through a method, to a solution's data."""
 
 import os
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
+from .._accuracy.errors import Weights
+from .._accuracy.estimator import ErrorEstimator
 from .._accuracy.faults import Faults
-from .._accuracy.solves import Checker
-from .._common.arrays import Array
+from .._common.arrays import Array, spans
 from .._common.errors import warn
 from .._common.progress import Progress
-from .._discrete.full import FullSolver, full_solver
-from .._discrete.model import FullModel
-from .._inputs.sampling import typical
-from .._modes.workspace import Approximation, Workspace
-from .._outputs.binding import bind
-from .._outputs.kinds import Output
 from .._discrete.full import PetscOptions
-from .._outputs.times import rows_for
-from .._reduction.history import not_steppable
-from .._reduction.outputs import ReducedOutput, reduced_output
+from .._discrete.model import FullModel
+from .._inputs.sampling import PILOT_SAMPLES
+from .._modes.reductor import Reductor, Start
+from .._outputs.full_solves import FullSolves
+from .._outputs.kinds import Output
+from .._reduction.workspace import ReducedModel
 from .._results import storage
 from .._results.data import SolutionData
-from .._results.expansion import Expansion, SolveInfo, Summary
-from .._results.fingerprint import Fingerprint
-from .._results.query import Query
-from .._results.sample_set import SampleSet
-from .._results.solution import Solution, data_of
 from .._samples.sources import Given, Source
-from .answer import Answer, History, expansion_of
-from .exhaustive import solve_all
-from .greedy import Greedy
-from .subspace import Subspace
+from .answer import Answer
+from .budget import Budget
+from .fit import fit
+from .full import FullRun, Solved
 
 type Path = str | os.PathLike[str]
 
 _MAX_RANK = 500
-_EXACT_SOLVES = 1e-6
-"""With a looser Krylov tolerance, plain full solves are less accurate than the modes."""
 _CHECKPOINT_SAMPLES = 256
-_SMALLEST_START = 1e-5
-"""An earlier mode counts as at least this share of the largest, so that none is lost."""
 
 
 @dataclass(frozen=True)
@@ -62,185 +53,185 @@ class Settings:
     outputs: Sequence[Output] = ()
 
 
-class Run:
-    """A frozen problem with its declared outputs, checked before any solving. Collective."""
+class Run[Solves: FullSolves](ABC):
+    """A frozen problem with its settings, checked before any solving. Collective.
+
+    A kind of problem gives its full solves, its reductor and estimator, and its solution's data.
+    """
 
     def __init__(self, model: FullModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
-        self._levels = [row.level for row in model.rows]
-        quantities = [bind(output, model.space.V, model) for output in settings.outputs]
-        self.readers = [reduced_output(q, rows_for(self._levels, None, True)) for q in quantities]
+
+    @abstractmethod
+    def full_solves(self, source: Source, progress: Progress) -> AbstractContextManager[Solves]:
+        """Open the full solves, for samples like those of a source."""
+
+    @abstractmethod
+    def _method(
+        self, solves: Solves, source: Source, rtol: float, max_rank: int, start: Start | None
+    ) -> tuple[Reductor[Any], ErrorEstimator[Any]]:
+        """Return the reductor and the error estimator of one fit."""
+
+    @abstractmethod
+    def _full_run(self, solves: Solves, source: Source) -> FullRun:
+        """Return the run that solves every sample in full."""
+
+    @abstractmethod
+    def data(self, answer: Answer, source: Source, solves: Solves) -> SolutionData:
+        """Return a solution's data."""
+
+    @abstractmethod
+    def _columns(self, data: SolutionData) -> list[slice]:
+        """Return the columns of the coefficients that belong to u, or to each eigenfunction."""
+
+    @abstractmethod
+    def _exact_values(self, data: SolutionData) -> list[Array] | None:
+        """Return the scalar outputs of an earlier run of full solves, if it is of this problem."""
+
+    def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
+        """Add the declared outputs to a solution's data."""
+        return
+
+    def _worst(self, data: SolutionData) -> tuple[str, float]:
+        """Return the words for the largest error in a warning, and that error."""
+        outputs = [(f" of the {output.label}", output.error) for output in data.info.outputs]
+        return max([("", data.info.error_estimate), *outputs], key=lambda pair: pair[1])
+
+    def _reducible(self, solves: Solves) -> bool:
+        """Return whether to try modes at all."""
+        return self.settings.method != "full"
+
+    def _allow_fallback(self, solves: Solves) -> bool:
+        """Return whether full solves may take over from modes that do not pay."""
+        return self.settings.method is None and self.settings.max_rank is None
 
     def solve(
         self,
         source: Source,
-        start: Solution | None = None,
+        start: SolutionData | None = None,
         checkpoint: Path | None = None,
         ensemble: MPI.Comm | None = None,
     ) -> SolutionData:
         """Solve for every sample, and warn of whatever fell short."""
-        progress = Progress(self.model.comm, self.settings.progress, ensemble)
-        history = History(progress)
+        progress, rtol = Progress(self.model.comm, self.settings.progress, ensemble), self.settings.rtol
         with (
             progress.running(),
             self.model.shared(ensemble),
-            full_solver(self.model, *self.settings.petsc, typical(source)) as full,
+            self.full_solves(source, progress) as solves,
         ):
-            full.check_loads(source)
-            answer = self._answer(full, source, progress, history, start, checkpoint)
-            data = self._data(answer, source, history)
+
+            def save(answer: Answer, samples: Source) -> None:
+                data = self.data(answer, samples, solves)
+                if answer.method == "full":
+                    data.info.planned = source.count
+                    self._declare(data, answer, Progress(self.model.comm, False))
+                storage.save_checkpoint(checkpoint or "", data)
+
+            answer = self._answer(solves, source, start, None if checkpoint is None else save)
+            data = self.data(answer, source, solves)
             self._declare(data, answer, progress)
-        info, rtol = data.info, self.settings.rtol
-        errors = [("", answer.error), *((f" of the {o.label}", o.error) for o in info.outputs)]
-        name, error = max(errors, key=lambda pair: pair[1])
-        met = error <= rtol or not self.settings.held_to_rtol
-        met &= answer.method != "greedy" or answer.obstacle is None
-        info.converged = met and not answer.faults
-        if checkpoint is not None:
-            with self.model.shared(ensemble):
+            name, error = self._worst(data)
+            met = (error <= rtol or not self.settings.held_to_rtol) and not answer.unfinished
+            data.info.converged = met and not answer.faults
+            if checkpoint is not None:
                 storage.save_checkpoint(checkpoint, data)
-        progress.say(f"done: rank {data.sample_set.rank}, measured error {error:.2e}")
+        progress.say(f"done: rank {answer.rank}, measured error {error:.2e}")
         answer.faults.announce(source.count)
         if not met:
             above = f", above rtol={rtol:g}" if self.settings.held_to_rtol else ""
-            reason = answer.obstacle or (
-                "eps_global was met first. Lower it, or use method='subspace'"
-                if answer.method == "greedy"
-                else "the output varies less over these samples than it did in training. Lower rtol"
-            )
+            reason = "the output varies less over these samples than it did in training. Lower rtol"
             warn(
                 f"Not converged: the measured error{name} is {error:.3g} at rank "
-                f"{data.sample_set.rank}{above}, as {reason}."
+                f"{answer.rank}{above}, as {answer.obstacle or reason}."
             )
         return data
 
     def _answer(
         self,
-        full: FullSolver,
+        solves: Solves,
         source: Source,
-        progress: Progress,
-        history: History,
-        start: Solution | None,
-        checkpoint: Path | None,
+        start: SolutionData | None,
+        save: Callable[[Answer, Source], None] | None,
     ) -> Answer:
-        """By the method that was asked for, or by modes for as long as they pay."""
-        settings, known, spent, lockstep = self.settings, {}, 0, None
-        method = self._method(progress)
-        if method != "full":
-            work = Workspace(full, source, settings.rtol, progress)
-            checker, max_rank = Checker(work, self.readers), settings.max_rank or _MAX_RANK
-            if settings.method == "greedy":
-                rule = settings.eps_global, settings.eps_local
-                return Greedy(work, checker, history, max_rank, *rule).solve()
-
-            def save(approximation: Approximation, error: float) -> None:
-                if checkpoint is not None:
-                    self._save_unfinished(checkpoint, work, approximation, error, history)
-
-            exact = full.solver.direct or full.solver.ksp.getTolerances()[0] <= _EXACT_SOLVES
-            may_yield = settings.method is None and settings.max_rank is None and exact
-            earlier = None if start is None else self._earlier_modes(data_of(start))
-            if answer := Subspace(work, checker, history, max_rank, may_yield, save).solve(earlier):
+        """Solve by the method that was asked for, or by modes for as long as they pay."""
+        settings, progress = self.settings, solves.progress
+        modes = None if start is None else self.start_from(start)
+        earlier = None if start is None else self._solved(start, source)
+        resumed = earlier and start and settings.method is None and start.info.planned == source.count
+        if self._reducible(solves) and not resumed:
+            if answer := self.reduce(solves, source, settings.rtol, modes, save):
                 return answer
-            known, spent = checker.known, checker.count
-            lockstep = checker.lockstep if checker.lockstep.usable else None
             progress.phase("solving every sample in full, as modes do not pay here")
-        answer = solve_all(
-            full, source, settings.rtol, self.readers, settings.max_rank, progress, known, lockstep
-        )
-        history.record(answer.modes.shape[2], np.nan, answer.error, 1)
-        return replace(answer, full_solves=answer.full_solves + spent)
-
-    def _method(self, progress: Progress) -> str | None:
-        method, model = self.settings.method, self.model
-        if not model.has_history or method == "full":
-            return method
-        reason = "it finds all steps at once" if method == "greedy" else not_steppable(model)
-        if reason and method:
-            raise NotImplementedError(
-                f"method={method!r} cannot follow these history variables, as {reason}. Leave "
-                "method out."
+        if start and not earlier and (start.info.planned or settings.method == "full"):
+            warn(
+                "start is not used: it is not a run of full solves of this problem, with the same "
+                "first samples and declared outputs and no larger an error. All samples are solved.",
+                UserWarning,
             )
-        if reason:
-            progress.phase(f"modes cannot follow these history variables, as {reason}")
-        return "full" if reason else method
+        each = None if save is None else lambda some: save(some, source.head(len(some.table)))
+        answer = self._full_run(solves, source).solve(earlier, each)
+        progress.record(answer.rank, np.nan, answer.error, 1)
+        return answer
 
-    def _earlier_modes(self, data: SolutionData) -> tuple[Array, Array]:
-        """The modes of a solution, each as large as its λ, and the fluctuation of each field."""
-        space, expansion = self.model.space, data.expansion
-        same = (
-            expansion.V.mesh is space.V.mesh and expansion.V.ufl_element() == space.V.ufl_element()
-        )
-        if not same or len(expansion.modes) != len(self._levels):
+    def reduce(
+        self,
+        solves: Solves,
+        source: Source,
+        rtol: float,
+        start: Start | None,
+        save: Callable[[Answer, Source], None] | None = None,
+    ) -> Answer | None:
+        """Fit a reduced model to some samples. Return None if full solves are the better way."""
+        max_rank, fallback = self.settings.max_rank or _MAX_RANK, self._allow_fallback(solves)
+        reductor, estimator = self._method(solves, source, rtol, max_rank, start)
+        work, budget = reductor.work, Budget(reductor, fallback)
+
+        def checkpoint(model: ReducedModel, error: float) -> None:
+            """Save the modes so far, with a few training samples in place of the N."""
+            if save is not None:
+                batch, lam = work.training(model, work.pools.pilot(_CHECKPOINT_SAMPLES))
+                modes, table, surrogate = reductor.expanded(model, model.whole(lam), error)
+                none = np.empty(0, dtype=int)
+                found = reductor.method, modes, table, Faults(none, none), reductor.rank(model)
+                save(Answer(*found, error, None, Weights(none, 0), table[:0], surrogate), Given(batch))
+
+        if not (found := fit(reductor, estimator, budget, checkpoint)):
+            return None
+        if found.obstacle and fallback and not work.pools.exhausted:
+            found = replace(found, obstacle=f"{found.obstacle}. {budget.advice()}")
+        return Answer.of(reductor, found)
+
+    def start_from(self, data: SolutionData) -> Start:
+        """Return the modes of an earlier solution, with their coefficients at its first samples."""
+        V, expansion = self.model.space.V, data.expansion
+        same = expansion.V.mesh is V.mesh and expansion.V.ufl_element() == V.ufl_element()
+        columns = self._columns(data) if same and len(expansion.modes) == len(self.model.rows) else []
+        if not columns:
             raise ValueError(
                 "start is a solution on another space or other times. Pass one of this problem, "
                 "such as load(path, comm, problem) gives."
             )
-        mean, covariance = data.sample_set.moments
-        first = len(expansion.surrogate.leading) if expansion.surrogate else 1
-        sizes = np.sqrt(np.diag(covariance) + mean**2)[first:]
-        modes = expansion.modes[:, :, first:] * sizes.clip(_SMALLEST_START * sizes.max(initial=0))
-        variances = np.einsum("fkl,kl->f", space.grams(expansion.modes), covariance)
-        return modes, np.sqrt(np.abs(variances))
+        table = data.sample_set.first(4 * PILOT_SAMPLES, False)[1]
+        return Start([(expansion.modes[:, :, own], table[:, own]) for own in columns])
 
-    def _data(self, answer: Answer, source: Source, history: History) -> SolutionData:
-        model, settings, table = self.model, self.settings, answer.table
-        fingerprint = Fingerprint.of(model, answer.modes, source.rows(slice(0, 1)), table)
-        return SolutionData(
-            Expansion(
-                model.space.V,
-                answer.modes,
-                self._levels,
-                answer.surrogate,
-                fingerprint,
-                answer.held_out,
-                [block.name for block in model.forms.blocks or ()],
-            ),
-            SolveInfo(
-                answer.method, settings.rtol, False, answer.error, list(history), answer.full_solves
-            ),
-            SampleSet(model.comm, source, table, answer.faults),
-            model,
-            settings.petsc,
-            self.solve if answer.surrogate is None else None,
+    def _solved(self, data: SolutionData, source: Source) -> Solved | None:
+        """Return the samples of an earlier run of full solves, if this run begins with them."""
+        theirs, count, info = data.sample_set.source, data.sample_set.count, data.info
+        if info.method != "full" or theirs is None or count > source.count:
+            return None
+        same = all(
+            np.array_equal(a, b)
+            for span in spans(count, 4 * PILOT_SAMPLES)
+            for a, b in zip(theirs.rows(span), source.rows(span), strict=False)
         )
+        errors = self._function_errors(data)
+        good = same and theirs.dimensions == source.dimensions and max(errors) <= self.settings.rtol
+        if not good or (values := self._exact_values(data)) is None:
+            return None
+        modes, table = data.expansion.modes, data.sample_set.table
+        pairs = zip(self._columns(data), errors, strict=True)
+        return Solved([(modes[:, :, own], table[:, own], error) for own, error in pairs], values)
 
-    def _save_unfinished(
-        self,
-        path: Path,
-        work: Workspace,
-        approximation: Approximation,
-        error: float,
-        history: History,
-    ) -> None:
-        """The modes so far, at a few training samples."""
-        batch, lam = work.training(approximation.systems, work.pools.pilot(_CHECKPOINT_SAMPLES))
-        modes, table, surrogate = expansion_of(work, approximation, approximation.whole(lam), error)
-        faults = Faults(np.empty(0, dtype=int), np.empty(0, dtype=int))
-        answer = Answer("subspace", modes, table, faults, error, None, surrogate, 0)
-        storage.save_checkpoint(path, self._data(answer, Given(batch), history))
-
-    def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
-        """Measure each declared output as a query would, and keep its values and its summary."""
-        summaries, declared = [], []
-        for reader, exact, tail in zip_longest(self.readers, answer.exact, answer.tails):
-            quantity = reader.quantity
-            progress.phase(f"evaluating the {quantity.label}")
-
-            def reused(_: object, rows: list[int], reader: ReducedOutput = reader) -> ReducedOutput:
-                return reader if rows == reader.rows else reduced_output(reader.quantity, rows)
-
-            every = "all" if len(self._levels) > 1 and not quantity.over_time else None
-            query = Query(data, quantity, every, reused, tail)
-            if quantity.nodes:
-                mean, std = np.array(query.norms())
-            else:
-                declared.append(query.declared(exact))
-                query.note_nonfinite(declared[-1].values)
-                last = declared[-1].values[:, -1]
-                masked = np.ma.masked_invalid(last)
-                mean, std = (np.ma.filled(f(axis=0), np.nan) for f in (masked.mean, masked.std))
-            error = 0.0 if exact is not None else float(query.errors.max())
-            constant = (query.constant if quantity.nodes else declared[-1].constant).all()
-            summaries.append(Summary(quantity.label, mean, std, error, bool(constant)))
-        data.info.outputs, data.sample_set.declared = summaries, declared
+    def _function_errors(self, data: SolutionData) -> list[float]:
+        """Return the error of u, or of each eigenfunction, in an earlier solution."""
+        return [data.info.error_estimate]

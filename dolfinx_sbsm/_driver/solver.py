@@ -12,9 +12,7 @@ from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import collective_errors
 from .._discrete.ensemble import agreed, check_ensemble, preparing
-from .._eigen.answer import require_room_for_eigenpairs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
-from .._eigen.run import Eigenrun
 from .._eigen.solution import Eigensolution, EigensolutionData
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
@@ -25,9 +23,11 @@ from .._results import storage
 from .._results.data import SolutionData
 from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
-from .checks import check_copies, checked_petsc, require_room_for_outputs, require_room_to_solve
+from .checks import check_copies, checked_petsc, require_room_for_eigenpairs, require_room_for_outputs, require_room_to_solve
+from .eigen_run import EigenRun
+from .equation_run import EquationRun
 from .rare_event import RareEvent, Request, rare_event
-from .run import Path, Run, Settings
+from .run import Path, Settings
 
 _METHODS = ("subspace", "greedy", "full")
 
@@ -119,8 +119,8 @@ class Solver:
             sampler: "random", "sobol" or "lhs".
             samples: Instead, your own: {input: array of shape (N, input.dimension)}. They may
                 be correlated.
-            start: A solution, or its file, whose modes to go on from.
-            checkpoint: A file to save to after each step, and at the end.
+            start: A solution, or its file, to go on from: from its modes, or after its full solves.
+            checkpoint: A file to save to as the solve goes on, and at its end.
         """
         problem, settings, ensemble = self._problem, self._settings, self._ensemble
         seed = agreed(seed, ensemble)
@@ -131,8 +131,8 @@ class Solver:
                 storage.check_writable(problem.comm, storage.checked_path(checkpoint, "checkpoint"))
             if start is not None and not isinstance(start, Solution):
                 start = load(storage.checked_path(start, "start"), problem.comm, problem)
-            require_room_to_solve(run.model)
-        earlier = start and data_of(start)
+            require_room_to_solve(run.frozen)
+        earlier = None if start is None else data_of(start)
         arguments = {
             "samples": source,
             "outputs": settings.outputs,
@@ -140,33 +140,22 @@ class Solver:
             "start": ensemble and earlier and (earlier.expansion.modes, earlier.sample_set.moments),
             "use of a checkpoint": checkpoint is None,
         }
-        check_copies(ensemble, run.model, settings.petsc, arguments)
-        if isinstance(run, Eigenrun):
-            return Eigensolution(run.solve(source, ensemble))
-        return Solution(run.solve(source, start, checkpoint, ensemble))
+        check_copies(ensemble, run.frozen, settings.petsc, arguments)
+        data = run.solve(source, earlier, checkpoint, ensemble)
+        return Eigensolution(data) if isinstance(data, EigensolutionData) else Solution(data)
 
-    def _run(self, count: int, resumable: bool) -> Run | Eigenrun:
-        """The problem as it is now, for `count` samples. `resumable`: with start or checkpoint."""
+    def _run(self, count: int, resumable: bool) -> EquationRun | EigenRun:
+        """Freeze the problem for `count` samples. `resumable`: with a start or a checkpoint."""
         problem, settings = self._problem, self._settings
         if isinstance(problem, StochasticEigenproblem):
-            if settings.method == "greedy" or resumable:
-                raise ValueError(
-                    "An eigenproblem takes no method='greedy', start or checkpoint. Leave them out."
-                )
-            require_room_for_eigenpairs(problem.comm, count, problem.count, problem.count)
-            return Eigenrun(
-                freeze_pair(problem),
-                settings.rtol,
-                settings.method,
-                settings.max_rank,
-                settings.petsc,
-                settings.progress,
-                settings.outputs,
-            )
-        if settings.method in ("greedy", "full") and resumable:
-            raise ValueError("start and checkpoint need method='subspace'.")
+            if settings.method == "greedy":
+                raise ValueError("An eigenproblem takes no method='greedy'. Leave it out.")
+            require_room_for_eigenpairs(problem.comm, count, problem.count)
+            return EigenRun(freeze_pair(problem), settings)
+        if settings.method == "greedy" and resumable:
+            raise ValueError("start and checkpoint need method='subspace' or method='full'.")
         require_room(problem.comm, count, 2)
-        run = Run(freeze(problem), settings)
+        run = EquationRun(freeze(problem), settings)
         require_room_for_outputs(run, count)
         return run
 
@@ -199,12 +188,11 @@ class Solver:
             confidence: The interval's level.
             max_solves: About the most full solves to spend.
         """
-        # The copies of an ensemble each search alone, as their searches could part by rounding.
-        seed = agreed(seed, self._ensemble if seed is None else None)
+        seed = agreed(seed, self._ensemble)
         request = Request(
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )
-        return rare_event(self._problem, self._settings, request)
+        return rare_event(self._problem, self._settings, request, self._ensemble)
 
 
 def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None = None) -> Solution:
@@ -223,19 +211,19 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
         )
     if isinstance(problem, StochasticEigenproblem):
         pair = freeze_pair(problem)
-        expansion, info, ensemble, sides = storage.load(path, comm, pair.a, pair.m)
+        expansion, info, sample_set, sides = storage.load(path, comm, pair.a, pair.m)
         pair = pair._replace(a=sides[0], m=sides[1])
         assert isinstance(expansion, Eigenexpansion)
         if expansion.spectrum.count != problem.count:
             raise storage.different(path, f"it has count={expansion.spectrum.count}")
-        solve = Eigenrun(pair, info.rtol).solve
+        solve = EigenRun(pair, Settings(rtol=info.rtol)).solve
         return Eigensolution(
-            EigensolutionData(expansion, info, ensemble, pair.a, (None, None), solve, pair)
+            EigensolutionData(expansion, info, sample_set, pair.a, (None, None), solve, pair)
         )
     model = None if problem is None else freeze(check_problem(problem))
-    expansion, info, ensemble, models = storage.load(path, comm, model)
+    expansion, info, sample_set, models = storage.load(path, comm, model)
     model = models[0] if models else None
     if isinstance(expansion, Eigenexpansion):
-        return Eigensolution(EigensolutionData(expansion, info, ensemble, None, (None, None)))
-    again = None if model is None else Run(model, Settings(rtol=info.rtol)).solve
-    return Solution(SolutionData(expansion, info, ensemble, model, (None, None), again))
+        return Eigensolution(EigensolutionData(expansion, info, sample_set, None, (None, None)))
+    again = None if model is None else EquationRun(model, Settings(rtol=info.rtol)).solve
+    return Solution(SolutionData(expansion, info, sample_set, model, (None, None), again))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._common.arrays import Array
+from .._common.basis import Basis, pod
 from .full import Eigensolver, Pairs, ReferencePairs
 from .matrices import ShiftedFactors
 
@@ -12,8 +13,6 @@ _STEPS = 2
 """Preconditioned steps that improve a training sample's vectors."""
 _NEGLIGIBLE = 0.01
 """A direction is not kept if it holds less than this share of the error that is aimed for."""
-_RESOLVED = 1e-12
-"""A Gram matrix shows directions down to this share of its largest eigenvalue."""
 
 
 @dataclass
@@ -30,10 +29,11 @@ class Modes:
     sizes: Array
 
 
-class Basis:
-    """Holds the training vectors, in the energy of the reference. Every method is collective.
+class TrainingVectors:
+    """The training samples' eigenvectors, in a basis with the reference's energy as its norm.
 
-    A vector's squared distance from the modes is about the error of its eigenvalue.
+    A vector's squared distance from the modes is about the error of its eigenvalue. Every method
+    is collective.
 
     Attributes:
         shift: A + shift M is positive definite at the reference.
@@ -43,7 +43,7 @@ class Basis:
     """
 
     def __init__(self, full: Eigensolver, reference: ReferencePairs) -> None:
-        """The reference is the sample that is loaded."""
+        """The matrices must be loaded with the reference sample."""
         self._matrices = matrices = full.matrices
         self._factor, self.shift, self.kernel = ShiftedFactors(matrices), 0.0, reference.kernel
         self._lower, self._wanted = reference.lower, reference.lower + full.wanted
@@ -53,13 +53,14 @@ class Basis:
         self._mass = matrices.own(matrices.m.copy())
         lower = full.lower_vectors(reference, self.shift)
         x = np.hstack([lower, reference.pairs.vectors]) if lower is not None else reference.duals
-        self._pool = x / np.sqrt(np.abs(np.diag(matrices.dot(x, self._energy(x)))))
+        sizes = np.sqrt(np.abs(np.diag(self._energy(x, x))))
+        self._basis = Basis(matrices.comm, self._energy, x / sizes)
         self.core = 0 if lower is None else x.shape[1]
         self._tails, self.samples = np.empty((0, 0)), 0
         self._labels, self._weights = np.empty(0, dtype=int), np.empty(0)
 
-    def _energy(self, x: Array) -> Array:
-        return self._matrices.times(self._factor.matrix, x)
+    def _energy(self, x: Array, y: Array) -> Array:
+        return self._matrices.dot(x, self._matrices.times(self._factor.matrix, y))
 
     def improved(self, x: Array, lowest: float) -> tuple[Array, Pairs]:
         """The loaded sample's Ritz values on x, from about `lowest` up, and better pairs."""
@@ -82,33 +83,19 @@ class Basis:
         if not vectors:
             return
         self.samples += len(vectors)
-        dot, widths = self._matrices.dot, [x.shape[1] for x in vectors]
+        widths = [x.shape[1] for x in vectors]
         labels = np.concatenate([np.arange(self._wanted - w, self._wanted) for w in widths])
         labels, weights = (labels - self._lower).clip(0), np.repeat(weights, widths)
         x = np.hstack(vectors)
-        known = dot(self._pool, self._energy(x))
-        x = x - self._pool @ known
         scale = np.sqrt(np.sqrt(weights) / aims[labels] / len(vectors))
-        dual = self._energy(x)
-        values, axes = self._spectrum(dot(x, dual) * np.outer(scale, scale))
-        kept = values > max(_NEGLIGIBLE / len(vectors), _RESOLVED * values[0])
-        new = x @ (scale[:, None] * axes[:, kept] / np.sqrt(values[kept]))
-        if kept.any():  # a second pass mends what rounding left of the earlier directions
-            new -= self._pool @ dot(self._pool, self._energy(new))
-            values, axes = self._spectrum(dot(new, self._energy(new)))
-            new = new @ (axes[:, values > 0.5] / np.sqrt(values[values > 0.5]))
-        self._pool = np.hstack([self._pool, new])
-        tails = np.vstack([known[self.core :], dot(new, dual)])
+        self._basis.extend(x * scale, least=np.sqrt(_NEGLIGIBLE / len(vectors)))
+        tails = self._basis.project(x).T[self.core :]
         earlier = np.pad(self._tails, ((0, len(tails) - len(self._tails)), (0, 0)))
         self._tails = np.hstack([earlier, tails])
         self._labels, self._weights = (
             np.append(self._labels, labels),
             np.append(self._weights, weights),
         )
-
-    def _spectrum(self, gram: Array) -> tuple[Array, Array]:
-        values, axes = self._matrices.comm.bcast(np.linalg.eigh(gram))
-        return values[::-1], axes[:, ::-1]
 
     def _mean(self, values: Array, count: int) -> Array:
         """(..., training vectors) -> (..., count), weighted."""
@@ -122,15 +109,16 @@ class Basis:
     def modes(self, aims: Array, most: int) -> Modes:
         """The fewest, up to `most`, that leave the training vectors these errors."""
         weighted = self._tails * np.sqrt(np.sqrt(self._weights) / aims[self._labels])
-        axes = self._spectrum(weighted @ weighted.T)[1]
+        axes = pod(self._matrices.comm, weighted.T).axes
         left = np.cumsum(((axes.T @ self._tails) ** 2)[::-1], axis=0)[::-1]
         needed = np.any(self._mean(left**2, len(aims)) > aims**2, axis=1)
         axes = axes[:, : min(self._matrices.comm.bcast(needed.sum()), max(0, most - self.core))]
-        tail = self._pool[:, self.core :] @ axes
-        dot, x = self._matrices.dot, np.hstack([self._pool[:, : self.core], tail])
+        tail = self._basis.vectors[:, self.core :] @ axes
+        dot, x = self._matrices.dot, np.hstack([self._basis.vectors[:, : self.core], tail])
         masses = dot(x, self._matrices.times(self._mass, x))
         # The reference's eigenvectors stay as they are, with their signs.
-        mu, turn = self._spectrum(masses[self.core :, self.core :])
+        mu, turn = self._matrices.comm.bcast(np.linalg.eigh(masses[self.core :, self.core :]))
+        mu, turn = mu[::-1], turn[:, ::-1]
         x[:, self.core :] = tail @ turn
         squares = self._mean(((axes @ turn).T @ self._tails) ** 2, len(aims))
         mu = np.append(np.diag(masses)[: self.core], mu)

@@ -24,7 +24,7 @@ _RESOLVED = 2e-16
 _STRIDE, _STRIDES = 8.0, 24
 """A search for a shift moves by this factor, so many times."""
 _ATTEMPTS = 8
-_MOST_LOWER = 32
+MOST_LOWER = 32
 """With more eigenvalues than this at or below zero, their vectors are not computed."""
 
 
@@ -53,14 +53,10 @@ class ReferencePairs(NamedTuple):
 
 
 class Eigensolver:
-    """Solves sample after sample. Every method is collective.
-
-    Attributes:
-        count: The solves so far.
-    """
+    """Solves sample after sample. Every method is collective."""
 
     def __init__(self, matrices: Matrices) -> None:
-        self.matrices, self.wanted, self.count = matrices, matrices.model.wanted, 0
+        self.matrices, self.wanted = matrices, matrices.model.wanted
         self._lower, self._kernel, self._guess, self._slack = 0, 0, 0.0, ZERO
         self._kernels = {0: 0}  # by the count of lower eigenvalues, where none is positive
 
@@ -71,7 +67,6 @@ class Eigensolver:
     def solve(self, sample: Batch, spare: int = 0) -> Pairs:
         """The wanted pairs, any that coincide with the last, and `spare` more if there are any."""
         self.matrices.load(sample)
-        self.count += 1
         sigma = self._lowest_shift(sample)
         values, x = self._above(sigma, self._lower, self.wanted + spare)
         if len(values) < self.wanted:
@@ -203,7 +198,7 @@ class Eigensolver:
 
     def lower_vectors(self, reference: ReferencePairs, shift: float) -> Array | None:
         """Those of the loaded reference, unless they are too many. A + shift M is definite."""
-        if not 0 < reference.lower <= _MOST_LOWER:
+        if not 0 < reference.lower <= MOST_LOWER:
             return None if reference.lower else reference.duals[:, :0]
         self._factor.below(-shift, ZERO)
         return self._above(-shift, 0, reference.lower).vectors[:, : reference.lower]

@@ -9,6 +9,7 @@ import numpy as np
 from .._common.arrays import Array, Batch, join
 from .._discrete.model import FullModel
 from .._reduction.coefficients import interpolate
+from .._reduction.costs import Costs
 from .._reduction.parts import integral_part, project_groups
 from .._samples.pencil import ReducedForm
 from .._samples.terms import Cubature
@@ -20,19 +21,21 @@ _EQUATIONS, _STATES = 12_000, (48, 400)
 class Projection:
     """Projects the terms of one form that hold an input. Collective.
 
-    Attributes:
-        seconds: The nominal cost of the projections so far.
+    Args:
+        pilot: Gives so many training samples.
     """
 
-    def __init__(self, model: FullModel, reference: Batch, pilot: Callable[[int], Batch]) -> None:
-        self._reference, self._pilot, self.seconds = reference, pilot, 0.0
-        self._parts = [integral_part(model.forms, *pair) for pair in model.integrands]
-        self._parts *= model.random_operator
+    def __init__(
+        self, model: FullModel, reference: Batch, pilot: Callable[[int], Batch], costs: Costs
+    ) -> None:
+        self._reference, self._pilot, self._costs = reference, pilot, costs
+        self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
+        self.parts *= model.random_operator
 
     def interpolate(self, tolerance: float) -> None:
         """Interpolate the coefficients that allow it, to this share of their fluctuation."""
         fit = partial(interpolate, self._reference, self._pilot, tolerance)
-        for part in self._parts:
+        for part in self.parts:
             part.interpolate(fit)
 
     def operator(
@@ -46,10 +49,10 @@ class Projection:
             single: Whether a large tensor may be in single precision.
         """
         size, reference = modes.shape[2], self._reference
-        sorted_parts = [part.sort(size, size + 1) for part in self._parts]
+        sorted_parts = [part.sort(size, size + 1) for part in self.parts]
         groups = [group for some, _ in sorted_parts for group in some]
         remainders = [remainder for _, remainder in sorted_parts if remainder]
-        self.seconds += sum(group.seconds(size, size) for group in groups)
+        self._costs.dense += sum(group.seconds(size, size) for group in groups)
         # The projections take the first trial function for a reference solution, here zero.
         trials = np.concatenate([np.zeros_like(modes[:, :, :1]), modes], axis=2)
         polynomials = []
@@ -65,7 +68,7 @@ class Projection:
             lam[0] = 0
             lam = np.column_stack([np.zeros(len(lam)), lam])
             rule = remainder.reduce(trials, modes, (batch, lam), np.diag(sizes), tolerance).rule
-            self.seconds += remainder.seconds(len(lam), size, rule.size if rule else 0)
+            self._costs.dense += remainder.seconds(len(lam), size, rule.size if rule else 0)
             if rule is not None:
                 rules.append(rule.rotated(np.eye(size), np.eye(size + 1)[:, 1:]))
         offset = ReducedForm(np.zeros_like(matrix), [], rules).at(reference)[0]

@@ -1,34 +1,30 @@
-"""The default method: Rayleigh-Ritz on modes that all samples share, until the error is met."""
-
-from dataclasses import dataclass
+"""The reductor of an eigenproblem: Rayleigh-Ritz on modes that all samples share."""
 
 import numpy as np
 
-from .._accuracy.errors import Error, Weights
-from .._accuracy.faults import solve_samples
+from .._accuracy.report import Report
 from .._common.arrays import Array, Batch, join, select
 from .._common.errors import SolverError
-from .._common.progress import Progress, Step, duration
 from .._discrete.counts import OperationCounts
-from .._modes.costs import Costs
-from .._modes.pools import Pools
-from .._reduction.signs import SignCheck
+from .._modes.reductor import Expanded, Reductor, Start
+from .._reduction.costs import Costs
+from .._reduction.pools import Pools
+from .._reduction.workspace import Workspace
 from .._samples.pencil import Pencil
 from .._samples.sources import Source
-from .answer import Answer, Checks, require_room_for_eigenpairs, spread
-from .basis import Basis, Modes
-from .full import Eigensolver, ReferencePairs
-from .functions import surrogate_of
-from .measure import Checker, solved_by
+from .basis import Modes, TrainingVectors
+from .full import MOST_LOWER
+from .functions import ReducedEigenproblem, eigenfunctions, reduced_eigenproblem, solve_pencil
+from .measure import scale_of
 from .projection import Projection
+from .solves import Eigensolves
 
-_MAX_RANK, _ROUNDS = 500, 12
-_TRAINING = (16, 8, 48)
-"""The samples of the first round, how many more each later one has, and the most."""
-_HELD_OUT, _EXTREMES = (64, 16), (24, 4)
-"""Full eigensolves that measure the error, and that are made at extremes: if cheap, and if dear."""
-_DEAR_SECONDS, _OVERHEAD = 0.1, 2e-3
-"""Nominal seconds of a full eigensolve that is dear, and of one on the smallest mesh."""
+_TRAINING_ROUNDS = 4
+"""The most rounds of training between two measurements."""
+_FIRST_TRAINING, _MOST_TRAINING = 16, 48
+"""The samples of a round of training: half as many as there are so far, between these."""
+_EXPENSIVE_SECONDS, _OVERHEAD = 0.1, 2e-3
+"""Nominal seconds of a full eigensolve that is expensive, and of one on the smallest mesh."""
 _PILOT = 256
 """Samples that give the standard deviations."""
 _IN_TRAINING, _ESTIMATED, _OPERATOR = 0.3, 0.65, 0.25
@@ -37,8 +33,6 @@ _DECAY = (1.5, 0.3)
 """The error falls as this power of the training samples, and to no less than this in a round."""
 _ITERATION = 0.1
 """The share of rtol at which a sample's iteration stops; a correction then takes most of it out."""
-_MARGIN, _LEAST_SPREAD = 2.0, 1.5
-"""The error passes this many standard errors below rtol, with at least this relative scatter."""
 _FUNCTIONS = 5.0
 """An eigenvector may lose this × rtol of its fluctuation's energy, even if λ allows more."""
 _FINEST = 0.01
@@ -51,159 +45,124 @@ _LEAST_SIZE = 0.05
 """Cubature takes each mode's coefficient for at least this, so that none turns spuriously soft."""
 _ASSEMBLY = 8
 """A matrix costs about as much to assemble as this many vectors."""
-_EXTREME_WEIGHT = 0.1
-"""An extreme sample counts as this share of a training sample."""
+_OUTLIER_WEIGHT = 0.1
+"""An outlier counts as this share of a training sample."""
 _SINGLE = 3e-5
 """A relative error below this needs double precision."""
-_TRIFLE, _STAKE, _LONG_JOB, _LONG_MULTIPLE = 1.5, 0.5, 300.0, 20
-"""As for other problems: seconds that go into modes in any case, the share of the cost of full
-solves that may, and the seconds and multiple of what is spent that are not begun unasked."""
 
 
-@dataclass
-class Task:
-    """What a solve works with."""
+class EigenWorkspace(Workspace):
+    """The workspace of an eigenproblem, which holds its eigenpairs at the mean input.
 
-    full: Eigensolver
-    reference: ReferencePairs
-    source: Source
-    pools: Pools
-    signs: SignCheck
-    rtol: float
-    progress: Progress
-    history: list[Step]
-
-
-class Subspace:
-    """Train on residuals, project, measure by full eigensolves, and solve all samples. Collective.
-
-    Args:
-        may_yield: Whether it may leave the problem to full solves.
+    Attributes:
+        sides: The projections of a and of m.
     """
 
-    def __init__(self, task: Task, max_rank: int | None, may_yield: bool) -> None:
-        self._task, self._max_rank, self._may_yield = task, max_rank or _MAX_RANK, may_yield
-        full, reference, model = task.full, task.reference, task.full.matrices.model
-        self.checker = Checker(full, reference, task.source, task.signs)
-        self._costs = Costs(model.a, direct=True)
-        self._each = _OVERHEAD + self._costs.of(
-            OperationCounts(matrices=2, solves=20 + 2 * full.wanted)
-        )
-        self._dear = int(self._each > _DEAR_SECONDS)
-        self._sides = [Projection(side, reference.sample, self._pilot) for side in model[:2]]
-        self._scale = reference.pairs.values[: full.wanted]
-        self._training, self._operator, self._reduced = _IN_TRAINING, _OPERATOR, 0.0
-
-    @property
-    def _spent(self) -> float:
-        return self._costs.spent + sum(side.seconds for side in self._sides)
-
-    def _pays(self) -> bool:
-        """Whether to go on, rather than solve every sample."""
-        count = self._task.source.count
-        checks = (_HELD_OUT[self._dear] + _EXTREMES[self._dear]) * self._each
-        left = checks + count * self._reduced
-        return not self._may_yield or self._spent + left < max(_TRIFLE, _STAKE * count * self._each)
-
-    def _yields(self) -> bool:
-        unasked = max(_LONG_JOB, _LONG_MULTIPLE * self._spent)
-        return self._may_yield and self._task.source.count * self._each <= unasked
-
-    def _declined(self) -> str:
-        task = self._task
-        seconds = task.source.count * self._each * task.progress.seconds / self._spent
-        return (
-            f"Solving all {task.source.count:,} samples in full would take about "
-            f"{duration(task.full.matrices.comm.bcast(seconds))}: pass method='full' for that"
-        )
-
-    def solve(self) -> Answer | None:
-        """The answer, or None where full solves are the better way to it."""
-        task, rtol = self._task, self._task.rtol
-        if (task.pools.exhausted or not self._pays()) and self._yields():
-            return None
-        self._basis = basis = Basis(task.full, task.reference)
-        if not basis.core:
-            if self._yields():
-                return None
-            raise SolverError(
-                f"{task.reference.lower} eigenvalues are zero or negative, too many for a reduced "
-                f"model. {self._declined()}."
-            )
-        self._interpolate()
-        modes, pencil = self._reduce()
-        extremes, indices = self.checker.extremes(pencil, _EXTREMES[self._dear])
-        self._learn(extremes, np.full(len(indices), _EXTREME_WEIGHT), indices)
-        if len(self.checker.rare_samples()[0]):
-            self._interpolate()
-
-        for rounds in range(1, _ROUNDS + 1):
-            count = min(_TRAINING[0] + _TRAINING[1] * (rounds - 1), _TRAINING[2])
-            estimate = self._train(modes, pencil, count)
-            before, (modes, pencil) = pencil.size, self._reduce()
-            obstacle = self._obstacle(pencil, before, rounds)
-            if obstacle and self._yields():
-                return None
-            error = None
-            if obstacle or estimate <= _ESTIMATED * rtol:
-                task.progress.phase(f"measuring the error of {pencil.size} modes")
-                checks, weights, held = self.checker.held_out(
-                    pencil, task.pools, _HELD_OUT[self._dear]
-                )
-                error = self._measure(pencil, checks, weights)
-            self._record(pencil.size, estimate, error)
-            if error and (obstacle or error.bound <= rtol):
-                return self._finish(modes, pencil, checks, weights, obstacle)
-            if error:
-                self._learn(checks, np.maximum(weights.shares * len(held), _EXTREME_WEIGHT), held)
-                if task.pools.exhausted and self._yields():
-                    return None
-                self._training, self._operator = self._training / 2, self._operator / 5
-                self._interpolate()
-                modes, pencil = self._reduce()
-        raise AssertionError("the last round has an obstacle")
-
-    def _obstacle(self, pencil: Pencil, before: int, rounds: int) -> str | None:
-        """Why the loop should end with this round, whether the error is met or not."""
-        if min(pencil.size, before) >= self._max_rank and rounds > 2:
-            return f"max_rank={self._max_rank} was reached. Raise max_rank, or rtol"
-        if not self._pays() and (self._yields() or rounds > 3):
-            return "the eigenfunctions lie near no small space of modes"
-        if rounds == _ROUNDS:
-            return "the error stopped falling. Raise rtol, which may be below what rounding allows"
-        return None
+    def __init__(self, solves: Eigensolves, source: Source, rtol: float) -> None:
+        self.solver, pools = solves.solver, Pools(source)
+        self.reference = solves.solve_reference(pools)
+        super().__init__(solves, pools, rtol, self.reference.sample, Costs(solves, True, _OVERHEAD))
+        forms = self.solver.matrices.model[:2]
+        self.sides = [Projection(side, self.sample, self._pilot, self.costs) for side in forms]
+        self.parts = [part for side in self.sides for part in side.parts]
+        self.expensive = self.costs.full_solve > _EXPENSIVE_SECONDS
 
     def _pilot(self, count: int) -> Batch:
-        """Samples to fit the operators to, with rare ones among them."""
-        batch = join([self.checker.rare_samples(), self._task.pools.pilot(count)])
-        size = min(count, len(batch[0]))
-        return select(batch, np.random.default_rng(0).permutation(size))
+        return self.pools.pilot_with_outliers(count)
+
+
+class EigenReductor(Reductor[ReducedEigenproblem]):
+    """Trains on the residuals of new samples, which needs no full eigensolve."""
+
+    work: EigenWorkspace
+
+    def __init__(self, work: EigenWorkspace, max_rank: int, start: Start | None) -> None:
+        super().__init__(work, max_rank)
+        self.viable = not work.pools.exhausted and work.reference.lower <= MOST_LOWER
+        self._scale, self._start = work.reference.pairs.values[: work.solver.wanted], start
+        self._training, self._operator = _IN_TRAINING, _OPERATOR
+        self._vectors: TrainingVectors | None = None
+
+    @property
+    def _basis(self) -> TrainingVectors:
+        work = self.work
+        if self._vectors is None:
+            if work.reference.lower > MOST_LOWER:
+                raise SolverError(
+                    f"{work.reference.lower} eigenvalues are zero or negative, too many for a "
+                    "reduced model. Solve every sample in full: pass method='full' for that."
+                )
+            self._vectors = TrainingVectors(work.solver, work.reference)
+            if start := self._start:
+                table = np.hstack([lam[:_MOST_TRAINING] for _, lam in start.functions])
+                self._learn(eigenfunctions([modes for modes, _ in start.functions], table))
+                if start.snapshots:
+                    self._learn(start.snapshots.states)
+            self._interpolate()
+        return self._vectors
+
+    def reduce(self) -> ReducedEigenproblem:
+        """Train until the residuals of new samples promise the tolerance."""
+        modes, pencil = self._project()
+        for _ in range(_TRAINING_ROUNDS):
+            estimate = self._train(modes, pencil)
+            modes, pencil = self._project()
+            self.work.progress.say(f"rank {pencil.size}: estimated error {estimate:.2e}")
+            if estimate <= _ESTIMATED * self.work.rtol:
+                break
+        return self._model(modes, pencil)
+
+    def _model(self, modes: Modes, pencil: Pencil) -> ReducedEigenproblem:
+        whole = self.work.solver.matrices.expanded(modes.vectors)
+        return reduced_eigenproblem(self.work, pencil, whole, self._seconds)
+
+    def enrich(self, report: Report, outliers: bool) -> None:
+        """Train on the full eigensolves too, and more finely."""
+        weights = np.maximum(report.weights.shares * len(report.snapshots), _OUTLIER_WEIGHT)
+        self._learn(report.snapshots.states, weights)
+        if not outliers or self.failed_passes > 1:
+            self._training, self._operator = self._training / 2, self._operator / 5
+        self._interpolate()
+
+    def span(self, model: ReducedEigenproblem, report: Report) -> ReducedEigenproblem:
+        self._learn(report.snapshots.states)
+        return self._model(*self._project())
+
+    def expanded(self, model: ReducedEigenproblem, table: Array, error: float) -> Expanded:
+        model.surrogate.error = error
+        return Expanded(model.functions, table, model.surrogate)
+
+    def _learn(self, states: Array, weights: Array | None = None) -> None:
+        """Add the eigenfunctions (count, dofs, n) of some samples to the training vectors."""
+        vectors = list(states[:, self.work.solver.matrices.free].transpose(2, 1, 0))
+        weights = np.ones(len(vectors)) if weights is None else weights
+        self._basis.add(vectors, weights, self._training * self._aims)
 
     def _interpolate(self) -> None:
-        for side in self._sides:
-            side.interpolate(_FIELD_SHARE * self._operator * self._task.rtol)
+        for side in self.work.sides:
+            side.interpolate(_FIELD_SHARE * self._operator * self.work.rtol)
 
     @property
     def _aims(self) -> Array:
         """The error that each eigenvalue may have, at rtol."""
         energy = _FUNCTIONS * self._basis.fluctuation(len(self._scale))
-        return self._task.rtol * np.where(
+        return self.work.rtol * np.where(
             energy > 0, energy.clip(_FINEST * self._scale, self._scale), self._scale
         )
 
-    def _reduce(self) -> tuple[Modes, Pencil]:
+    def _project(self) -> tuple[Modes, Pencil]:
         """Choose the modes, project both forms on them, and find the standard deviations."""
-        task, basis, matrices = self._task, self._basis, self._task.full.matrices
-        modes = basis.modes(self._training * self._aims, self._max_rank)
-        task.progress.phase(f"projecting on {len(modes.mu)} modes")
-        lower, count, size = task.reference.lower, task.full.wanted, len(modes.mu)
+        work, basis, matrices = self.work, self._basis, self.work.solver.matrices
+        modes = basis.modes(self._training * self._aims, self.max_rank)
+        work.progress.phase(f"projecting on {len(modes.mu)} modes")
+        lower, count, size = work.reference.lower, work.solver.wanted, len(modes.mu)
         last = modes.mu[lower + count - 1]
-        relative = task.rtol * float(np.min(self._scale * modes.mu[lower : lower + count]))
+        relative = work.rtol * float(np.min(self._scale * modes.mu[lower : lower + count]))
         whole, sizes = matrices.expanded(modes.vectors), modes.sizes.clip(_LEAST_SIZE)
         a, m = (
             side.operator(whole, matrix, weights, self._operator * relative, relative > _SINGLE)
             for side, matrix, weights in zip(
-                self._sides,
+                work.sides,
                 (np.diag(1 - basis.shift * modes.mu), np.diag(modes.mu)),
                 (sizes, sizes / np.sqrt(np.maximum(np.abs(modes.mu), last))),
                 strict=True,
@@ -211,20 +170,22 @@ class Subspace:
         )
         core = min(size, max(basis.core, int(np.sum(modes.mu > _NEAR * last))))
         pencil = Pencil(a, m, basis.shift, count, lower, basis.kernel, core, _ITERATION * relative)
-        pilot = task.pools.pilot(_PILOT)
-        values = solved_by(pencil, task.full, pilot)[0]
-        good = np.isfinite(values).all(axis=1) & (task.signs.screen(pilot) > 0)
-        self._scale = spread(values[good]) if good.any() else self._scale
-        self._reduced = matrices.comm.bcast(pencil.seconds(task.pools.pilot(_PILOT // 8)))
-        self._costs.dense += _PILOT * self._reduced
+        pilot = work.pools.pilot(_PILOT)
+        values = solve_pencil(work.comm, pencil, pilot)[0]
+        good = np.isfinite(values).all(axis=1) & work.admissible(pilot)
+        if good.any():
+            self._scale = scale_of(values[good].std(axis=0), values[good].mean(axis=0))
+        self._seconds = matrices.comm.bcast(pencil.seconds(work.pools.pilot(_PILOT // 8)))
+        work.costs.dense += _PILOT * self._seconds
         return modes, pencil
 
-    def _train(self, modes: Modes, pencil: Pencil, count: int) -> float:
-        """Improve new samples' vectors with their own matrices. Gives the error to expect now."""
-        task, matrices, lower = self._task, self._task.full.matrices, pencil.lower
-        task.progress.phase("improving the modes")
-        fresh, rare = task.pools.fresh(count), self.checker.rare_samples()
-        fresh = select(fresh, task.signs.screen(fresh) > 0)
+    def _train(self, modes: Modes, pencil: Pencil) -> float:
+        """Improve new samples' vectors with their own matrices; return the error to expect now."""
+        work, matrices, lower = self.work, self.work.solver.matrices, pencil.lower
+        work.progress.phase("improving the modes")
+        count = int(np.clip(self._basis.samples // 2, _FIRST_TRAINING, _MOST_TRAINING))
+        fresh, rare = work.pools.fresh(count), work.pools.outliers
+        fresh = select(fresh, work.admissible(fresh))
         some = np.random.default_rng(self._basis.samples).permutation(len(rare[0]))[: count // 2]
         batch = join([fresh, select(rare, some)])
         values, coordinates = matrices.comm.bcast(pencil.lowest(batch))
@@ -240,78 +201,18 @@ class Subspace:
                 errors.append(
                     [values[n, wanted] - first[wanted], first[wanted] - better.values[wanted]]
                 )
-        self._costs.dense += count * self._costs.of(OperationCounts(vectors=_ASSEMBLY))
+        work.costs.dense += count * work.costs.of(OperationCounts(vectors=_ASSEMBLY))
         if not any(usual):
             return np.inf
         before = self._basis.samples
-        self._basis.add(vectors, np.where(usual, 1, _EXTREME_WEIGHT), self._training * self._aims)
+        self._basis.add(vectors, np.where(usual, 1, _OUTLIER_WEIGHT), self._training * self._aims)
         operator, span = np.sqrt(
-            np.average(np.square(errors), 0, np.where(usual, 1, _EXTREME_WEIGHT**2))
+            np.average(np.square(errors), 0, np.where(usual, 1, _OUTLIER_WEIGHT**2))
         )
         operator = float(np.max(operator / self._scale))
-        if operator > _OPERATOR * task.rtol:
-            self._operator *= max(0.2, 0.5 * _OPERATOR * task.rtol / operator)
+        if operator > _OPERATOR * work.rtol:
+            self._operator *= max(0.2, 0.5 * _OPERATOR * work.rtol / operator)
             self._interpolate()
         gain = max(_DECAY[1], (before / self._basis.samples) ** _DECAY[0])
-        span = gain * float(np.max(span / self._aims)) * task.rtol
+        span = gain * float(np.max(span / self._aims)) * work.rtol
         return matrices.comm.bcast(float(np.hypot(operator, span)))
-
-    def _learn(self, checks: Checks, weights: Array, indices: Array) -> None:
-        vectors = [pairs.vectors for pairs in checks.pairs]
-        self._basis.add(vectors, weights, self._training * self._aims)
-        self._task.pools.spend(indices)
-
-    def _measure(self, pencil: Pencil, checks: Checks, weights: Weights) -> Error:
-        misfit = solved_by(pencil, self._task.full, checks.batch)[0] - checks.values
-        return Error.of(misfit**2, self._scale, weights, _MARGIN, _LEAST_SPREAD)
-
-    def _record(self, rank: int, estimate: float, error: Error | None) -> None:
-        progress, measured = self._task.progress, error.value if error else np.nan
-        self._task.history.append(Step(rank, np.nan, measured, 1, progress.seconds))
-        text = f", measured error {measured:.2e}" if error else ""
-        progress.say(f"rank {rank}: estimated error {estimate:.2e}{text}")
-
-    def _finish(
-        self, modes: Modes, pencil: Pencil, checks: Checks, weights: Weights, obstacle: str | None
-    ) -> Answer:
-        """The one pass over all N samples."""
-        task, comm, count = self._task, self._task.full.matrices.comm, self._task.source.count
-        surrogate, functions = surrogate_of(
-            task.full,
-            pencil,
-            modes.vectors,
-            task.pools.pilot(),
-            task.reference,
-            task.source,
-            task.rtol,
-        )
-        ensemble_comm = task.full.matrices.model.a.ensemble_comm
-        # Rounding may have turned each copy's modes its own way.
-        surrogate, functions = ensemble_comm.first(lambda: (surrogate, functions))
-        require_room_for_eigenpairs(comm, count, len(functions), sum(x.shape[2] for x in functions))
-        task.progress.phase(f"solving {count:,} samples on {pencil.size} modes")
-        table = np.empty((count, len(surrogate.scales)))
-        faults = solve_samples(
-            comm,
-            task.source,
-            lambda batch, _: surrogate.solve(batch),
-            task.signs,
-            [table],
-            report=lambda done: task.progress.count("samples", done, count),
-            ensemble_comm=ensemble_comm,
-        )
-        if obstacle and self._may_yield:
-            obstacle += f". {self._declined()}"
-        ours = comm.bcast(surrogate.solve(checks.batch)[0])
-        return Answer(
-            "subspace",
-            functions,
-            table,
-            faults,
-            checks,
-            weights,
-            ours,
-            pencil.size,
-            surrogate,
-            obstacle,
-        )

@@ -21,7 +21,6 @@ from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._inputs.inputs import RandomInput
 from .._outputs.kinds import Eigenvalue, Output
-from .._outputs.monte_carlo import PetscOptions, Solves
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
 from .._results import export
@@ -34,9 +33,8 @@ from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
 from .._samples.sources import Source
 from .._statistics.estimators import Misfit
-from .full import Eigensolver
-from .matrices import assembled
 from .problem import FullEigenmodel
+from .solves import eigensolves
 
 _ALARM = (0.1, 2.0)
 """An error is warned of if it is above both this number and this multiple of rtol."""
@@ -57,28 +55,6 @@ def index_of(output: Output, count: int) -> int:
     return output.k
 
 
-def eigenvalues_in_full(
-    model: FullEigenmodel,
-    source: Source,
-    petsc: PetscOptions,
-    progress: Progress,
-    ensemble: MPI.Comm | None = None,
-) -> Array:
-    """Shape (N, count), and NaN with a warning where a sample has none. Collective."""
-    size = 16.0 * source.count * model.wanted  # callers copy some columns
-    require_memory(model.a.comm, size, "These eigenvalues", "Ask for fewer samples.")
-    values = np.full((source.count, model.wanted), np.nan)
-    with model.a.shared(ensemble), assembled(model, petsc) as matrices:
-        full = Eigensolver(matrices)
-        solves = Solves(
-            lambda sample: full.solve(sample).values, model.a.ensemble_comm, source, progress
-        )
-        for n, _, found in solves:
-            values[n] = found[: model.wanted]
-    solves.announce()
-    return values
-
-
 class _Ordinal(Quantity):
     """Eigenvalue k."""
 
@@ -91,7 +67,7 @@ class _Ordinal(Quantity):
 
 @dataclass
 class EigensolutionData(SolutionData):
-    """A body whose `model` is that of a, and whose `pair` is the whole eigenproblem."""
+    """Data whose `model` is the form a, and whose `pair` is the whole eigenproblem."""
 
     expansion: Eigenexpansion
     pair: FullEigenmodel | None = None
@@ -99,7 +75,8 @@ class EigensolutionData(SolutionData):
     def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
         progress = Progress(self.problem.comm, None)
         assert isinstance(quantity, _Ordinal) and self.pair is not None
-        return eigenvalues_in_full(self.pair, source, self.petsc, progress)[:, None, [quantity.k]]
+        with eigensolves(self.pair, self.petsc, progress) as solves:
+            return solves.values(source)[0][:, :, [quantity.k]]
 
 
 class _EigenvalueQuery(Query):

@@ -25,7 +25,7 @@ _ADJOINT_STATES = 12
 _MOST_ADJOINTS = 24
 """Beyond this many scalars, modes for all of the gradient serve better than one for each."""
 _WEIGHT_ADJOINTS, _WEIGHT_SHARE = 6, 0.6
-"""The adjoint solutions that make a adjoint_weight, and the share of the error that it is scaled to."""
+"""The adjoint solutions that make an adjoint weight, and the share of the error it is scaled to."""
 _STEP = 1e-4
 """Of the difference that applies a sample's Jacobian, in units of the fluctuation."""
 

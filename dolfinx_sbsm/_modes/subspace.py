@@ -9,6 +9,7 @@ from .._common.basis import POD
 from .._outputs.full_solves import Snapshots
 from .._reduction.approximation import Approximation, EquationWorkspace
 from .._statistics import risk
+from .._statistics.moments import mean_and_covariance
 from . import goals
 from .expansion import EquationReductor
 from .mode_equation import MeanJacobianModeEquation
@@ -166,7 +167,8 @@ class SubspaceReductor(EquationReductor):
         """Begin with the modes of an earlier fit, and the full solutions that were made since."""
         work, ((modes, lam),) = self.work, start.functions
         origin = work.reference.state
-        variances = np.einsum("fkl,kl->f", work.space.grams(modes), np.atleast_2d(np.cov(lam.T, ddof=0)))
+        covariance = mean_and_covariance([lam], lam.shape[1])[1]
+        variances = np.einsum("fkl,kl->f", work.space.grams(modes), covariance)
         varies = np.ptp(lam, axis=0) > 0
         sizes = np.sqrt(np.mean(lam[:, varies] ** 2, axis=0))
         modes = modes[:, :, varies] * sizes.clip(_SMALLEST_START * sizes.max(initial=0))

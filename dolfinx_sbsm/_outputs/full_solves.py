@@ -3,6 +3,7 @@
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from .._common.errors import SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.counts import OperationCounts
-from .._discrete.full import FullSolver
+from .._discrete.full import FullSolver, PetscOptions, full_solver
 from .._discrete.model import FullModel
 from .._samples.sources import Source
 from .quantities import Quantity
@@ -305,3 +306,16 @@ class EquationSolves(FullSolves):
             return OperationCounts(*[_NEWTON_STEPS * rows] * 3)
         matrices = int(model.random_operator) if model.steady_operator else rows
         return OperationCounts(rows, matrices, rows)
+
+
+@contextmanager
+def equation_solves(
+    model: FullModel,
+    petsc: PetscOptions,
+    centre: Batch | None,
+    progress: Progress,
+    outputs: Sequence[tuple[Quantity, list[int]]] = (),
+) -> Iterator[EquationSolves]:
+    """Open the full solves of F(u) = 0, on the branch of the input `centre`. Collective."""
+    with full_solver(model, *petsc, centre) as full:
+        yield EquationSolves(full, progress, outputs)

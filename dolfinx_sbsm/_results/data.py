@@ -8,9 +8,9 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.progress import Progress
-from .._discrete.full import full_solver
+from .._discrete.full import PetscOptions
 from .._discrete.model import FullModel
-from .._outputs.monte_carlo import PetscOptions, Stream
+from .._outputs.full_solves import equation_solves
 from .._outputs.quantities import Quantity
 from .._samples.sources import Source
 from .expansion import Expansion, SolveInfo
@@ -55,8 +55,9 @@ class SolutionData:
         """An output by full solves: (n, rows, width), NaN where there is none. Collective."""
         model, surrogate = self.problem, self.expansion.surrogate
         values = np.full((source.count, len(rows), quantity.width), np.nan)
-        with full_solver(model, *self.petsc, surrogate.reference if surrogate else None) as full:
-            for n, sample, x in Stream(full, source, Progress(model.comm, None)):
-                own = x if self.dofs is None else x[:, self.dofs]
-                values[n] = quantity.read(own[:, :, None], sample, rows)[0]
+        centre = surrogate.reference if surrogate else None
+        with equation_solves(model, self.petsc, centre, Progress(model.comm, None)) as solves:
+            for found in solves.stream(source):
+                states = found.states if self.dofs is None else found.states[:, self.dofs]
+                values[found.indices] = quantity.read(states, found.batch, rows)
         return quantity.finished(values)

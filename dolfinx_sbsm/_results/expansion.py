@@ -45,7 +45,11 @@ class Summary:
 
 @dataclass
 class SolveInfo:
-    """How a solve went."""
+    """How a solve went.
+
+    Attributes:
+        planned: For a checkpoint of full solves, how many samples the whole run has; else zero.
+    """
 
     method: str
     rtol: float
@@ -54,6 +58,7 @@ class SolveInfo:
     history: list[Step]
     full_solves: int = 0
     outputs: Sequence[Summary] = ()
+    planned: int = 0
 
 
 @dataclass

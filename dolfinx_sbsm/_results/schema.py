@@ -27,7 +27,7 @@ FORMAT = "dolfinx_sbsm"
 RECORDS = schema.RECORDS | {
     "Declared": Record.of(Declared, "signature rows values truth ours errors constant"),
     "Facts": Record.of(
-        SolveInfo, "method rtol converged error_estimate history full_solves outputs"
+        SolveInfo, "method rtol converged error_estimate history full_solves outputs planned"
     ),
     "Faults": Record.of(Faults, "unsolved negative more"),
     "Fingerprint": Record.of(FirstFingerprint, "sample state inputs residual size"),

@@ -1,5 +1,6 @@
 """Where samples come from. Each source serves any range of its rows, in any order."""
 
+import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -31,6 +32,10 @@ class Source(ABC):
     def compact_rows(self, span: slice) -> Batch:
         """The same values as `rows`, in single precision where that loses nothing."""
         return self.rows(span)
+
+    def head(self, count: int) -> "Source":
+        """The first samples, as a source of their own."""
+        return Given(self.rows(slice(0, count)))
 
     def take(self, indices: Array) -> Batch:
         """The samples with the given indices."""
@@ -87,6 +92,11 @@ class Drawn(Source):
         self._affine = list(map(location_and_scale, laws))
         self._unshifted = list(map(split_shift, laws))
         self._dtypes = list(map(_dtype, laws, dimensions))
+
+    def head(self, count: int) -> Source:
+        first = copy.copy(self)
+        first.count = count
+        return first
 
     def independent(self, stream: int, count: int) -> "Drawn":
         """Other samples of the same distributions and correlations."""
@@ -193,6 +203,7 @@ class LatinHypercube(Drawn):
     """A Latin hypercube. Every row depends on N, so the design is held whole."""
 
     sampler = "lhs"
+    head = Source.head
 
     @cached_property
     def _points(self) -> Array:
