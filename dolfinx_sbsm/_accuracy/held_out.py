@@ -6,8 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, select, spans
-from .._common.arrays import lincomb
+from .._common.arrays import Array, Batch, lincomb, select, spans
 from .._outputs.full_solves import Snapshots
 from .._outputs.quantities import PointValues, Quantity
 from .errors import Weights

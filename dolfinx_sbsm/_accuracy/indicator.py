@@ -11,9 +11,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._common.arrays import Array, Batch
-from .._reduction.workspace import ReducedModel, Workspace
 from .._reduction.reader import ReducedOutput
 from .._reduction.tiles import SpaceTimePoints, by_tile, extract_tables
+from .._reduction.workspace import ReducedModel, Workspace
 from .._samples.sources import Drawn
 from .._samples.terms import Cubature
 from .._symbolic import graph
@@ -37,7 +37,11 @@ class OutlierIndicator:
     """
 
     def __init__(
-        self, work: Workspace, model: ReducedModel, outputs: Sequence[ReducedOutput], trials: Callable[[], Array]
+        self,
+        work: Workspace,
+        model: ReducedModel,
+        outputs: Sequence[ReducedOutput],
+        trials: Callable[[], Array],
     ) -> None:
         pilot, parts = work.pools.pilot(), work.parts
         nodes = graph.ordered(root for part in parts for root in part.roots)

@@ -1,8 +1,6 @@
 """An approximation against full solutions: the error of u, and of each declared output."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import numpy as np

@@ -143,7 +143,11 @@ class OutlierSearch:
             if not significant:
                 return report
             undecided = [
-                *(s for s in undecided if s.ranking.complete and all(s is not t for t in significant)),
+                *(
+                    s
+                    for s in undecided
+                    if s.ranking.complete and all(s is not t for t in significant)
+                ),
                 *(following for stratum in significant for following in self._refine(stratum)),
             ]
 

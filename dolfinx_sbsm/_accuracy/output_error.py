@@ -7,10 +7,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, lincomb, select, spans
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs, fields_of
-from .._common.arrays import lincomb
 from .._outputs.quantities import Quantity
 from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights

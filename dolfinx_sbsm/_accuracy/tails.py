@@ -14,8 +14,8 @@ from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
 from .._samples.sources import BLOCK, Source
-from .output_error import IN_TIME, pooled
 from .indicator import FAR, USUAL
+from .output_error import IN_TIME, pooled
 
 _ENTRIES = 2**22
 _USUAL_VARIANCE = 0.1

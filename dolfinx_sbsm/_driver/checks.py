@@ -11,9 +11,9 @@ from petsc4py import PETSc
 from .._common.resources import require_memory
 from .._discrete.digest import Digest
 from .._discrete.ensemble import require_copies
+from .._discrete.full import PetscOptions
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel
-from .._discrete.full import PetscOptions
 from .equation_run import EquationRun
 
 _STATES = 4

@@ -39,7 +39,9 @@ class EigenRun(Run[Eigensolves]):
         self.frozen, self._count = pair, pair.wanted
         self._names = {index_of(o, pair.wanted): getattr(o, "name", None) for o in settings.outputs}
 
-    def full_solves(self, source: Source, progress: Progress) -> AbstractContextManager[Eigensolves]:
+    def full_solves(
+        self, source: Source, progress: Progress
+    ) -> AbstractContextManager[Eigensolves]:
         return eigensolves(self.frozen, self.settings.petsc, progress)
 
     def _method(
@@ -105,7 +107,9 @@ class EigenRun(Run[Eigensolves]):
             Eigenexpansion(
                 space.V, modes, [0.0], answer.surrogate, prints[0], None, spectrum=spectrum
             ),
-            SolveInfo(answer.method, self.settings.rtol, False, error, steps, solves.count, summaries),
+            SolveInfo(
+                answer.method, self.settings.rtol, False, error, steps, solves.count, summaries
+            ),
             SampleSet(space.comm, source, table, answer.faults),
             self.model,
             self.settings.petsc,

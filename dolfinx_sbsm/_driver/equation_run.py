@@ -80,7 +80,12 @@ class EquationRun(Run[EquationSolves]):
         return exact and super()._allow_fallback(solves)
 
     def _method(
-        self, solves: EquationSolves, source: Source, rtol: float, max_rank: int, start: Start | None
+        self,
+        solves: EquationSolves,
+        source: Source,
+        rtol: float,
+        max_rank: int,
+        start: Start | None,
     ) -> tuple[EquationReductor, EquationEstimator]:
         work, settings = EquationWorkspace(solves, source, rtol, self.outputs), self.settings
         reductor = (
@@ -92,7 +97,9 @@ class EquationRun(Run[EquationSolves]):
 
     def _full_run(self, solves: EquationSolves, source: Source) -> FullRun:
         fields = [output for output in self.outputs if output.quantity.nodes]
-        return FullRun(solves, source, self.settings.rtol, self.settings.max_rank, fields, _HELD_OUT)
+        return FullRun(
+            solves, source, self.settings.rtol, self.settings.max_rank, fields, _HELD_OUT
+        )
 
     def _columns(self, data: SolutionData) -> list[slice]:
         return [] if isinstance(data.expansion, Eigenexpansion) else [slice(None)]
@@ -103,7 +110,9 @@ class EquationRun(Run[EquationSolves]):
         wanted = [signature(o.quantity) for o in self.outputs if not o.quantity.nodes]
         fields = {o.quantity.label for o in self.outputs if o.quantity.nodes}
         met = {output.label for output in data.info.outputs if output.error <= self.settings.rtol}
-        if not (set(wanted) <= set(values) and fields <= met and isinstance(fingerprint, Fingerprint)):
+        if not (
+            set(wanted) <= set(values) and fields <= met and isinstance(fingerprint, Fingerprint)
+        ):
             return None
         same = fingerprint.matches(self.model, data.expansion.modes)
         return [values[name] for name in wanted] if same else None

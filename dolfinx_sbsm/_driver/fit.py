@@ -44,7 +44,10 @@ def fit[Model: ReducedModel](
         validation = estimator.validate(whole)  # λ at held-out samples
         report = reductor.measure(validation)  # against full solves there
         checkpoint(whole, report.worst.value)
-        obstacle, error = budget.obstacle(whole, report) or reductor.obstacle(report), report.u.value
+        obstacle, error = (
+            budget.obstacle(whole, report) or reductor.obstacle(report),
+            report.u.value,
+        )
         if obstacle and budget.allows_full_solves():
             return None
         outliers, settled = False, obstacle or report.bound <= rtol

@@ -19,8 +19,8 @@ from .._eigen.solves import eigensolves
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, typical
 from .._outputs.binding import bind, listed
-from .._outputs.kinds import Output
 from .._outputs.full_solves import equation_solves
+from .._outputs.kinds import Output
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time, has_time_axis, rows_for
 from .._problem.statement import Statement, check_problem, freeze

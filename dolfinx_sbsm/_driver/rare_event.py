@@ -11,8 +11,7 @@ import numpy as np
 from .._common.arrays import Array, Batch
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
-from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
-from .._common.resources import blas_threads, cores
+from .._common.parallel import collective_errors, on_root, poll
 from .._common.progress import Progress
 from .._discrete.ensemble import preparing
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
@@ -77,7 +76,9 @@ def rare_event(
         source = make_source(comm, inputs, 1, request.seed, "random", None)
         is_eigen = isinstance(problem, StochasticEigenproblem)
         frozen = freeze_pair(cast(StochasticEigenproblem, problem)) if is_eigen else freeze(problem)
-        scalar = scalar_of(frozen, settings, Wanted(request.output, request.time, request.component))
+        scalar = scalar_of(
+            frozen, settings, Wanted(request.output, request.time, request.component)
+        )
     if len(set(everyone.allgather(event))) > 1:
         raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
     arguments = {"samples": source, "outputs": [request.output], "time": request.time}

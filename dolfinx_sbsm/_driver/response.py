@@ -125,7 +125,9 @@ class ReducedResponse:
         """Fit the reduced model to these samples, and return whether that was possible."""
         run, solves, source = self._scalar.run, self._solves, Given(batch)
         solves.progress.say(f"rare event: fitting the reduced model to rtol={rtol:.2g}")
-        start = self._data and replace(run.start_from(self._data), snapshots=self._snapshots)
+        start = None
+        if self._data is not None:
+            start = replace(run.start_from(self._data), snapshots=self._snapshots)
         solves.failed.clear()  # those of other samples say nothing of these
         try:
             answer = run.reduce(solves, source, rtol, start)

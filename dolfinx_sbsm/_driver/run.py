@@ -113,7 +113,10 @@ class Run[Solves: FullSolves](ABC):
         ensemble: MPI.Comm | None = None,
     ) -> SolutionData:
         """Solve for every sample, and warn of whatever fell short."""
-        progress, rtol = Progress(self.model.comm, self.settings.progress, ensemble), self.settings.rtol
+        progress, rtol = (
+            Progress(self.model.comm, self.settings.progress, ensemble),
+            self.settings.rtol,
+        )
         with (
             progress.running(),
             self.model.shared(ensemble),
@@ -157,7 +160,9 @@ class Run[Solves: FullSolves](ABC):
         settings, progress = self.settings, solves.progress
         modes = None if start is None else self.start_from(start)
         earlier = None if start is None else self._solved(start, source)
-        resumed = earlier and start and settings.method is None and start.info.planned == source.count
+        resumed = (
+            earlier and start and settings.method is None and start.info.planned == source.count
+        )
         if self._reducible(solves) and not resumed:
             if answer := self.reduce(solves, source, settings.rtol, modes, save):
                 return answer
@@ -193,7 +198,10 @@ class Run[Solves: FullSolves](ABC):
                 modes, table, surrogate = reductor.expanded(model, model.whole(lam), error)
                 none = np.empty(0, dtype=int)
                 found = reductor.method, modes, table, Faults(none, none), reductor.rank(model)
-                save(Answer(*found, error, None, Weights(none, 0), table[:0], surrogate), Given(batch))
+                save(
+                    Answer(*found, error, None, Weights(none, 0), table[:0], surrogate),
+                    Given(batch),
+                )
 
         if not (found := fit(reductor, estimator, budget, checkpoint)):
             return None
@@ -205,7 +213,9 @@ class Run[Solves: FullSolves](ABC):
         """Return the modes of an earlier solution, with their coefficients at its first samples."""
         V, expansion = self.model.space.V, data.expansion
         same = expansion.V.mesh is V.mesh and expansion.V.ufl_element() == V.ufl_element()
-        columns = self._columns(data) if same and len(expansion.modes) == len(self.model.rows) else []
+        columns = (
+            self._columns(data) if same and len(expansion.modes) == len(self.model.rows) else []
+        )
         if not columns:
             raise ValueError(
                 "start is a solution on another space or other times. Pass one of this problem, "

@@ -23,7 +23,13 @@ from .._results import storage
 from .._results.data import SolutionData
 from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
-from .checks import check_copies, checked_petsc, require_room_for_eigenpairs, require_room_for_outputs, require_room_to_solve
+from .checks import (
+    check_copies,
+    checked_petsc,
+    require_room_for_eigenpairs,
+    require_room_for_outputs,
+    require_room_to_solve,
+)
 from .eigen_run import EigenRun
 from .equation_run import EquationRun
 from .rare_event import RareEvent, Request, rare_event

@@ -107,5 +107,7 @@ def reduced_eigenproblem(
         maps=maps,
     )
     # Rounding may have turned each copy's modes its own way.
-    surrogate, functions, cost = work.model.ensemble_comm.first(lambda: (surrogate, functions, cost))
+    surrogate, functions, cost = work.model.ensemble_comm.first(
+        lambda: (surrogate, functions, cost)
+    )
     return ReducedEigenproblem(space, surrogate, functions, cost)

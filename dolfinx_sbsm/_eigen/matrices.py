@@ -13,9 +13,9 @@ from .._common.arrays import Array, Batch
 from .._common.errors import SolverError, warn
 from .._common.parallel import allreduce, deferred_interrupts, poll
 from .._common.resources import blas_threads, cores
+from .._discrete.full import PetscOptions
 from .._discrete.model import Realizations
 from .._discrete.petsc_defaults import PACKAGE
-from .._discrete.full import PetscOptions
 from .problem import FullEigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}

@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-from mpi4py import MPI
-
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
@@ -18,7 +16,6 @@ from .._common.arrays import Array, Batch
 from .._common.checks import whole_number
 from .._common.errors import warn
 from .._common.progress import Progress
-from .._common.resources import require_memory
 from .._inputs.inputs import RandomInput
 from .._outputs.kinds import Eigenvalue, Output
 from .._outputs.quantities import Quantity

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse
 
-from .._common.arrays import Array, Batch, select
+from .._accuracy.report import Report
+from .._common.arrays import Array
 from .._common.parallel import allreduce
 from .._discrete.space import Space
 from .._outputs.full_solves import Snapshots
-from .._accuracy.report import Report
 from .._reduction.approximation import EquationWorkspace
 from .._reduction.output_jacobian import OutputJacobian
 from .._reduction.outputs import ReducedOutput
@@ -107,7 +107,9 @@ def adjoint_weight(
         jacobian = _jacobian(goal, snapshots, 0)
         shape = (len(goal.output.rows), goal.output.quantity.width)
         weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
-        jacobian.add_transposed(loads, weights * generator.standard_normal((len(weights), _WEIGHT_ADJOINTS)))
+        jacobian.add_transposed(
+            loads, weights * generator.standard_normal((len(weights), _WEIGHT_ADJOINTS))
+        )
     for row in loads:
         space.halo.gather(row)
     z = work.reference.solve_transposed(loads * free[:, None], rough=True)
@@ -133,7 +135,11 @@ def adjoints(
     if not 0 < _scalars(goals) <= _MOST_ADJOINTS or len(work.model.rows) > 1:
         return []
     snapshots = snapshots[np.arange(min(_ADJOINT_STATES, len(snapshots)))]
-    reference, batch, states = work.reference, snapshots.batch, np.ascontiguousarray(snapshots.states)
+    reference, batch, states = (
+        work.reference,
+        snapshots.batch,
+        np.ascontiguousarray(snapshots.states),
+    )
     free, before = ~work.model.forms.fixed[:, None], None
     means, changes = [], []
     for goal in goals:

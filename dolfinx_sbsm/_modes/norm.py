@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from .._common.arrays import Array
-from .._common.parallel import allreduce
 from .._common.basis import Basis
+from .._common.parallel import allreduce
 from .._discrete.space import Space
 from .._reduction.output_jacobian import OutputJacobian
 

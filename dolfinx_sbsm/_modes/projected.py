@@ -4,7 +4,7 @@ A polynomial term is multilinear in its factors, each a sum Σ α_a(θ) φ_a(x).
 that term with one Function per factor, and the moments of the α folded into the last of them.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -19,9 +19,7 @@ from .._analysis.polynomials import Monomial
 from .._analysis.scalars import component_of, to_ufl
 from .._common.arrays import Array, Batch, row_products
 from .._common.jit import compile_form
-from .._discrete.model import FullModel, Realizations
-from .._discrete.newton import StageValues
-from .._discrete.schemes import stages
+from .._discrete.model import FullModel
 from .._samples.terms import Feature
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol

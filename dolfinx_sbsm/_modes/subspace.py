@@ -72,7 +72,9 @@ class SubspaceReductor(EquationReductor):
             basis.tighten_quadrature()
         elif outliers:
             basis.interpolate()
-        blocks = goals.adjoints(work, norm or basis.norm, wanted, snapshots) if basis.galerkin else []
+        blocks = (
+            goals.adjoints(work, norm or basis.norm, wanted, snapshots) if basis.galerkin else []
+        )
         blocks.append(Block(self._next_modes(count, norm), count))
         most = max(_SMALLEST_BLOCK, count // 2, len(work.pools.outlier_weights))
         blocks.append(Block(self._errors(report), most))
@@ -180,7 +182,9 @@ class SubspaceReductor(EquationReductor):
         self.basis.extend(blocks, work.rtol, norm, least=0.0)
         self._start = None
 
-    def truncate(self, model: Approximation, validation: Validation) -> tuple[Approximation, Report]:
+    def truncate(
+        self, model: Approximation, validation: Validation
+    ) -> tuple[Approximation, Report]:
         validation.measure()
         self.work.progress.phase("trimming the modes")
         truncation = Truncation(self.work, self.basis, validation)

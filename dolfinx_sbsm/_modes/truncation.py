@@ -25,7 +25,9 @@ _NEAR = 0.04
 class Truncation:
     """Tries cheaper models on a basis against its validation. Collective."""
 
-    def __init__(self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation) -> None:
+    def __init__(
+        self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation
+    ) -> None:
         self._work, self._basis, self._validation = work, basis, validation
         self._at_outliers = basis.outliers(basis.approximation)
 
@@ -80,7 +82,9 @@ class Truncation:
         units = self._basis.norm.weights / work.weights(report.fluctuation)
         tolerance = _COMPRESSION * work.rtol * float(np.sqrt(units.min()))
         for option, exact in options:
-            find = partial(operator_compression.cheapest, option.systems[0], batch, exact, tolerance)
+            find = partial(
+                operator_compression.cheapest, option.systems[0], batch, exact, tolerance
+            )
             cheap = replace(model, systems=[on_root(work.comm, find)])
             cheap.grams, checked = model.grams, self._validation.report(cheap)
             if checked.bound <= max(work.rtol, report.bound) and self._keeps_outliers(cheap):

@@ -298,7 +298,9 @@ class EquationSolves(FullSolves):
                 for q, rows in self._outputs
                 if not q.nodes
             ]
-            yield FullSolution(x, values, not done, None if done or near is not None else operations)
+            yield FullSolution(
+                x, values, not done, None if done or near is not None else operations
+            )
 
     def _assumed(self) -> OperationCounts:
         model, rows = self.model, len(self.model.rows)

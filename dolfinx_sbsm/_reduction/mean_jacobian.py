@@ -1,6 +1,6 @@
 """The problem linearised about the solution at the mean input: the operator A."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import scipy.sparse

@@ -9,8 +9,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse
 
-from .._common.arrays import Array, Batch, select, spans
-from .._common.arrays import lincomb
+from .._common.arrays import Array, Batch, lincomb, select, spans
 from .._outputs.quantities import Quantity, UflQuantity
 from .._outputs.times import TimeStencil
 from .._surrogate.outputs import ArrayOutput

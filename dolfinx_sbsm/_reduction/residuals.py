@@ -8,11 +8,11 @@ from ufl.algorithms import expand_derivatives
 
 from .._common.arrays import Array, Batch, select, spans
 from .._common.jit import compile_form
+from .._discrete.full import SampleEquation
+from .._discrete.model import FullModel, Realizations
 from .._outputs.times import TimeStencil
 from .._symbolic import graph
 from .._symbolic.graph import INPUT_KINDS
-from .._discrete.full import SampleEquation
-from .._discrete.model import FullModel, Realizations
 
 _COLUMNS = 8
 """Samples that share a line of the cache, and are transposed together."""

@@ -9,12 +9,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array, Batch, lincomb
 from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
-from .._common.arrays import lincomb
 from .._discrete.space import Space
 from .._inputs.sketch import same_sketch, sketch, spanning
 from .._symbolic import graph

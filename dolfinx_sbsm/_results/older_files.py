@@ -12,11 +12,10 @@ import ufl
 from ufl.classes import Expr
 
 from .._analysis.integrals import pin_quadrature
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array, Batch, lincomb
 from .._common.errors import warn
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
-from .._common.arrays import lincomb
 from .fingerprint import SAME, Fingerprint
 
 
