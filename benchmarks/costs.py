@@ -14,7 +14,7 @@ import problems
 
 from petsc4py import PETSc
 
-from dolfinx_sbsm._accuracy import audit
+from dolfinx_sbsm._accuracy import estimator
 from dolfinx_sbsm._common import parallel
 from dolfinx_sbsm._discrete.linear_solver import LinearSolver
 from dolfinx_sbsm._discrete.model import FullModel
@@ -49,7 +49,7 @@ if __name__ == "__main__":
     watch(FullModel, "residual", "assemblies", lambda _, x, *rest: x.shape[2])
     watch(LinearSolver, "solve", "solves", lambda _, loads: loads.shape[1])
     watch(Projector, "system", "projection", lambda _, modes, *rest: modes.shape[2] ** 2)
-    watch(audit, "solve_samples", "pass", lambda _, source, *rest: source.count)
+    watch(estimator, "solve_samples", "pass", lambda _, source, *rest: source.count)
     watch(parallel.Halo, "_exchange", "halo", lambda _, x, send, receive: len(send))
     PETSc.Log.begin()
     total, solution = measure.timed(lambda: measure.product(setup, asked.samples, rtol=0.05))

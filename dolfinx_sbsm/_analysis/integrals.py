@@ -25,7 +25,6 @@ from .scalars import Scalarizer
 UNIT_TEST = Symbol("unit")
 """Stands in for the test function of a functional."""
 
-_JUMPS = ("less", "less_equal", "equal", "sign")
 
 type Signature = tuple[tuple[str, int], ...]
 
@@ -118,7 +117,7 @@ class Integrand:
 
     def switches(self) -> frozenset[str]:
         """The kinds of symbol on which a jump in the integrand depends."""
-        jumps = (n for n in graph.ordered(self.outputs.values()) if n.op in _JUMPS)
+        jumps = (n for n in graph.ordered(self.outputs.values()) if n.op in graph.STEPS)
         return frozenset[str]().union(*(node.kinds for node in jumps))
 
 

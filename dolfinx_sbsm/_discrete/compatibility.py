@@ -30,14 +30,14 @@ _ROUGH_SAMPLES = 1024
 def unbalanced(model: FullModel, kernel: NullSpace, sample: Realizations) -> bool:
     """Whether Nᵀ F is not zero at some row. It does not depend on the state. Collective."""
     forms, space = model.forms, model.space
-    vectors, gauge = kernel.vectors[: space.owned], ResidualScaling(space)
+    vectors, scaling = kernel.vectors[: space.owned], ResidualScaling(space)
     noise = space.halo.share(np.random.default_rng(0).standard_normal(space.size)) * ~forms.fixed
     forms.history.load(forms.history.start())
     for j, row in enumerate(model.rows):
         if row.kind == "stage" and row.level is not None:
             x = np.where(forms.fixed, model.data(j, sample)[:, 0], forms.guess)
             sample.load(0, j)
-            model.load_state([x + _JITTER * gauge.sizes(x)[0, space.field] * noise, None, None])
+            model.load_state([x + _JITTER * scaling.sizes(x)[0, space.field] * noise, None, None])
             loads = space.halo.gather(model.assemble_residual(np.zeros(space.size)))[: space.owned]
             net, gross = allreduce(space.comm, [loads @ vectors, np.abs(loads) @ np.abs(vectors)])
             if np.any(np.abs(net) > _IMBALANCE * gross):

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import Any, Self, cast
 
 from mpi4py import MPI
@@ -64,9 +64,9 @@ class LinearSolver:
         self._model, self._space, self.nullspace = model, model.space, model.forms.nullspace
         self._options = petsc_defaults.given(options, model)
         self._prefix = prefix or f"sbsm{next(_prefixes)}_"
-        self._previous: dict[str, str | None] = {}
+        self._cleanup = ExitStack()
         self._key: Hashable = None
-        self.configured = self.direct = self._own_multigrid = self._gauged = False
+        self.configured = self.direct = self._own_multigrid = self._scaled = False
         self.definite, self.diagonal, self._free_count = False, 0.0, 0
         self.searching, self.refined = True, False
         self.held = model.forms.fixed | self.nullspace.pinned
@@ -78,7 +78,7 @@ class LinearSolver:
         self.newton_vectors = self.matrix.createVecs()
         self._active = self.ksp
         self._transposed: PETSc.KSP | None = None
-        self._factors, self._gauge = PetscFactors(), ResidualScaling(model.space)
+        self._factors, self._scaling = PetscFactors(), ResidualScaling(model.space)
         self._blocks: list[tuple[Array, PETSc.Mat]] = []
 
     def __enter__(self) -> Self:
@@ -90,23 +90,19 @@ class LinearSolver:
         self._factors.destroy()
         self._free_blocks()
         self._free_transposed()
-        database = PETSc.Options()
-        for name, value in self._previous.items():
-            database.delValue(name)
-            if value is not None:
-                database.setValue(name, value or None)
+        self._cleanup.close()
 
     def is_set(self, name: str) -> bool:
         """Whether the user has set this PETSc option."""
         return name in self._options or PETSc.Options().hasName(self._prefix + name)
 
     @property
-    def gauge(self) -> ResidualScaling:
-        """The gauge of residuals, for the matrix that was last assembled."""
-        if not self._gauged:
-            self._gauge.read(self.matrix)
-            self._gauged = True
-        return self._gauge
+    def scaling(self) -> ResidualScaling:
+        """The scaling of residuals, for the matrix that was last assembled."""
+        if not self._scaled:
+            self._scaling.read(self.matrix)
+            self._scaled = True
+        return self._scaling
 
     def load(
         self, key: Hashable, assemble: Callable[[PETSc.Mat], None], keep: bool = False
@@ -118,7 +114,7 @@ class LinearSolver:
         self._active = (keep and self._factors.get(key)) or self.ksp
         if self._active is not self.ksp or (key is not None and key == self._key):
             return
-        self._key, self._gauged = None, False
+        self._key, self._scaled = None, False
         self._free_transposed()
         self._model.operations.matrices += 1
         self.matrix.zeroEntries()
@@ -170,13 +166,7 @@ class LinearSolver:
         self.configured = True
 
     def _apply(self, options: Mapping[str, object]) -> None:
-        database = PETSc.Options()
-        for name, value in options.items():
-            name = self._prefix + name
-            self._previous.setdefault(
-                name, database.getString(name, "") if database.hasName(name) else None
-            )
-            database.setValue(name, value)
+        petsc_defaults.set_options(self._prefix, options, self._cleanup)
         try:
             self.snes.setFromOptions()
         except PETSc.Error as error:

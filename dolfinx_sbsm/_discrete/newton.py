@@ -128,9 +128,9 @@ class RowEquation:
         y = kernel.orthogonal(x)
         if self.model.linear or not kernel.count:
             return y
-        gauge = self.solver.gauge
+        scaling = self.solver.scaling
         change = (self._assembled(y) - self._assembled(x)) * ~self.model.forms.fixed
-        (share,) = gauge.shares(gauge.sizes(x, y).max(axis=0), change)
+        (share,) = scaling.shares(scaling.sizes(x, y).max(axis=0), change)
         if share <= kernel.tolerance or self.at_rounding(x, y, self.residual(y), _LINEAR_ERROR):
             return y
         raise ValueError(
@@ -148,28 +148,28 @@ class RowEquation:
         A correction below the share `error` of each field passes for rounding too, as that of
         I + ∇u at a tiny strain cannot be told from the terms of F.
         """
-        gauge, comm = self.solver.gauge, self.model.comm
+        scaling, comm = self.solver.scaling, self.model.comm
         try:
             step = self.correction(residual)
         except SolverError:
             return False
-        first, last, moved, peaks = gauge.sizes(
+        first, last, moved, peaks = scaling.sizes(
             start, x, step, x if self.peaks is None else self.peaks
         )
         sizes = np.maximum(first, last)
         # A field that has decayed, or is at rest, is the rounding of its past or of the others.
-        floors = np.max([sizes, peaks, _VANISHING * gauge.reach(sizes)], axis=0)
+        floors = np.max([sizes, peaks, _VANISHING * scaling.reach(sizes)], axis=0)
         unsolved = residual[: self.model.space.owned] - self.solver.multiply(step)
-        share, left = gauge.shares(floors, residual, unsolved)
+        share, left = scaling.shares(floors, residual, unsolved)
         if not left <= 0.1 * share < np.inf:  # a singular matrix makes x huge, and all else small
             return False
-        (share,) = gauge.shares(sizes, residual)
+        (share,) = scaling.shares(sizes, residual)
         if share <= _ROUNDING or np.all(moved <= np.maximum(error * sizes, _NEWTON_ERROR * floors)):
             return True
         # Where large terms of F cancel, the residual is their rounding, and ignores a small step.
         ignored = (self._assembled(x - 1e-3 * step) == self._assembled(x))[: len(unsolved)]
         with np.errstate(invalid="ignore"):
-            weights = (gauge.scaled(sizes, residual)[0] / share) ** 2
+            weights = (scaling.scaled(sizes, residual)[0] / share) ** 2
         still, whole = allreduce(comm, [weights[ignored].sum(), weights.sum()])
         return bool(still > 0.5 * whole)
 
@@ -190,7 +190,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
         if not checked and solver.direct and not solver.refined:
             return x
         before, residual = residual, row.residual(x)
-        progress = solver.gauge.progress(start, x, step, before, residual)
+        progress = solver.scaling.progress(start, x, step, before, residual)
         if progress.within(max(_LINEAR_ERROR, loose), max(_RESIDUAL, loose)):
             return x
         if progress.stalled and row.at_rounding(start, x, residual, _LINEAR_ERROR):
@@ -325,7 +325,7 @@ class _Run:
             return _REASONS.DIVERGED_LOCAL_MIN
         if not falling:
             step, tolerance = self.x - earlier, self._tolerance
-            progress = self._solver.gauge.progress(
+            progress = self._solver.scaling.progress(
                 self._start, self.x, step, before, self._residual
             )
             stuck = progress.stalled and (progress.after < _NEARLY or not iteration % 4)

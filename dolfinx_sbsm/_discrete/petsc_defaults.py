@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import ExitStack
 
 from mpi4py import MPI
 
@@ -148,3 +149,13 @@ def _attach_rigid_motions(V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
     null_space = PETSc.NullSpace().create(vectors=[v.petsc_vec for v in vectors], comm=V.mesh.comm)
     matrix.setNearNullSpace(null_space)
     null_space.destroy()
+
+
+def set_options(prefix: str, options: Mapping[str, object], stack: ExitStack) -> None:
+    """Put options in PETSc's database, which is restored when the stack closes."""
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        if database.hasName(name):
+            stack.callback(database.setValue, name, database.getString(name, "") or None)
+        stack.callback(database.delValue, name)
+        database.setValue(name, value)

@@ -82,10 +82,10 @@ class Pinning:
 
     def _outside(self, vectors: Array, tolerance: float) -> int | None:
         """The first vector that leaves more than this share of the terms in some row."""
-        gauge = ResidualScaling(self._model.space)
-        gauge.read(self._whole)
+        scaling = ResidualScaling(self._model.space)
+        scaling.read(self._whole)
         for k, product in enumerate(self._times(vectors).T):
-            (share,) = gauge.shares(gauge.sizes(vectors[:, k])[0], product)
+            (share,) = scaling.shares(scaling.sizes(vectors[:, k])[0], product)
             if tolerance < share < np.inf:  # a matrix with NaN is reported by its solve
                 return k
         return None

@@ -187,8 +187,9 @@ class Run[Solves: FullSolves](ABC):
         save: Callable[[Answer, Source], None] | None = None,
     ) -> Answer | None:
         """Fit a reduced model to some samples. Return None if full solves are the better way."""
-        max_rank, fallback = self.settings.max_rank or _MAX_RANK, self._allow_fallback(solves)
+        max_rank = self.settings.max_rank or _MAX_RANK
         reductor, estimator = self._method(solves, source, rtol, max_rank, start)
+        fallback = self._allow_fallback(solves)  # the reference solve has chosen the linear solver
         work, budget = reductor.work, Budget(reductor, fallback)
 
         def checkpoint(model: ReducedModel, error: float) -> None:

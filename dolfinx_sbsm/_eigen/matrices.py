@@ -15,7 +15,7 @@ from .._common.parallel import allreduce, deferred_interrupts, poll
 from .._common.resources import blas_threads, cores
 from .._discrete.full import PetscOptions
 from .._discrete.model import Realizations
-from .._discrete.petsc_defaults import PACKAGE
+from .._discrete.petsc_defaults import PACKAGE, set_options
 from .problem import FullEigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
@@ -215,9 +215,5 @@ def assembled(model: FullEigenmodel, options: PetscOptions) -> Iterator[Matrices
     given |= {name.lstrip("-"): value for name, value in (options[0] or {}).items()}
     _check_package(given, database)
     with deferred_interrupts(comm), blas_threads(cores(comm)), ExitStack() as stack:
-        for name, value in given.items():
-            if database.hasName(name):
-                stack.callback(database.setValue, name, database.getString(name, "") or None)
-            stack.callback(database.delValue, name)
-            database.setValue(name, value)
+        set_options(prefix, given, stack)
         yield Matrices(model, prefix, stack)

@@ -16,7 +16,7 @@ from .._common.resources import memory_limit
 from .._discrete.marching import march
 from .._discrete.model import Realizations
 from .._reduction.approximation import Approximation, EquationWorkspace
-from .._reduction.cubature import state_count
+from .._reduction.empirical_cubature import state_count
 from .._reduction.sample_map import chunk_size, map_samples
 from .._samples.sources import Drawn, Given, Source
 from .._samples.system import ReducedSystem

@@ -8,7 +8,7 @@ from .._common.arrays import Array, Batch, join, lincomb, select
 from .._common.basis import pod
 from .._common.resources import require_memory
 from .._reduction.approximation import Approximation, EquationWorkspace
-from .._reduction.cubature import state_count
+from .._reduction.empirical_cubature import state_count
 from .._reduction.stepped import stepped_system
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import ReducedSystem

@@ -8,9 +8,6 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
@@ -86,15 +83,15 @@ def _adopted[T: (Expr, ufl.Form)](given: T, model: FullModel) -> T:
     adopted = model.forms.adopt(given, "The output")
     if isinstance(adopted, ufl.Form):
         return adopted
-    lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(adopted)))
-    if any(isinstance(node, _ON_FACETS) for node in unique_pre_traversal(lowered)):
+    expression = lowered(adopted)
+    if any(isinstance(node, _ON_FACETS) for node in unique_pre_traversal(expression)):
         raise ValueError(
             "The output holds a facet normal or area, or takes one side of a facet, which only an "
             "integral over ds or dS can. Write the normal as a vector, or ask for that integral."
         )
-    if not ufl.domain.extract_domains(lowered):  # literals alone: FFCx needs a mesh
-        return lowered + fem.Constant(model.space.V.mesh, np.zeros(lowered.ufl_shape))
-    return lowered
+    if not ufl.domain.extract_domains(expression):  # literals alone: FFCx needs a mesh
+        return expression + fem.Constant(model.space.V.mesh, np.zeros(expression.ufl_shape))
+    return expression
 
 
 def _field(field: Field, model: FullModel, sign: int, label: str) -> Pointwise:

@@ -6,29 +6,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
-from .._common.parallel import allreduce, on_root, poll
+from .._common.parallel import allreduce, poll
 from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Cubature
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
-from .nnls import MOST_POINTS, fit_weights
+from .empirical_cubature import (
+    ALWAYS_WHOLE,
+    CANDIDATES,
+    JACOBIAN_ERROR,
+    Conditions,
+    empirical_cubature,
+)
+from .nnls import MOST_POINTS
 from .tiles import SpaceTimePoints, extract_tables
 
-CANDIDATES = 6000
-"""The points that a rule is chosen from. A domain of no more may be kept whole."""
-ALWAYS_WHOLE = 200
-TOLERATED = 3
-"""The fit's metric overrates its error, so a rule within this multiple of the aim is kept."""
-_USELESS, _WHOLE_ENTRIES = 0.7, 2**24
-"""A rule that misses this share of the fluctuation gives way to all points, if those fit."""
-_STATE_BLOCK, _SPACINGS = 32, 8
-JACOBIAN_ERROR = 0.1
-"""The error allowed in each column of the (preconditioned) Jacobian."""
-
-
-def state_count(equations: int) -> int:
-    """Return how many states to fit a rule to: about 24,000 equations in all."""
-    return int(np.clip(24000 // equations, 192, 320))
+_WHOLE_ENTRIES = 2**24
+"""The most numbers in a rule that keeps all points of a large domain."""
+_STATE_BLOCK = 32
 
 
 class Fit(NamedTuple):
@@ -101,43 +96,36 @@ class NonPolynomialTerm:
         exact, jacobian, importance = self._survey(trials, tests, batch, lam, metric)
         exact, jacobian = allreduce(comm, exact), allreduce(comm, jacobian)
         poll(comm)
-        weight = float(allreduce(comm, sum(float(i.sum()) for i in importance)))
-        whole = self.domain.count <= CANDIDATES
-        if not weight and not (whole and self.domain.count):
+        ends, flat = np.cumsum([0, *map(len, importance)]), np.concatenate([[], *importance])
+        if not allreduce(comm, flat.sum()) and not 0 < self.domain.count <= CANDIDATES:
             return Fit(None, exact[0], jacobian, 0.0)
-        every = [np.arange(len(i)) for i in importance]
-        chosen = every if whole else _spread(importance, self._spacing(importance, weight))
-        candidates = self._rule(trials, tests, chosen)
-        rule, error = candidates, 0.0
-        if self.domain.count > ALWAYS_WHOLE:
-            points, scale, error = on_root(
-                comm, lambda: _fit(candidates, batch, lam, exact, jacobian, metric, tolerance)
+
+        def gather(points: Array) -> Cubature:
+            pieces = np.split(points, np.searchsorted(points, ends[1:]))
+            return self._rule(
+                trials, tests, [p - e for p, e in zip(pieces, ends[:-1], strict=False)]
             )
-            if whole and (error > TOLERATED * tolerance or 2 * len(points) > candidates.size):
-                error = 0.0
-            elif error > _USELESS > tolerance and self._entries(candidates) <= _WHOLE_ENTRIES:
-                rule, error = self._rule(trials, tests, every), 0.0
-            else:
-                rule = Cubature(
-                    candidates.outputs,
-                    [w[points] * scale[:, None] for w in candidates.tests],
-                    {s: table[points] for s, table in candidates.tables.items()},
-                    candidates.shift,
-                )
+
+        rule, factors, error = empirical_cubature(
+            comm,
+            flat,
+            gather,
+            lambda some: _conditions(some, batch, lam, exact, jacobian, metric, tolerance),
+            tolerance,
+            lambda some: self._entries(some) <= _WHOLE_ENTRIES,
+        )
+        if factors is not None:
+            points = np.flatnonzero(factors)
+            rule = Cubature(
+                rule.outputs,
+                [w[points] * factors[points, None] for w in rule.tests],
+                {s: table[points] for s, table in rule.tables.items()},
+                rule.shift,
+            )
         if not rule.size:
             return Fit(None, exact[0], jacobian, error)
         rule.shift = rule.value(rule.inputs(select(batch, slice(1))), lam[:1])[0]
         return Fit(rule, exact[0], jacobian, error)
-
-    def _spacing(self, importance: list[Array], weight: float) -> float:
-        """That which gives all the candidates, though a few points have most of the importance."""
-        spacing, comm = weight / CANDIDATES, self.domain.points.mesh.comm
-        for _ in range(_SPACINGS):
-            count = allreduce(
-                comm, sum(np.minimum(values / spacing, 1).sum() for values in importance)
-            )
-            spacing *= float(count) / CANDIDATES
-        return spacing
 
     def _rule(self, trials: Array, tests: Array, chosen: list[Array]) -> Cubature:
         """The chosen points of each tile, with their own weights."""
@@ -155,7 +143,7 @@ class NonPolynomialTerm:
     def _survey(
         self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array
     ) -> tuple[Array, Array, list[Array]]:
-        """One pass over all points: exact values, the exact Jacobian, and each point's say."""
+        """One pass over all points: exact values, the exact Jacobian, and each point's importance."""
         nodes, slots = self.nodes, list(self.outputs)
         partials = graph.partials(nodes)
         first = select(batch, slice(1)), lam[:1]
@@ -185,17 +173,7 @@ class NonPolynomialTerm:
         return exact, jacobian, importance
 
 
-def _spread(importance: list[Array], spacing: float) -> list[Array]:
-    """Systematic sampling: the points at which the running importance passes a multiple."""
-    chosen, running = [], 0.5 * spacing
-    for values in importance:
-        sums = running + np.cumsum(values)
-        chosen.append(np.flatnonzero(np.diff(np.floor(np.append(running, sums) / spacing))))
-        running = sums[-1]
-    return chosen
-
-
-def _fit(
+def _conditions(
     candidates: Cubature,
     batch: Batch,
     lam: Array,
@@ -203,7 +181,8 @@ def _fit(
     jacobian: Array,
     metric: Array,
     tolerance: float,
-) -> tuple[Array, Array, float]:
+) -> Conditions | None:
+    """Return what a rule must reproduce: the change from the first state, and the Jacobian."""
     values = np.stack(
         candidates.pointwise(candidates.outputs, candidates.inputs(batch), lam), axis=2
     )
@@ -211,7 +190,7 @@ def _fit(
     usable = np.isfinite(targets).all(axis=1) & np.isfinite(values).all(axis=(1, 2))
     values, targets = values[usable], targets[usable]
     if len(targets) < 4:
-        return np.empty(0, dtype=int), np.empty(0), np.inf
+        return None
     # A sample with a large residual has a stiff operator too, so its error in λ is no larger.
     sizes = np.linalg.norm(targets, axis=1)
     scale = 1 / np.maximum(1, sizes / max(np.median(sizes), 1.0))
@@ -229,6 +208,4 @@ def _fit(
         targets = np.concatenate([targets, size * (jacobian.T @ metric)[1:]])
     tests = np.stack([w @ metric for w in candidates.tests], axis=1)
     held_out = max(1, int(usable.sum()) // 5)
-    return fit_weights(
-        np.ascontiguousarray(values.transpose(1, 2, 0)), tests, targets, held_out, tolerance
-    )
+    return Conditions(np.ascontiguousarray(values.transpose(1, 2, 0)), tests, targets, held_out)

@@ -3,10 +3,8 @@
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
+from .._analysis.integrals import lowered
 from .._analysis.scalars import Scalarizer
 from .._common.arrays import Array
 from .._common.spaces import fields_of
@@ -23,10 +21,10 @@ def _updates(forms: Forms) -> tuple[dict[Symbol, Node], dict[Symbol, Node], Scal
     """The update and the starting value of each component."""
     scalarizer, history, updates, starts = Scalarizer(forms.roles), forms.history, {}, {}
     for k, (update, start) in enumerate(zip(history.updates, history.starts, strict=True)):
-        lowered = apply_derivatives(remove_complex_nodes(apply_algebra_lowering(update)))
+        expression = lowered(update)
         for c, at in enumerate(np.ndindex(start.ufl_shape)):
             s = Symbol("history", k, component=c)
-            updates[s], starts[s] = scalarizer(lowered, at), scalarizer(start, at)
+            updates[s], starts[s] = scalarizer(expression, at), scalarizer(start, at)
     return updates, starts, scalarizer
 
 

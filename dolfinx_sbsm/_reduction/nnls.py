@@ -1,4 +1,4 @@
-"""Empirical cubature: few points with positive weights that reproduce given integrals."""
+"""Sparse non-negative least squares, for the weights of an empirical cubature rule."""
 
 import numpy as np
 import scipy.linalg

@@ -14,7 +14,7 @@ from .._discrete.schemes import stages
 from .._samples.system import ReducedSystem
 from .._samples.terms import Polynomial
 from .coefficients import interpolate
-from .cubature import JACOBIAN_ERROR
+from .empirical_cubature import jitter
 from .mean_jacobian import MeanJacobian
 from .parts import integral_part, project_groups
 from .prescribed import data_parts
@@ -84,7 +84,7 @@ class Projector:
         Args:
             modes: The d_i without d_0, in units of the fluctuation.
             tests: The w_k.
-            slopes: wᵀ A d.
+            reference_jacobian: wᵀ A d.
             states: Typical samples and λ, if `needs_states`.
             accuracy: The error that cubature may cause in λ.
             offset: The coefficient of d_0.
@@ -138,9 +138,7 @@ class Projector:
         for remainder in remainders:
             assert states is not None
             lam = np.column_stack([np.full(len(states[1]), offset), states[1]])
-            # At true solutions the terms of F cancel, so a rule with no points would fit them.
-            jitter = np.random.default_rng(0).standard_normal((len(lam), count))
-            lam[:, -count:] += jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(count))
+            lam[:, -count:] += jitter(len(lam), count, accuracy)
             metric = scipy.linalg.pinv(reference_jacobian[:, -count:]).T
             rule, _, jacobian, _ = remainder.reduce(
                 trials,

@@ -5,15 +5,15 @@ import math
 import numpy as np
 
 from .._common.arrays import Array, Batch, join, select
-from .._common.parallel import allreduce, on_root, poll
+from .._common.basis import Basis
+from .._common.parallel import allreduce, poll
 from .._samples.rates import ENTRY, FLOP
 from .._samples.stepped import StepInputs, SteppedSystem, step_inputs
 from .._samples.terms import Cubature
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
-from .cubature import ALWAYS_WHOLE, CANDIDATES, JACOBIAN_ERROR, TOLERATED
+from .empirical_cubature import Conditions, empirical_cubature, jitter
 from .history import InternalVariableTables
-from .nnls import fit_weights
 from .projector import Projector
 from .tiles import SpaceTimePoints, Tile
 
@@ -51,11 +51,7 @@ def stepped_system(
     count = min(len(states[1]), _PAIRS // min(steps, _STEPS_PER_SAMPLE))
     # The extreme states stand at both ends: the first to check a rule, and the last to fit it.
     some = np.arange(count) + (np.arange(count) >= count // 2) * (len(states[1]) - count)
-    # At true solutions the terms of F cancel, so a rule with no points would fit them.
-    jitter = np.random.default_rng(0).standard_normal((count, size))
-    lam = np.column_stack(
-        [np.ones(count), states[1][some], jitter * accuracy / (JACOBIAN_ERROR * math.sqrt(size))]
-    )
+    lam = np.column_stack([np.ones(count), states[1][some], jitter(count, size, accuracy)])
     training = (
         join([reference.sample, select(states[0], some)]),
         np.vstack([np.eye(1, lam.shape[1]), lam]),
@@ -63,7 +59,7 @@ def stepped_system(
     wide = np.concatenate([reference.state, modes, tests], axis=2)
     trials = np.concatenate([reference.state, tests], axis=2)
 
-    past, rules, feeds, inputs = (
+    variables, rules, feeds, inputs = (
         InternalVariableTables(reference.model.forms),
         [],
         [],
@@ -81,7 +77,7 @@ def stepped_system(
             trials,
             tests / scale,
             chosen[1],
-            past,
+            variables,
             inputs,
             projector.single,
         )
@@ -94,7 +90,7 @@ def stepped_system(
         )
 
     # Each rule gives its change from the reference, whose own residual is DOLFINx's.
-    batches = step_inputs(feeds, past.marching, reference.sample, np.eye(1, 1 + size))
+    batches = step_inputs(feeds, variables.marching, reference.sample, np.eye(1, 1 + size))
     for constant, batch in zip(constants, batches, strict=True):
         constant -= sum(
             rule.value(rule.inputs(batch), np.zeros((1, 1 + size)))[0] for rule in rules
@@ -111,12 +107,12 @@ def stepped_system(
         references=references,
         projections=by_step(duals),
         step_inputs=feeds,
-        variables=past.marching,
+        variables=variables.marching,
     )
 
 
 def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: float) -> Array:
-    """Those that span the modes at every step, in units of the fluctuation: (dofs, modes).
+    """Return the POD in space of the modes at every step, in units of the fluctuation: (dofs, modes).
 
     Errors are relative to the fluctuation in energy, at the step where that is smallest of those
     that reach a tenth of the largest.
@@ -125,20 +121,18 @@ def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: fl
     factor = np.linalg.qr(lam / math.sqrt(len(lam)), mode="r").T
     equation = reference.full.equation(reference.sample)
     energy = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
-    energy = energy * np.sign(reference.solver.diagonal)
+    energy = (energy + energy.T) * (np.sign(reference.solver.diagonal) / 2)
 
     def gram(x: Array, y: Array) -> Array:
         return allreduce(space.comm, x.T @ (energy @ y))
 
     sizes = np.sqrt([abs(np.trace(gram(x @ factor, x @ factor))) for x in modes])
-    spatial = modes[0, :, :0]
+    empty = Basis(space.comm, gram, modes[0, :, :0])
+    spatial, values = empty.vectors, np.empty(0)
     for x, size in zip(modes, np.maximum(sizes, 0.1 * sizes.max()), strict=True):
-        spatial = np.hstack([spatial, x @ factor / (size or 1.0)])
-        values, vectors = space.comm.bcast(np.linalg.eigh(gram(spatial, spatial)))
-        kept = np.cumsum(values.clip(0)) > max(tolerance**2, 1e-14 * values[-1])
-        kept[-1] = True
-        spatial = spatial @ vectors[:, kept]
-    return spatial / np.sqrt(np.maximum(values[kept], 1e-300)) * sizes.mean()
+        snapshots = np.hstack([spatial * values, x @ factor / (size or 1.0)])
+        spatial, values = empty.complement(snapshots, discard=min(tolerance, 0.5) ** 2)
+    return spatial * sizes.mean()
 
 
 def _chosen(
@@ -157,39 +151,29 @@ def _chosen(
     rows = generator.permutation(len(samples)) % steps
     live = domain.live or [np.arange(chunk.size) for chunk in domain.points.chunks()]
     own = sum(map(len, live))
-    factors = np.ones(own)
-    if domain.count > ALWAYS_WHOLE * steps:
-        values, weighted = (
-            np.empty((own, len(outputs), len(rows))),
-            np.empty((own, len(outputs), len(metric))),
-        )
-        for tile in domain.tiles(trials, trials[:, :, :0], count):
-            found = np.nan_to_num(tile.values(list(outputs.values()), *states), posinf=0, neginf=0)
-            values[tile.span] = (found[:, :, rows, 1 + samples] - found[:, :, rows, 0]).transpose(
-                1, 0, 2
-            )
-            weighted[tile.span] = np.stack(_tested(tile, outputs, tests), axis=1) @ metric
-        poll(comm)
-        targets = allreduce(comm, np.tensordot(values, weighted, ((0, 1), (0, 1))))
-        say = np.einsum(
-            "qc,qc->q", np.linalg.norm(values, axis=2), np.linalg.norm(weighted, axis=2)
-        )
-        odds = generator.random(own) ** (say.mean() / (say + 1e-300)) if own else say
-        offered = np.sort(
-            np.argsort(-odds)[: math.ceil(own * min(1, CANDIDATES * steps / domain.count))]
-        )
-        parts = comm.gather((values[offered], weighted[offered])) or []
+    values = np.empty((own, len(outputs), len(rows)))
+    weighted = np.empty((own, len(outputs), len(metric)))
+    for tile in domain.tiles(trials, trials[:, :, :0], count):
+        found = np.nan_to_num(tile.values(list(outputs.values()), *states), posinf=0, neginf=0)
+        change = found[:, :, rows, 1 + samples] - found[:, :, rows, 0]
+        values[tile.span] = change.transpose(1, 0, 2)
+        weighted[tile.span] = np.stack(_tested(tile, outputs, tests), axis=1) @ metric
+    poll(comm)
+    targets = allreduce(comm, np.tensordot(values, weighted, ((0, 1), (0, 1))))
 
-        def fit() -> tuple[Array, Array, float]:
-            both = [np.concatenate(column) for column in zip(*parts, strict=True)]
-            return fit_weights(both[0], both[1], targets, len(rows) // 5, tolerance)
+    def conditions(gathered: tuple[Array, list[tuple[Array, Array]]]) -> Conditions:
+        all_values, all_tests = map(np.concatenate, zip(*gathered[1], strict=True))
+        return Conditions(all_values, all_tests, targets, len(rows) // 5)
 
-        points, weights, error = on_root(comm, fit)
-        if error <= TOLERATED * tolerance or domain.count > CANDIDATES * steps:
-            points = points - sum(comm.allgather(len(offered))[: comm.rank])
-            mine = (points >= 0) & (points < len(offered))
-            factors[:] = 0
-            factors[offered[points[mine]]] = weights[mine]
+    (offered, _), fitted, _ = empirical_cubature(
+        comm,
+        np.sum(np.linalg.norm(values, axis=2) * np.linalg.norm(weighted, axis=2), axis=1),
+        lambda points: (points, comm.gather((values[points], weighted[points])) or []),
+        conditions,
+        tolerance,
+    )
+    factors, first = np.zeros(own), sum(comm.allgather(len(offered))[: comm.rank])
+    factors[offered] = 1 if fitted is None else fitted[first : first + len(offered)]
     kept = np.split(factors > 0, np.cumsum([len(index) for index in live]))
     return [index[mask] for index, mask in zip(live, kept, strict=False)], factors[factors > 0]
 
@@ -204,7 +188,7 @@ def _rule(
     trials: Array,
     tests: Array,
     factors: Array,
-    past: InternalVariableTables,
+    variables: InternalVariableTables,
     inputs: int,
     single: bool,
 ) -> tuple[Cubature, StepInputs]:
@@ -225,7 +209,7 @@ def _rule(
                 piece["fixed", s] = tile.table(s)[:, 0]
         if any(s.kind == "history" for s in symbols):
             piece |= {
-                ("nodes", s): table for s, table in past.tables(nodes.ravel(), trials).items()
+                ("nodes", s): table for s, table in variables.tables(nodes.ravel(), trials).items()
             }
         pieces.append(piece)
     pieces = [piece for part in domain.points.mesh.comm.allgather(pieces) for piece in part]

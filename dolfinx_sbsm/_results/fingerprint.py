@@ -29,7 +29,6 @@ _RIPPLE = 0.05
 """It varies by this share in space, as any multiple of a solution may solve F = 0."""
 _LEAST_DATA = 1e-4
 """Boundary values are judged on no finer a scale than this share of u: they may be rounding."""
-_COMPARISONS = ("less", "less_equal", "equal")
 
 
 @dataclass
@@ -147,9 +146,9 @@ def _switches(model: FullModel) -> Array:
     found: list[Node] = []
 
     def blended(node: Node, args: list[Node]) -> Node:
-        if node.op in (*_COMPARISONS, "minimum", "maximum", "where") and node.kinds - {"data"}:
+        if node.op in (*graph.COMPARISONS, "minimum", "maximum", "where") and node.kinds - {"data"}:
             found.extend(args)
-            if node.op in _COMPARISONS:
+            if node.op in graph.COMPARISONS:
                 return on
             share = args[0] if node.op == "where" else on if node.op == "minimum" else on * on
             return share * args[-2] + (graph.ONE - share) * args[-1]

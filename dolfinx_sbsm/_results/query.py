@@ -82,7 +82,7 @@ class Query:
         return self._data.sample_set.first(PILOT_SAMPLES, self.reduced.random)
 
     @cached_property
-    def _gauge(self) -> OutputError:
+    def _measure(self) -> OutputError:
         data, reduced = self._data, self.reduced
         if self._tail is None:  # else the values at all N are known
             reduced = screened(reduced, data.sample_set.count, self._pilot, data.info.rtol)
@@ -143,40 +143,42 @@ class Query:
     @cached_property
     def _measured(self) -> tuple[Error, Array, Array]:
         """The error, the surrogate's values at the held-out samples, and `constant`."""
-        held_out, gauge = self._data.expansion.held_out, self._gauge
+        held_out, measure = self._data.expansion.held_out, self._measure
         assert held_out is not None
-        ours = gauge.values(held_out.batch, held_out.coefficients)
-        variance = gauge.variance(*self._pilot)
+        ours = measure.values(held_out.batch, held_out.coefficients)
+        variance = measure.variance(*self._pilot)
         variance = self._tail.corrected(variance) if self._tail else variance
-        rounding = gauge.rounding(held_out.batch, held_out.coefficients)
-        error = gauge.error(self._truth, ours, held_out.weights, variance, rounding)
-        quiet, constant = np.isinf(error.scale).all(axis=0), gauge.constant
+        rounding = measure.rounding(held_out.batch, held_out.coefficients)
+        error = measure.error(self._truth, ours, held_out.weights, variance, rounding)
+        quiet, constant = np.isinf(error.scale).all(axis=0), measure.constant
         if quiet.any() and self._data.model and not (self._tail or self.quantity.nodes):
             rare = self._where_it_varies(quiet)
             error = replace(error, each=np.maximum(error.each, rare.each))
             constant = constant & np.isinf(rare.scale).all(axis=0)
-        return error, gauge.snapped(ours), constant
+        return error, measure.snapped(ours), constant
 
     def _where_it_varies(self, quiet: Array) -> Error:
         """The error of the numbers that are the same in all held-out samples, at other samples."""
-        data, gauge, level = self._data, self._gauge, np.nan_to_num(self._truth[0])
+        data, measure, level = self._data, self._measure, np.nan_to_num(self._truth[0])
         moved, squares = [], np.zeros_like(level)
         count = min(data.sample_set.count, _SEARCHED)
         for span in spans(count, 4 * PILOT_SAMPLES):
-            values = gauge.values(*data.sample_set.at(span, gauge.reader.random))
+            values = measure.values(*data.sample_set.at(span, measure.reader.random))
             change = np.nan_to_num(values - level, posinf=0, neginf=0) * quiet
             squares += np.sum(change**2, axis=0) / count
-            moved += (span.start + np.flatnonzero((abs(change) > gauge.noise).any((1, 2)))).tolist()
+            moved += (
+                span.start + np.flatnonzero((abs(change) > measure.noise).any((1, 2)))
+            ).tolist()
         if not moved or data.sample_set.source is None:
             return Error.of(level[None] * 0, level + np.inf, Weights(np.ones(1), 0), 0.0)
         chosen = moved[:: -(-len(moved) // _WITNESSES)]
         batch = data.sample_set.source.take(np.array(chosen))
         truth = data.in_full(self.quantity, self.rows, Given(batch))
-        ours = gauge.values(
+        ours = measure.values(
             batch, np.vstack([data.sample_set.rows(slice(n, n + 1)) for n in chosen])
         )
         # Where the full solves stay at the same value, it is the modes' noise that moved.
-        varies = quiet & (np.abs(truth - level) > gauge.noise).any(axis=(0, 1))
+        varies = quiet & (np.abs(truth - level) > measure.noise).any(axis=(0, 1))
         scale = np.where(varies, np.sqrt(squares).clip(IN_TIME * np.sqrt(squares.max(0))), np.inf)
         weights = Weights(np.full(len(chosen), len(moved) / count / len(chosen)), 0)
         return Error.of(np.nan_to_num(truth - ours) ** 2, scale, weights, 0.0)
@@ -250,11 +252,11 @@ class Query:
         return self._reduced(sample_set or self._data.sample_set)
 
     def _reduced(self, sample_set: SampleSet) -> Array:
-        gauge, shape = self._gauge, (self.times, self.quantity.width)
-        values = sample_set.map(gauge.values, shape, gauge.reader.random)
+        measure, shape = self._measure, (self.times, self.quantity.width)
+        values = sample_set.map(measure.values, shape, measure.reader.random)
         if self.measurable and self._measured:
             for span in sample_set.spans(values=self.times * self.quantity.width):
-                values[span] = gauge.snapped(values[span])
+                values[span] = measure.snapped(values[span])
         return values
 
     def shaped(self, values: Array) -> Array:
@@ -302,12 +304,12 @@ class Query:
         else:
             last = self if len(self.errors) == 1 else self.at(None)
             rows, errors = last.rows, self.errors[-1:]
-            values = self._gauge.snapped(self._tail.values) if self._tail else last.values()
+            values = self._measure.snapped(self._tail.values) if self._tail else last.values()
             truth, ours = self._truth[:, -1:], self._measured[1][:, -1:]
             last._replace_nonfinite(values)
         constant = self.constant  # which also finds the noise
         # A rare event, such as yielding, may be in none of the held-out samples.
-        moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._gauge.noise
+        moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._measure.noise
         solved = np.delete(values, self._data.sample_set.faults.unsolved, axis=0)
         moved |= ~np.isfinite(solved).all(axis=(0, 1))
         return Declared(
@@ -331,7 +333,7 @@ class Query:
     def norms(self) -> tuple[float, float]:
         """For a field, the root mean squares over the mesh of its mean and std at the last row."""
         self.note_unmeasured()
-        mean, variance = self._gauge.moments(*self._pilot)
+        mean, variance = self._measure.moments(*self._pilot)
         return float(np.sqrt(mean[-1, 0])), float(np.sqrt(variance[-1, 0]))
 
     def note_unmeasured(self) -> None:

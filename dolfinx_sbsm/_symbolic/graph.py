@@ -15,7 +15,9 @@ import numpy as np
 import scipy.special
 
 INPUT_KINDS = frozenset({"field", "variable", "process"})
-STEPS = ("less", "less_equal", "equal", "sign")
+COMPARISONS = ("less", "less_equal", "equal")
+STEPS = (*COMPARISONS, "sign")
+"""The operators that are piecewise constant."""
 """The operations that jump, and have no slope anywhere else."""
 
 

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from . import graph
 from .graph import Node
 
-JUMPS = ("less", "less_equal", "sign")
-THRESHOLDS = (*JUMPS, "equal", "minimum", "maximum")
+JUMPS = tuple(op for op in graph.STEPS if op != "equal")
+"""A small error in its operands can change the value of one of these."""
+THRESHOLDS = (*graph.STEPS, "minimum", "maximum")
 """Beyond one of these, an expression may be quite unlike what it is in most samples."""
 SWITCHES = (*THRESHOLDS, "abs")
 

@@ -13,7 +13,7 @@ from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._outputs.probe import Probe
-from dolfinx_sbsm._reduction import screened
+from dolfinx_sbsm._reduction import outputs, screened
 from dolfinx_sbsm._results import sample_set
 
 
@@ -147,6 +147,7 @@ def test_a_large_tensor_goes_through_cubature(monkeypatch):
     exact = solution.functional(J)
     monkeypatch.setattr(screened, "_EXACT_WORK", 0)
     monkeypatch.setattr(screened, "_FEWEST_SAMPLES", 0)
+    monkeypatch.setattr(outputs, "_RULE_POINTS", 0)
     assert 1e-9 < np.sqrt(np.mean((solution.functional(J) - exact) ** 2)) / exact.std() < 0.001
 
 

@@ -11,10 +11,21 @@ from dolfinx import fem
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._discrete.full import full_solver
-from dolfinx_sbsm._discrete.lockstep import Lockstep
 from dolfinx_sbsm._problem.statement import freeze
+from dolfinx_sbsm._reduction.mean_jacobian import MeanJacobian
+from dolfinx_sbsm._reduction.quasi_newton import BatchedQuasiNewton
 
 pytestmark = pytest.mark.parallel
+
+
+def solve_together(model, batch):
+    """From the first sample's solution: the states (rows, dofs, n), and which have converged."""
+    first = [xi[:1] for xi in batch]
+    with full_solver(model, None, None, first) as full:
+        reference = MeanJacobian(full, first, 0.01)
+        guesses = np.repeat(reference.state, len(batch[0]), axis=2)
+        x, solved = BatchedQuasiNewton(reference, 0.01)(batch, guesses)
+    return x.transpose(1, 2, 0), solved
 
 
 def quenched_plate():
@@ -46,10 +57,7 @@ def test_it_is_within_a_small_share_of_rtol(make):
     model = freeze(case.problem)
     samples = sbsm.Solver(case.problem, method="full").solve(12).samples()
     batch, truth = list(samples.values()), case.solve(samples)
-    with full_solver(model, None, None, [xi[:1] for xi in batch]) as full:
-        lockstep = Lockstep(full, 0.01, [xi[:8] for xi in batch])
-        x, solved = lockstep.solve(batch)
-    assert lockstep.usable
+    x, solved = solve_together(model, batch)
     assert solved.all()
     ours = x[[row.level is not None for row in model.rows]].transpose(2, 0, 1)
     assert largest(ours - truth) < 5e-4 * largest(truth.std(axis=0))
@@ -61,8 +69,7 @@ def test_a_sample_with_no_solution_is_left_out_alone():
     F = (sbsm.Dt(u) + u**2 - ufl.sqrt(1.5 + k)) * v * ufl.dx
     model = freeze(sbsm.StochasticProblem(F, u, times=np.linspace(0, 0.5, 21)))
     xi = np.append(np.linspace(-0.5, 0.5, 11), -2)[:, None]
-    with full_solver(model, None, None, [xi[:1]]) as full:
-        x, solved = Lockstep(full, 0.01, [xi[:8]]).solve([xi])
+    x, solved = solve_together(model, [xi])
     assert solved.tolist() == [True] * 11 + [False]
     root = (1.5 + xi[:11, 0]) ** 0.25
     assert largest(x[-1, :, :11] - root * np.tanh(0.5 * root)) < 1e-4
