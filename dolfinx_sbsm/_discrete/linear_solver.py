@@ -323,7 +323,7 @@ class LinearSolver:
 
     def check_regular(self) -> None:
         """Raise if the matrix is singular, which factorisations often do not flag."""
-        if any("icntl_24" in name for name in self._previous):  # the user handles null pivots
+        if any("icntl_24" in name for name in self._options):  # the user handles null pivots
             return
         load = np.random.default_rng(self._model.comm.rank).standard_normal((self._space.size, 1))
         x = self.solve_held(load, accuracy=1e-5)  # an iteration diverges on a singular matrix

@@ -170,7 +170,8 @@ class Run[Solves: FullSolves](ABC):
         if start and not earlier and (start.info.planned or settings.method == "full"):
             warn(
                 "start is not used: it is not a run of full solves of this problem, with the same "
-                "first samples and declared outputs and no larger an error. All samples are solved.",
+                "first samples and declared outputs and no larger an error. All samples are "
+                "solved.",
                 UserWarning,
             )
         each = None if save is None else lambda some: save(some, source.head(len(some.table)))

@@ -22,7 +22,7 @@ class Norm:
     Attributes:
         energy: This rank's part of a positive matrix, applied to each row.
         output_jacobians: The outputs' Jacobians S, with a weight w for each of their values.
-        adjoint_weight: A weight for each entry (rows, dofs), large where an error would reach an output.
+        adjoint_weight: For each entry (rows, dofs), large where an error would reach an output.
     """
 
     space: Space

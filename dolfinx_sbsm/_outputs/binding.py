@@ -11,6 +11,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._analysis.integrals import lowered
 from .._common.spaces import fields_of
 from .._discrete.model import FullModel
 from .inside import from_inside

@@ -143,7 +143,7 @@ class NonPolynomialTerm:
     def _survey(
         self, trials: Array, tests: Array, batch: Batch, lam: Array, metric: Array
     ) -> tuple[Array, Array, list[Array]]:
-        """One pass over all points: exact values, the exact Jacobian, and each point's importance."""
+        """Return the exact values, the exact Jacobian, and each point's importance."""
         nodes, slots = self.nodes, list(self.outputs)
         partials = graph.partials(nodes)
         first = select(batch, slice(1)), lam[:1]

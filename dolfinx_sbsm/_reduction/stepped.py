@@ -112,7 +112,7 @@ def stepped_system(
 
 
 def _spatial_modes(projector: Projector, modes: Array, lam: Array, tolerance: float) -> Array:
-    """Return the POD in space of the modes at every step, in units of the fluctuation: (dofs, modes).
+    """Return the POD in space of the modes at every step, in units of the fluctuation.
 
     Errors are relative to the fluctuation in energy, at the step where that is smallest of those
     that reach a tenth of the largest.
