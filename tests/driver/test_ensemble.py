@@ -5,6 +5,7 @@ from plain import COMM, clamped, laplace
 
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx
@@ -74,3 +75,19 @@ def test_copies_that_differ_are_refused_on_every_rank():
             sbsm.Solver(copy("linear")[0], ensemble=COMM).solve(500, seed=COMM.rank)
         with pytest.raises(ValueError, match="copies of one problem"):
             sbsm.monte_carlo(copy("linear", 6 + COMM.rank)[0], [POINT], 5, ensemble=COMM)
+
+
+@pytest.mark.long
+def test_a_rare_event_is_shared_and_right():
+    domain = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    a, b = sbsm.RandomVariable(domain), sbsm.RandomVariable(domain)
+    F = (ufl.exp(0.3 * a) * laplace(u, v) - 8 * ufl.exp(0.4 * b) * v) * dx
+    solver = sbsm.Solver(sbsm.StochasticProblem(F, u, [clamped(V)]), ensemble=COMM)
+    event = solver.rare_event(0.5, np.exp(0.5 * 4.5))  # ln u(1/2) is normal, with a std of 0.5
+    assert event.converged and event.value == pytest.approx(scipy.stats.norm.sf(4.5), rel=0.2)
+    assert len(set(COMM.allgather((event.value, event.full_solves)))) == 1
+    if COMM.size > 1:
+        with pytest.raises(ValueError, match="differ in the outputs"):
+            solver.rare_event(0.5 + 0.125 * COMM.rank, 9.0)

@@ -1,0 +1,87 @@
+"""Files and pickled surrogates of formats 4 and 5.
+
+`python tests/results/test_later_formats.py` writes those of the current format, with
+`tests/helpers` on PYTHONPATH.
+"""
+
+import pickle
+import pickletools
+
+import released
+from plain import COMM
+
+import h5py
+import numpy as np
+import pytest
+
+import dolfinx_sbsm as sbsm
+import dolfinx_sbsm_surrogate
+from dolfinx_sbsm._format.codec import VERSION
+
+FIXTURES = [(4, "declared"), *((5, name) for name in ("declared", "history", "eigen", "full"))]
+
+
+def path_of(version, name, suffix):
+    return released.DATA / f"format_{version}_{name}{suffix}"
+
+
+def scalars(outputs):
+    return [output for output in outputs if not isinstance(output, sbsm.Field)]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("version", "name"), FIXTURES)
+def test_a_file_gives_what_it_gave(version, name):
+    path, then = path_of(version, name, ".h5"), np.load(path_of(version, name, ".npz"))
+    with h5py.File(path, locking=False) as file:
+        assert file.attrs["version"] == version
+    for key, values in released.without_problem(sbsm.load(path, COMM)).items():
+        np.testing.assert_allclose(values, then[key], rtol=1e-8, atol=1e-12, err_msg=key)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("version", "name"), FIXTURES)
+def test_a_file_predicts_what_it_did(version, name):
+    (make, method), then = released.FILES[name], np.load(path_of(version, name, ".npz"))
+    problem, outputs = make()
+    solution = sbsm.load(path_of(version, name, ".h5"), COMM, problem)
+    np.testing.assert_allclose(released.values_of(solution, outputs), then["values"], rtol=1e-8)
+    slack = (0.05 if method == "full" else 1e-3) * then["values"].std(axis=0) + 1e-12
+    assert np.all(np.abs(released.predicted(solution, outputs) - then["predicted"]) < slack)
+
+
+@pytest.mark.parametrize(("version", "name"), [(4, "declared"), (5, "declared"), (5, "eigen")])
+def test_a_pickle_gives_the_values_of_its_solution(version, name):
+    function = pickle.loads(path_of(version, name, ".pickle").read_bytes())
+    then = np.load(path_of(version, name, ".npz"))
+    assert np.all(abs(function(then["samples"]) - then["values"]) < 5e-3 * then["values"].std(0))
+
+
+def test_a_new_pickle_names_no_private_module():
+    function = pickle.loads((released.DATA / "surrogate_interpolated.pickle").read_bytes())
+    texts = [text for _, text, _ in pickletools.genops(pickle.dumps(function))]
+    assert [t for t in texts if isinstance(t, str) and "dolfinx" in t] == ["dolfinx_sbsm_surrogate"]
+
+
+def test_a_pickle_of_a_later_format_asks_for_an_upgrade():
+    with pytest.raises(ValueError, match="Upgrade dolfinx_sbsm"):
+        dolfinx_sbsm_surrogate.rebuild(VERSION + 1, "null", [])
+
+
+def write(version, name):
+    make, method = released.FILES[name]
+    problem, outputs = make()
+    solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
+    solution.save(path_of(version, name, ".h5"))
+    answers = released.without_problem(solution) | released.with_problem(solution, outputs)
+    predicted = released.predicted(solution, outputs)
+    np.savez(path_of(version, name, ".npz"), predicted=predicted, **answers)
+    if name in ("declared", "eigen"):
+        function = solution.surrogate(scalars(outputs))
+        path_of(version, name, ".pickle").write_bytes(pickle.dumps(function))
+
+
+if __name__ == "__main__":
+    for version, name in FIXTURES:
+        if version == VERSION:
+            write(version, name)
