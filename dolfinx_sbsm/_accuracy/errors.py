@@ -16,7 +16,7 @@ _MOST_BIAS = 4
 
 @dataclass
 class Weights:
-    """What each solved sample stands for.
+    """The weights with which some solved samples stand for all samples.
 
     Attributes:
         values: Its weight in a mean over all samples.
@@ -47,7 +47,7 @@ class Weights:
 
 @dataclass
 class Error:
-    """A measurement, for the field, component or time point that is worst off.
+    """A relative RMS error, for the field, component or time point that is worst off.
 
     Attributes:
         value: The error over the standard deviation.
@@ -69,7 +69,7 @@ class Error:
     def of(
         cls, squares: Array, scale: Array, weights: Weights, margin: float, least: float = 0.0
     ) -> "Error":
-        """From squared errors (n, ...) and what they are relative to (...).
+        """Return the error, from squared errors (n, ...) and the scale (...) of each entry.
 
         Args:
             margin: How many standard errors the bound lies above the value.

@@ -21,7 +21,7 @@ from .._symbolic.graph import Node, Symbol
 from .._symbolic.switches import JUMPS, SWITCHES, THRESHOLDS, margins
 
 USUAL = (0.05, 0.95)
-"""A value rarer than this may be missed by the few dozen samples that train and measure."""
+"""The quantiles of a value's usual range. A few dozen samples may miss what is beyond it."""
 FAR = 1.0
 """A value is an outlier this many widths outside its usual range: 4.9 σ if it is normal."""
 _SWITCH_SAMPLES = 256
@@ -98,7 +98,7 @@ class OutlierIndicator:
         batch: Batch,
         lam: Array,
     ) -> None:
-        """Keep the points nearest to tripping where no pilot sample has, and some where one has."""
+        """Choose the points at which a switch is evaluated for all N samples: those near to flipping."""
         if not domain.count:
             return
         own = sum(np.prod(tile.shape) for tile in domain.tiles(trials, trials))
@@ -143,7 +143,7 @@ class OutlierIndicator:
         return gaps
 
     def __call__(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
-        """Each sample's group, or -1, and how far out it is. Not collective.
+        """Return each sample's group of outliers, or -1, and how far out it is. Not collective.
 
         Args:
             lam: The coefficients of d_0 and the modes.

@@ -15,11 +15,11 @@ from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
 
 FINAL_SHARE = 0.9
-"""Of rtol, for an output: a query that measures it again must not find it above."""
+"""An output must meet this share of rtol, so that a query which measures it again agrees."""
 _MARGIN = 2.5
 """Standard errors between an output's error and its bound; more than for u, as its tail is long."""
 _LEAST_SPREAD = 2.8
-"""Of a scalar's squared error over its mean: that of the product of two normal variables."""
+"""The least std of a scalar's squared error over its mean, as for a product of two normals."""
 IN_TIME, _IN_COMPONENTS = 0.1, 0.01
 """An error is relative to at least this share of the largest std in time, or of like components."""
 _NUDGE, _JITTER = 1e-8, 1e-10
@@ -28,7 +28,7 @@ _SWAMPED = 0.2
 """Values whose std is below this share of their error may be constant, and are solved for again."""
 _EXACT_SAMPLES = 4
 _CONSTANT = 1e-4
-"""Those solves show a constant if they agree to this share of the error."""
+"""An output is constant if exact solves agree to this share of its error."""
 _NOISE = 10
 """The error of no sample is expected above this multiple of the largest that was seen."""
 _STEADY_FIELD = 0.01
@@ -42,7 +42,7 @@ def _finite(values: Array) -> Array:
 
 
 def pooled(quantity: Quantity, squares: Array) -> Array:
-    """For a field, the mean over the mesh as one number. Collective."""
+    """Return a field's squares averaged over the mesh, and a scalar's as they are. Collective."""
     if quantity.nodes is None:
         return squares
     return allreduce(quantity.nodes.comm, squares @ quantity.volumes)[..., None]
@@ -85,11 +85,11 @@ class OutputError:
         return pooled(self._quantity, squares)
 
     def variance(self, batch: Batch, lam: Array) -> Array:
-        """The surrogate's, over as many of these samples as are cheap: (rows, width), pooled."""
+        """Return the reduced output's variance (rows, width), over as many samples as are cheap."""
         return self.moments(batch, lam)[1]
 
     def moments(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
-        """The square of the mean, and the variance."""
+        """Return the square of the reduced output's mean, and its variance."""
         count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.work)))
         first, sums = _finite(self.values(select(batch, slice(1)), lam[:1])), 0.0
         for span in spans(count, max(32, 2**22 // max(1, self.reader.work))):
@@ -100,7 +100,7 @@ class OutputError:
         return self._pooled((first[0] + mean) ** 2), self._pooled(np.maximum(square - mean**2, 0))
 
     def rounding(self, batch: Batch, lam: Array) -> Array:
-        """The square of the variation that means nothing: (width,), pooled."""
+        """Return the squared change (width,) that rounding errors in u could cause in the output."""
         quantity, rows = self._quantity, self.reader.rows
         x = lincomb(self.reader.modes, lam[:1].T)
         noise = np.zeros(x.shape[1])
@@ -117,7 +117,7 @@ class OutputError:
     def error(
         self, truth: Array, ours: Array, weights: Weights, variance: Array, rounding: Array
     ) -> Error:
-        """From both values (n, rows, width) at the solved samples."""
+        """Return the error, from the full and the reduced values (n, rows, width) of some samples."""
         same = (truth == ours) | np.isnan(truth) & np.isnan(ours)
         misfit = np.subtract(truth, ours, out=np.zeros_like(truth), where=~same)
         finite = self._pooled(1.0 * ~(np.isfinite(truth) & np.isfinite(ours))).max(axis=(0, 1)) == 0
@@ -154,7 +154,7 @@ class OutputError:
         return replace(error, bound=max(error.bound, 1.03 * error.value / FINAL_SHARE))
 
     def snapped(self, values: Array) -> Array:
-        """Values of the surrogate, with its noise about a constant taken out."""
+        """Return reduced values, with those that are within their noise of a constant set to it."""
         if self._quantity.nodes is not None or not self._snap.any():
             return values
         return np.where(np.abs(values - self._level) < self._snap, self._level, values)

@@ -39,7 +39,7 @@ class OutputTail:
     dominant: bool
 
     def corrected(self, variance: Array) -> Array:
-        """The variance that some pilot samples give, with that of all N wherever it is known."""
+        """Return an estimate of the variance, replaced by that of all N samples where it is known."""
         return np.where(np.isnan(self.variance), variance, self.variance)
 
 

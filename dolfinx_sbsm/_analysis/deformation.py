@@ -80,13 +80,13 @@ class Deformation:
         return self._simplified(self._pulled(lowered(expression), False, {}))
 
     def interpolated(self, value: Expr, element: AbstractFiniteElement) -> Expr:
-        """What has, on the mesh, the dofs that `value` has on the moved domain."""
+        """Return the expression whose dofs on the mesh are those of `value` on the moved domain."""
         forward, backward, ratio = self._map
         pulled = self._pulled(lowered(value), False, {})
         return self._simplified(self._piola(pulled, element, _Map(backward, forward, 1 / ratio)))
 
     def _pulled(self, node: Expr, sideless: bool, done: dict[tuple[int, bool], Expr]) -> Expr:
-        """`sideless` says that the node is on an interior facet, and is not restricted."""
+        """Pull a node back. It is `sideless` if it is on an interior facet and not restricted."""
         key = (id(node), sideless)
         if key in done:
             return done[key]
@@ -154,7 +154,7 @@ class Deformation:
         raise NotImplementedError(f"The element {element} on a deformed domain is not supported.")
 
     def _simplified(self, expression: Expr) -> Expr:
-        """Lowered, and without the derivatives that exceed a Function's degree on flat cells."""
+        """Return an expression lowered, less the derivatives above a Function's degree on flat cells."""
         return rewritten(lowered(expression), _vanished) if self._affine else lowered(expression)
 
 

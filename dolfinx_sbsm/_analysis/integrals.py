@@ -60,7 +60,7 @@ def pin_quadrature(form: ufl.Form, scaled: bool = True) -> ufl.Form:
 
 
 def grouped(form: ufl.Form) -> ufl.Form:
-    """A pinned form, lowered, with one integral for each region and rule.
+    """Lower a form whose quadrature is pinned, into one integral for each region and rule.
 
     The integrals of each kind must share their subdomain data, as `measures.with_regions` leaves
     them.
@@ -86,7 +86,7 @@ def lowered(expression: Expr) -> Expr:
 
 @dataclass(eq=False)
 class Integrand:
-    """Σ_c outputs[c] × (the test function's slot c), at one point.
+    """An integrand at one point: Σ_c outputs[c] × (component c of the test function).
 
     Attributes:
         data: The UFL expression behind each "data" symbol's number.
@@ -107,7 +107,7 @@ class Integrand:
         return {(tests[c], s): node for c, s, node in graph.partials(list(self.outputs.values()))}
 
     def groups(self) -> dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]]:
-        """The (test, monomial, coefficient) that share a random scalar and a signature."""
+        """Group the polynomial terms by their random scalar and by the functions in their factors."""
         groups: dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]] = {}
         for test, parts in self.splits.items():
             for monomial, coefficient in parts.terms.items():

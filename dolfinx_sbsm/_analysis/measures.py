@@ -68,7 +68,7 @@ def _numbered(
 
 
 def single_points_apart(form: ufl.Form, mesh: dmesh.Mesh) -> ufl.Form:
-    """A pinned form in which a one-point rule shares its region's number with no other rule.
+    """Return the form with each one-point rule on a region number of its own.
 
     FFCx 0.11 takes all that such a rule evaluates for constant on the cell, and reuses those
     values in the other rules of the same kernel.

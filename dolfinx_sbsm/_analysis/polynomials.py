@@ -97,7 +97,7 @@ def _sum(a: Split, b: Split) -> Split:
 
 
 def _product(left: Node, a: Split, right: Node, b: Split) -> Split | None:
-    """None where the product is better kept whole: a positive coefficient then stays positive."""
+    """Multiply out two splits. Return None to keep the product whole, and so its sign."""
     if (a.rest is not ZERO and not _is_scale(right)) or (
         b.rest is not ZERO and not _is_scale(left)
     ):

@@ -26,7 +26,7 @@ _ROUNDING = 1e-12
 
 
 class _Trial(NamedTuple):
-    """A node at the random points.
+    """The value of an expression node at some random points.
 
     Attributes:
         value: Its values.
@@ -40,7 +40,7 @@ class _Trial(NamedTuple):
 
 
 def is_symmetric(integrand: Integrand) -> bool:
-    """True only if the integrand's Jacobian is symmetric. It may miss a subtle identity."""
+    """Return True only if the integrand's Jacobian is symmetric. It may miss a subtle identity."""
     generator = np.random.default_rng(0)
 
     def free() -> Array:

@@ -14,13 +14,13 @@ from .parallel import Array, any_rank
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """`fem.form`. Collective."""
+    """Compile a form as `fem.form` does, even while another process compiles it. Collective."""
     comm = form.ufl_domains()[0].ufl_cargo().comm if form.ufl_domains() else MPI.COMM_SELF
     return _compiled(comm, lambda options: fem.form(form, jit_options=options))
 
 
 def compile_expression(value: ufl.core.expr.Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
-    """`fem.Expression`. Collective."""
+    """Compile a `fem.Expression`, even while another process compiles it. Collective."""
     return _compiled(comm, lambda options: fem.Expression(value, points, comm, jit_options=options))
 
 

@@ -23,11 +23,11 @@ _OFF_SURFACE, _PAST_EDGE = 0.25, 0.1
 _BULGE = 0.25
 """A curved cell reaches beyond its nodes by less than this share of its size."""
 _NEWTON_STEPS = 12
-"""Enough to invert the map of any cell that is fit to compute on."""
+"""So many Newton steps invert the map of any cell that is fit to compute on."""
 
 
 class Located(NamedTuple):
-    """Points in a mesh.
+    """Points of a mesh, each with the cell that holds it.
 
     Attributes:
         x: Their coordinates, padded: (n, 3).

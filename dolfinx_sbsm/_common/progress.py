@@ -99,7 +99,7 @@ class Progress:
 
     @contextmanager
     def running(self) -> Iterator[None]:
-        """Make this the one that the function `beat` speaks to."""
+        """Make this the progress that the module's function `beat` reports to."""
         token = _RUNNING.set(self)
         try:
             yield

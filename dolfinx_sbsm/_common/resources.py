@@ -47,7 +47,7 @@ def _ranks_per_machine(comm: MPI.Comm) -> int:
 
 
 def _ranks_here(comm: MPI.Comm) -> int:
-    """The same, but the launcher's count for this machine if some were never seen. Collective."""
+    """Return the ranks on this machine, by the launcher's count if some are unseen. Collective."""
     most = _ranks_per_machine(comm)
     for name in _LOCAL_SIZES if _placement["seen"] < MPI.COMM_WORLD.size else ():
         # Slurm lists all machines, as in "8(x3),7".

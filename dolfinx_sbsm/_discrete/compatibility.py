@@ -24,7 +24,7 @@ _COUNTED_DOFS = 2**25
 _SMOOTH_SAMPLES = 32
 """A load that is smooth in the inputs, and balanced at this many samples, is so at all."""
 _ROUGH_SAMPLES = 1024
-"""So many are searched for a load that switches. Rarer ones are left to their full solves."""
+"""So many samples are searched for a load that switches. Full solves find rarer ones."""
 
 
 def unbalanced(model: FullModel, kernel: NullSpace, sample: Realizations) -> bool:
@@ -86,7 +86,7 @@ def _is_smooth(model: FullModel) -> bool:
 
 
 def refusal(samples: str) -> ValueError:
-    """The error for some samples, which are named in words."""
+    """Return the error for loads that the null space forbids, in the samples named."""
     return ValueError(
         f"The load is not compatible with the null space in {samples}, so there is no solution. "
         "Sources and boundary fluxes, or forces and moments, must sum to zero in each sample: "

@@ -20,7 +20,7 @@ _LEAST_COUPLING = 1e-2
 
 @dataclass
 class ConvergenceTest:
-    """What one step has done.
+    """How far one Newton step has moved the solution and reduced the residual.
 
     Attributes:
         step: Its size over that of the iterate, in the field where that is largest.
@@ -59,7 +59,7 @@ class ResidualScaling:
         self._sums = np.zeros((space.owned, space.field_count))
 
     def read(self, matrix: PETSc.Mat) -> None:
-        """Take Σ_j |A_ij| over the columns of each field."""
+        """Store each row's sum Σ_j |A_ij| over the columns of each field."""
         space = self._space
         starts, columns, values = matrix.getValuesCSR()
         np.abs(values, out=values)
@@ -93,7 +93,7 @@ class ResidualScaling:
             return np.where(own > 0, blocks @ sizes / own, sizes)
 
     def scaled(self, sizes: Array, *residuals: Array) -> Array:
-        """This rank's rows of some residuals, each over the terms that such fields make."""
+        """Return this rank's rows of residuals, over the size of their terms at these field sizes."""
         with np.errstate(all="ignore"):
             rows = np.abs([r[: self._space.owned] for r in residuals])
             return rows / (self._sums @ sizes + _TINY)

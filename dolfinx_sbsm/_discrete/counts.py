@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass
 class OperationCounts:
-    """Operations on one row each. Costs are forecast from these, and never from the clock.
+    """Counts of assemblies and solves, each for one time step. Costs are forecast from them.
 
     Attributes:
         vectors: Assemblies of the residual.

@@ -16,14 +16,14 @@ from .counts import OperationCounts
 
 
 def check_ensemble(ensemble: object) -> MPI.Comm | None:
-    """The argument, if it is a communicator or None."""
+    """Return the argument `ensemble`, if it is a communicator or None."""
     if ensemble is None or (isinstance(ensemble, MPI.Intracomm) and ensemble != MPI.COMM_NULL):
         return ensemble
     raise TypeError(f"ensemble must be a communicator, such as MPI.COMM_WORLD, not {ensemble!r}.")
 
 
 def agreed[T](seed: T | None, ensemble: MPI.Comm | None) -> T | int | None:
-    """The seed; where one is to be drawn, one for all copies. Collective over the ensemble."""
+    """Return the seed, or for None one drawn for all copies. Collective over the ensemble."""
     if ensemble is None:
         return seed
     drawn = ensemble.bcast(int(np.random.default_rng().integers(2**63)))
@@ -62,7 +62,7 @@ def require_copies(ensemble: MPI.Comm, comm: MPI.Comm, digests: Mapping[str, byt
 
 
 class EnsembleComm:
-    """The ranks that hold the same part of each copy. All do the same, but where they share.
+    """Joins the ranks that hold the same part of each copy. They repeat all work that is not shared.
 
     Attributes:
         comm: Those ranks; without an ensemble, this one alone.
@@ -126,7 +126,7 @@ class EnsembleComm:
         return self.comm.bcast(results)[0]
 
     def share[T](self, count: int, work: Callable[[slice], T], unit: int = 1) -> list[T]:
-        """`work` on consecutive shares of some items, in whole units. Each copy does one."""
+        """Give each copy a slice of some items, in whole units, and return every copy's `work` on it."""
         comm, operations = self.comm, self._operations
         if comm.size == 1 or count <= unit:
             return [work(slice(0, count))]
@@ -150,6 +150,6 @@ class EnsembleComm:
         return [result for part in comm.allgather(results) for result in part]
 
     def columns(self, count: int, work: Callable[[slice], Array]) -> Array:
-        """Space-time vectors that `work` makes for some of `count` columns."""
+        """Return `count` space-time vectors, of which each copy makes a share by `work`."""
         parts = self.share(count, work)
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)

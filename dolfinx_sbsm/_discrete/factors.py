@@ -10,7 +10,7 @@ _NONZEROS = 2**22
 
 
 def negative_pivots(pc: PETSc.PC, work: PETSc.Vec) -> tuple[int | None, bool]:
-    """How many pivots of a factorisation are negative, and whether more than its parity holds."""
+    """Return a factorisation's negative pivots, and whether the count is exact or only its parity."""
     package, factor = pc.getFactorSolverType(), pc.getFactorMatrix()
     try:
         if pc.getType() == "cholesky" and package in ("petsc", "mumps"):
@@ -56,6 +56,6 @@ class PetscFactors:
         self._nonzeros += twin.getPC().getFactorMatrix().getInfo()["nz_used"]
 
     def destroy(self) -> None:
-        """Free them all."""
+        """Free every kept factorisation."""
         while self._kept:
             self._kept.popitem()[1].destroy()

@@ -148,7 +148,7 @@ class Forms:
         self.elimination = [fem.dirichletbc(work, [dofs, dofs], V)]
 
     def _warn_of_timed_callables(self) -> None:
-        """A callable is interpolated once for a solve, so one that reads t would be frozen."""
+        """Warn of a callable that reads t: it is interpolated once, and would be frozen in time."""
         t, times = self._posed.t, self.evaluation_times[1]
         values = [bc.value for _, bc in self._posed.conditions if isinstance(bc, Prescription)]
         some = np.quantile(times, np.linspace(0, 1, _PROBES)).tolist()
@@ -177,7 +177,7 @@ class Forms:
         return ufl.replace(expand_derivatives(expression) if self.blocks else expression, mapping)
 
     def _value(self, value: Expr, V: fem.FunctionSpace, mapping: Mapping[Expr, Expr]) -> Expr:
-        """What to interpolate into V."""
+        """Return the expression to interpolate into V for a prescribed value."""
         value = self._replaced(value, mapping)
         return self.deformation.interpolated(value, V.ufl_element()) if self.deformation else value
 
@@ -230,7 +230,7 @@ class Forms:
         return self._pinned(ufl.Form(integrals), mapping)
 
     def _warn_of_another_u(self, held: list[Expr], new: list[Expr], what: str) -> None:
-        """An output that lacks u, and holds a Function like it, was probably meant to hold u."""
+        """Warn of an output that lacks u but holds a Function like it, probably in place of u."""
         posed = self._posed
         own = {*posed.unknown.functions, *posed.history, *self.states}
         if own.intersection(held):
@@ -249,7 +249,7 @@ class Forms:
 
     @cached_property
     def residual(self) -> fem.Form:
-        """F, compiled."""
+        """The compiled residual form F."""
         return compile_form(self.form)
 
     @cached_property

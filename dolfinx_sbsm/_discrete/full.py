@@ -138,7 +138,7 @@ class FullSolver:
     def solve(
         self, equation: SampleEquation, guess: Array | None = None, near: Array | None = None
     ) -> Array:
-        """The solution, of shape (rows, dofs).
+        """Solve one sample's equation, and return its state (rows, dofs).
 
         A `guess`, (dofs,) or (rows, dofs), may be on another branch, which nothing could tell.
         It is therefore tried only if the way from the mean input fails. `near` (rows, dofs)
@@ -241,7 +241,7 @@ def full_solver(
     prefix: str | None,
     centre: Batch | None = None,
 ) -> Iterator[FullSolver]:
-    """A `FullSolver` with threads and Ctrl-C in hand. Collective.
+    """Open a `FullSolver`, with BLAS threads limited and Ctrl-C made collective. Collective.
 
     `centre` is the mean input, a batch of one. None takes that of the inputs' distributions.
     """

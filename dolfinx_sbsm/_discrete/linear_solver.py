@@ -22,7 +22,7 @@ from .model import FullModel
 from .pinning import Pinning
 
 _FALLBACK_DOFS = (2_000_000, 200_000)
-"""Per rank, in 2D and in 3D: up to here a factorisation may replace a multigrid that failed."""
+"""Up to so many dofs per rank, in 2D and 3D, a factorisation may replace a failed multigrid."""
 _KEPT_BLOCK = 2**16
 """Smaller blocks of loads take longer to make than to solve, so they are kept."""
 _NO_DIGITS = 1e-3
@@ -198,7 +198,7 @@ class LinearSolver:
         return True
 
     def inertia(self) -> int | None:
-        """What tells one branch of solutions from another, in the matrix last solved with.
+        """Return the inertia of the matrix last solved with, which tells branches of solutions apart.
 
         That is the number of eigenvalues whose sign is not the diagonal's. Without symmetry, or
         from MUMPS's LU, it is whether that number is odd. None if the solver cannot tell.

@@ -15,11 +15,11 @@ from .schemes import combine
 _CHECKED_ROWS = 8
 """One matrix serves many linear steps alike, so F is checked at the ends and at every eighth."""
 _SHORTEST = 2.0**-9
-"""A walk that fails on this share of the way that is left has met a fold."""
+"""A continuation that fails on this share of the way that is left has met a fold."""
 _SHARPEST = 2.0**-22
-"""A step that strays costs one factorisation, so a sharp bend is followed down to this length."""
+"""A step off the branch costs one factorisation, so a sharp bend is followed to this length."""
 _ATTEMPTS = 300
-"""A walk ends after so many steps, good or bad."""
+"""A continuation ends after so many steps, good or bad."""
 
 
 @dataclass
@@ -42,7 +42,7 @@ def march(
     guess: Array | Start,
     near: Array | None = None,
 ) -> Array:
-    """The solution, of shape (rows, dofs). `guess` (dofs,) starts Newton's method. Collective.
+    """Solve an equation step by step, from `guess` (dofs,). Return (rows, dofs). Collective.
 
     Each row of `near` is tried before that, and serves if it leads to an equally stable solution.
     """
@@ -80,7 +80,7 @@ def march(
 
 
 def solve_on_branch(row: RowEquation, start: Start) -> Start:
-    """Solve a nonlinear row on the branch of its start: at once, or else by a walk. Collective."""
+    """Solve a nonlinear row on its start's branch, by continuation if need be. Collective."""
     solver = row.solver
     for search in (solver.searching, not solver.searching):
         attempt = newton(row, start.x, start.inertia, search)

@@ -27,7 +27,7 @@ from .schemes import levels, stages
 
 
 class FullModel:
-    """F on free dofs, and U - data on Dirichlet dofs and initial rows. Collective.
+    """The discrete residual: F on free dofs, U - data on Dirichlet dofs and initial rows. Collective.
 
     Attributes:
         integrands: Each integral of F with its pointwise integrand.
@@ -92,7 +92,7 @@ class FullModel:
         return self.ensemble_comm.joined(ensemble, self.comm)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
-        """Equal for the rows of a linear(ised) equation that share their matrix."""
+        """Return a key that is equal for the rows of a linear(ised) equation that share a matrix."""
         return label, tuple(self.rows[j].stage[:, 3].tolist()), None if self.steady_operator else j
 
     def prescribed(self, j: int) -> Array:

@@ -20,19 +20,19 @@ type StageValues = Sequence[Array | None]
 _LINEAR_ERROR = 1e-6
 """The error that a linear or a stalled solve may leave, as a share of each field."""
 _NEWTON_ERROR = 1e-10
-"""Likewise for Newton's method, which stops as soon as it is met."""
+"""The error at which Newton's method stops, as a share of each field."""
 _LAST_ERROR = 1e-4
-"""Likewise where Newton's method can get no further."""
+"""The error that is accepted where Newton's method can get no further, as a share of each field."""
 _RESIDUAL = 1e-9
 """The residual that a solve may leave, as a share of the terms in each row."""
 _ROUNDING = 1e-13
 """A residual of this share is rounding."""
 _VANISHING = 1e-2
-"""With `_NEWTON_ERROR`, the share of a field's `reach` below which its error is rounding."""
+"""A field counts as at least this share of the size at which it matters in its equations."""
 _NEARLY = 1e-6
 """Newton's method is tested for rounding at each stall below this share, and at every fourth."""
 _EARLY = 1e-6
-"""While its norm falls and is above this share of the first, a residual is not worth gauging."""
+"""A residual is not examined row by row while its norm falls and is above this share of the first."""
 _REFINEMENTS = 8
 """A linear solve that misses is repeated on its residual at most this often."""
 _KEPT = 0.15
@@ -49,19 +49,19 @@ class Equation(Protocol):
         """The prescribed values of row j."""
 
     def key(self, j: int) -> Hashable:
-        """Equal for linear rows with equal matrices; None if unknown."""
+        """Return a key that is equal for linear rows with equal matrices, or None if unknown."""
 
     def residual(self, j: int, stage: StageValues) -> Array:
-        """This rank's contribution, not yet summed over ghosts."""
+        """Return this rank's part of row j's residual, not yet summed over ghosts."""
 
     def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
         """Add the derivative in row j's own unknown."""
 
     def lift(self, j: int, stage: StageValues, change: Array) -> Array | None:
-        """That derivative applied to a change of the Dirichlet values, if it is known."""
+        """Return row j's Jacobian times a change of the Dirichlet values, if it is known."""
 
     def part_way(self, share: float) -> "Equation":
-        """The equation with loads that far from those which a row's first guess solves."""
+        """Return the equation with its loads a share of the way from those that its guess solves."""
 
     def finish(self, j: int, stage: StageValues, x: Array) -> None:
         """Take note that row j has the solution x."""
@@ -89,7 +89,7 @@ class RowEquation:
     def after(
         cls, model: FullModel, solver: LinearSolver, equation: Equation, j: int, state: StageValues
     ) -> "RowEquation":
-        """Row j, given what the rows before it carry over."""
+        """Return the equation of row j, given what the rows before it carry over."""
         stage = model.rows[j].stage[: len(model.forms.unknowns)]
         return cls(model, solver, equation, j, combine(stage, [*state, None]), equation.data(j))
 
@@ -206,7 +206,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
 
 @dataclass
 class Attempt:
-    """The end of one run of Newton's method.
+    """The result of one run of Newton's method.
 
     Attributes:
         x: The last iterate.

@@ -15,7 +15,7 @@ _DEPENDENT = 1e-11
 _NULL = 1e-8
 """A null vector may be off by this share, from rounding and quadrature."""
 _ROUNDING = 1e-14
-"""Or by this share of the numbers that it is a difference of, such as far coordinates."""
+"""A null vector may also be off by this share of the numbers that it is a difference of."""
 _ALIKE = 1e-3
 """Each vector of a deformed domain's kernel must hold this share of the given ones."""
 
@@ -87,7 +87,7 @@ class NullSpace:
         return self._less(x, self._duals, self.vectors) if self.count else x
 
     def compatible(self, loads: Array) -> Array:
-        """Pᵀ loads: less the evenly spread load that balances them."""
+        """Return Pᵀ loads: the loads less the evenly spread load that balances them."""
         return self._less(loads, self.vectors, self._duals) if self.count else loads
 
 

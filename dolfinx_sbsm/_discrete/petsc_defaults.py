@@ -17,15 +17,15 @@ from .model import FullModel
 from .space import Space
 
 _NATIVE_LU_DOFS = 20_000
-"""Below this, PETSc's own LU is faster than MUMPS."""
+"""Below this many dofs, PETSc's own LU is faster than MUMPS."""
 _MULTIGRID_DOFS = {2: 200_000, 3: 50_000}
-"""Above these, multigrid takes less memory than a factorisation and gains from more ranks."""
+"""Above these dofs in 2D and 3D, multigrid takes less memory than a factorisation."""
 _FRONT = 0.07
-"""A solid is factorised while a cut through it has below this share of those dofs: 3,500.
+"""A solid is factorised while a cut through it has below this share of `_MULTIGRID_DOFS`.
 
 Multigrid takes hundreds of steps for one that bends, and the modes take hundreds of solves."""
 _MOST_LAYERS = 120
-"""However slender the solid, its factors then hold about this many cuts."""
+"""The factors of a solid, however slender, may hold about this many of its cross-sections."""
 PACKAGE = "pc_factor_mat_solver_type"
 _PIVOTING = ("mumps", "superlu_dist", "superlu")
 """The packages that a default factorisation may use, the best first."""
@@ -70,7 +70,7 @@ def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
 
 
 def direct(model: FullModel, definite: bool, package: object = None) -> dict[str, object]:
-    """A factorisation. `definite` says whether the diagonal has one sign.
+    """Return the options of a factorisation. `definite` says whether the diagonal has one sign.
 
     `package` is the one that the user names, if any.
     """

@@ -16,7 +16,7 @@ _ITERATED = 100
 
 
 class Pinning:
-    """One assembled matrix A with the problem's null space. Collective.
+    """Finds the kernel of one assembled matrix A, given the problem's null space. Collective.
 
     It keeps a copy of A, and turns the pinned rows and columns of `matrix` into the identity's.
     """
@@ -31,7 +31,7 @@ class Pinning:
         matrix.zeroRowsColumns(rows.tolist(), mean or 1.0)
 
     def close(self) -> None:
-        """Free the copy."""
+        """Free the copy of the matrix."""
         self._whole.destroy()
 
     def kernel(self, solve: Callable[[Array], Array], accuracy: float) -> NullSpace:

@@ -13,7 +13,7 @@ SCHEMES = {1: ("midpoint", "backward-euler"), 2: ("newmark", "central")}
 _A, _B, _C, _X = np.eye(4)
 _NONE = np.zeros(4)
 _ONE_SIDED = 5
-"""The time points in a difference at either end. With four it errs 11 times as much as inside."""
+"""The time points in a one-sided difference. With four, it errs 11 times as much as inside."""
 
 
 @dataclass(frozen=True)

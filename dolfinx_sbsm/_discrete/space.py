@@ -55,11 +55,11 @@ class Space:
         )
 
     def zeros(self, columns: int) -> Array:
-        """Zero vectors."""
+        """Return so many zero space-time vectors: (rows, dofs, columns)."""
         return np.zeros((len(self.time_weights), self.size, columns))
 
     def batches(self, columns: int) -> Iterator[slice]:
-        """Columns in groups that are cheap to hold."""
+        """Return slices of so many columns, each cheap to hold as space-time vectors."""
         return spans(columns, max(8, 2**22 // (len(self.time_weights) * self.global_size)))
 
     def finite(self, x: Array) -> Array:
@@ -76,14 +76,14 @@ class Space:
         return result
 
     def dot(self, x: Array, y: Array) -> Array:
-        """xᵀ y."""
+        """Return the Euclidean products xᵀ y of two arrays of space-time vectors."""
         if self.owned == self.size:
             return allreduce(self.comm, _flat(x).T @ _flat(y))
         owned = self.owned
         return allreduce(self.comm, sum(a[:owned].T @ b[:owned] for a, b in zip(x, y, strict=True)))
 
     def inner(self, x: Array, y: Array, weights: Array) -> Array:
-        """xᵀ M y."""
+        """Return the L2 inner products xᵀ M y, with a weight for each field."""
         return self.dot(x, self.weighted(y, weights))
 
     def grams(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ from .schemes import stages
 
 _STIFFNESS, _, _MASS = np.eye(3)
 _LANCZOS_STEPS = 40
-"""Enough for the top eigenvalue to a fraction of a percent."""
+"""So many Lanczos steps give the top eigenvalue to a fraction of a percent."""
 _GROWTH = np.array([1e-3, 1e-2, 0.1, 1])
 """A solution is checked where its acceleration first reaches these shares of its largest."""
 

@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 
 class Unknown:
-    """Several blocks become the parts of a mixed element. Collective.
+    """The unknown u on one space. Several blocks become the parts of a mixed element. Collective.
 
     Attributes:
         functions: The user's Functions.

@@ -22,11 +22,11 @@ _FORECAST_SIZE = 8
 _DECAY_FACTOR = 1.25
 """The decay mostly steepens, so a forecast multiplies its power by this."""
 _LEAST_SWEEPS, _LEAST_SOLVES, _CORRECTOR_SWEEPS = 150, 50, 5
-"""The smallest basis takes about so many sweeps, and its measurement so many solves of so many."""
+"""The smallest basis takes so many sweeps, and so many full solves of so many sweeps each."""
 
 
 class Budget:
-    """Costs are nominal seconds, so that the same seed makes the same choice on any machine.
+    """Chooses between modes and full solves by nominal costs, which are the same on any machine.
 
     Args:
         allow_fallback: Whether the problem may be left to full solves.

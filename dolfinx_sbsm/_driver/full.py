@@ -26,7 +26,7 @@ from .answer import Answer
 _FOR_FIELDS = 0.4
 """The share of rtol to compress to if a Field is declared, as only its Jacobian guides the POD."""
 _TRIED, _TRIALS, _TRIAL_SAMPLES = 0.5, 4, 48
-"""It is lowered, at most so often, until a field is within this share on so many solutions."""
+"""A compression is tightened until a field is within this share of rtol on the first solutions."""
 _SAVE_SECONDS, _SAVE_SHARE = 1.0, 0.1
 """Checkpoints are at least this far apart, and take at most this share of the time."""
 

@@ -29,7 +29,7 @@ from .equation_run import EquationRun
 from .run import Run, Settings
 
 _MAX_RANK = 250
-"""Beyond this, full solves at the doubtful samples cost less than more modes."""
+"""Beyond this rank, full solves at the doubtful samples cost less than more modes."""
 _SIGN_SAMPLES = 64
 _KEPT_ENTRIES = 2**24
 """The numbers in the full solutions that are kept for the next fit."""
@@ -37,7 +37,7 @@ _KEPT_ENTRIES = 2**24
 
 @dataclass(frozen=True)
 class Wanted:
-    """One number of an output."""
+    """The output, time point and component whose probability is asked for."""
 
     output: Output
     time: float | None
@@ -46,7 +46,7 @@ class Wanted:
 
 @dataclass(frozen=True)
 class Scalar:
-    """Where that number is found.
+    """Where one number of an output is found, in full solves and in a reduced solution.
 
     Attributes:
         run: Solves the problem, with that output declared.

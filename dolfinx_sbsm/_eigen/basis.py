@@ -63,7 +63,7 @@ class TrainingVectors:
         return self._matrices.dot(x, self._matrices.times(self._factor.matrix, y))
 
     def improved(self, x: Array, lowest: float) -> tuple[Array, Pairs]:
-        """The loaded sample's Ritz values on x, from about `lowest` up, and better pairs."""
+        """Return the loaded sample's Ritz values on x, and its pairs after preconditioned steps."""
         matrices, shift = self._matrices, max(self.shift, -2 * lowest)
         first, span = matrices.ritz(matrices.span(x), shift)
         values, own = first, slice(len(first))
@@ -98,7 +98,7 @@ class TrainingVectors:
         )
 
     def _mean(self, values: Array, count: int) -> Array:
-        """(..., training vectors) -> (..., count), weighted."""
+        """Return the weighted mean over each eigenvalue's training vectors: (..., count)."""
         member = (self._labels[:, None] == np.arange(count)) * self._weights[:, None]
         return values @ (member / np.maximum(member.sum(axis=0), 1e-300))
 
@@ -107,7 +107,7 @@ class TrainingVectors:
         return self._mean(np.sum(self._tails**2, axis=0), count)
 
     def modes(self, aims: Array, most: int) -> Modes:
-        """The fewest, up to `most`, that leave the training vectors these errors."""
+        """Return the fewest modes, up to `most`, that hold the training vectors within `aims`."""
         weighted = self._tails * np.sqrt(np.sqrt(self._weights) / aims[self._labels])
         axes = pod(self._matrices.comm, weighted.T).axes
         left = np.cumsum(((axes.T @ self._tails) ** 2)[::-1], axis=0)[::-1]

@@ -182,7 +182,7 @@ class Eigensolver:
         return vectors[:, values > _INFINITE]
 
     def reference(self, samples: list[Batch], spare: int) -> ReferencePairs:
-        """At the first of these samples that has a solution."""
+        """Return the reference pairs, at the first of these samples that has a solution."""
         matrices = self.matrices
         try:
             values, x = self.solve(samples[0], spare)
@@ -197,7 +197,7 @@ class Eigensolver:
         return ReferencePairs(samples[0], Pairs(values, x), duals, self._lower, self._kernel)
 
     def lower_vectors(self, reference: ReferencePairs, shift: float) -> Array | None:
-        """Those of the loaded reference, unless they are too many. A + shift M is definite."""
+        """Return the reference's eigenvectors with λ ≤ 0, or None if they are too many."""
         if not 0 < reference.lower <= MOST_LOWER:
             return None if reference.lower else reference.duals[:, :0]
         self._factor.below(-shift, ZERO)

@@ -26,7 +26,7 @@ _NEIGHBOURS = 2
 
 @dataclass
 class ReducedEigenproblem(ReducedModel):
-    """Its λ are the coefficients of each eigenfunction in turn, and then the eigenvalues.
+    """A reduced eigenproblem. Its λ are each eigenfunction's coefficients, then the eigenvalues.
 
     Attributes:
         functions: The modes of each eigenfunction, orthonormal in L2: (1, dofs, its rank).

@@ -27,7 +27,7 @@ def energies(matrices: Matrices, sample: Batch, x: Array) -> Array:
 def near_zero(
     matrices: Matrices, factor: ShiftedFactors, sample: Batch, count: int
 ) -> tuple[int, Array]:
-    """Of the eigenvectors whose energy is within `ZERO`: how many have none, and the positive ones.
+    """Among eigenvectors with an energy within `ZERO`, count those with none; return the positive.
 
     Collective.
 

@@ -13,7 +13,7 @@ from .._common.arrays import Array
 from .matrices import Matrices
 
 _TOLERANCE = 1e-8
-"""Of the residual. An eigenvalue's error is its square, after Rayleigh-Ritz."""
+"""The tolerance of the residual. After Rayleigh-Ritz, an eigenvalue's error is its square."""
 _RESTARTS = 200
 _SPARE = 14
 """Krylov vectors beyond twice those that are wanted."""

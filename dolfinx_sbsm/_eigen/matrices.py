@@ -85,11 +85,11 @@ class Matrices:
         return self.columnwise(matrix.matMult, x)
 
     def dot(self, x: Array, y: Array) -> Array:
-        """xᵀ y."""
+        """Return the products xᵀ y, summed over the ranks."""
         return allreduce(self.comm, x.T @ y)
 
     def diagonal(self, matrix: PETSc.Mat) -> Array:
-        """This rank's part of it."""
+        """Return this rank's part of a matrix's diagonal."""
         vector = matrix.getDiagonal()
         values = vector.array_r.copy()
         vector.destroy()
@@ -183,13 +183,13 @@ class ShiftedFactors:
         return int(count)
 
     def solve(self, loads: Array) -> Array:
-        """With what was last factorised."""
+        """Solve for loads (free dofs, n), with the matrix that was last factorised."""
         self._matrices.model.a.operations.solves += loads.shape[1]
         return self._matrices.columnwise(self.pc.matApply, loads)
 
 
 def _check_package(given: dict[str, object], database: PETSc.Options) -> None:
-    """Eigenvalues are counted by the signs of MUMPS's pivots, so no other package will do."""
+    """Require MUMPS, since eigenvalues are counted by the signs of its pivots."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise NotImplementedError(
             "Eigenproblems need MUMPS, and this PETSc was built without it. Install one that has "
@@ -205,7 +205,7 @@ def _check_package(given: dict[str, object], database: PETSc.Options) -> None:
 
 @contextmanager
 def assembled(model: FullEigenmodel, options: PetscOptions) -> Iterator[Matrices]:
-    """`Matrices`, with threads, Ctrl-C and PETSc's options in hand. Collective."""
+    """Open the `Matrices`, with PETSc's options set and Ctrl-C made collective. Collective."""
     comm, prefix = model.a.comm, options[1] or f"sbsm_eigen{next(_prefixes)}_"
     model.a.space.require_unmoved()
     database = PETSc.Options(prefix)

@@ -26,7 +26,7 @@ _FIRST_TRAINING, _MOST_TRAINING = 16, 48
 _EXPENSIVE_SECONDS, _OVERHEAD = 0.1, 2e-3
 """Nominal seconds of a full eigensolve that is expensive, and of one on the smallest mesh."""
 _PILOT = 256
-"""Samples that give the standard deviations."""
+"""So many samples give the standard deviations of the eigenvalues."""
 _IN_TRAINING, _ESTIMATED, _OPERATOR = 0.3, 0.65, 0.25
 """Shares of rtol: left in the training vectors, estimated on new ones, and from the operators."""
 _DECAY = (1.5, 0.3)
@@ -36,7 +36,7 @@ _ITERATION = 0.1
 _FUNCTIONS = 5.0
 """An eigenvector may lose this × rtol of its fluctuation's energy, even if λ allows more."""
 _FINEST = 0.01
-"""But it asks for no less than this share of its eigenvalue's error."""
+"""An eigenvector's tolerance is at least this share of its eigenvalue's."""
 _FIELD_SHARE = 4.0
 """An eigenvalue averages a coefficient, which may therefore be this many times as far off."""
 _NEAR = 0.7

@@ -53,7 +53,7 @@ def index_of(output: Output, count: int) -> int:
 
 
 class _Ordinal(Quantity):
-    """Eigenvalue k."""
+    """Eigenvalue k, as the quantity of a query."""
 
     def __init__(self, V: fem.FunctionSpace, k: int) -> None:
         self.V, self.k, self.shape, self.label = V, k, (), f"eigenvalue {k}"
@@ -100,10 +100,10 @@ class _EigenvalueQuery(Query):
         return self.errors
 
     def check(self) -> None:
-        """The solve has warned of any error above rtol."""
+        """Do nothing: the solve has warned of any error above rtol."""
 
     def note_unmeasured(self) -> None:
-        """The eigenvalues of solved samples are finite."""
+        """Do nothing: the eigenvalues of solved samples are finite."""
 
     def misfit(self) -> Misfit:
         truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
@@ -115,7 +115,7 @@ class _EigenvalueQuery(Query):
 
 
 class _Columns(SampleSet):
-    """Some columns of another ensemble."""
+    """A view of some columns of another sample set's coefficients."""
 
     def __init__(self, whole: SampleSet, columns: slice) -> None:
         self._whole, self._columns, self._table = whole, columns, None
@@ -145,7 +145,7 @@ class Eigensolution(Solution):
 
     @property
     def eigenvalues(self) -> Array:
-        """Shape (N, count), ascending in each sample, and the same on every rank."""
+        """The eigenvalues (N, count), ascending in each sample, and the same on every rank."""
         count = self._data.expansion.spectrum.count
         return self._sample_set.map(lambda _, table: table[:, -count:], (count,))
 

@@ -24,7 +24,7 @@ _OTHER_REFERENCES = 4
 
 
 class Eigensolves(FullSolves):
-    """A state has one row for each eigenfunction, and the one output is the eigenvalues.
+    """Full eigensolves. A state has a row for each eigenfunction; the output is the eigenvalues.
 
     Attributes:
         reference: The eigenpairs that eigenfunctions are signed like, if any.

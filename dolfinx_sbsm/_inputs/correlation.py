@@ -13,7 +13,7 @@ from .inputs import RandomInput, RandomVariable
 type Correlations = Mapping[tuple[RandomVariable, RandomVariable], float]
 
 _LEAST_EIGENVALUE = 1e-12
-"""Below this, a correlation matrix is singular up to rounding."""
+"""With an eigenvalue below this, a correlation matrix is singular up to rounding."""
 
 
 class Inputs(tuple[RandomInput, ...]):

@@ -31,9 +31,9 @@ type Data = ufl.Form | ufl.core.expr.Expr | fem.DirichletBC
 
 _PACKAGE = __name__.partition(".")[0]
 _LIBRARIES = ("dolfinx", "ufl", "numpy", "functools")
-"""These read an input on their caller's behalf."""
+"""The packages that read an input on their caller's behalf."""
 
-_watches: weakref.WeakKeyDictionary[Mesh, list[FrozenInputCheck]] = weakref.WeakKeyDictionary()
+_checks: weakref.WeakKeyDictionary[Mesh, list[FrozenInputCheck]] = weakref.WeakKeyDictionary()
 """Those of each mesh's inputs. A watch outlives its input, as in `float(RandomVariable(…))`."""
 
 
@@ -57,7 +57,7 @@ class FrozenInputCheck:
         self.filled: dict[int, set[int]] = {}
         self.results: set[int] = set()
         self._solvers: list[weakref.finalize] = []
-        _watches.setdefault(one._mesh, []).append(self)
+        _checks.setdefault(one._mesh, []).append(self)
 
     def read(self, copied: bool = False, opened: bool = False) -> None:
         """Record a reading, unless the package itself asked for it."""
@@ -130,7 +130,7 @@ class _WatchedExpression(fem.Expression):
 
     @classmethod
     def add(cls, expression: fem.Expression, watch: FrozenInputCheck) -> None:
-        """Turn an Expression that is being built into one of these."""
+        """Make an Expression that is being built report its evaluations to an input's check."""
         if type(expression) is fem.Expression:
             expression.__class__, expression._input_watches = cls, []
         if isinstance(expression, cls):
@@ -197,7 +197,7 @@ def warn_of_frozen_inputs(
     for one in inputs:
         one._watch.used = True
     meshes = {id(one._mesh): one._mesh for one in inputs}.values()
-    watches = [watch for mesh in meshes for watch in _watches[mesh]]
+    watches = [watch for mesh in meshes for watch in _checks[mesh]]
     written = set().union(*comm.allgather({i for i, w in enumerate(watches) if w.was_written()}))
     early, late = set(), set()
     for i, watch in enumerate(watches):
@@ -239,7 +239,7 @@ def _holds_constant(item: Data) -> bool:
 
 
 def _counts(functions: Iterable[object]) -> set[int]:
-    """A condition keeps only its Function's C++ object, which has no count."""
+    """Return the UFL counts of some Functions. A condition's C++ object has none."""
     return {f.count() for f in functions if isinstance(f, fem.Function)}
 
 

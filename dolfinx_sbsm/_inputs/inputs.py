@@ -32,7 +32,7 @@ class _RandomFunction(dolfinx.cpp.fem.Function_float64):
 
 
 class RandomInput:
-    """What all inputs share.
+    """The base of the random inputs: a vector ξ of independent numbers with one distribution.
 
     Attributes:
         dimension: The number of ξ.

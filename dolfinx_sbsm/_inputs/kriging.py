@@ -24,7 +24,7 @@ _MISFIT = 1e-3
 
 
 class Kriging:
-    """The conditional mean is W(x) z, and the covariance C(x, y) - W(x) W(y)ᵀ. Collective."""
+    """Conditions a Gaussian field: its mean is W(x) z, its covariance C - W Wᵀ. Collective."""
 
     def __init__(
         self, nodes: FieldNodes, kernel: Kernel, observations: Observations, noise: npt.ArrayLike
@@ -60,7 +60,7 @@ class Kriging:
         return whitening, values @ whitening
 
     def explained(self, x: Array) -> Array:
-        """W(x): (n, independent observations)."""
+        """Return W(x), the part of the field that the observations explain: (n, observations)."""
         return evaluate(self._kernel, x, self._points) @ self._whitening
 
     def mean(self, x: Array) -> Array:

@@ -11,17 +11,17 @@ from .._common.arrays import Array, spans
 from .._common.resources import require_memory
 
 DOUBLE_ENTRIES = 2**26
-"""A larger Φ, counted over all ranks, is kept in single precision or as a product."""
+"""A matrix of modes with more entries, on all ranks, is kept in single precision or as a product."""
 
 
 class Modes(ABC):
-    """Φ, served a block at a time."""
+    """The matrix Φ (dofs, M) of a random field's modes, served a block at a time."""
 
     shape: tuple[int, int]
 
     @abstractmethod
     def rows(self, dofs: Array | slice) -> Array:
-        """Φ[dofs]."""
+        """Return the rows Φ[dofs]."""
 
     def rough_rows(self, dofs: Array) -> Array:
         """Φ[dofs], in single precision if that is cheaper."""

@@ -148,7 +148,7 @@ def _coarse_modes(
     fraction: float | None,
     dofs: int,
 ) -> tuple[Array, Array, float]:
-    """A with E = C(x, landmarks) A, the landmarks' own eigenvalues, and the total variance.
+    """Return the map from the landmarks to the modes, their eigenvalues, and the total variance.
 
     C is the kernel less known knownᵀ, the part that observations explain.
     """

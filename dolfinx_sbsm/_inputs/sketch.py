@@ -11,7 +11,7 @@ from .correlation import copula_of
 from .inputs import RandomInput
 
 _LEVELS = np.array([1.1e-6, 1.3e-3, 0.1103, 0.4307, 0.7109, 0.9701, 1 - 1.3e-3, 1 - 1.1e-6])
-"""Both tails and the bulk, at levels that are no step of a likely discrete distribution."""
+"""The quantile levels of a sketch: tails and bulk, and no step of a likely discrete law."""
 _FAR = 6.0
 """This many standard deviations lie beyond any sample that a solve will draw."""
 _SAME = 1e-7

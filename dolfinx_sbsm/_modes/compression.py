@@ -9,7 +9,7 @@ from .._reduction.output_jacobian import OutputJacobian
 from .norm import Norm
 
 _IN_BLOCKS, _RECOMPRESSED, _FINAL = 0.55, 0.7, 0.9
-"""The shares of the tolerance that may be left out by then."""
+"""The shares of the tolerance left out: as blocks arrive, after a recompression, and at the end."""
 STILL = 1e-7
 """A field whose fluctuation is below this share of its size does not vary."""
 _SLACK = 64

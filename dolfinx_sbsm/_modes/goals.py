@@ -27,7 +27,7 @@ _MOST_ADJOINTS = 24
 _WEIGHT_ADJOINTS, _WEIGHT_SHARE = 6, 0.6
 """The adjoint solutions that make an adjoint weight, and the share of the error it is scaled to."""
 _STEP = 1e-4
-"""Of the difference that applies a sample's Jacobian, in units of the fluctuation."""
+"""The step of the difference that applies a sample's Jacobian, in units of the fluctuation."""
 
 
 @dataclass

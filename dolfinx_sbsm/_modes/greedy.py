@@ -118,7 +118,7 @@ class GreedyReductor(EquationReductor):
         return None
 
     def record(self, size: int, error: float) -> None:
-        """The couples are the steps."""
+        """Do nothing: `reduce` has recorded each couple as a step."""
 
     def _with_offset(self, lam: Array) -> Array:
         return np.column_stack([np.full(len(lam), self._offset), lam])

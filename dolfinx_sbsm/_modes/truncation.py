@@ -36,7 +36,7 @@ class Truncation:
         return report.bound <= rtol and report.u.value <= (1 + AIM) / 2 * rtol
 
     def _keeps_outliers(self, model: Approximation) -> bool:
-        """The held-out samples cannot say which modes the outliers need."""
+        """Return whether a model serves the outliers, which the held-out samples cannot tell."""
         work, checked = self._work, self._validation.outliers
         if checked is not None:
             lam = work.coefficients(model, checked.snapshots.batch)[0]

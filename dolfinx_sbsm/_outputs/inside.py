@@ -26,7 +26,7 @@ from .._symbolic.graph import Node
 from .nodes import Nodes, is_continuous, rule_of
 
 _STEP = 1e-4
-"""The share of the way to the cell's centre. FFCx would round a much smaller step away."""
+"""A node moves this share of the way to its cell's centre. FFCx would round much less away."""
 _COMPARISONS = ("less", "less_equal", "equal")
 _SETTLED = 0.05
 """Near a limit, a tenfold step changes a value by under this share of its change over the cell."""
@@ -59,7 +59,7 @@ def _graphs(scalarizer: Scalarizer, expression: Expr) -> list[Node]:
 
 
 def _at_steps(nodes: Nodes, roots: list[Node], data: list[Expr], steps: list[float]) -> Array:
-    """Shape (steps, nodes, roots)."""
+    """Return the roots' values as the nodes step towards their cells' centres: (steps, nodes, roots)."""
     values = nodes.stepped(steps).graph_evaluator(roots, data)()
     return values.reshape(len(nodes.kept), len(steps), len(roots)).transpose(1, 0, 2)
 

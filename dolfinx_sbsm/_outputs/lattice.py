@@ -44,7 +44,7 @@ class Lattice:
 
     @classmethod
     def of(cls, mesh: Mesh, expression: Expr, cells: Array, targets: Array) -> "Lattice | None":
-        """One that is exact for the terminals of a lowered expression, if there is one."""
+        """Return a lattice that is exact for the terminals of a lowered expression, if there is one."""
         domain, cell, tdim = mesh.ufl_domain(), mesh.basix_cell(), mesh.topology.dim
         needs = list(_needs(mesh, expression))
         if None in needs or cell == basix.CellType.pyramid:
@@ -61,7 +61,7 @@ class Lattice:
 
     @cached_property
     def _weights(self) -> Array:
-        """Shape (cells, points, lattice points)."""
+        """Return the weights of the interpolation: (cells, points, lattice points)."""
         flat = self.targets.reshape(-1, self.targets.shape[2])
         weights = self.element.tabulate(0, flat).reshape(*self.targets.shape[:2], self.element.dim)
         weights[np.abs(weights) < _ROUNDING] = 0

@@ -28,7 +28,7 @@ from .lattice import Lattice
 _FEW_POINTS = 32
 """Up to this many of a user's points, the kernel evaluates each in the cells of all."""
 _HIGHEST_DEGREE = 4
-"""Of a default space: beyond it the dofs multiply, and show nothing that the mesh resolves."""
+"""The highest degree of a default space. More dofs would show nothing that the mesh resolves."""
 
 
 @dataclass
@@ -56,7 +56,7 @@ class Nodes:
 
     @property
     def comm(self) -> MPI.Comm:
-        """That of the mesh."""
+        """The mesh's communicator."""
         return self.mesh.comm
 
     @classmethod
@@ -246,7 +246,7 @@ def is_continuous(e: Expr) -> bool:
 
 
 def _degree(expression: Expr, mesh: dmesh.Mesh) -> int:
-    """That of a polynomial; for any other function, the highest degree of what it is made of."""
+    """Return a polynomial's degree, or for any other function the highest of its operands."""
     affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
     degrees: dict[Expr, tuple[int, int]] = {}  # as a polynomial, and the highest of a terminal
     for e in unique_post_traversal(expression):

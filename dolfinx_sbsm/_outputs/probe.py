@@ -57,7 +57,7 @@ class Probe:
         return scipy.sparse.csr_matrix((self._basis.ravel(), where), (count * width, dofs))
 
     def __call__(self, vectors: Array) -> Array:
-        """(dofs, n) -> (n, *shape), on every rank."""
+        """Return the values (n, *shape) of dof vectors (dofs, n), on every rank."""
         values = np.zeros((*self._flat, vectors.shape[1]))
         values[self._mine] = self._basis @ vectors[self._dofs]
         return np.moveaxis(allreduce(self._comm, values), 2, 0).reshape(-1, *self.shape)

@@ -26,7 +26,7 @@ from .times import stage_at
 
 
 class Quantity(ABC):
-    """What every output has. Each method is collective.
+    """An output, bound to a problem, that reads its value from full states. Collective.
 
     Attributes:
         V: The unknown's space.
@@ -49,12 +49,12 @@ class Quantity(ABC):
 
     @property
     def units(self) -> Array:
-        """For each of those numbers, a label that is equal where their units are."""
+        """For each number of a value, a label that is equal where their units are."""
         return np.zeros(self.width, dtype=int)
 
     @cached_property
     def volumes(self) -> Array:
-        """For a field, the weight of each of those numbers in a mean square over the mesh."""
+        """For a field, the weight of each number of a value in a mean square over the mesh."""
         assert self.nodes is not None
         return np.repeat(self.nodes.volumes(), math.prod(self.shape))
 
@@ -85,7 +85,7 @@ class PointValues(Quantity):
 
 
 class UflQuantity(Quantity):
-    """UFL in the problem's placeholders.
+    """An output that is written in UFL, in the problem's placeholders.
 
     Attributes:
         staged: It is read where F is imposed, and not at the time point itself.
@@ -96,7 +96,7 @@ class UflQuantity(Quantity):
 
     @abstractmethod
     def expressions(self) -> list[Expr]:
-        """All the UFL that it holds."""
+        """Return all the UFL expressions that the output holds."""
 
     @cached_property
     def remembers(self) -> bool:
@@ -137,7 +137,7 @@ class UflQuantity(Quantity):
             yield from places.get(j, ())
 
     def _jump(self, x: Array, sample: Realizations, rows: Sequence[int]) -> Iterator[int]:
-        """Likewise, where no earlier row need be loaded."""
+        """Load each of the rows directly and yield its position, where no earlier row is needed."""
         scheme = self.model.rows
         rows = [stage_at(scheme, j) for j in rows] if self.staged else rows
         states = {j: [x[j], None, None] for j in rows}
@@ -155,7 +155,7 @@ class UflQuantity(Quantity):
 
 
 class Integrals(UflQuantity):
-    """One 0-form for each component."""
+    """An output whose components are integrals: one 0-form for each."""
 
     def __init__(
         self, model: FullModel, forms: list[ufl.Form], shape: tuple[int, ...], label: str

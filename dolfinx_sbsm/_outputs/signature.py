@@ -25,7 +25,7 @@ _COMMUTATIVE = ("add", "multiply")
 
 
 def signature(quantity: Quantity) -> str:
-    """Equal for two outputs of a problem only if they are the same function. Collective.
+    """Return a hash that two outputs of a problem share only if they are the same. Collective.
 
     It does not depend on the process or the partition, unless the output's own data do.
     """
@@ -100,7 +100,7 @@ def _unordered(mesh: Mesh, rows: Array) -> int:
 
 
 def released_signature(quantity: Quantity) -> str:
-    """What older files hold. Outputs with other inputs, Functions or regions can share it."""
+    """Return the weaker signature of formats 2 and 3, which ignores inputs, Functions and regions."""
     expressions: Iterable[Expr] = []
     roles: Iterable[Expr] = []
     place: object = None

@@ -103,7 +103,7 @@ class TimeStencil:
 
     @classmethod
     def of_rows(cls, count: int, wanted: Sequence[int]) -> "TimeStencil":
-        """Some of `count` rows, as they are."""
+        """Return the stencil that picks some of `count` rows, as they are."""
         parts = np.ones(len(wanted)), wanted, np.arange(len(wanted) + 1)
         return cls(scipy.sparse.csr_matrix(parts, (len(wanted), count)))
 
@@ -129,14 +129,14 @@ class TimeStencil:
             self._matrix = self._matrix.toarray()
 
     def __call__(self, used: Array) -> Array:
-        """x[self.used] -> (wanted, ...)."""
+        """Combine the rows x[self.used] of a vector into the wanted values: (wanted, ...)."""
         if self._picks:
             return used
         mixed = self._matrix @ used.reshape(len(used), used[0].size)
         return mixed.reshape(self.count, *used.shape[1:])
 
     def transposed(self, x: Array) -> Array:
-        """(wanted, ...) -> (used, ...)."""
+        """Apply the transpose of the stencil: (wanted, ...) -> (used, ...)."""
         if self._picks:
             return x
         return (self._matrix.T @ x.reshape(len(x), x[0].size)).reshape(len(self.used), *x.shape[1:])

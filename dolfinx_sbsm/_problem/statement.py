@@ -267,7 +267,7 @@ def _warn_of_constraints(forms: Forms) -> None:
 
 
 def _warn_of_changed_callables(forms: Forms) -> None:
-    """Lambdas that are made in a loop all see the last value of its variable."""
+    """Warn of a callable that has changed: lambdas made in a loop all see its last value."""
     pairs = [(f, copy) for f, copy in forms.snapshot.copies.items() if isinstance(f, Called)]
     changed = any(not np.array_equal(f.x.array, g.x.array, equal_nan=True) for f, g in pairs)
     if any_rank(forms.space.comm, changed):

@@ -28,7 +28,7 @@ COEFFICIENT = Symbol("coefficient")
 _STATES = (512, 2048)
 """Samples to fit to, first and at most. The work grows with their cube, so few are tried first."""
 _STATES_PER_POINT = (2.5, 4.0)
-"""With fewer than the first, the fit follows its samples' noise. A second try aims at the other."""
+"""Samples per interpolation point: the fewest that avoid overfitting, and a second try's aim."""
 _CANDIDATES = 1536
 _STEEPENING = 1.2
 """The error falls this much faster beyond the points that were tried than within them."""
@@ -37,14 +37,14 @@ _HELD_OUT, _HELD_OUT_ERROR = 64, 2.0
 _WORST_POINT = 0.3
 """The largest relative error at any point, which keeps a positive coefficient positive."""
 _SINGLE_TOLERANCE = 3e-4
-"""Above this, the shape functions are in single precision."""
+"""Above this tolerance, the shape functions are in single precision."""
 _MOST_COEFFICIENTS = 4
 _MOST_ENTRIES = 2**27
-"""Of the shape functions on one rank."""
+"""The most numbers in the shape functions on one rank."""
 
 
 def linear_terms(rest: Mapping[Symbol, Node]) -> Terms | None:
-    """Σ known(x, t) scalar(ξ) coefficient(x, ξ) [u], or None if that is not their kind."""
+    """Write a remainder as Σ known(x, t) scalar(ξ) coefficient(x, ξ) [u], or return None."""
     atoms: list[Node] = []
 
     def placeholder(node: Node) -> Node:

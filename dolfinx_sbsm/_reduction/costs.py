@@ -10,7 +10,7 @@ from .points import quadrature_rule
 
 _CELL, _INSERTION = 6e-8, 8e-9
 """Seconds to visit a cell, and to add one entry to a sparse matrix."""
-_SPARSE_FLOP = (5e-10, 8e-11)
+_SPARSE_FLOP, _FRONTAL_FLOP = 5e-10, 8e-11
 """Seconds per operation of a sparse factorisation: a small one, and one with dense fronts."""
 _SLOW, _SLOW_FLOPS = {"exp", "log", "erf", "sin", "cos", "tanh"}, 40
 """Functions that take as long as so many operations."""
@@ -54,7 +54,7 @@ class Costs:
         entries = 0.4 * cells * local**2 + dofs
         fill = entries * {1: 1.0, 2: 0.4 * math.log2(dofs + 1), 3: 0.3 * dofs ** (1 / 3)}[dimension]
         if direct:
-            rate = _SPARSE_FLOP[dofs > _SMALL_DOFS or dimension == 3]
+            rate = _FRONTAL_FLOP if dofs > _SMALL_DOFS or dimension == 3 else _SPARSE_FLOP
             self._matrix += 1.5 * fill**2 / dofs * rate + 8 * fill * ENTRY
             self._solve = CALL + fill * ENTRY
         else:

@@ -44,7 +44,7 @@ class Fit(NamedTuple):
 
 @dataclass(eq=False)
 class NonPolynomialTerm:
-    """Σ_c outputs[c] × test slot c over a domain, where the outputs are not polynomials."""
+    """The term Σ_c outputs[c] × (test component c) over a domain, which is no polynomial."""
 
     domain: SpaceTimePoints
     outputs: dict[Symbol, Node]

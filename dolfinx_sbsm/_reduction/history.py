@@ -45,7 +45,7 @@ def obstacle(forms: Forms) -> str | None:
 
 
 class InternalVariableTables:
-    """The updates, and what they read at every node of this rank's cells. Collective.
+    """The updates of the history variables, and what they read at each node. Collective.
 
     Attributes:
         nodes: How many a cell has.
@@ -100,7 +100,7 @@ class InternalVariableTables:
         return np.searchsorted(self._rows, rows, "right" if level else "left")
 
     def tables(self, nodes: Array, trials: Array) -> dict[Symbol, Array]:
-        """As `InternalVariables` takes them, at flat indices into (cells, nodes)."""
+        """Return the tables for `InternalVariables`, at flat indices into (cells, nodes)."""
         tables = {}
         for s in self._symbols:
             if s.kind == "u":

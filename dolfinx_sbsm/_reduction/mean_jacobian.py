@@ -76,7 +76,7 @@ class MeanJacobian:
         return matrices
 
     def _push(self, j: int, stage: list[Array | None], columns: int) -> Array:
-        """Σ_o J_o stage[o]."""
+        """Apply row j's Jacobians to u and its time derivatives: Σ_o J_o stage[o]."""
         result = np.zeros((self.space.size, columns))
         if all(z is None for z in stage):
             return result
@@ -99,14 +99,14 @@ class MeanJacobian:
         return (0.1 if rough else self._accuracy) / len(self.model.rows)
 
     def apply(self, x: Array) -> Array:
-        """A x."""
+        """Return A x, for space-time vectors x."""
         result = x.copy()
         for j, stage in stages(self.model.rows, x):
             np.copyto(result[j], self._push(j, stage, x.shape[2]), where=self._free)
         return result
 
     def projected(self, tests: Array, modes: Array) -> Array:
-        """testsᵀ A modes."""
+        """Return the reduced Jacobian testsᵀ A modes."""
         columns = self.space.batches(modes.shape[2])
         return np.hstack(
             [self.space.dot(tests, self.apply(modes[:, :, span].copy())) for span in columns]

@@ -12,7 +12,7 @@ _GROWTH = 0.5
 _IDLE_ROUNDS, _GAIN = 4, 0.95
 """The search ends after so many rounds that leave more than this share of the error."""
 _MANY_POINTS = 500
-"""With more, an idle round counts twice, as it is dear."""
+"""With more points than this, an idle round counts twice, as it is expensive."""
 _RIDGE = 1e-12
 _SEED = 1e-6
 """New weights start at this share of the largest, so that they reach zero one by one."""

@@ -18,7 +18,7 @@ from .tiles import Tile
 
 @dataclass
 class OutputJacobian:
-    """S = Σ matrix ∘ mixing, with this rank's part of each matrix (values, rows × dofs).
+    """An output's derivative S in u: a sum of sparse matrices, each after a time stencil.
 
     Attributes:
         shared: Every rank has all the values, which are sums over the ranks. Otherwise each has
@@ -35,7 +35,7 @@ class OutputJacobian:
 
     @cached_property
     def _compact(self) -> list[tuple[TimeStencil, Array | slice, scipy.sparse.csr_matrix]]:
-        """Each piece on the dofs that it reads, which are few for a local output."""
+        """Each matrix restricted to the dofs that it reads, which are few for a local output."""
         pieces: list[tuple[TimeStencil, Array | slice, scipy.sparse.csr_matrix]] = []
         for stencil, matrix in self.pieces:
             size = matrix.shape[1] // stencil.count
@@ -67,7 +67,7 @@ class OutputJacobian:
 def partials_at(
     tile: Tile, nodes: Sequence[Node], sample: Batch
 ) -> Iterator[tuple[int, Symbol, Array]]:
-    """(i, s, d nodes[i] / d s of shape (points, rows)) at the tile's one state.
+    """Yield (i, s, d nodes[i] / d s) at a tile's one state, each of shape (points, rows).
 
     Where there is no slope, as for a norm at zero, it is taken as zero.
     """

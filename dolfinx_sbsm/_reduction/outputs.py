@@ -80,7 +80,7 @@ class _ReducedPointValues(ReducedOutput):
 
 
 class _ReducedIntegrals(ReducedOutput):
-    """Polynomial terms are exact tensors. Any other is summed over the points where it lives."""
+    """Integrals on the modes: polynomial terms as tensors, any other summed over its points."""
 
     quantity: Integrals
 
@@ -263,7 +263,7 @@ class ReducedPointwise(ReducedOutput):
             yield tile.span, span, values[0][..., None] if len(values) == 1 else np.stack(values, 3)
 
     def at_nodes(self, batch: Batch, lam: Array) -> Array:
-        """Shape (n, rows, this rank's nodes, components). Not collective."""
+        """Return the values (n, rows, this rank's nodes, components). Not collective."""
         values = np.empty((len(lam), len(self.rows), self._count, len(self._nodes)))
         for nodes, span, block in self.blocks(batch, lam):
             values[span, :, nodes] = block.transpose(2, 1, 0, 3)

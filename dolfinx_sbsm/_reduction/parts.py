@@ -110,7 +110,7 @@ class IntegralTerms:
     def sort(
         self, tests: int, trials: int
     ) -> tuple[list[PolynomialTerm], NonPolynomialTerm | None]:
-        """The groups worth a tensor at this size, and all the rest."""
+        """Split the terms into those worth a tensor at this size, and a remainder for cubature."""
         rest = dict(self._rest) if self._interpolated is None else {}
         exact = [group for group in self._groups if group.affordable(tests, trials)]
         for group in self._groups:
@@ -159,7 +159,7 @@ def integral_part(
     integrand: Integrand,
     output: tuple[Sequence[int], bool] | None = None,
 ) -> IntegralTerms:
-    """An integral of F, or that of an output with its rows and `SpaceTimePoints.level`."""
+    """Return the terms of an integral of F, or of an output's integral at some time points."""
     mesh = forms.space.V.mesh
     rows, level = output or ([j for j, r in enumerate(forms.rows) if r.kind == "stage"], False)
     domains: dict[bytes, SpaceTimePoints] = {}
@@ -208,7 +208,7 @@ def project_groups(
     single: bool = False,
     symmetric: bool = False,
 ) -> list[Polynomial]:
-    """One exact term per degree. Collective.
+    """Project polynomial terms on the modes, as one exact tensor for each degree. Collective.
 
     Args:
         single: A large term of degree one may be in single precision.

@@ -22,9 +22,9 @@ from .prescribed import data_parts
 _NEWTON, _LOOSEST = 0.02, 5e-4
 """The tolerance for λ, as a share of rtol and at most."""
 _SINGLE_RTOL = 1e-4
-"""Below this, no tensor is kept in single precision."""
+"""Below this rtol, no tensor is kept in single precision."""
 _CONDITIONS = (1e4, 1e6)
-"""Nor is one above this condition number, or a Jacobian for Newton's method above that."""
+"""The largest condition numbers for tensors, and for Newton's Jacobians, in single precision."""
 
 
 class Projector:
@@ -45,7 +45,7 @@ class Projector:
         self.parts += data_parts(model.forms)
 
     def galerkin_tests(self, modes: Array) -> Array:
-        """w = d, integrated over time. Random Dirichlet values are imposed by a penalty."""
+        """Return the test functions w = d, weighted in time, with a penalty on random Dirichlet values."""
         reference = self.reference
         model = reference.model
         if len(model.rows) > 1:
@@ -79,7 +79,7 @@ class Projector:
         accuracy: float,
         offset: float = 1.0,
     ) -> ReducedSystem:
-        """The system for the last λ, as many as there are tests.
+        """Return the reduced system for the last λ, as many as there are test functions.
 
         Args:
             modes: The d_i without d_0, in units of the fluctuation.

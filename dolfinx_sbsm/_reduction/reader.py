@@ -51,7 +51,7 @@ class ReducedOutput(ABC):
 
     @abstractmethod
     def __call__(self, batch: Batch, lam: Array) -> Array:
-        """Shape (n, rows, width)."""
+        """Return the output's values (n, rows, width), for samples and their coefficients."""
 
     def expressions(self) -> list[tuple[SpaceTimePoints, list[Node]]]:
         """What the output evaluates, and at which points."""
@@ -109,7 +109,7 @@ class ReconstructedOutput(ReducedOutput):
             yield slice(0, values.shape[2]), span, values.transpose(2, 1, 0, 3)
 
     def at_nodes(self, batch: Batch, lam: Array) -> Array:
-        """For a field: (n, rows, this rank's nodes, components)."""
+        """Return a field's values: (n, rows, this rank's nodes, components)."""
         pieces = [values for _, _, values in self.blocks(batch, lam)]
         return np.concatenate(pieces, axis=2).transpose(2, 1, 0, 3)
 

@@ -9,13 +9,13 @@ from .outputs import ReducedOutput
 _EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
 _FEWEST_SAMPLES = 4 * PILOT_SAMPLES
-"""Nor does a shortcut pay for fewer samples than this."""
+"""An output is evaluated at all its points for fewer samples than this."""
 SHORTCUT = 0.05
 """The share of rtol that fewer points may use up."""
 _REACH = 1.5
 """A sample is ordinary within this multiple of the pilot samples' range in every coordinate."""
 _WATCHED_DIMENSION = 64
-"""The ξ of a wider input are not compared: no one of them moves an output much."""
+"""The ξ of an input with more dimensions are not compared: none moves an output much."""
 _CHECKED = 32
 """At least this many of the least ordinary samples are evaluated at all points."""
 
@@ -74,5 +74,5 @@ class Screened(ReducedOutput):
 
 
 def _ranks(sizes: Array) -> Array:
-    """The place of each in descending order, NaN first."""
+    """Return the place of each value in descending order, NaN first."""
     return np.argsort(np.argsort(-np.nan_to_num(sizes, nan=np.inf), kind="stable"))

@@ -77,7 +77,7 @@ class SignCheck:
         return product and all(self._steady(factor, ranges) for factor in node.args)
 
     def _sign(self, node: Node, ranges: list[tuple[Array, Array]]) -> int:
-        """The sign that it has for all inputs in these ranges, or zero if that is not sure."""
+        """Return the sign of a coefficient for all inputs in these ranges, or zero if unsure."""
 
         def interval(s: Symbol) -> Interval:
             if s.kind not in graph.INPUT_KINDS or s.gradients:
@@ -166,7 +166,7 @@ class SignCheck:
         return margin
 
     def confirm(self, batch: Batch) -> Array:
-        """Which samples are affected, judged at every point. Collective."""
+        """Return which samples have a coefficient that changes sign at any point. Collective."""
         count = len(batch[0])
         affected = np.zeros(count)
         for c in self._coefficients:

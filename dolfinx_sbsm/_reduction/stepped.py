@@ -21,7 +21,7 @@ _PAIRS = 640
 """The (sample, step) pairs that a rule is fitted to."""
 _STEPS_PER_SAMPLE = 5
 _SPATIAL = 1.5
-"""What the spatial modes leave out of the space-time ones, over the accuracy of the cubature."""
+"""The error of the spatial modes, as a multiple of the accuracy of the cubature."""
 
 
 def stepped_system(
@@ -192,7 +192,7 @@ def _rule(
     inputs: int,
     single: bool,
 ) -> tuple[Cubature, StepInputs]:
-    """The rule at a domain's points. What it is fed follows the first `inputs` of a batch."""
+    """Return the rule at a domain's points, and its inputs that change from step to step."""
     symbols = [s for s in graph.symbols_of(outputs.values()) if s.kind != "variable"]
     pieces = []
     for tile in domain.tiles(trials, tests):

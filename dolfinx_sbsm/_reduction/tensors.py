@@ -18,7 +18,7 @@ from .tiles import SpaceTimePoints, Tile
 
 _BLOCK_ENTRIES = 2**20
 _MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
-"""Beyond these, a tensor of a higher degree costs more than cubature, per sample or to build."""
+"""Beyond these entries or operations, a tensor of a higher degree costs more than cubature."""
 _NEIGHBOURS, _OVERHEAD = 4, 1.3
 """A row of a matrix has about this × a cell's dofs, and assembling it adds this factor."""
 
@@ -33,7 +33,7 @@ class _InputModes(NamedTuple):
 
 @dataclass(eq=False)
 class PolynomialTerm:
-    """The (test, monomial, coefficient) of one integral that share a feature and a degree in u.
+    """The monomials of one integral that share their random factor and their degree in u.
 
     Attributes:
         extents: The dimension of each input among the factors.
@@ -49,7 +49,7 @@ class PolynomialTerm:
     shapes: Array | None = None
 
     def shape(self, tests: int, trials: int) -> tuple[int, ...]:
-        """That of the tensor."""
+        """Return the shape of the term's tensor."""
         return (math.prod(self.extents), tests) + (trials,) * self.degree
 
     def affordable(self, tests: int, trials: int) -> bool:

@@ -22,7 +22,7 @@ _TILE_ENTRIES = 2**20
 
 @dataclass(eq=False)
 class SpaceTimePoints:
-    """Points in space at some rows in time.
+    """Quadrature or output points in space, at some time steps.
 
     Attributes:
         level: Evaluate at the rows' own time points (for data and outputs), not where F is.
@@ -59,7 +59,7 @@ class SpaceTimePoints:
         return self._stencils[order]
 
     def unmixed(self, rows: Sequence[int]) -> "SpaceTimePoints":
-        """Some rows, for trials that hold u and then its time derivatives at each in turn."""
+        """Return the points at some rows, for modes that hold u and its rates at each row in turn."""
         other, count = replace(self, rows=rows), len(self.points.forms.unknowns)
         size = count * len(rows)
         other._stencils = {
@@ -73,12 +73,12 @@ class SpaceTimePoints:
         return s._replace(gradients=0, component=s.component // size)
 
     def only(self, live: list[Array]) -> "SpaceTimePoints":
-        """These points of each chunk alone. Collective."""
+        """Return the domain of some points of each chunk. Collective."""
         size = int(allreduce(self.points.mesh.comm, sum(map(len, live))))
         return replace(self, live=live, size=size)
 
     def support(self, nodes: Sequence[Node]) -> "SpaceTimePoints":
-        """Without the entities where data, such as an indicator, makes every node zero."""
+        """Return the points less the entities where data, such as an indicator, makes all nodes zero."""
         if not any("data" in node.kinds for node in nodes):
             return self
         live, each = [], len(self.points.reference)

@@ -110,7 +110,7 @@ class Expansion:
         return function
 
     def part(self, V: fem.FunctionSpace, dofs: Array) -> "Expansion":
-        """That of some of the dofs, as those of another space."""
+        """Return the expansion of some of the dofs, as the dofs of another space."""
         held_out = self.held_out and replace(self.held_out, errors=self.held_out.errors[:, dofs])
         return replace(self, V=V, modes=self.modes[:, dofs], held_out=held_out, blocks=())
 

@@ -23,7 +23,7 @@ from .storage import check_writable, checked_path, holds_export, is_hdf5
 _MOST_FUNCTIONS = 500
 """Each Function holds two MPI communicators, of which MPICH has 2048."""
 _HDF5_HEADERS = {"file": 8192, "group": 2048, "dataset": 1024}
-"""About twice the bytes that HDF5 needs to describe each."""
+"""About twice the bytes that HDF5 needs to describe one dataset."""
 
 type Frame = Iterable[tuple[str, fem.Function]]
 """The named Functions of one time point."""
@@ -180,7 +180,7 @@ def _safe_name(path: Path) -> str:
 
 
 def _require_whole(file: Path) -> None:
-    """DOLFINx does not notice when it fails to write XML."""
+    """Raise if an XML file is cut short: DOLFINx does not notice when it fails to write one."""
     if file.suffix == ".h5":
         return
     with suppress(FileNotFoundError), file.open("rb") as text:
@@ -192,7 +192,7 @@ def _require_whole(file: Path) -> None:
 
 @contextmanager
 def _pvd(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
-    """The writer, and the data files that this rank has written with it."""
+    """Open a .pvd writer, with the list of the data files that this rank has written."""
     own: list[Path] = []
     endings = [f"_p{mesh.comm.rank}_{{:06}}.vtu", *["{:06}.pvtu"] * (mesh.comm.rank == 0)]
     steps = itertools.count()
@@ -212,7 +212,7 @@ def _pvd(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
 
 @contextmanager
 def _xdmf(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
-    """As `_pvd`. A failed HDF5 write aborts the process, so each has its room reserved first."""
+    """Open an XDMF writer. A failed HDF5 write aborts the process, so room is reserved first."""
     comm, data, geometry = mesh.comm, index.with_suffix(".h5"), mesh.geometry
     nodes = geometry.index_map().size_global
     cells = mesh.topology.index_map(mesh.topology.dim).size_global

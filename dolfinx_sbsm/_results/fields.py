@@ -50,7 +50,7 @@ class FieldQueries:
 
     @property
     def num_samples(self) -> int:
-        """N."""
+        """The number of samples, N."""
         return self._sample_set.count
 
     @property
@@ -199,7 +199,7 @@ def checked_level(q: float) -> float:
 
 
 def one_number(name: str, value: float) -> float:
-    """A threshold or a level. NumPy must not see UFL, whose items never end."""
+    """Return a threshold or a level as a float. NumPy must not see UFL, whose items never end."""
     if isinstance(value, Expr | ufl.Form):
         raise TypeError(f"{name} must be a number. For a UFL expression, use field(expression).")
     if np.asarray(value).dtype.kind not in "biuf":

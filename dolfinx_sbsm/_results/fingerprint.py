@@ -20,13 +20,13 @@ from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 
 SAME = 1e-7
-"""Another partition moves the numbers by less than this share."""
+"""Another partition of the mesh changes a fingerprint by less than this share."""
 _TESTS = 8
 """The residual is tested with this many modes, to keep the fingerprint small."""
 _OFF = 0.75
 """This multiple of a solution has a residual well above rounding, and is still a sane state."""
 _RIPPLE = 0.05
-"""It varies by this share in space, as any multiple of a solution may solve F = 0."""
+"""The test state varies by this share in space, as any multiple of a solution may solve F = 0."""
 _LEAST_DATA = 1e-4
 """Boundary values are judged on no finer a scale than this share of u: they may be rounding."""
 

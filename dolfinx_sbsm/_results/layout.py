@@ -200,7 +200,7 @@ class Match:
         ]
 
     def __call__(self, stored: Array) -> Array:
-        """(rows, all dofs) -> (rows, local dofs)."""
+        """Turn a stored vector (rows, all dofs) into this rank's (rows, local dofs)."""
         dofmap = self._V.dofmap
         size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
         values, dofs = np.zeros((len(stored), size)), cell_dofs(self._V)

@@ -190,7 +190,7 @@ class Query:
 
     @property
     def errors(self) -> Array:
-        """At each row, in the component that is worst off."""
+        """The output's error at each time point, in the component that is worst off."""
         if self._stored:
             return self._stored[0].errors[self._stored[1]]
         return self._measured[0].each.max(axis=1)
@@ -246,7 +246,7 @@ class Query:
             )
 
     def values(self, sample_set: SampleSet | None = None) -> Array:
-        """At the solution's samples, or at those of another ensemble: (N, rows, width)."""
+        """Return the values (N, rows, width) at the solution's samples, or at another sample set's."""
         if sample_set is None and self._stored:
             return self._stored[0].values[:, self._stored[1]]
         return self._reduced(sample_set or self._data.sample_set)
@@ -260,12 +260,12 @@ class Query:
         return values
 
     def shaped(self, values: Array) -> Array:
-        """(n, rows, width) as (n, [times], [points], [components])."""
+        """Reshape values (n, rows, width) for the user: (n, [times], [points], [components])."""
         values = values.reshape(*values.shape[:2], *self.quantity.shape)
         return values if has_time_axis(self._time) else values[:, 0]
 
     def answer(self) -> Array:
-        """The checked values, shaped."""
+        """Return the values as the user sees them, after warning of a large error."""
         values = self.values()
         self.note_nonfinite(values)
         self.check()

@@ -102,7 +102,7 @@ class SampleSet:
         return (_finite(*self.at(span, with_samples)) for span in self.spans(with_samples))
 
     def first(self, count: int, with_samples: bool) -> tuple[Batch, Array]:
-        """Those of the first samples that have coefficients."""
+        """Return the first samples and their coefficients, less the unsolved ones."""
         return _finite(*self.at(slice(0, min(count, self.count)), with_samples))
 
     def map(
@@ -131,7 +131,7 @@ def _finite(batch: Batch, lam: Array) -> tuple[Batch, Array]:
 
 
 class Prediction(SampleSet):
-    """An ensemble at new samples. A large one keeps no coefficients."""
+    """A sample set at new samples. A large one keeps no coefficients."""
 
     def __init__(
         self, comm: MPI.Comm, source: Source, surrogate: Surrogate, signs: SignCheck

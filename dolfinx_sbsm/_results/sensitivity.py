@@ -43,7 +43,7 @@ class SobolIndices:
 
 
 class _Mixed(Source):
-    """One source, with one input taken from another."""
+    """The samples of one source, with one input's ξ taken from another."""
 
     def __init__(self, first: Source, second: Source, taken: int) -> None:
         self._sources, self._taken = (first, second), taken

@@ -11,7 +11,7 @@ from .fingerprint import Fingerprint
 
 @dataclass
 class Spectrum:
-    """The coefficients' columns are those of each eigenfunction in turn, then the eigenvalues.
+    """An eigenproblem's errors and ranks. Its table has each function's columns, then the values.
 
     Attributes:
         ranks: How many columns each eigenfunction has.
@@ -41,13 +41,13 @@ class Spectrum:
         return len(self.ranks)
 
     def columns(self, k: int) -> slice:
-        """Those of eigenfunction k."""
+        """Return the columns of the coefficients that belong to eigenfunction k."""
         end = int(np.sum(self.ranks[: k + 1]))
         return slice(end - self.ranks[k], end)
 
 
 @dataclass(kw_only=True)
 class Eigenexpansion(Expansion):
-    """The eigenvalues' modes are zero."""
+    """The expansion of an eigenproblem, in which the eigenvalues' modes are zero."""
 
     spectrum: Spectrum

@@ -44,7 +44,7 @@ _UNREADABLE = (OSError, KeyError, RuntimeError, OverflowError, UnicodeError)
 
 
 def _reading(raw: BinaryIO) -> h5py.File:
-    """Through a Python file, HDF5 takes no lock, and minds none that a viewer holds."""
+    """Open HDF5 through a Python file, so that it takes no lock and minds none of a viewer's."""
     import h5py  # 13 MiB on every rank, which a run that loads nothing need not hold
 
     return h5py.File(raw, "r")
@@ -185,7 +185,7 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
 
 
 def _require_chunks(name: str, item: Any) -> None:
-    """Checksums do not cover the index of chunks.
+    """Raise if a dataset's index of chunks is damaged, which checksums do not cover.
 
     HDF5 reads a chunk that it does not list as zeros, and crashes on one listed as empty.
     """

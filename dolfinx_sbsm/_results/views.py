@@ -199,7 +199,7 @@ class _Interpolated(Quantity):
         )
 
     def combined(self, values: Array) -> Array:
-        """(n, rows, the used nodes, components) -> (n, rows, width). Collective."""
+        """Interpolate values (n, rows, used nodes, components) to (n, rows, width). Collective."""
         where, lead = self.field.where, values.shape[:2]
         flat = values[..., where.components].reshape(math.prod(lead), self._weights.shape[1])
         return allreduce(where.comm, (self._weights @ flat.T).T.reshape(*lead, self.width))

@@ -15,11 +15,11 @@ if TYPE_CHECKING:
 type Index = Array | slice
 
 FEW_FEATURES = 16
-"""Up to this many, a product with the tensor costs less than one with each sample's matrix."""
+"""Up to this many features, a product with the tensor costs less than forming each matrix."""
 
 
 class Equations:
-    """The residuals and Jacobians. `index` says which samples the rows of `lam` belong to."""
+    """A reduced system at a batch. `index` says which samples the rows of `lam` belong to."""
 
     def __init__(self, system: ReducedSystem, batch: Batch, known: Array) -> None:
         self._system, first = system, known.shape[1]
@@ -45,7 +45,7 @@ class Equations:
         self._rules = [(rule, rule.inputs(batch)) for rule in system.cubatures]
 
     def linear_solution(self) -> Array:
-        """Shape (n, equations), where one Newton step is exact."""
+        """Return λ (n, equations), for a system in which one Newton step is exact."""
         zero, every = np.zeros_like(self._load), slice(None)
         if self._system.uniform:
             return -self.residual(zero, every) @ self._system.preconditioner
@@ -78,7 +78,7 @@ class Equations:
         return _products(change, whole)[index]
 
     def residual(self, lam: Array, index: Index) -> Array:
-        """Shape (n, equations)."""
+        """Return the residuals (n, equations)."""
         residual = self._affine(lam, index)
         if self._powers or self._rules:
             whole = np.hstack([self._head[index], lam])

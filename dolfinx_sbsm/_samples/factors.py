@@ -10,7 +10,7 @@ from .._common.arrays import Array
 from .._symbolic.compiler import call, compiled
 
 _FEWEST_ENTRIES = 2**12
-"""Below this, in all the matrices together, nothing is gained by compiled code."""
+"""With fewer entries than this in all the matrices, compiled code gains nothing."""
 _VECTOR_BYTES = 32
 _GROWTH = 30.0
 """A pivot of this multiple of its diagonal entry shows that the matrix needs pivoting."""
@@ -40,7 +40,7 @@ def _library(single: bool) -> ctypes.CDLL | None:
 
 
 class Factors:
-    """Those of (n, k, k) matrices, in their precision. A singular one gives NaN or infinity.
+    """LU factors of (n, k, k) matrices, in their precision. A singular one gives NaN or infinity.
 
     At these sizes LAPACK spends most of its time on overhead, so compiled code takes several
     matrices at once. NumPy's inverse serves those that need pivoting, and all without a compiler.
@@ -65,7 +65,7 @@ class Factors:
         self._places = np.cumsum(self._inverted) - 1
 
     def solve(self, loads: Array, some: Array) -> Array:
-        """For loads (len(some), k) of the matrices `some`, which ascend."""
+        """Solve for loads (len(some), k) with the matrices `some`, which ascend."""
         x = np.array(loads, float, order="C")
         if self._library:
             call(self._library, "solve", *x.shape, self._table, some.astype(np.int64), x)

@@ -12,11 +12,11 @@ from .packed import PACKED_FROM, Packing, is_symmetric
 _KEPT_ENTRIES = 2**25
 _BLOCK_ENTRIES = 2**20
 _FEWEST_SAMPLES = 24
-"""Fewer are summed one by one, which takes less time than to make or even read all products."""
+"""Fewer samples than this are summed one by one, which is faster than forming all products."""
 
 
 class Jacobians:
-    """Sums for many samples at once.
+    """Sums a cubature rule's Jacobian over its points, for many samples at once.
 
     Args:
         tests: Per output, its weighted test functions: (points, equations).
@@ -51,7 +51,7 @@ class Jacobians:
         return table.reshape(-1, self._packing.size)
 
     def __call__(self, partials: Array) -> Array:
-        """From (n, slopes, points) to (n, equations, modes)."""
+        """Return the Jacobians (n, equations, modes), from derivatives (n, derivatives, points)."""
         if self._fits and len(partials) >= _FEWEST_SAMPLES:
             return self._packing.unpack(partials.reshape(len(partials), -1) @ self._table)
         result = np.empty((len(partials), *self._shape), partials.dtype)

@@ -16,7 +16,7 @@ type Law = Any
 _LEAST_TAILS = 2.0**-53, 2.0**-46
 """The smallest tail for which 1 - p differs from 1, and one with a margin for rounding."""
 _CIRCULAR = type(scipy.stats.vonmises), type(scipy.stats.wrapcauchy)
-"""Their `rvs` wraps samples into one fixed turn, and their `ppf`, `cdf` and `mean` do not."""
+"""The laws whose `rvs` wraps samples into one turn, though their `ppf`, `cdf` and `mean` do not."""
 
 
 class Modern:
@@ -59,7 +59,7 @@ def is_standard_normal(law: Law) -> bool:
 
 
 def location_and_scale(law: Law) -> tuple[float, float] | None:
-    """For the two distributions that NumPy draws far faster than `rvs` does."""
+    """Return the location and scale of a normal or uniform law, which NumPy draws fast; else None."""
     if type(getattr(law, "dist", None)) not in (type(scipy.stats.uniform), type(scipy.stats.norm)):
         return None
     given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds

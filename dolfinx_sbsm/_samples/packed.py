@@ -32,7 +32,7 @@ class Packing:
         self.size = len(self._kept)
 
     def pack(self, matrices: Array) -> Array:
-        """Shape (count, size)."""
+        """Return the matrices flattened: (count, size)."""
         flat = matrices.reshape(len(matrices), -1)
         return flat.take(self._kept, axis=1) if self._symmetric else flat
 

@@ -12,11 +12,11 @@ from .surrogate import Surrogate
 from .terms import Cubature, Polynomial
 
 _ENTRIES = 2**21
-"""Of the matrices that are held at once."""
+"""The most numbers in the matrices that are held at once."""
 _BATCHED = 32
 """Up to this size, all eigenpairs of many matrices cost less than a few of each in turn."""
 _STEPS = 12
-"""Corrections cost less than a dense eigensolve up to about this many."""
+"""Up to about this many corrections cost less than a dense eigensolve."""
 _CLEAR = 0.8
 """A mode outside the core may have this share of the last wanted 1/λ, and be left out safely."""
 _LEAST_GAP = 0.3
@@ -38,7 +38,7 @@ class ReducedForm:
     cubatures: list[Cubature]
 
     def at(self, batch: Batch) -> Array:
-        """Shape (n, modes, modes), in the precision of the terms."""
+        """Return each sample's matrix (n, modes, modes), in the precision of the terms."""
         parts = [term.partial(term.theta(batch)) for term in self.polynomials]
         for rule in self.cubatures:
             zeros = np.zeros((len(batch[0]), len(self.matrix)))
@@ -109,19 +109,12 @@ class Pencil:
         overlaps = vectors[:, own].mT * np.sqrt(np.abs(np.diag(self.m.matrix)[own]))
         return values[:, : self.count], vectors @ orientation(values, overlaps)[:, :, : self.count]
 
-    def quotients(self, batch: Batch) -> Array:
-        """The Rayleigh quotient of each mode: (n, modes)."""
-        parts = [select(batch, s) for s in spans(len(batch[0]), _ENTRIES // self.size**2)]
-        with np.errstate(all="ignore"):
-            ratios = (np.diagonal(self.a.at(b) / self.m.at(b), 0, 1, 2) for b in parts)
-            return np.concatenate(list(ratios))
-
     def lowest(self, batch: Batch) -> tuple[Array, Array]:
         """The first λ (n, core), the lower ones included, and their vectors (n, modes, core)."""
         return self._solved(batch)[:2]
 
     def _solved(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """As `lowest`, and which samples took a dense eigensolve."""
+        """Return what `lowest` does, and which samples took a dense eigensolve."""
         count = len(batch[0])
         mu, vectors = np.empty((count, self.core)), np.empty((count, self.size, self.core))
         dense = np.ones(count, dtype=bool)

@@ -15,10 +15,10 @@ from .rates import ENTRY, FLOP, SMALL_FLOP
 from .terms import Cubature, Polynomial
 
 _SECANT_STEPS, _JACOBIANS = 12, 0.7
-"""Assumed in the cost of a system that is solved by iteration."""
-_FEWEST_STEPS = (10, 5)
-"""A linear system is iterated only if its factors cost more than this many residuals: as a rule,
-and if it has few features, as one that is near its reference is compressed to."""
+"""The residuals and Jacobians that an iterated system is assumed to take for one sample."""
+_FEWEST_STEPS, _FEWEST_STEPS_IF_FEW = 10, 5
+"""A linear system is iterated only if its factors cost more than this many residuals. The second
+holds with few features, as a system that is near its reference is compressed to."""
 
 
 @dataclass
@@ -142,7 +142,7 @@ class ReducedSystem:
         if self.uniform and self.linear:
             return once + residual * bool(self.cubatures)
         if self.linear:
-            return once + (_FEWEST_STEPS[0] * residual if self._iterates else residual + jacobian)
+            return once + (_FEWEST_STEPS * residual if self._iterates else residual + jacobian)
         return once + _SECANT_STEPS * residual + _JACOBIANS * jacobian
 
     @cached_property
@@ -150,7 +150,8 @@ class ReducedSystem:
         """Whether a few products with each sample's matrix may beat its factorisation."""
         _, residual, jacobian = self._costs
         few = any(p.degree and len(p.tensor) <= FEW_FEATURES for p in self.polynomials)
-        return not self.uniform and jacobian > _FEWEST_STEPS[few] * residual
+        steps = _FEWEST_STEPS_IF_FEW if few else _FEWEST_STEPS
+        return not self.uniform and jacobian > steps * residual
 
     @cached_property
     def _batch_size(self) -> int:

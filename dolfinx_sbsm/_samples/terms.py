@@ -17,7 +17,7 @@ from .packed import PACKED_FROM, Packing, is_symmetric
 from .rates import ENTRY, FLOP
 
 _BLOCK_ENTRIES = 2**18
-"""Values at points that stay in the cache between two matrix products."""
+"""So many values at points stay in the cache between two matrix products."""
 
 
 @dataclass(eq=False)
@@ -33,7 +33,7 @@ class Coefficient:
     scale: Array
 
     def values(self, batch: Batch) -> Array:
-        """Shape (n, points)."""
+        """Return the coefficient's values (n, points)."""
         known = self.tables | input_values([self.node], self.tables, batch)
         return graph.evaluate([self.node], known.__getitem__)[0] / self.scale
 
@@ -46,7 +46,7 @@ class Feature(NamedTuple):
     coefficient: Coefficient | None = None
 
     def evaluate(self, batch: Batch) -> Array:
-        """Shape (n, product of the inputs' dimensions)."""
+        """Return the feature's values: (n, product of the inputs' dimensions)."""
         factors = [batch[i] for i in self.inputs]
         if self.coefficient is not None:
             factors.append(self.coefficient.values(batch))
@@ -78,7 +78,7 @@ class Polynomial:
         return self.tensor.ndim - 2
 
     def theta(self, batch: Batch) -> Array:
-        """Shape (n, len(θ)), in the tensor's precision."""
+        """Return the random factors θ (n, features), in the tensor's precision."""
         columns = [feature.evaluate(batch) for feature in self.features]
         theta = columns[0] if len(columns) == 1 else np.hstack(columns)
         if self.centre is not None and self.centre.any():
@@ -112,7 +112,7 @@ class Polynomial:
         return (theta[:, None] @ pushed.reshape(*theta.shape, -1))[:, 0]
 
     def value(self, theta: Array, lam: Array) -> Array:
-        """Shape (n, equations)."""
+        """Return the term's value (n, equations)."""
         partial = self.partial(theta, lam)
         return partial if self.degree == 0 else (partial @ lam[:, :, None])[:, :, 0]
 
@@ -201,7 +201,7 @@ class Cubature:
         return [np.broadcast_to(f, shape) for f in kernel.evaluate(nodes, values)]
 
     def value(self, inputs: dict[Symbol, Array], lam: Array) -> Array:
-        """Shape (n, equations)."""
+        """Return the term's value (n, equations)."""
         result = np.empty((len(lam), len(self.shift)))
         for span, own in self._rows(inputs, len(lam)):
             result[span] = self._integral(self.pointwise(self.outputs, own, lam[span]))

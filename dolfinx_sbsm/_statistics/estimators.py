@@ -16,13 +16,13 @@ type Numbers = float | Array
 _FREE, _CURVATURE = 3.0, 0.3
 """The priors of the error's line and of its curvature, as multiples of its scatter."""
 _GROWTH = 0.15
-"""That of the change in the scatter's logarithm, per standard deviation of the value."""
+"""The prior of the change in the scatter's logarithm, per standard deviation of the value."""
 _REACH = 4.0
-"""That growth is followed for this many standard deviations, and a skewness up to this."""
+"""The scatter's growth is followed for so many standard deviations, and a skewness up to this."""
 _TAILS = 2.0
 """Errors have long tails, so this many of them tell as much of their scatter as one normal one."""
 _SKEW = 1.1
-"""They are skewed too, so Student's interval for their mean needs this factor."""
+"""Errors are skewed, so Student's interval for their mean needs this factor."""
 _LOPSIDED = 0.35
 """Each unit of skewness stretches a tail near 1% by this share, as Cornish and Fisher have it."""
 _LEAST_GAP = 0.01
@@ -97,7 +97,7 @@ class Misfit:
     shares: Array
 
     def component(self, index: int) -> "Misfit":
-        """That of one column."""
+        """Return the misfit of one component of the output."""
         values, errors = (x.reshape(len(x), -1)[:, index] for x in (self.values, self.errors))
         return Misfit(values, errors, self.shares)
 

@@ -14,7 +14,7 @@ def blocks_of(rows: Array, kept: Array | None = None) -> Iterable[Array]:
 
 
 def mean_and_covariance(blocks: Iterable[Array], width: int) -> tuple[Array, Array]:
-    """Those of the finite rows, dividing by their number."""
+    """Return the mean and the covariance of the finite rows, dividing by their number."""
     count, mean, scatter = 0, np.zeros(width), np.zeros((width, width))
     for block in blocks:
         if not np.isfinite(block.sum()):

@@ -7,8 +7,6 @@ from .moments import blocks_of
 
 _LEADING = 0.25
 """The weight of the first half of the modes, which the basis resolves best."""
-_HEAVY = 2.4
-"""For the size of one normal variable, this ratio of quantiles is 2.0; of several, less."""
 _EVEN = 0.5
 """The share of the draws that ignore the risk, which bounds every importance weight by two."""
 
@@ -29,13 +27,6 @@ class Risk:
 
     def __call__(self, lam: Array) -> Array:
         return np.concatenate([(b - self._centre) ** 2 @ self.weights for b in blocks_of(lam)])
-
-
-def is_heavy(lam: Array) -> bool:
-    """Whether the sizes of some samples' λ have a far longer tail than a normal variable."""
-    sizes = np.linalg.norm(lam - np.median(lam, axis=0), axis=1)
-    usual, rare = np.quantile(sizes, [0.8, 0.99])
-    return bool(rare > _HEAVY * usual)
 
 
 def chances(lam: Array, solved: Array | None = None) -> Array:

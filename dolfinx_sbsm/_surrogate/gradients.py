@@ -14,7 +14,7 @@ type Term = Polynomial | Cubature
 
 
 def value_of(term: Term, batch: Batch, lam: Array) -> Array:
-    """Shape (n, equations)."""
+    """Return a term's value (n, equations)."""
     if isinstance(term, Polynomial):
         return term.value(term.theta(batch), lam)
     return term.value(term.inputs(batch), lam)
@@ -52,11 +52,11 @@ class Gradient:
 
     @classmethod
     def zero(cls, batch: Batch, count: int) -> "Gradient":
-        """That of `count` constants."""
+        """Return the gradient of `count` constants."""
         return cls(batch, [np.zeros((len(xi), count, xi.shape[1])) for xi in batch])
 
     def add(self, term: Term, lam: Array, weights: Array, by_lam: Array | None = None) -> None:
-        """A term at λ, with weights (n, m, equations). `by_lam` takes the derivative in λ."""
+        """Add a term's derivative at λ, with weights (n, m, equations). `by_lam` takes that in λ."""
         if isinstance(term, Cubature):
             spread = [weights @ tests.T for tests in term.tests]
             self.add_nodes(term.outputs, term.tables, lam, spread, by_lam)
@@ -79,7 +79,7 @@ class Gradient:
         weights: list[Array],
         by_lam: Array | None = None,
     ) -> None:
-        """Nodes at points, with weights (n, m, points) for each.
+        """Add the derivatives of nodes at points, with weights (n, m, points) for each.
 
         Where there is no slope, as for a norm at zero, it is taken as zero.
         """
@@ -95,7 +95,7 @@ class Gradient:
             target += pulled.sum(2, keepdims=True) if s.kind == "variable" else pulled @ tables[s]
 
     def _add_feature(self, feature: Feature, weights: Array) -> int:
-        """Uses the first of the weights (n, m, ...), and returns how many."""
+        """Add a feature's derivative with the first of the weights (n, m, ...); return how many."""
         batch, coefficient, none = self.batch, feature.coefficient, np.empty(0)
         factors = [batch[i] for i in feature.inputs]
         factors += [] if coefficient is None else [coefficient.values(batch)]

@@ -13,7 +13,7 @@ from .smooth import width_of
 _ENTRIES = 2**19
 """The numbers that a term may hold for a chunk of samples, so that they stay in the cache."""
 _VALUES_AT_ONCE = 128
-"""Differentiating values together costs the square of their number."""
+"""So many values are differentiated together, at a cost in the square of their number."""
 
 
 @dataclass
@@ -40,7 +40,7 @@ class ArrayOutput(ABC):
 
     @abstractmethod
     def table(self, batch: Batch, lam: Array) -> Array:
-        """Shape (n, product of `shape`)."""
+        """Return all the output's numbers, before any extremum: (n, product of `shape`)."""
 
     @abstractmethod
     def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
@@ -57,7 +57,7 @@ class ArrayOutput(ABC):
         return places.reshape(len(table), -1)
 
     def values(self, batch: Batch, lam: Array) -> Array:
-        """Shape (n, size)."""
+        """Return the output's values (n, size)."""
         table = self.table(batch, lam)
         return np.take_along_axis(table, self._chosen(table), 1) if any(self.signs) else table
 
@@ -73,13 +73,13 @@ class ArrayOutput(ABC):
 
 @dataclass
 class Linear(ArrayOutput):
-    """The table is `matrix` times the coefficients."""
+    """An output that is `matrix` times the coefficients."""
 
     matrix: Array
 
     @classmethod
     def of(cls, parts: Array, over_time: int) -> "Linear":
-        """From each coefficient's part in the output: (time points, numbers, coefficients)."""
+        """Return the output, from each coefficient's part: (time points, numbers, coefficients)."""
         return cls(parts.shape[:2], (over_time, 0), parts.reshape(-1, parts.shape[2]).copy())
 
     @property
@@ -95,7 +95,7 @@ class Linear(ArrayOutput):
 
 @dataclass
 class Sums(ArrayOutput):
-    """Terms, each with the places in the table that its equations add to."""
+    """An output that is a sum of terms, each with the places in the table that it adds to."""
 
     terms: list[tuple[Array, Term]]
 

@@ -39,7 +39,7 @@ def _in_double[T: (ReducedSystem, ReducedForm)](owner: T) -> T:
 
 
 class SmoothPencil:
-    """The eigenvalues of a reduced eigenproblem, as its coefficients."""
+    """A reduced eigenproblem, solved tightly, whose coefficients are its eigenvalues."""
 
     def __init__(self, pencil: Pencil) -> None:
         a, m = _in_double(pencil.a), _in_double(pencil.m)
@@ -47,7 +47,7 @@ class SmoothPencil:
         self.width = max([pencil.size**2, *map(width_of, _terms(a) + _terms(m))])
 
     def coefficients(self, batch: Batch) -> Array:
-        """Shape (n, count), and NaN for a sample that has too few eigenvalues."""
+        """Return the eigenvalues (n, count), with NaN for a sample that has too few."""
         return self._pencil.solve(batch)[0]
 
     def pull(self, gradient: Gradient, coefficients: Array, weights: Array) -> None:
@@ -63,7 +63,7 @@ class SmoothPencil:
 
 
 class SmoothSystems:
-    """The coefficients of a solution's modes."""
+    """Reduced systems, solved tightly, that give the coefficients of a solution's modes."""
 
     def __init__(self, surrogate: Surrogate) -> None:
         self._surrogate = surrogate
@@ -73,7 +73,7 @@ class SmoothSystems:
         self.width = max(widths, default=1)
 
     def coefficients(self, batch: Batch) -> Array:
-        """Shape (n, rank), and NaN for a sample with no solution."""
+        """Return the coefficients (n, rank), with NaN for a sample that has no solution."""
         lam = np.empty((len(batch[0]), 0))
         for tight, loose in zip(self._systems, self._surrogate.systems, strict=True):
             new, solved = tight.solve(batch, lam)

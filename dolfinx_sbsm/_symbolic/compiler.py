@@ -22,7 +22,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 @functools.cache
 def compiled(source: str, fused: bool = False) -> ctypes.CDLL | None:
-    """None without a compiler. Only `fused` code may round a b + c once, unlike NumPy."""
+    """Compile C code, or return None without a compiler. Only `fused` code may use fused multiply-add."""
     flags = f"{_FLAGS} -ffp-contract={'fast' if fused else 'off'}"
     name = f"{hashlib.sha256((_processor() + flags + source).encode()).hexdigest()[:32]}.so"
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfinx_sbsm")
@@ -62,7 +62,7 @@ def _build(source: str, flags: str, path: Path) -> ctypes.CDLL | None:
 
 
 def _checksum(name: str, content: bytes) -> bytes:
-    """It covers the file's name, so a sound library of other code does not pass."""
+    """Return a library's checksum. It covers the name, so a library of other code does not pass."""
     return hashlib.sha256(name.encode() + content).digest()
 
 
@@ -78,7 +78,7 @@ def call(library: ctypes.CDLL, name: str, *arguments: Array | int) -> None:
 
 @functools.cache
 def _processor() -> str:
-    """Machines that share a home folder may have other instructions."""
+    """Return a name for this processor: machines that share a home folder may differ in theirs."""
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))
     return platform.node()

@@ -12,9 +12,9 @@ from .compiler import call, compiled
 from .graph import Node, Symbol
 
 _FEWEST_NODES, _FEWEST_ENTRIES = 3, 2**13
-"""Below these, NumPy's temporaries cost less than the call would."""
+"""Below so many nodes or entries, NumPy's temporaries cost less than a call of compiled code."""
 _WIDE = frozenset({"u", "field", "history"})
-"""These vary with both the point and the sample. What holds none of them is a small array."""
+"""The kinds of symbol that vary with both the point and the sample."""
 _TYPES = {"f": "float", "d": "double"}
 _CODE = {
     "add": "{} + {}",
@@ -38,7 +38,7 @@ _POWERS = {2: "{0} * {0}", 3: "{0} * {0} * {0}", 4: "{0} * {0} * {0} * {0}", -1:
 
 
 def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Array]) -> list[Array]:
-    """As `graph.evaluate`, for up to three axes. Without a C compiler, it is that."""
+    """Evaluate as `graph.evaluate` does, for up to three axes, in C if there is a compiler."""
     leaves, numbers, body = _translated(tuple(roots))
     if not body:
         return graph.evaluate(roots, values)

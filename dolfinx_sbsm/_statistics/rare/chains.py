@@ -1,4 +1,4 @@
-"""Markov chains that walk into the failure regions: subset simulation, and scouts from afar."""
+"""Markov chains that walk into the failure regions: subset simulation, and far_chains from afar."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,12 +21,12 @@ _PROBES, _SCOUTS, _SCOUT_STEPS = 600, 48, 64
 _WIDEST = 5.0
 """Probes have up to this many standard deviations."""
 _REACH = 8.5
-"""Of a probe along one axis: the z whose tail is below `FLOOR`."""
+"""How far a probe goes along one axis: the z whose tail is below `FLOOR`."""
 
 
 @dataclass
 class Cloud:
-    """Points whose weighted sum of any function is an estimate of its mean.
+    """A weighted sample of z, over which the sum of any function estimates its mean.
 
     Attributes:
         cost: The evaluations that it took.
@@ -39,7 +39,7 @@ class Cloud:
 
     @property
     def probability(self) -> float:
-        """That of a positive margin."""
+        """The estimated probability of a positive margin."""
         return float(self.weights[self.margins > 0].sum())
 
     def failing(self) -> "Cloud":
@@ -82,7 +82,7 @@ def subset(margin: Margin, dimension: int, generator: np.random.Generator) -> Cl
         cloud = Cloud(np.vstack(points), np.concatenate(values), weights, cloud.cost + len(rest))
 
 
-def scouts(margin: Margin, dimension: int, generator: np.random.Generator) -> Array:
+def far_chains(margin: Margin, dimension: int, generator: np.random.Generator) -> Array:
     """Failing points (n, dimension) in regions to which the margin's slope does not lead.
 
     Probes far out, in all directions and along single axes, start chains that stay failing, and so

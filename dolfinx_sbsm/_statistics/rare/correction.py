@@ -20,9 +20,9 @@ _MOST_EVALUATIONS = 1_500_000
 _GROUPS, _LEAST_GROUPS = 25, 24
 """A cloud of independent points counts as so many estimates, and a variance needs so many."""
 _WIDER = 1.5
-"""Doubt reaches this many times as far from the threshold as the measured scatter."""
+"""A sample's side of the threshold is in doubt within this multiple of the measured scatter."""
 _SURE = 0.01
-"""The doubt of a sample that is far from the threshold."""
+"""The least weight for drawing a sample to solve, however far it is from the threshold."""
 _SOLVES = 24
 """Full solves are made in batches of at least this many."""
 
@@ -35,7 +35,7 @@ class MarginError:
     scatter: float
 
     def chances(self, margins: Array, width: float = 1.0) -> Array:
-        """Those of failing. A margin of exactly zero is an atom, as of max(x, 0)."""
+        """Return each point's chance of failing. A margin of exactly zero is an atom, as of max(x, 0)."""
         chances = scipy.special.ndtr((margins + self.bias) / (width * self.scatter))
         return np.where(np.isfinite(margins) & (margins != 0), chances, 0.0)
 
@@ -101,7 +101,7 @@ class _Tally:
         return float(np.hypot(spread, self.groups[:, 0].mean() / self.cost))
 
     def corrected(self, exact: Array) -> Corrected:
-        """From the exact margins at the first draws."""
+        """Return the probabilities, corrected by the exact margins at the first draws."""
         ratios, chances, lost = self.facts[: len(exact)].T
         doubt, unanswered = self._doubt / self._clouds, np.isinf(exact)
         terms = (

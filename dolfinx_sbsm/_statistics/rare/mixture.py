@@ -21,7 +21,7 @@ _PRIOR = 5.0
 
 
 class Normal(NamedTuple):
-    """A distribution with these standard deviations along some orthonormal axes, and else one."""
+    """A normal distribution with given standard deviations along some axes, and one along the rest."""
 
     mean: Array
     axes: Array
@@ -29,17 +29,17 @@ class Normal(NamedTuple):
 
     @classmethod
     def at(cls, mean: Array) -> "Normal":
-        """The standard one, shifted."""
+        """Return the standard normal distribution, shifted to a centre."""
         return cls(mean, np.empty((len(mean), 0)), np.empty(0))
 
     def log_ratio(self, y: Array) -> Array:
-        """The logarithm of its density over the standard one."""
+        """Return the logarithm of this density over the standard normal one."""
         along = y @ self.axes - self.mean @ self.axes
         shape = along**2 @ (1 - self.spreads**-2) / 2 - np.log(self.spreads).sum()
         return y @ self.mean - self.mean @ self.mean / 2 + shape
 
     def mapped(self, y: Array) -> Array:
-        """Its samples, from standard ones."""
+        """Map standard normal samples to samples of this distribution."""
         return self.mean + y + (y @ self.axes * (self.spreads - 1)) @ self.axes.T
 
 

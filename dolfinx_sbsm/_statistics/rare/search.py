@@ -15,14 +15,14 @@ from .correction import Corrected, MarginError, estimate
 from .survey import Survey
 
 _FIRST_RTOL, _TIGHTER = 0.15, (0.1, 0.5)
-"""The first model only has to show the way. Each next rtol is within these shares of the last."""
+"""The first model's rtol, and the bounds on each next one as a share of the last."""
 _MOST_REFINEMENTS = 6
 _PILOT = 20
-"""Full solves that measure its error near the threshold."""
+"""So many full solves measure the reduced model's error near the threshold."""
 _EXACT = 0.02
 """With this share of the error that would do, the first model needs no refinement."""
 _SCATTER, _SCATTER_PER_COV = 0.3, 6.0
-"""Shares of that scale within which the correction takes fewer solves than a refinement."""
+"""Within these shares of the margin's scale, the correction takes fewer solves than a refit."""
 _PROGRESS = 0.7
 """Refining ends when it has twice left this share of the error, or more."""
 _MOST_AXES, _PAST = 16, 1.5
@@ -48,13 +48,13 @@ class Response(Protocol):
         """Make the cheap model accurate at samples like these. Returns whether it could."""
 
     def cheap(self, batch: Batch) -> Array:
-        """By the cheap model."""
+        """Return the output by the cheap model."""
 
     def exact(self, batch: Batch) -> Array:
-        """By full solves."""
+        """Return the output by full solves."""
 
     def full_solves(self) -> int:
-        """How many there have been."""
+        """Return how many full solves there have been."""
 
 
 @dataclass(frozen=True)
@@ -212,7 +212,7 @@ class Search:
         return generator.permutation(z)
 
     def _bound(self, allowance: float) -> float:
-        """On the probability that the cheap model comes this near to failing."""
+        """Return a bound on the probability that the cheap model comes this near to failing."""
         cloud = subset(lambda z: self._cheap(z) + allowance, self._dimension, self._generator)
         return min(1.0, _SAFETY * max(cloud.probability, FLOOR))
 
@@ -238,7 +238,7 @@ class Search:
         )
 
     def _design_point(self, survey: Survey) -> Array:
-        """That of the cheap model, found again after one full solve has given its error there."""
+        """Return the cheap model's design point, corrected by one full solve there."""
         starts = survey.starts()
         point = geometry.design_point(self._cheap, starts)
         if point is None:
@@ -276,7 +276,7 @@ class Search:
 
 
 def _nothing(check: _Check) -> SearchResult:
-    """Zero, with a bound."""
+    """Return the result where nothing fails: a probability of zero, with a bound."""
     high = 1.0 if len(check.missed) else check.bound
     note = f"No failure was found, down to a probability of {high:.1g}."
     if check.excess > 1:

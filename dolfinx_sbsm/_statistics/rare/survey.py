@@ -19,13 +19,13 @@ _BEYOND = 2.0
 """A region this much farther out than the nearest cannot matter, even if the model is well off."""
 _STARTS = 8
 _SHARES = (0.15, 0.63)
-"""A scale is read at both: past a jump, most failures may be deep while the others are not."""
+"""The shares of the failures at which the margin's scale is read: past a jump, they differ."""
 _MISSED = 3.0
 """Subset simulation has missed a region if importance sampling finds this many times as much."""
 
 
 class Survey:
-    """Subset simulation and scouts find the regions, and a mixture is fitted to them.
+    """The failure regions, found by subset simulation and far chains, with a mixture fitted to them.
 
     Attributes:
         found: Whether the event's probability is above `FLOOR`.
@@ -38,7 +38,7 @@ class Survey:
         self._mixture: Mixture | None = None
         self.cloud = _pooled(self._runs)
         self._normals = self._centres = np.empty((0, dimension))
-        seeds = np.vstack([self.cloud.failing().z, chains.scouts(margin, dimension, generator)])
+        seeds = np.vstack([self.cloud.failing().z, chains.far_chains(margin, dimension, generator)])
         if len(seeds):
             self._adapt(seeds)
         self.found = self.cloud.probability > FLOOR
