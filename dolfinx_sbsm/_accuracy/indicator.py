@@ -98,7 +98,7 @@ class OutlierIndicator:
         batch: Batch,
         lam: Array,
     ) -> None:
-        """Choose the points at which a switch is evaluated for all N samples: those near to flipping."""
+        """Choose the points at which a switch is tried for all N: those nearest to flipping."""
         if not domain.count:
             return
         own = sum(np.prod(tile.shape) for tile in domain.tiles(trials, trials))

@@ -100,7 +100,7 @@ class OutputError:
         return self._pooled((first[0] + mean) ** 2), self._pooled(np.maximum(square - mean**2, 0))
 
     def rounding(self, batch: Batch, lam: Array) -> Array:
-        """Return the squared change (width,) that rounding errors in u could cause in the output."""
+        """Return the squared change (width,) that rounding in u could cause in the output."""
         quantity, rows = self._quantity, self.reader.rows
         x = lincomb(self.reader.modes, lam[:1].T)
         noise = np.zeros(x.shape[1])
@@ -117,7 +117,7 @@ class OutputError:
     def error(
         self, truth: Array, ours: Array, weights: Weights, variance: Array, rounding: Array
     ) -> Error:
-        """Return the error, from the full and the reduced values (n, rows, width) of some samples."""
+        """Return the error, from some samples' full and reduced values (n, rows, width)."""
         same = (truth == ours) | np.isnan(truth) & np.isnan(ours)
         misfit = np.subtract(truth, ours, out=np.zeros_like(truth), where=~same)
         finite = self._pooled(1.0 * ~(np.isfinite(truth) & np.isfinite(ours))).max(axis=(0, 1)) == 0

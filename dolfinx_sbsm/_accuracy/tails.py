@@ -39,7 +39,7 @@ class OutputTail:
     dominant: bool
 
     def corrected(self, variance: Array) -> Array:
-        """Return an estimate of the variance, replaced by that of all N samples where it is known."""
+        """Return an estimated variance, replaced by that of all N samples where it is known."""
         return np.where(np.isnan(self.variance), variance, self.variance)
 
 

@@ -154,7 +154,7 @@ class Deformation:
         raise NotImplementedError(f"The element {element} on a deformed domain is not supported.")
 
     def _simplified(self, expression: Expr) -> Expr:
-        """Return an expression lowered, less the derivatives above a Function's degree on flat cells."""
+        """Lower an expression, and drop derivatives above a Function's degree on flat cells."""
         return rewritten(lowered(expression), _vanished) if self._affine else lowered(expression)
 
 

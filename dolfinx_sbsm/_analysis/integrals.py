@@ -107,7 +107,7 @@ class Integrand:
         return {(tests[c], s): node for c, s, node in graph.partials(list(self.outputs.values()))}
 
     def groups(self) -> dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]]:
-        """Group the polynomial terms by their random scalar and by the functions in their factors."""
+        """Group the polynomial terms by their random scalar and their factors' functions."""
         groups: dict[tuple[Node, Signature], list[tuple[Symbol, Monomial, Node]]] = {}
         for test, parts in self.splits.items():
             for monomial, coefficient in parts.terms.items():

@@ -93,7 +93,7 @@ class ResidualScaling:
             return np.where(own > 0, blocks @ sizes / own, sizes)
 
     def scaled(self, sizes: Array, *residuals: Array) -> Array:
-        """Return this rank's rows of residuals, over the size of their terms at these field sizes."""
+        """Return this rank's rows of residuals, each over its terms at these field sizes."""
         with np.errstate(all="ignore"):
             rows = np.abs([r[: self._space.owned] for r in residuals])
             return rows / (self._sums @ sizes + _TINY)

@@ -62,7 +62,7 @@ def require_copies(ensemble: MPI.Comm, comm: MPI.Comm, digests: Mapping[str, byt
 
 
 class EnsembleComm:
-    """Joins the ranks that hold the same part of each copy. They repeat all work that is not shared.
+    """Joins the ranks that hold the same part of each copy. They repeat what is not shared.
 
     Attributes:
         comm: Those ranks; without an ensemble, this one alone.
@@ -83,7 +83,7 @@ class EnsembleComm:
         if ensemble is None:
             yield
             return
-        # The key puts the copies in one order in every team.
+        # The key puts the copies in one order in every such communicator.
         self.comm = ensemble_comm = ensemble.Split(comm.rank, comm.bcast(ensemble.rank))
         try:
             with deferred_interrupts(ensemble_comm), self._meeting("end"):
@@ -126,7 +126,7 @@ class EnsembleComm:
         return self.comm.bcast(results)[0]
 
     def share[T](self, count: int, work: Callable[[slice], T], unit: int = 1) -> list[T]:
-        """Give each copy a slice of some items, in whole units, and return every copy's `work` on it."""
+        """Give each copy a slice of some items, in whole units, and return all their `work`."""
         comm, operations = self.comm, self._operations
         if comm.size == 1 or count <= unit:
             return [work(slice(0, count))]

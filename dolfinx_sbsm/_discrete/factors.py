@@ -10,7 +10,7 @@ _NONZEROS = 2**22
 
 
 def negative_pivots(pc: PETSc.PC, work: PETSc.Vec) -> tuple[int | None, bool]:
-    """Return a factorisation's negative pivots, and whether the count is exact or only its parity."""
+    """Return a factorisation's negative pivots, and whether more than their parity is known."""
     package, factor = pc.getFactorSolverType(), pc.getFactorMatrix()
     try:
         if pc.getType() == "cholesky" and package in ("petsc", "mumps"):
@@ -46,14 +46,14 @@ class PetscFactors:
         native = pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "petsc"
         if not native or self._nonzeros > _NONZEROS:
             return
-        self._kept[key] = twin = PETSc.KSP().create(ksp.comm)
-        twin.setOptionsPrefix(ksp.getOptionsPrefix())
-        twin.setFromOptions()
+        self._kept[key] = kept = PETSc.KSP().create(ksp.comm)
+        kept.setOptionsPrefix(ksp.getOptionsPrefix())
+        kept.setFromOptions()
         copy = matrix.copy()
-        twin.setOperators(copy)
+        kept.setOperators(copy)
         copy.destroy()  # the KSP holds it
-        twin.setUp()
-        self._nonzeros += twin.getPC().getFactorMatrix().getInfo()["nz_used"]
+        kept.setUp()
+        self._nonzeros += kept.getPC().getFactorMatrix().getInfo()["nz_used"]
 
     def destroy(self) -> None:
         """Free every kept factorisation."""

@@ -198,7 +198,7 @@ class LinearSolver:
         return True
 
     def inertia(self) -> int | None:
-        """Return the inertia of the matrix last solved with, which tells branches of solutions apart.
+        """Return the inertia of the matrix last solved with, which tells branches apart.
 
         That is the number of eigenvalues whose sign is not the diagonal's. Without symmetry, or
         from MUMPS's LU, it is whether that number is odd. None if the solver cannot tell.

@@ -27,11 +27,11 @@ from .schemes import levels, stages
 
 
 class FullModel:
-    """The discrete residual: F on free dofs, U - data on Dirichlet dofs and initial rows. Collective.
+    """The residual R: F on free dofs, U - data on Dirichlet dofs and initial rows. Collective.
 
     Attributes:
         integrands: Each integral of F with its pointwise integrand.
-        linear: F is affine in u: no u is in its Jacobian, or in a condition, which has no slope.
+        linear: F is affine in u: no u is in its Jacobian, or in a condition, which has no derivative.
         random_operator: The Jacobian holds a random input, or a history variable.
         steady_operator: The Jacobian does not change from row to row.
         steady_state: F holds no `Dt`: there is one row, or each is a load step.
@@ -92,7 +92,7 @@ class FullModel:
         return self.ensemble_comm.joined(ensemble, self.comm)
 
     def matrix_key(self, label: Hashable, j: int) -> Hashable:
-        """Return a key that is equal for the rows of a linear(ised) equation that share a matrix."""
+        """Return a key that is equal for the rows of an equation that share their matrix."""
         return label, tuple(self.rows[j].stage[:, 3].tolist()), None if self.steady_operator else j
 
     def prescribed(self, j: int) -> Array:

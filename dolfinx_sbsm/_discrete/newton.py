@@ -32,7 +32,7 @@ _VANISHING = 1e-2
 _NEARLY = 1e-6
 """Newton's method is tested for rounding at each stall below this share, and at every fourth."""
 _EARLY = 1e-6
-"""A residual is not examined row by row while its norm falls and is above this share of the first."""
+"""A residual is not judged by rows while its norm falls and is above this share of the first."""
 _REFINEMENTS = 8
 """A linear solve that misses is repeated on its residual at most this often."""
 _KEPT = 0.15
@@ -61,7 +61,7 @@ class Equation(Protocol):
         """Return row j's Jacobian times a change of the Dirichlet values, if it is known."""
 
     def part_way(self, share: float) -> "Equation":
-        """Return the equation with its loads a share of the way from those that its guess solves."""
+        """Return the equation with loads a share of the way from those that its guess solves."""
 
     def finish(self, j: int, stage: StageValues, x: Array) -> None:
         """Take note that row j has the solution x."""

@@ -34,7 +34,7 @@ _LIBRARIES = ("dolfinx", "ufl", "numpy", "functools")
 """The packages that read an input on their caller's behalf."""
 
 _checks: weakref.WeakKeyDictionary[Mesh, list[FrozenInputCheck]] = weakref.WeakKeyDictionary()
-"""Those of each mesh's inputs. A watch outlives its input, as in `float(RandomVariable(…))`."""
+"""The checks of each mesh's inputs. One outlives its input, as in `float(RandomVariable(…))`."""
 
 
 class FrozenInputCheck:
@@ -71,7 +71,7 @@ class FrozenInputCheck:
             return
         if expressions := _locals(caller, fem.Expression):
             if not self.assigned:
-                _WatchedExpression.add(expressions[0], self)
+                _CheckedExpression.add(expressions[0], self)
         elif forms := _locals(caller, ufl.Form):
             self.compiled |= bool(forms[0].arguments())
             for frame in _library_frames(caller):
@@ -123,25 +123,25 @@ class FrozenInputCheck:
         return bool(held) or lost
 
 
-class _WatchedExpression(fem.Expression):
+class _CheckedExpression(fem.Expression):
     """A user's Expression that tells its inputs when it is evaluated. Compiling it reads none."""
 
-    _input_watches: list[FrozenInputCheck]
+    _input_checks: list[FrozenInputCheck]
 
     @classmethod
-    def add(cls, expression: fem.Expression, watch: FrozenInputCheck) -> None:
+    def add(cls, expression: fem.Expression, check: FrozenInputCheck) -> None:
         """Make an Expression that is being built report its evaluations to an input's check."""
         if type(expression) is fem.Expression:
-            expression.__class__, expression._input_watches = cls, []
+            expression.__class__, expression._input_checks = cls, []
         if isinstance(expression, cls):
-            expression._input_watches.append(watch)
+            expression._input_checks.append(check)
 
     @property
     def _cpp_object(self) -> Any:
         if _locals(caller := sys._getframe(1), fem.Function):
             sources = _counts(extract_coefficients(self.ufl_expression))
-            for watch in self._input_watches:
-                watch.fill(caller, sources)
+            for check in self._input_checks:
+                check.fill(caller, sources)
         return self._held
 
     @_cpp_object.setter
@@ -149,8 +149,8 @@ class _WatchedExpression(fem.Expression):
         self._held = held
 
     def eval(self, *args: Any, **kwargs: Any) -> Any:
-        for watch in self._input_watches:
-            watch.read(copied=True)
+        for check in self._input_checks:
+            check.read(copied=True)
         return super().eval(*args, **kwargs)
 
 
@@ -195,17 +195,17 @@ def warn_of_frozen_inputs(
     functions = [f for item in data for f in _functions(item) if not any(f is u for u in unknowns)]
     constants = any(map(_holds_constant, data))
     for one in inputs:
-        one._watch.used = True
+        one._frozen_check.used = True
     meshes = {id(one._mesh): one._mesh for one in inputs}.values()
-    watches = [watch for mesh in meshes for watch in _checks[mesh]]
-    written = set().union(*comm.allgather({i for i, w in enumerate(watches) if w.was_written()}))
+    checks = [check for mesh in meshes for check in _checks[mesh]]
+    written = set().union(*comm.allgather({i for i, w in enumerate(checks) if w.was_written()}))
     early, late = set(), set()
-    for i, watch in enumerate(watches):
-        watch.assigned |= i in written
-        if watch.is_held_at_zero(functions, _counts(unknowns)) and not watch.assigned:
-            early.add(watch.name)
-        if watch.is_held_by_a_result(functions, constants):
-            late.add(watch.name)
+    for i, check in enumerate(checks):
+        check.assigned |= i in written
+        if check.is_held_at_zero(functions, _counts(unknowns)) and not check.assigned:
+            early.add(check.name)
+        if check.is_held_by_a_result(functions, constants):
+            late.add(check.name)
     early, late = (set().union(*comm.allgather(names)) for names in (early, late))
     if early:
         warn(

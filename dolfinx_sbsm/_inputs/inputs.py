@@ -43,13 +43,13 @@ class RandomInput:
     _kind: str
     _mean: fem.Function | None = None
     """What the input adds to its Σ ξ_j φ_j. A problem puts `placeholder + _mean` in its place."""
-    _watch: FrozenInputCheck
+    _frozen_check: FrozenInputCheck
     _held: Any
 
     @property
     def _cpp_object(self) -> Any:
-        if hasattr(self, "_watch"):
-            self._watch.handed_to(sys._getframe(1))
+        if hasattr(self, "_frozen_check"):
+            self._frozen_check.handed_to(sys._getframe(1))
         return self._held
 
     @_cpp_object.setter
@@ -63,7 +63,7 @@ class RandomInput:
         self.dimension = dimension
         self.distribution = checked_distribution(distribution, dimension)
         self.name = name or type(self).__name__
-        self._values, self._watch = values, FrozenInputCheck(self)
+        self._values, self._frozen_check = values, FrozenInputCheck(self)
 
     def _checked(self, xi: npt.ArrayLike) -> Array:
         values = real_array(f"The ξ of {self.name}", xi)
@@ -72,7 +72,7 @@ class RandomInput:
                 f"{self.name} takes {self.dimension} finite numbers for one realisation, and got "
                 f"an array of shape {values.shape}, or a gap in it."
             )
-        self._watch.assigned = True
+        self._frozen_check.assigned = True
         return values.reshape(1, -1)
 
 
@@ -123,12 +123,12 @@ class _RandomScalar(fem.Constant, RandomInput):
     @property
     def value(self) -> Array:
         """What `assign` loaded."""
-        self._watch.read(copied=True)
+        self._frozen_check.read(copied=True)
         return self._held.value
 
     @value.setter
     def value(self, value: npt.ArrayLike) -> None:
-        self._watch.assigned = True
+        self._frozen_check.assigned = True
         np.copyto(self._held.value, value)
 
     def __str__(self) -> str:
@@ -273,25 +273,25 @@ class RandomField(fem.Function, RandomInput):
     @property
     def x(self) -> la.Vector:
         """The dofs that `assign` loaded."""
-        if hasattr(self, "_watch"):
-            self._watch.read(opened=True)
+        if hasattr(self, "_frozen_check"):
+            self._frozen_check.read(opened=True)
         return self._x
 
     def copy(self) -> fem.Function:
         """A Function with the values that `assign` loaded."""
-        self._watch.read(copied=True)
+        self._frozen_check.read(copied=True)
         return super().copy()
 
     def eval(self, *args: Any, **kwargs: Any) -> Array:
         """As `fem.Function.eval`, for the values that `assign` loaded."""
-        self._watch.read(opened=True)
+        self._frozen_check.read(opened=True)
         return super().eval(*args, **kwargs)
 
     def sub(self, i: int) -> fem.Function:
         """A view of the values that `assign` loads. It is not random: in a form, write `g[i]`."""
-        self._watch.read(copied=True)
+        self._frozen_check.read(copied=True)
         part = super().sub(i)
-        self._watch.results.add(part.count())
+        self._frozen_check.results.add(part.count())
         return part
 
     def assign(self, xi: npt.ArrayLike) -> None:

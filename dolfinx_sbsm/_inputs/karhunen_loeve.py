@@ -116,7 +116,7 @@ class KarhunenLoeveField(RandomField):
 
 
 def _warn_unless_centred(law: Law, name: str) -> None:
-    """Warn of a law that is not centred on zero: it was most likely meant for the field's values."""
+    """Warn of a law that is not centred on zero: it was likely meant for the field's values."""
     with np.errstate(all="ignore"):
         centre, spread, (low, high) = law.mean(), law.std(), law.support()
     if np.ptp(np.nan_to_num(centre)):  # a mean for each ξ, as after a calibration

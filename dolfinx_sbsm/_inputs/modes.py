@@ -11,7 +11,7 @@ from .._common.arrays import Array, spans
 from .._common.resources import require_memory
 
 DOUBLE_ENTRIES = 2**26
-"""A matrix of modes with more entries, on all ranks, is kept in single precision or as a product."""
+"""Modes with more entries, on all ranks, are kept in single precision or as a product."""
 
 
 class Modes(ABC):

@@ -59,7 +59,7 @@ def _graphs(scalarizer: Scalarizer, expression: Expr) -> list[Node]:
 
 
 def _at_steps(nodes: Nodes, roots: list[Node], data: list[Expr], steps: list[float]) -> Array:
-    """Return the roots' values as the nodes step towards their cells' centres: (steps, nodes, roots)."""
+    """Return the roots' values as the nodes step into their cells: (steps, nodes, roots)."""
     values = nodes.stepped(steps).graph_evaluator(roots, data)()
     return values.reshape(len(nodes.kept), len(steps), len(roots)).transpose(1, 0, 2)
 

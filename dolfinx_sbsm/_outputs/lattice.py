@@ -44,7 +44,7 @@ class Lattice:
 
     @classmethod
     def of(cls, mesh: Mesh, expression: Expr, cells: Array, targets: Array) -> "Lattice | None":
-        """Return a lattice that is exact for the terminals of a lowered expression, if there is one."""
+        """Return a lattice that is exact for a lowered expression's terminals, or None."""
         domain, cell, tdim = mesh.ufl_domain(), mesh.basix_cell(), mesh.topology.dim
         needs = list(_needs(mesh, expression))
         if None in needs or cell == basix.CellType.pyramid:

@@ -100,7 +100,7 @@ def _unordered(mesh: Mesh, rows: Array) -> int:
 
 
 def released_signature(quantity: Quantity) -> str:
-    """Return the weaker signature of formats 2 and 3, which ignores inputs, Functions and regions."""
+    """Return the signature of formats 2 and 3, which ignores inputs, Functions and regions."""
     expressions: Iterable[Expr] = []
     roles: Iterable[Expr] = []
     place: object = None

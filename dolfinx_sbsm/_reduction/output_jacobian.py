@@ -1,4 +1,4 @@
-"""An output's slope in u, as a sparse map from space-time vectors to its values."""
+"""An output's derivative in u, as a sparse map from space-time vectors to its values."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -69,7 +69,7 @@ def partials_at(
 ) -> Iterator[tuple[int, Symbol, Array]]:
     """Yield (i, s, d nodes[i] / d s) at a tile's one state, each of shape (points, rows).
 
-    Where there is no slope, as for a norm at zero, it is taken as zero.
+    Where there is no derivative, as for a norm at zero, it is taken as zero.
     """
     partials = graph.partials(nodes)
     values = tile.values([node for _, _, node in partials], sample, np.ones((1, 1)))

@@ -45,7 +45,7 @@ class Projector:
         self.parts += data_parts(model.forms)
 
     def galerkin_tests(self, modes: Array) -> Array:
-        """Return the test functions w = d, weighted in time, with a penalty on random Dirichlet values."""
+        """Return the tests w = d, weighted in time, with a penalty on random Dirichlet values."""
         reference = self.reference
         model = reference.model
         if len(model.rows) > 1:

@@ -59,7 +59,7 @@ class SpaceTimePoints:
         return self._stencils[order]
 
     def unmixed(self, rows: Sequence[int]) -> "SpaceTimePoints":
-        """Return the points at some rows, for modes that hold u and its rates at each row in turn."""
+        """Return the points at some rows, for modes that hold u and its rates row by row."""
         other, count = replace(self, rows=rows), len(self.points.forms.unknowns)
         size = count * len(rows)
         other._stencils = {
@@ -78,7 +78,7 @@ class SpaceTimePoints:
         return replace(self, live=live, size=size)
 
     def support(self, nodes: Sequence[Node]) -> "SpaceTimePoints":
-        """Return the points less the entities where data, such as an indicator, makes all nodes zero."""
+        """Return the points less the entities where data, such as an indicator, zeroes them."""
         if not any("data" in node.kinds for node in nodes):
             return self
         live, each = [], len(self.points.reference)

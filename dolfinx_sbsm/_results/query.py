@@ -246,7 +246,7 @@ class Query:
             )
 
     def values(self, sample_set: SampleSet | None = None) -> Array:
-        """Return the values (N, rows, width) at the solution's samples, or at another sample set's."""
+        """Return the values (N, rows, width) at the solution's samples, or at other ones."""
         if sample_set is None and self._stored:
             return self._stored[0].values[:, self._stored[1]]
         return self._reduced(sample_set or self._data.sample_set)

@@ -1,4 +1,4 @@
-"""A cubature rule's Jacobians: Σ slope × test function × mode, over the slopes and the points."""
+"""A cubature rule's Jacobians: Σ derivative × test function × mode, over the derivatives and the points."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Jacobians:
 
     Args:
         tests: Per output, its weighted test functions: (points, equations).
-        uses: Per slope, each output that has it, with the modes (points, modes) that it is for.
+        uses: Per derivative, each output that has it, with the modes (points, modes) that it is for.
     """
 
     def __init__(

@@ -59,7 +59,7 @@ def is_standard_normal(law: Law) -> bool:
 
 
 def location_and_scale(law: Law) -> tuple[float, float] | None:
-    """Return the location and scale of a normal or uniform law, which NumPy draws fast; else None."""
+    """Return the location and scale of a normal or uniform law, which are drawn fast, or None."""
     if type(getattr(law, "dist", None)) not in (type(scipy.stats.uniform), type(scipy.stats.norm)):
         return None
     given = dict(zip(("loc", "scale"), law.args, strict=False)) | law.kwds

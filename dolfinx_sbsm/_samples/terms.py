@@ -177,7 +177,7 @@ class Cubature:
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the term is affine in λ. A switch in u has no slope, yet makes it not so."""
+        """Whether the term is affine in λ. A switch in u has no derivative, yet makes it not so."""
         switches = [n for n in graph.ordered(self.outputs) if n.op in graph.STEPS]
         return not graph.symbols_of([*self.partials, *switches], "u")
 

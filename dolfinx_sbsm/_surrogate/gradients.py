@@ -56,7 +56,7 @@ class Gradient:
         return cls(batch, [np.zeros((len(xi), count, xi.shape[1])) for xi in batch])
 
     def add(self, term: Term, lam: Array, weights: Array, by_lam: Array | None = None) -> None:
-        """Add a term's derivative at λ, with weights (n, m, equations). `by_lam` takes that in λ."""
+        """Add a term's derivative, with weights (n, m, equations). `by_lam` takes that in λ."""
         if isinstance(term, Cubature):
             spread = [weights @ tests.T for tests in term.tests]
             self.add_nodes(term.outputs, term.tables, lam, spread, by_lam)
@@ -81,7 +81,7 @@ class Gradient:
     ) -> None:
         """Add the derivatives of nodes at points, with weights (n, m, points) for each.
 
-        Where there is no slope, as for a norm at zero, it is taken as zero.
+        Where there is no derivative, as for a norm at zero, it is taken as zero.
         """
         kinds = (*sorted(graph.INPUT_KINDS), *["u"] * (by_lam is not None))
         partials = _partials(tuple(nodes), kinds)

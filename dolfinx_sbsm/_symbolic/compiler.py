@@ -22,7 +22,7 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 @functools.cache
 def compiled(source: str, fused: bool = False) -> ctypes.CDLL | None:
-    """Compile C code, or return None without a compiler. Only `fused` code may use fused multiply-add."""
+    """Compile C code; None without a compiler. Only `fused` code may use fused multiply-add."""
     flags = f"{_FLAGS} -ffp-contract={'fast' if fused else 'off'}"
     name = f"{hashlib.sha256((_processor() + flags + source).encode()).hexdigest()[:32]}.so"
     home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "dolfinx_sbsm")

@@ -17,8 +17,7 @@ import scipy.special
 INPUT_KINDS = frozenset({"field", "variable", "process"})
 COMPARISONS = ("less", "less_equal", "equal")
 STEPS = (*COMPARISONS, "sign")
-"""The operators that are piecewise constant."""
-"""The operations that jump, and have no slope anywhere else."""
+"""The operations that jump, and are constant anywhere else."""
 
 
 class Symbol(NamedTuple):

@@ -1,4 +1,4 @@
-"""Markov chains that walk into the failure regions: subset simulation, and far_chains from afar."""
+"""Markov chains that find the failure regions: subset simulation, and chains from far out."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

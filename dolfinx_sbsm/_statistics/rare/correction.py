@@ -35,7 +35,7 @@ class MarginError:
     scatter: float
 
     def chances(self, margins: Array, width: float = 1.0) -> Array:
-        """Return each point's chance of failing. A margin of exactly zero is an atom, as of max(x, 0)."""
+        """Return each point's chance of failing. A margin of zero is an atom, as of max(x, 0)."""
         chances = scipy.special.ndtr((margins + self.bias) / (width * self.scatter))
         return np.where(np.isfinite(margins) & (margins != 0), chances, 0.0)
 

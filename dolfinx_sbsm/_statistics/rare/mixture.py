@@ -21,7 +21,7 @@ _PRIOR = 5.0
 
 
 class Normal(NamedTuple):
-    """A normal distribution with given standard deviations along some axes, and one along the rest."""
+    """A normal distribution with given deviations along some axes, and one along the rest."""
 
     mean: Array
     axes: Array

@@ -25,7 +25,7 @@ _MISSED = 3.0
 
 
 class Survey:
-    """The failure regions, found by subset simulation and far chains, with a mixture fitted to them.
+    """The failure regions that subset simulation and far chains find, and a mixture for them.
 
     Attributes:
         found: Whether the event's probability is above `FLOOR`.
