@@ -31,7 +31,7 @@ class FullModel:
 
     Attributes:
         integrands: Each integral of F with its pointwise integrand.
-        linear: F is affine in u: no u is in its Jacobian, or in a condition, which has no derivative.
+        linear: F is affine in u: no u is in its Jacobian, or in a condition.
         random_operator: The Jacobian holds a random input, or a history variable.
         steady_operator: The Jacobian does not change from row to row.
         steady_state: F holds no `Dt`: there is one row, or each is a load step.

@@ -19,6 +19,9 @@ from .reductor import MOST_FAILED_PASSES, Start
 from .truncation import Truncation
 
 _FIRST_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 8, 96
+_FLAT_ERROR, _LARGEST_FLAT_BLOCK = 0.4, 224
+"""Above this error, what the basis lacks has a flat spectrum, so any of its directions will do. The
+basis then grows fourfold, up to so many modes at once, with no power iteration."""
 _SURPLUS = 1.15
 """A block aims this far beyond the rank that is needed, which lets the truncation choose."""
 _SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**24
@@ -41,7 +44,7 @@ class SubspaceReductor(EquationReductor):
         super().__init__(work, max_rank)
         self._start, self._generator = start, np.random.default_rng(0)
         self._basis: ReducedBasis | None = None
-        self._energy, self._scales = 0.0, np.empty(0)
+        self._energy, self._scales, self._flat = 0.0, np.empty(0), False
 
     @property
     def basis(self) -> ReducedBasis:
@@ -59,6 +62,11 @@ class SubspaceReductor(EquationReductor):
 
     def reduce(self) -> Approximation:
         return self.basis.approximation
+
+    def measure(self, validation: Validation) -> Report:
+        report = super().measure(validation)
+        self._flat = report.u.value > _FLAT_ERROR
+        return report
 
     def enrich(self, report: Report, outliers: bool) -> None:
         """Add adjoint solutions, a block of modes, and the errors that the full solves show."""
@@ -98,6 +106,8 @@ class SubspaceReductor(EquationReductor):
         samples = int(np.clip(room, *np.multiply(_SAMPLES_PER_MODE, count)))
         # Errors gather in few samples, so those are picked from a larger pool and weighted down.
         pool = min(work.pool_size(model), _POOL_PER_SAMPLE * samples) if model.size else 0
+        if self._flat:
+            samples = pool = count + _OVERSAMPLING
         batch, lam = work.training(model, work.pools.fresh(max(samples, pool)))
         picked, weights = risk.subset(lam, samples, self._generator)
         batch = join([select(batch, picked), work.pools.outliers])
@@ -107,6 +117,8 @@ class SubspaceReductor(EquationReductor):
 
         width = min(count + _OVERSAMPLING, len(lam))
         random = self._generator.standard_normal((len(lam), width)) / np.sqrt(width)
+        if self._flat:
+            return equation.modes(np.linalg.qr(random)[0] * np.sqrt(len(lam) / width))
         modes = equation.modes(random, rough=True)
         if not (model.size or norm):  # the first modes give the first idea of the fluctuation
             basis.norm = self._relative_norm(modes)
@@ -130,7 +142,9 @@ class SubspaceReductor(EquationReductor):
 
     def _block_size(self, most: int | None = None) -> int:
         size = self.basis.size
-        most = most or int(np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK))
+        if most is None:
+            usual = int(np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK))
+            most = max(usual, min(3 * size, _LARGEST_FLAT_BLOCK)) if self._flat else usual
         # Half as many again come from the errors of the full solves.
         wanted = (_SURPLUS * self.needed() - size) / 1.5
         count = np.clip(wanted, max(_SMALLEST_BLOCK, most // 4), most)

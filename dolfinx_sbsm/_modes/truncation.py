@@ -46,7 +46,7 @@ class Truncation:
         return bool(loss <= _AT_OUTLIERS * work.rtol)
 
     def fewest_modes(self, limit: int) -> tuple[Approximation, Report]:
-        """Return the model on the fewest leading modes that pass, or on `limit`, by bisection."""
+        """Return the model on the fewest leading modes that pass, or else the most accurate."""
         whole, validation = self._basis.approximation, self._validation
         model = top = whole.leading(min(whole.size, limit))
         low = -1
@@ -63,6 +63,10 @@ class Truncation:
             if not validation.sharpen(report):
                 break
             low = min(low, model.size - 1)
+        if not self._passes(report):  # an unstable system can do worse on more modes
+            halved = [whole.leading(top.size >> k) for k in range(top.size.bit_length() + 1)]
+            tried = [(fewer, validation.report(fewer)) for fewer in halved]
+            model, report = min(tried, key=lambda pair: pair[1].u.value)
         model.modes = np.ascontiguousarray(model.modes)
         return model, report
 

@@ -121,4 +121,6 @@ def released_signature(quantity: Quantity) -> str:
     numbers += [float(int(i)) for i in indices if isinstance(i, ufl.classes.FixedIndex)]
     kinds = {type(node).__name__ for node in nodes if not node._ufl_is_terminal_}
     parts = quantity.shape, quantity.over_time, place, sorted(kinds), sorted(set(numbers))
-    return _digest(type(quantity).__name__, *parts)
+    # The class names are those of the release that wrote the files.
+    name = "Unknown" if isinstance(quantity, PointValues) else type(quantity).__name__
+    return _digest(name, *parts)

@@ -67,7 +67,7 @@ class SignCheck:
                     model.comm, field._modes.peaks.copy(), MPI.MAX
                 )
             if not self._steady(node, support):
-                self._watch(integral, integrand, node, pilot)
+                self._monitor(integral, integrand, node, pilot)
 
     def _steady(self, node: Node, ranges: list[tuple[Array, Array]]) -> bool:
         """Whether no input in these ranges can change its sign at any point."""
@@ -92,7 +92,7 @@ class SignCheck:
             low, high = bounds(node, interval)
         return int(low > 0) - int(high < 0)
 
-    def _watch(
+    def _monitor(
         self, integral: ufl.Integral, integrand: Integrand, node: Node, pilot: Batch
     ) -> None:
         forms, mesh = self._forms, self._forms.space.V.mesh

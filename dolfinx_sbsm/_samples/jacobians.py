@@ -1,4 +1,4 @@
-"""A cubature rule's Jacobians: Σ derivative × test function × mode, over the derivatives and the points."""
+"""A cubature rule's Jacobians: Σ derivative × test function × mode, over its terms and points."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ class Jacobians:
 
     Args:
         tests: Per output, its weighted test functions: (points, equations).
-        uses: Per derivative, each output that has it, with the modes (points, modes) that it is for.
+        uses: For each derivative, the outputs that have it, each with its modes (points, modes).
     """
 
     def __init__(
