@@ -97,7 +97,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
     ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
         """Return the rankings of the samples with extreme outputs, and those outputs' tails."""
 
-    def validate(self, model: Model) -> Validation:
+    def validate(self, model: Model) -> Validation[Model]:
         """Return the model's validation on new held-out samples, with no solve made yet."""
         return Validation(self.work, model, partial(self._comparator, model), self.least_solves)
 
@@ -132,7 +132,11 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         return Coefficients(table, faults, groups, scores, distances)
 
     def check(
-        self, model: Model, found: Coefficients, validation: Validation | None, most_solves: int
+        self,
+        model: Model,
+        found: Coefficients,
+        validation: Validation[Model] | None,
+        most_solves: int,
     ) -> Outcome:
         """Measure the error over all N samples, with full solves at their outliers.
 

@@ -6,6 +6,7 @@ strata, and a stratum that holds much of the error gets more solves, or opens th
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -104,7 +105,7 @@ class OutlierSearch:
 
     def stratified(
         self,
-        validation: Validation,
+        validation: Validation[Any],
         rankings: Sequence[Ranking],
         comparator: Callable[[], Comparator],
     ) -> Report:

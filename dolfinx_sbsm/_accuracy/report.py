@@ -39,6 +39,11 @@ class Report:
         """The largest error that the uncertainty of the measurement leaves likely."""
         return max(error.bound for error in [self.u, *self.outputs])
 
+    @property
+    def has_outliers(self) -> bool:
+        """Whether it is a check over all N samples, and no mere validation."""
+        return self.weights.drawn < len(self.snapshots)
+
     def within(self, rtol: float) -> bool:
         """Return whether every error, as measured, meets the tolerance."""
         return self.u.value <= rtol and all(e.value <= FINAL_SHARE * rtol for e in self.outputs)

@@ -29,7 +29,7 @@ _SPREAD_NEAR, _SPREAD_FAR = 0.22, 0.4
 """The relative standard error of the squared error that will do: near rtol, and far below it."""
 
 
-class Validation:
+class Validation[Model: ReducedModel]:
     """Full solves at held-out samples, as many as the measurement needs. Collective.
 
     Args:
@@ -48,7 +48,7 @@ class Validation:
     def __init__(
         self,
         work: Workspace,
-        model: ReducedModel,
+        model: Model,
         comparator: Callable[[Batch, Array, Array], Comparator],
         least: int,
     ) -> None:

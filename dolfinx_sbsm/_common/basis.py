@@ -57,7 +57,9 @@ class Basis:
 
     def project(self, x: Array) -> Array:
         """Return the coefficients (n, size) of the orthogonal projections of n vectors."""
-        return self.inner(self.vectors, x).T if self.size else np.zeros((x.shape[-1], 0))
+        if not (self.size and x.shape[-1]):
+            return np.zeros((x.shape[-1], self.size))
+        return self.inner(self.vectors, x).T
 
     def reconstruct(self, coefficients: Array) -> Array:
         """Return the n vectors that have these coefficients (n, size)."""
@@ -73,6 +75,8 @@ class Basis:
             most: The largest number of modes.
             discard: The last modes are left out while their energy sums to no more than this.
         """
+        if not x.shape[-1]:
+            return x, np.empty(0)
         x, known = self._remainder(x)
         gram = self.inner(x, x)
         size, found = np.sqrt(abs(np.trace(gram)) + np.sum(known**2)), self._pod(gram)

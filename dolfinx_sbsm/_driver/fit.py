@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._accuracy.estimator import FEW_SAMPLES, ErrorEstimator, Outcome
+from .._accuracy.report import Report
+from .._accuracy.validation import Validation
 from .._modes.reductor import Reductor
 from .._reduction.workspace import ReducedModel
 from .budget import Budget
@@ -36,42 +38,53 @@ def fit[Model: ReducedModel](
     Args:
         checkpoint: Is given each round's model with its error.
     """
-    work, rtol, error = reductor.work, reductor.work.rtol, np.nan
+    work, error = reductor.work, np.nan
     if budget.rules_out_modes():
         return None
     while not work.pools.exhausted:
-        whole = reductor.reduce()  # the modes d_k, and the equations for λ on them
-        validation = estimator.validate(whole)  # λ at held-out samples
-        report = reductor.measure(validation)  # against full solves there
-        checkpoint(whole, report.worst.value)
+        model = reductor.reduce()  # project the problem on the modes d_k
+        validation = estimator.validate(model)  # solve for λ at held-out samples
+        report = reductor.measure(validation)  # estimate the error there, by full solves
+        checkpoint(model, report.worst.value)
         obstacle, error = (
-            budget.obstacle(whole, report) or reductor.obstacle(report),
+            budget.obstacle(model, report) or reductor.obstacle(report),
             report.u.value,
         )
         if obstacle and budget.allows_full_solves():
             return None
-        outliers, settled = False, obstacle or report.bound <= rtol
-        while settled:
-            model, report = reductor.truncate(whole, validation)
-            if report.bound > rtol and not obstacle:
-                break
-            error, found = report.u.value, estimator.solve_all(model)  # λ at all N samples
-            outcome = estimator.check(model, found, validation, budget.most_solves)
-            report = outcome.report
-            if not report.within(rtol) and work.source.count <= FEW_SAMPLES:
-                return _fit_every_sample(reductor, estimator, model, error)
-            if report.within(rtol) or obstacle:
-                return Fit(outcome, error, obstacle)
-            del model, found, outcome
-            # The modes that were cut off may be all that the outliers lack.
-            settled = validation.passes_with(report)
-            outliers = not settled
-        if outliers:
-            reductor.add_outliers(report)
-        work.pools.spend(report.snapshots.indices)
-        del whole, validation
-        reductor.enrich(report, outliers)
+        if obstacle or report.bound <= work.rtol:
+            result = _finish(reductor, estimator, budget, validation, obstacle)
+            if isinstance(result, Fit):
+                return result
+            report = result
+        del model, validation  # the next basis needs their memory
+        reductor.enrich(report)  # solve the mode equation for more d_k
     return _fit_every_sample(reductor, estimator, reductor.reduce(), error)
+
+
+def _finish[Model: ReducedModel](
+    reductor: Reductor[Model],
+    estimator: ErrorEstimator[Model],
+    budget: Budget,
+    validation: Validation[Model],
+    obstacle: str | None,
+) -> Fit | Report:
+    """Truncate a model, solve it for all N samples and check them. Return any report that fails."""
+    rtol = reductor.work.rtol
+    while True:
+        model, report = reductor.truncate(validation)
+        if report.bound > rtol and not obstacle:
+            return report
+        outcome = estimator.check(model, estimator.solve_all(model), validation, budget.most_solves)
+        if not outcome.report.within(rtol) and len(outcome.table) <= FEW_SAMPLES:
+            return _fit_every_sample(reductor, estimator, model, report.u.value)
+        if outcome.report.within(rtol) or obstacle:
+            return Fit(outcome, report.u.value, obstacle)
+        report = outcome.report
+        del model, outcome
+        # The modes that were cut off may be all that the outliers lack.
+        if not validation.passes_with(report):
+            return report
 
 
 def _fit_every_sample[Model: ReducedModel](

@@ -116,11 +116,11 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
         whole = self.work.solver.matrices.expanded(modes.vectors)
         return reduced_eigenproblem(self.work, pencil, whole, self._seconds)
 
-    def enrich(self, report: Report, outliers: bool) -> None:
+    def _extend(self, report: Report) -> None:
         """Train on the full eigensolves too, and more finely."""
         weights = np.maximum(report.weights.shares * len(report.snapshots), _OUTLIER_WEIGHT)
         self._learn(report.snapshots.states, weights)
-        if not outliers or self.failed_passes > 1:
+        if not report.has_outliers or self.failed_passes > 1:
             self._training, self._operator = self._training / 2, self._operator / 5
         self._interpolate()
 

@@ -97,7 +97,7 @@ class GreedyReductor(EquationReductor):
             work.space, origin, self._modes, self._systems, self._norm.inner, self._offset
         )
 
-    def measure(self, validation: Validation) -> Report:
+    def measure(self, validation: Validation[Approximation]) -> Report:
         report = validation.measure()
         while validation.sharpen(report):
             report = validation.report()
@@ -111,7 +111,7 @@ class GreedyReductor(EquationReductor):
             return f"max_rank={self.max_rank} was reached. Raise max_rank, or eps_global"
         return "eps_global was met first. Lower it, or use method='subspace'"
 
-    def enrich(self, report: Report, outliers: bool) -> None:
+    def _extend(self, report: Report) -> None:
         raise AssertionError("the first model has an obstacle")
 
     def span(self, model: Approximation, report: Report) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._accuracy.report import Report
 from .._accuracy.validation import AIM, Validation
-from .._common.arrays import Array
+from .._common.arrays import Array, select
 from .._outputs.full_solves import Snapshots
 from .._reduction.workspace import ReducedModel, Workspace
 from .._samples.surrogate import Surrogate
@@ -86,8 +86,8 @@ class Reductor[Model: ReducedModel](ABC):
         """Return the problem projected on the basis. The first call builds the first basis."""
 
     @abstractmethod
-    def enrich(self, report: Report, outliers: bool) -> None:
-        """Find more modes, after a model has failed a validation or a check of the `outliers`."""
+    def _extend(self, report: Report) -> None:
+        """Add modes for what a report shows the model to lack."""
 
     @abstractmethod
     def span(self, model: Model, report: Report) -> Model | None:
@@ -102,7 +102,18 @@ class Reductor[Model: ReducedModel](ABC):
             error: The error at samples that did not train the modes, or NaN.
         """
 
-    def measure(self, validation: Validation) -> Report:
+    def enrich(self, report: Report) -> None:
+        """Train on the samples of a report that has failed, and extend the basis."""
+        pools, weights = self.work.pools, report.weights
+        pools.spend(report.snapshots.indices)
+        if report.has_outliers:
+            failed = report.worst.shares > weights.values * (_TRAINED_ON * self.work.rtol) ** 2
+            failed[: weights.drawn] = False
+            pools.add_outliers(select(report.snapshots.batch, failed), weights.values[failed])
+            self.failed_passes += 1
+        self._extend(report)
+
+    def measure(self, validation: Validation[Model]) -> Report:
         """Measure a model's error, and note it as a round."""
         report, size = validation.measure(self.work.rtol), validation.model.size
         best, before = min(r.error for r in self.rounds), self.rounds[-1].size
@@ -121,9 +132,9 @@ class Reductor[Model: ReducedModel](ABC):
         """Return the rank that the user sees."""
         return model.size
 
-    def truncate(self, model: Model, validation: Validation) -> tuple[Model, Report]:
-        """Return the cheapest model on these modes that passes the validation, and its error."""
-        return model, validation.measure()
+    def truncate(self, validation: Validation[Model]) -> tuple[Model, Report]:
+        """Return the cheapest model on a validated model's modes that passes, and its error."""
+        return validation.model, validation.measure()
 
     def needed(self, steepening: float = 1.0) -> float:
         """Return the size at which the error should meet the tolerance, by its decay so far.
@@ -170,10 +181,3 @@ class Reductor[Model: ReducedModel](ABC):
             "the error stopped falling. Raise rtol, which may be below what rounding and the "
             "solver's tolerances allow"
         )
-
-    def add_outliers(self, report: Report) -> None:
-        """Add the outliers that failed a check to the training set."""
-        weights, self.failed_passes = report.weights, self.failed_passes + 1
-        failed = report.worst.shares > weights.values * (_TRAINED_ON * self.work.rtol) ** 2
-        failed[: weights.drawn] = False
-        self.work.pools.add_outliers(report.snapshots[failed].batch, weights.values[failed])

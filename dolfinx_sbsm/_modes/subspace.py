@@ -63,14 +63,15 @@ class SubspaceReductor(EquationReductor):
     def reduce(self) -> Approximation:
         return self.basis.approximation
 
-    def measure(self, validation: Validation) -> Report:
+    def measure(self, validation: Validation[Approximation]) -> Report:
         report = super().measure(validation)
         self._flat = report.u.value > _FLAT_ERROR
         return report
 
-    def enrich(self, report: Report, outliers: bool) -> None:
+    def _extend(self, report: Report) -> None:
         """Add adjoint solutions, a block of modes, and the errors that the full solves show."""
         work, basis, snapshots = self.work, self.basis, report.snapshots
+        outliers = report.has_outliers
         count = self._block_size(_SMALLEST_BLOCK if outliers else None)
         if outliers:  # an output may have no derivative at the ordinary samples
             snapshots = snapshots[np.argsort(-report.worst.shares, kind="stable")]
@@ -196,9 +197,7 @@ class SubspaceReductor(EquationReductor):
         self.basis.extend(blocks, work.rtol, norm, least=0.0)
         self._start = None
 
-    def truncate(
-        self, model: Approximation, validation: Validation
-    ) -> tuple[Approximation, Report]:
+    def truncate(self, validation: Validation[Approximation]) -> tuple[Approximation, Report]:
         validation.measure()
         self.work.progress.phase("trimming the modes")
         truncation = Truncation(self.work, self.basis, validation)

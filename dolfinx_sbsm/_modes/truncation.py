@@ -26,7 +26,7 @@ class Truncation:
     """Tries cheaper models on a basis against its validation. Collective."""
 
     def __init__(
-        self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation
+        self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation[Approximation]
     ) -> None:
         self._work, self._basis, self._validation = work, basis, validation
         self._at_outliers = basis.outliers(basis.approximation)

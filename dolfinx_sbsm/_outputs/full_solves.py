@@ -285,22 +285,25 @@ class EquationSolves(FullSolves):
         # A solve from the mean input's solution exposes a guess that is on another branch.
         near = guesses if trusted and model.steady_state and not model.linear else None
         for n, done in enumerate(corrected):
-            sample, before = select(batch, slice(n, n + 1)), astuple(model.operations)
+            sample = select(batch, slice(n, n + 1))
+            values = self._read(states[n], sample) if done else []
+            # An output such as ln(u) may fail by the iterate's small error alone.
+            if done and all(np.isfinite(value).all() for value in values):
+                yield FullSolution(states[n], values, exact=False)
+                continue
+            before = astuple(model.operations)
+            start = None if near is None else near[:, :, n].copy()
             try:
-                start = None if near is None else near[:, :, n].copy()
-                x = states[n] if done else self.full.solve(self.full.equation(sample), None, start)
+                x = self.full.solve(self.full.equation(sample), None, start)
             except SolverError as error:
                 yield SolverError(str(error))
                 continue
-            operations = np.subtract(astuple(model.operations), before)
-            values = [
-                q.finished(q.read(x[:, :, None], sample, rows))[0]
-                for q, rows in self._outputs
-                if not q.nodes
-            ]
-            yield FullSolution(
-                x, values, not done, None if done or near is not None else operations
-            )
+            operations = np.subtract(astuple(model.operations), before) if near is None else None
+            yield FullSolution(x, self._read(x, sample), True, operations)
+
+    def _read(self, x: Array, sample: Batch) -> list[Array]:
+        outputs = [(quantity, rows) for quantity, rows in self._outputs if not quantity.nodes]
+        return [q.finished(q.read(x[:, :, None], sample, rows))[0] for q, rows in outputs]
 
     def _assumed(self) -> OperationCounts:
         model, rows = self.model, len(self.model.rows)

@@ -129,14 +129,15 @@ class EquationWorkspace(Workspace):
             self.reference = MeanJacobian(self.full, select(pools.pilot(), slice(1)), rtol)
         solves.count += 1
         direct, rows = self.full.solver.direct, len(model.rows)
-        batched = source.count > _FEWEST_SAMPLES and gains(model, direct)
+        costs = Costs(solves, direct)
+        batched = source.count > _FEWEST_SAMPLES and gains(model, direct, costs)
         solves.corrector = BatchedQuasiNewton(self.reference, rtol) if batched else None
         self.projector = Projector(self.reference, rtol)
         self.parts = self.projector.parts
         self.expensive = (
             rows * model.space.global_size > _EXPENSIVE_ENTRIES or rows > _EXPENSIVE_ROWS
         )
-        super().__init__(solves, pools, rtol, self.reference.sample, Costs(solves, direct))
+        super().__init__(solves, pools, rtol, self.reference.sample, costs)
 
     def weights(self, fluctuation: Array) -> Array:
         """Return the weight of each field in a norm that is relative to the fluctuation."""

@@ -13,6 +13,7 @@ from .._discrete.newton import StageValues
 from .._discrete.schemes import combine
 from .._discrete.stability import is_explicit
 from .._samples import secant
+from .costs import Costs
 from .mean_jacobian import MeanJacobian
 
 _RELATIVE, _ABSOLUTE = 0.01, 0.1
@@ -22,13 +23,14 @@ _NEGLIGIBLE = 0.01
 """A first correction below this share of the absolute tolerance needs no second."""
 _STILL = 1e-6
 """A field's fluctuation counts as at least this share of its size."""
-_EXPECTED_STEPS = 12
+_EXPECTED_STEPS, _FEWEST_SWEEPS = 12, 4
+"""The most and the fewest steps that a sample is expected to take."""
 
 
-def gains(model: FullModel, direct: bool) -> bool:
+def gains(model: FullModel, direct: bool, costs: Costs) -> bool:
     """Return whether the method suits a problem, and can beat solving sample by sample."""
-    one_matrix = not model.random_operator or (model.steady_operator and len(model.rows) > 1)
-    return not (model.has_history or is_explicit(model) or (direct and model.linear and one_matrix))
+    pays = not direct or costs.full_solve >= _FEWEST_SWEEPS * costs.sweep
+    return pays and not (model.has_history or is_explicit(model))
 
 
 class BatchedQuasiNewton:
