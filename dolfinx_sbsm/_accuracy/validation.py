@@ -39,11 +39,9 @@ class Validation[Model: ReducedModel]:
 
     Attributes:
         snapshots: The samples solved so far, some perhaps more than once.
-        outliers: The model against the solves of a check of the outliers that fewer modes failed.
     """
 
     snapshots: Snapshots
-    outliers: Comparison | None = None
 
     def __init__(
         self,
@@ -124,16 +122,10 @@ class Validation[Model: ReducedModel]:
         self._extend(count // 2)
         return True
 
-    def passes_with(self, failed: Report) -> bool:
-        """Return whether this model passes a check of the outliers that a truncated one failed.
-
-        The check is kept in `outliers`, so that the next truncation heeds it. A second is refused.
-        """
-        if self.outliers is not None:
-            return False
-        lam = self._work.coefficients(self.model, failed.snapshots.batch)[0]
-        self.outliers = self._compare(failed.snapshots, lam, failed.weights)
-        return self.outliers.report().within(AIM * self._work.rtol)
+    def recheck(self, earlier: Report) -> Comparison:
+        """Return this model's comparison with the full solutions of an earlier report."""
+        lam = self._work.coefficients(self.model, earlier.snapshots.batch)[0]
+        return self._compare(earlier.snapshots, lam, earlier.weights)
 
 
 def none_solved() -> SolverError:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._accuracy.estimator import FEW_SAMPLES, ErrorEstimator, Outcome
 from .._accuracy.report import Report
-from .._accuracy.validation import Validation
+from .._accuracy.validation import AIM, Validation
 from .._modes.reductor import Reductor
 from .._reduction.workspace import ReducedModel
 from .budget import Budget
@@ -71,7 +71,7 @@ def _finish[Model: ReducedModel](
 ) -> Fit | Report:
     """Truncate a model, solve it for all N samples and check them. Return any report that fails."""
     rtol = reductor.work.rtol
-    while True:
+    for last_try in (False, True):
         model, report = reductor.truncate(validation)
         if report.bound > rtol and not obstacle:
             return report
@@ -80,11 +80,13 @@ def _finish[Model: ReducedModel](
             return _fit_every_sample(reductor, estimator, model, report.u.value)
         if outcome.report.within(rtol) or obstacle:
             return Fit(outcome, report.u.value, obstacle)
-        report = outcome.report
+        report = reductor.failed_check = outcome.report
+        last_try |= model is validation.model
         del model, outcome
         # The modes that were cut off may be all that the outliers lack.
-        if not validation.passes_with(report):
-            return report
+        if last_try or not validation.recheck(report).report().within(AIM * rtol):
+            break
+    return report
 
 
 def _fit_every_sample[Model: ReducedModel](

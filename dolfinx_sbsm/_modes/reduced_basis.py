@@ -157,12 +157,6 @@ class ReducedBasis:
         self._project(states, max(work.rtol, aim))
         self._order(drop)
 
-    def outliers(self, model: Approximation) -> Array:
-        """Return the λ of the training set's outliers, each times the root of its weight."""
-        pools = self._work.pools
-        lam = self._work.coefficients(model, pools.outliers)[0]
-        return self.approximation.whole(lam)[:, 1:] * np.sqrt(pools.outlier_weights)[:, None]
-
     def _typical(self, count: int) -> tuple[Batch, Array]:
         """Return training samples between two copies of the outliers, and their present λ."""
         work, outliers = self._work, self._work.pools.outliers
@@ -212,7 +206,9 @@ class ReducedBasis:
         # A sample whose small system is nearly singular must not set the axes alone.
         norms = np.linalg.norm(lam, axis=1, keepdims=True)
         rows = lam / np.maximum(1, norms / (_OUTLIER * np.quantile(norms, 0.9) or 1.0))
-        means, rows = rows.mean(axis=0), np.vstack([rows / np.sqrt(len(lam)), self.outliers(model)])
+        outliers = work.coefficients(model, work.pools.outliers)[0]
+        outliers *= np.sqrt(work.pools.outlier_weights)[:, None]
+        means, rows = rows.mean(axis=0), np.vstack([rows / np.sqrt(len(lam)), outliers])
         found, kept = pod(work.comm, np.vstack([rows, self._pinned])), self.size
         if drop and len(lam) >= 2 * self.size:  # fewer samples cannot say what is negligible
             tails = bool(self.norm.output_jacobians) or not model.systems[0].linear

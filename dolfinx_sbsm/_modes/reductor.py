@@ -68,8 +68,10 @@ class Reductor[Model: ReducedModel](ABC):
         rounds: The measurements so far, after a first entry for no modes.
         idle: The rounds since the error last fell; one in which the basis hardly grew counts twice.
         failed_passes: How often the outliers among all N samples have failed a model.
+        failed_check: The last check of those outliers that a model has failed.
     """
 
+    failed_check: Report | None = None
     method = "subspace"
     viable = True
     """False if full solves are known to be the better way, before any mode is built."""

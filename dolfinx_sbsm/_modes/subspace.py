@@ -200,7 +200,7 @@ class SubspaceReductor(EquationReductor):
     def truncate(self, validation: Validation[Approximation]) -> tuple[Approximation, Report]:
         validation.measure()
         self.work.progress.phase("trimming the modes")
-        truncation = Truncation(self.work, self.basis, validation)
+        truncation = Truncation(self.work, self.basis, validation, self.failed_check)
         return truncation.cheapest_operator(*truncation.fewest_modes(self.limit))
 
     def span(self, model: Approximation, report: Report) -> Approximation:

@@ -16,20 +16,30 @@ _COMPRESSION = 0.12
 """The share of rtol that compressing the operator, and single precision, may each use up."""
 _COMPRESSED_FROM, _REFITTED_FROM = 2**12, 2**15
 """The numbers of samples beyond which it pays to compress the operator, and to refit cubature."""
-_AT_OUTLIERS = 0.05
-"""The share of rtol that a cut may cost at the outliers of the training set."""
+_AT_OUTLIERS = 0.2
+"""The share of rtol that a cut may add, in quadrature, to the error of a failed check."""
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
 
 
 class Truncation:
-    """Tries cheaper models on a basis against its validation. Collective."""
+    """Tries cheaper models on a basis against its validation. Collective.
+
+    Args:
+        failed: A check of the outliers that an earlier model failed, which the cut must heed.
+    """
 
     def __init__(
-        self, work: EquationWorkspace, basis: ReducedBasis, validation: Validation[Approximation]
+        self,
+        work: EquationWorkspace,
+        basis: ReducedBasis,
+        validation: Validation[Approximation],
+        failed: Report | None,
     ) -> None:
         self._work, self._basis, self._validation = work, basis, validation
-        self._at_outliers = basis.outliers(basis.approximation)
+        self._outliers = failed and validation.recheck(failed)
+        uncut = self._outliers.report().worst.value if self._outliers else 0.0
+        self._allowed = np.hypot(uncut, _AT_OUTLIERS * work.rtol)
 
     def _passes(self, report: Report) -> bool:
         rtol = self._work.rtol
@@ -37,13 +47,10 @@ class Truncation:
 
     def _keeps_outliers(self, model: Approximation) -> bool:
         """Return whether a model serves the outliers, which the held-out samples cannot tell."""
-        work, checked = self._work, self._validation.outliers
-        if checked is not None:
-            lam = work.coefficients(model, checked.snapshots.batch)[0]
-            if not checked.report(lam).within(AIM * work.rtol):
-                return False
-        loss = np.linalg.norm(self._basis.outliers(model) - self._at_outliers)
-        return bool(loss <= _AT_OUTLIERS * work.rtol)
+        if not self._outliers:
+            return True
+        lam = self._work.coefficients(model, self._outliers.snapshots.batch)[0]
+        return bool(self._outliers.report(lam).worst.value <= self._allowed)
 
     def fewest_modes(self, limit: int) -> tuple[Approximation, Report]:
         """Return the model on the fewest leading modes that pass, or else the most accurate."""
