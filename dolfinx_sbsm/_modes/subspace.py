@@ -20,8 +20,8 @@ from .truncation import Truncation
 
 _FIRST_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 8, 96
 _FLAT_ERROR, _LARGEST_FLAT_BLOCK = 0.4, 224
-"""Above this error, what the basis lacks has a flat spectrum, so any of its directions will do. The
-basis then grows fourfold, up to so many modes at once, with no power iteration."""
+"""Above this error, what the basis lacks has a flat spectrum, so any of its directions will do. A
+linear problem's basis then grows fourfold, by up to so many modes, with no power iteration."""
 _SURPLUS = 1.15
 """A block aims this far beyond the rank that is needed, which lets the truncation choose."""
 _SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**24
@@ -65,7 +65,7 @@ class SubspaceReductor(EquationReductor):
 
     def measure(self, validation: Validation[Approximation]) -> Report:
         report = super().measure(validation)
-        self._flat = report.u.value > _FLAT_ERROR
+        self._flat = self.work.model.linear and report.u.value > _FLAT_ERROR
         return report
 
     def _extend(self, report: Report) -> None:
