@@ -52,6 +52,8 @@ class Outcome:
     Attributes:
         table: As `ReducedModel.whole` gives them, with NaN for an unsolved sample.
         tails: For each declared output, its values at all N, if they were worked out.
+        held_out_error: The error at samples that did not train the modes, or NaN.
+        obstacle: Why the loop ended with this model whatever its error, if it did.
     """
 
     model: ReducedModel
@@ -59,6 +61,8 @@ class Outcome:
     faults: Faults
     report: Report
     tails: Sequence[OutputTail | None]
+    held_out_error: float = np.nan
+    obstacle: str | None = None
 
 
 class ErrorEstimator[Model: ReducedModel](ABC):

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._accuracy.errors import Weights
+from .._accuracy.estimator import Outcome
 from .._accuracy.faults import Faults
 from .._accuracy.tails import OutputTail
 from .._common.arrays import Array
 from .._modes.reductor import Reductor
 from .._outputs.full_solves import Snapshots
 from .._samples.surrogate import Surrogate
-from .fit import Fit
 
 
 @dataclass
@@ -50,10 +50,10 @@ class Answer:
     tails: Sequence[OutputTail | None] = ()
 
     @classmethod
-    def of(cls, reductor: Reductor[Any], fit: Fit) -> "Answer":
+    def of(cls, reductor: Reductor[Any], outcome: Outcome) -> "Answer":
         """Return the answer of a fit. Collective."""
-        outcome, report, error = fit.outcome, fit.outcome.report, fit.held_out_error
-        error = float(np.maximum(error, report.u.value))
+        report = outcome.report
+        error = float(np.maximum(outcome.held_out_error, report.u.value))
         modes, table, surrogate = reductor.expanded(outcome.model, outcome.table, error)
         return cls(
             reductor.method,
@@ -66,7 +66,7 @@ class Answer:
             report.weights,
             surrogate.scaled(report.lam),
             surrogate,
-            fit.obstacle,
+            outcome.obstacle,
             reductor.unfinished,
             tails=outcome.tails,
         )

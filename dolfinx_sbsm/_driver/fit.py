@@ -1,7 +1,7 @@
 """The one loop: reduce, solve for λ, estimate the error, enrich."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,26 +13,12 @@ from .._reduction.workspace import ReducedModel
 from .budget import Budget
 
 
-@dataclass
-class Fit:
-    """The last reduced model of a loop, with the λ and the error of all N samples.
-
-    Attributes:
-        held_out_error: The error at samples that did not train the modes, or NaN.
-        obstacle: Why the loop ended whatever the error, if it did.
-    """
-
-    outcome: Outcome
-    held_out_error: float
-    obstacle: str | None
-
-
 def fit[Model: ReducedModel](
     reductor: Reductor[Model],
     estimator: ErrorEstimator[Model],
     budget: Budget,
     checkpoint: Callable[[Model, float], None] = lambda model, error: None,
-) -> Fit | None:
+) -> Outcome | None:
     """Enrich a basis until its error meets rtol. Return None if full solves cost less. Collective.
 
     Args:
@@ -54,7 +40,7 @@ def fit[Model: ReducedModel](
             return None
         if obstacle or report.bound <= work.rtol:
             result = _finish(reductor, estimator, budget, validation, obstacle)
-            if isinstance(result, Fit):
+            if isinstance(result, Outcome):
                 return result
             report = result
         del model, validation  # the next basis needs their memory
@@ -68,7 +54,7 @@ def _finish[Model: ReducedModel](
     budget: Budget,
     validation: Validation[Model],
     obstacle: str | None,
-) -> Fit | Report:
+) -> Outcome | Report:
     """Truncate a model, solve it for all N samples and check them. Return any report that fails."""
     rtol = reductor.work.rtol
     for last_try in (False, True):
@@ -79,7 +65,7 @@ def _finish[Model: ReducedModel](
         if not outcome.report.within(rtol) and len(outcome.table) <= FEW_SAMPLES:
             return _fit_every_sample(reductor, estimator, model, report.u.value)
         if outcome.report.within(rtol) or obstacle:
-            return Fit(outcome, report.u.value, obstacle)
+            return replace(outcome, held_out_error=report.u.value, obstacle=obstacle)
         report = reductor.failed_check = outcome.report
         last_try |= model is validation.model
         del model, outcome
@@ -91,7 +77,7 @@ def _finish[Model: ReducedModel](
 
 def _fit_every_sample[Model: ReducedModel](
     reductor: Reductor[Model], estimator: ErrorEstimator[Model], model: Model, error: float
-) -> Fit:
+) -> Outcome:
     """Where the samples are too few to hold any out, solve all in full and project them."""
     work, count = reductor.work, reductor.work.source.count
     outcome = estimator.check(model, estimator.solve_all(model), None, count)
@@ -103,4 +89,4 @@ def _fit_every_sample[Model: ReducedModel](
         lam[snapshots.indices], solved[snapshots.indices] = model.project(snapshots), True
         outcome = estimator.check(model, estimator.solve_all(model, (lam, solved)), None, count)
     reductor.record(model.size, outcome.report.u.value)
-    return Fit(outcome, error, reductor.shortfall(model.size))
+    return replace(outcome, held_out_error=error, obstacle=reductor.shortfall(model.size))

@@ -1,6 +1,5 @@
 """`method="full"`: solve every sample, and compress the solutions as they stream by."""
 
-import itertools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -29,6 +28,8 @@ _TRIED, _TRIALS, _TRIAL_SAMPLES = 0.5, 4, 48
 """A compression is tightened until a field is within this share of rtol on the first solutions."""
 _SAVE_SECONDS, _SAVE_SHARE = 1.0, 0.1
 """Checkpoints are at least this far apart, and take at most this share of the time."""
+_FIRST_SAVED = 16
+"""The first solutions set the norm of the compression, so a checkpoint waits for so many."""
 
 
 @dataclass
@@ -71,19 +72,25 @@ class FullRun:
 
     def solve(self, earlier: Solved | None, save: Callable[[Answer], None] | None) -> Answer:
         """Solve the samples after the `earlier` ones, and `save` those done from time to time."""
-        model, due = self._solves.model, 0.0
+        solves, due, pending = self._solves, 0.0, list[Snapshots]()
         done = self._restore(earlier) if earlier else 0
-        stream = self._solves.stream(self._source, done)
-        if not self._compressions:  # the first block is small, so two set the norm
-            first = next(stream)
-            stream = itertools.chain([sum(itertools.islice(stream, 1), first)], stream)
-        for snapshots in stream:
-            self._add(snapshots)
-            late = save and any_rank(model.comm, time.monotonic() > due)
-            if save and any_rank(model.ensemble_comm.comm, late):
+        for snapshots in solves.stream(self._source, done, each=1 if save else None):
+            pending.append(snapshots)
+            held = sum(map(len, pending))
+            ready = bool(save and (self._compressions or held >= _FIRST_SAVED))
+            late = ready and any_rank(solves.model.comm, time.monotonic() > due)
+            late = ready and any_rank(solves.model.ensemble_comm.comm, late)
+            if late or held >= solves.width:
+                self._add(Snapshots.joined(pending))
+                pending.clear()
+            if save and late:
                 began = time.monotonic()
                 save(self._answer(int(snapshots.indices[-1]) + 1, final=False))
-                due = began + max(_SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE)
+                due = time.monotonic() + max(
+                    _SAVE_SECONDS, (time.monotonic() - began) / _SAVE_SHARE
+                )
+        if pending:
+            self._add(Snapshots.joined(pending))
         return self._answer(self._source.count, final=True)
 
     def _begin(self, first: Snapshots) -> None:

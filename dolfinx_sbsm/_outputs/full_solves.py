@@ -52,11 +52,16 @@ class Snapshots:
         return Snapshots(batch, self.indices[index], self.states[:, :, index], values)
 
     def __add__(self, other: "Snapshots") -> "Snapshots":
+        return Snapshots.joined([self, other])
+
+    @staticmethod
+    def joined(parts: Sequence["Snapshots"]) -> "Snapshots":
+        """Return the samples of several sets, in order."""
         return Snapshots(
-            join([self.batch, other.batch]),
-            np.append(self.indices, other.indices),
-            np.concatenate([self.states, other.states], axis=2),
-            join([self.values, other.values]),
+            join([part.batch for part in parts]),
+            np.concatenate([part.indices for part in parts]),
+            np.concatenate([part.states for part in parts], axis=2),
+            join([part.values for part in parts]),
         )
 
 
@@ -142,20 +147,25 @@ class FullSolves(ABC):
         indices = np.full(count, -1) if indices is None else indices
         return self._snapshots(batch, indices, guesses, trusted, self.rows, keep=True)
 
-    def stream(self, source: Source, start: int = 0, states: bool = True) -> Iterator[Snapshots]:
+    def stream(
+        self, source: Source, start: int = 0, states: bool = True, each: int | None = None
+    ) -> Iterator[Snapshots]:
         """Yield the snapshots of the samples from `start` on in blocks, without keeping them.
 
-        Their values are those of the scalar outputs. Without `states`, their states have no rows.
+        Args:
+            states: Whether their states are wanted. Their values are those of the scalar outputs.
+            each: The samples that each copy of an ensemble solves for a block; `width` if None.
         """
         self._done, self._total, solved = start, source.count, start
-        size = self._width * self.model.ensemble_comm.comm.size
-        edges = [start, *range(start + _HOPELESS, source.count, size), source.count]
+        size = (each or self.width) * self.model.ensemble_comm.comm.size
+        edges = [start, *range(start + min(size, _HOPELESS), source.count, size), source.count]
         for first, last in itertools.pairwise(edges if start < source.count else ()):
             batch, indices = source.rows(slice(first, last)), np.arange(first, last)
             snapshots, found = self._snapshots(batch, indices, None, False, self.rows * states)
             solved += len(snapshots)
-            if not solved or (self.strict and not found.all()):
-                raise SolverError(f"Sample {indices[~found][0]}: {self.reason}")
+            hopeless = not solved and last >= min(_HOPELESS, source.count)
+            if hopeless or (self.strict and not found.all()):
+                raise SolverError(f"Sample {indices[~found][0] if solved else 0}: {self.reason}")
             if len(snapshots):
                 yield snapshots
 
@@ -179,7 +189,8 @@ class FullSolves(ABC):
         return tables
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
+        """How many states are cheap to hold at once."""
         return int(np.clip(_BLOCK_ENTRIES // self.entries, *_BLOCK))
 
     def _snapshots(
@@ -227,7 +238,7 @@ class FullSolves(ABC):
                 self.progress.count("full solves", self._done, self._total)
             return attempts
 
-        for span in spans(len(places), self._width * copies):
+        for span in spans(len(places), self.width * copies):
             some = places[span]
             attempts = list(itertools.chain(*ensemble_comm.share(len(some), partial(share, some))))
             self._note([a for a in attempts if isinstance(a, FullSolution)], guesses is not None)

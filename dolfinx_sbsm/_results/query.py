@@ -15,13 +15,14 @@ from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
 from .._outputs.quantities import Quantity
-from .._outputs.signature import released_signature, signature
+from .._outputs.signature import signature
 from .._outputs.times import Time, has_time_axis, rows_for
 from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
 from .._samples.sources import Given
 from .._statistics.estimators import Misfit
 from .data import SolutionData
+from .older_files import are_its_values, gaps, released_signature
 from .sample_set import Declared, SampleSet
 
 _ALARM = (0.1, 2.0)
@@ -31,20 +32,6 @@ _SEARCHED, _WITNESSES = 2**17, 16
 by so many full solves among those where it differs."""
 _MOST_REPLACED = 256
 """Up to this many values of a declared output that are not finite are found by full solves."""
-_SAME = 1e-4
-"""Stored values agree with an output's own if they differ by this share of their range."""
-_SUSPECTS = 4
-"""The full solves that are spent to check the values of an older file."""
-
-
-def _gaps(stored: Array, found: Array) -> Array:
-    """For each sample, how far values (n, rows, width) differ from stored ones beyond rounding."""
-    if stored.shape != found.shape:
-        return np.full(len(stored), np.inf)
-    finite = np.nan_to_num(stored, posinf=0, neginf=0)
-    same = np.isclose(found, stored, 1e-9, _SAME * np.ptp(finite), equal_nan=True)
-    gaps = np.where(np.isfinite(stored), np.abs(found - finite), np.inf)
-    return np.where(same, 0, np.nan_to_num(gaps, nan=np.inf)).max(axis=(1, 2))
 
 
 class Query:
@@ -123,22 +110,20 @@ class Query:
                 continue
             places = np.searchsorted(known.rows, self.rows).tolist()
             places = [0] if self.quantity.over_time else places
-            if _gaps(known.truth[:, places], self._truth).any():
+            if gaps(known.truth[:, places], self._truth).any():
                 continue
-            if known.signature == own or self._confirms(known.values[:, places]):
+            if known.signature == own or are_its_values(
+                known.values[:, places],
+                self._reduced(self._data.sample_set),
+                self._solved if self._data.info.method == "full" else None,
+            ):
                 return known, places
         return None
 
-    def _confirms(self, stored: Array) -> bool:
-        """Whether values that an older file holds are this output's, at every sample."""
-        gaps = _gaps(stored, self._reduced(self._data.sample_set))
-        if not gaps.any() or self._data.info.method != "full":
-            return not gaps.any()
-        # They are exact, so full solves decide, at the samples where the modes disagree most.
-        suspects = np.sort(np.argsort(-gaps, kind="stable")[:_SUSPECTS])
-        source, exact = Given(self._data.sample_set.samples().take(suspects)), stored.copy()
-        exact[suspects] = self._data.in_full(self.quantity, self.rows, source)
-        return not _gaps(stored, exact).any()
+    def _solved(self, indices: Array) -> Array:
+        """Return the values (n, rows, width) by full solves, at some of the samples."""
+        source = Given(self._data.sample_set.samples().take(indices))
+        return self._data.in_full(self.quantity, self.rows, source)
 
     @cached_property
     def _measured(self) -> tuple[Error, Array, Array]:
@@ -173,7 +158,7 @@ class Query:
             return Error.of(level[None] * 0, level + np.inf, Weights(np.ones(1), 0), 0.0)
         chosen = moved[:: -(-len(moved) // _WITNESSES)]
         batch = data.sample_set.source.take(np.array(chosen))
-        truth = data.in_full(self.quantity, self.rows, Given(batch))
+        truth = self._solved(np.array(chosen))
         ours = measure.values(
             batch, np.vstack([data.sample_set.rows(slice(n, n + 1)) for n in chosen])
         )
@@ -284,8 +269,7 @@ class Query:
 
     def in_full(self, indices: Array) -> Array:
         """The values by full solves at some of the samples, shaped."""
-        source = Given(self._data.sample_set.samples().take(indices))
-        values = self._data.in_full(self.quantity, self.rows, source)
+        values = self._solved(indices)
         if not np.isfinite(values).all():
             raise SolverError(
                 f"A full solve did not converge, or its {self.quantity.label} is not finite, so "
@@ -326,8 +310,7 @@ class Query:
             lost, np.union1d(sample_set.faults.unsolved, sample_set.faults.negative)
         )
         if 0 < len(lost) <= _MOST_REPLACED:
-            source = Given(sample_set.samples().take(lost))
-            values[lost] = self._data.in_full(self.quantity, self.rows, source)
+            values[lost] = self._solved(lost)
             self._data.info.full_solves += len(lost)
 
     def norms(self) -> tuple[float, float]:

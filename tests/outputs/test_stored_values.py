@@ -14,7 +14,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._outputs.signature import released_signature, signature
+from dolfinx_sbsm._outputs.signature import signature
+from dolfinx_sbsm._results.older_files import released_signature
 from dolfinx_sbsm._results.solution import data_of
 
 N, LIMIT = 400, 13.0
