@@ -18,6 +18,8 @@ _COMPRESSED_FROM, _REFITTED_FROM = 2**12, 2**15
 """The numbers of samples beyond which it pays to compress the operator, and to refit cubature."""
 _AT_OUTLIERS = 0.2
 """The share of rtol that a cut may add, in quadrature, to the error of a failed check."""
+_CLEARLY_WORSE = 1.5
+"""Where no cut passes, modes are given up only if they make the error this many times as large."""
 _NEAR = 0.04
 """The search for the fewest modes ends within this share of them."""
 
@@ -73,7 +75,8 @@ class Truncation:
         if not self._passes(report):  # an unstable system can do worse on more modes
             halved = [whole.leading(top.size >> k) for k in range(top.size.bit_length() + 1)]
             tried = [(fewer, validation.report(fewer)) for fewer in halved]
-            model, report = min(tried, key=lambda pair: pair[1].u.value)
+            bound = _CLEARLY_WORSE * min(trial.u.value for _, trial in tried)
+            model, report = next(pair for pair in tried if pair[1].u.value <= bound)
         model.modes = np.ascontiguousarray(model.modes)
         return model, report
 

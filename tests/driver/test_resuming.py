@@ -14,9 +14,16 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._driver import full
 
 pytestmark = pytest.mark.parallel
 POINT = (0.4, 0.6)
+
+
+@pytest.fixture(autouse=True)
+def save_late(monkeypatch):
+    """The first checkpoint of full solves then holds most of a run."""
+    monkeypatch.setattr(full, "_FIRST_SAVED", 250)
 
 
 def first_checkpoint(solver, count, folder, **arguments):
@@ -40,7 +47,7 @@ def test_full_solves_go_on_after_the_last_checkpoint(sampler, folder):
     solver = sbsm.Solver(case.problem, method="full", outputs=[POINT])
     path = first_checkpoint(solver, 600, folder, sampler=sampler)
     unfinished = sbsm.load(path, COMM, case.problem)
-    assert 0 < unfinished.num_samples < 600 and not unfinished.converged
+    assert unfinished.num_samples == 250 and not unfinished.converged
 
     solution = solver.solve(600, sampler=sampler, start=path)
     assert (solution.method, solution.converged) == ("full", True)

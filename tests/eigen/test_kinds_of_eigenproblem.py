@@ -204,3 +204,25 @@ def test_cells_that_turn_inside_out_are_counted():
     inverted = np.flatnonzero(1 + 0.2 * solution.samples()[z][:, 0] * 15 / 8 <= 0)
     assert solution.ill_posed_samples.tolist() == inverted.tolist() != []
     assert not solution.converged
+
+
+@pytest.mark.long
+def test_a_part_that_is_rarely_soft_is_found_among_all_samples():
+    """In 1 of 500 samples a short span is cracked, and has a mode that no other sample shows."""
+    domain = mesh.create_unit_interval(COMM, 200)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)[0]
+    tension = sbsm.RandomVariable(domain, scipy.stats.lognorm(0.02, scale=1e3))
+    crack = sbsm.RandomVariable(domain, scipy.stats.norm())
+    soft = ufl.conditional(ufl.lt(abs(x - 0.62), 0.03), 1 / (1 + ufl.exp(12 * (crack - 2.9))), 1)
+    a, m = tension * (1e-3 + soft) * laplace(u, v) * ufl.dx, 0.1 * u * v * ufl.dx
+    problem = sbsm.StochasticEigenproblem(a, m, [clamped(V)], 2)
+    solution = sbsm.Solver(problem, method="subspace").solve(6000)
+    assert (solution.method, solution.converged) == ("subspace", True)
+
+    order = np.argsort(-solution.samples()[crack][:, 0])
+    chosen, weights = np.append(order[:150], order[150::39]), np.repeat([1, 39], 150) / 6000
+    outputs = [sbsm.Eigenvalue(k) for k in range(2)]
+    exact = sbsm.monte_carlo(problem, outputs, samples=solution.samples(chosen))
+    error = np.sqrt(weights @ (solution.eigenvalues[chosen] - exact) ** 2)
+    assert np.all(error < 0.0125 * solution.eigenvalues.std(axis=0))
