@@ -155,7 +155,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         tails: Sequence[OutputTail | None] = ()
 
         def comparator() -> Comparator:
-            first = np.flatnonzero(search.trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
+            first = work.source.representatives(search.trusted, PILOT_SAMPLES)
             covariance = mean_and_covariance(blocks_of(lam, search.trusted), model.width)[1]
             return self._comparator(model, work.source.take(first), lam[first], covariance, tails)
 

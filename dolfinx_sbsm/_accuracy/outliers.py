@@ -85,7 +85,7 @@ class OutlierSearch:
         self.unsolved, self._posed = np.zeros(len(lam), dtype=bool), np.ones(len(lam), dtype=bool)
         self.unsolved[faults.unsolved], self._posed[faults.negative] = True, False
         self._generator = np.random.default_rng(work.solves.count)
-        self._risk = Risk(lam[: _RANKED[1]])
+        self._risk = Risk(lam[work.source.representatives(np.ones(len(lam), bool), _RANKED[1])])
         self._snapshots: Snapshots | None = None
         self._strata: list[_Stratum] = []
         self._rescued = self._search(np.flatnonzero(self.unsolved & self._posed), until=False)

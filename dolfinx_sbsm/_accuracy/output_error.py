@@ -50,6 +50,7 @@ def pooled(quantity: Quantity, squares: Array) -> Array:
 
 def spread_of(quantity: Quantity, values: Array) -> Array:
     """What a field's errors are relative to, from its values (n, rows, width). Collective."""
+    values = _finite(values)
     spread, size = (np.sqrt(pooled(quantity, x)) for x in (values.var(axis=0), values[0] ** 2))
     least = max(
         IN_TIME * spread.max(),

@@ -57,7 +57,7 @@ def output_tail(
         return None
     if not reader.thresholds and rows > 1:
         reader = reduced_output(quantity, reader.rows[-1:])
-    first = np.flatnonzero(trusted[: 4 * PILOT_SAMPLES])[:PILOT_SAMPLES]
+    first = source.representatives(trusted, PILOT_SAMPLES)
     pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
     reader = screened(reader.on(trials), count, pilot, rtol)
     usual = np.nan_to_num(_read(reader, *pilot, trusted[first])[0], posinf=0, neginf=0)

@@ -107,7 +107,7 @@ class Validation[Model: ReducedModel]:
             if first and (report := self.report()).worst.value > _FAR_ABOVE * tolerance:
                 return report
         report = self.report()
-        # Where only its uncertainty fails a measurement, solves cost less than more modes.
+        # Where only u's uncertainty fails a measurement, solves cost less than more modes.
         while report.worst.value <= AIM * tolerance < AIM * report.bound and self.sharpen(report):
             report = self.report()
         return report
@@ -116,10 +116,10 @@ class Validation[Model: ReducedModel]:
         """Solve more samples if the error in this report is too uncertain, and say if it was."""
         error, count = report.u, len(self._drawn)
         far_below = error.value * (1 + 3 * error.spread) < self._work.rtol / 2
-        most = np.clip(_MOST_ENTRIES // self._work.solves.entries, *_MOST_SOLVES)
+        most = int(np.clip(_MOST_ENTRIES // self._work.solves.entries, *_MOST_SOLVES))
         if count >= most or error.spread <= (_SPREAD_FAR if far_below else _SPREAD_NEAR):
             return False
-        self._extend(count // 2)
+        self._extend(min(count // 2, most - count))
         return True
 
     def recheck(self, earlier: Report) -> Comparison:

@@ -184,9 +184,9 @@ def _compression(
         rebuilt, worst = lincomb(modes, table[: len(few)].T), 0.0
         for goal, truth in zip(goals, truths, strict=True):
             quantity = goal.output.quantity
-            squares = (
-                np.nan_to_num(quantity.read(rebuilt, few.batch, goal.output.rows) - truth) ** 2
-            )
+            with np.errstate(invalid="ignore"):
+                misfit = quantity.read(rebuilt, few.batch, goal.output.rows) - truth
+            squares = np.nan_to_num(misfit, posinf=0, neginf=0) ** 2
             worst = max(worst, np.max(np.sqrt(pooled(quantity, squares.mean(axis=0))) / goal.scale))
         if worst <= _TRIED * rtol:
             break

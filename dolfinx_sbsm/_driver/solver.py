@@ -56,7 +56,7 @@ class Solver:
         petsc_options_prefix: The prefix under which PETSc reads them, and any global options.
         progress: Whether rank 0 prints progress. By default it does once a solve proves long.
         eps_global: For "greedy", the last couple's share of E‖u‖² to stop at; 1e-6 when left out.
-        eps_local: For "greedy", the change of d_k that ends an inner loop; 1e-3 when left out.
+        eps_local: For "greedy", the squared change of d_k that ends an inner loop; 1e-3 by default.
         outputs: What `rtol` must hold for, beside u: points, functionals, and outputs such as
             `Point`, `Field`, `Maximum` and `Reaction`.
         ensemble: Ranks that each hold a copy of the problem, on `COMM_SELF` or on equal

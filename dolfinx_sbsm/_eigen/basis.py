@@ -38,7 +38,7 @@ class TrainingVectors:
     Attributes:
         shift: A + shift M is positive definite at the reference.
         kernel: How many eigenvalues are zero there.
-        core: The number of the reference's eigenvectors; zero if there is no such basis.
+        core: The number of the reference's eigenvectors.
         samples: How many it has been given.
     """
 
@@ -52,10 +52,10 @@ class TrainingVectors:
         self._factor.below(-self.shift)
         self._mass = matrices.own(matrices.m.copy())
         lower = full.lower_vectors(reference, self.shift)
-        x = np.hstack([lower, reference.pairs.vectors]) if lower is not None else reference.duals
+        x = np.hstack([lower, reference.pairs.vectors])
         sizes = np.sqrt(np.abs(np.diag(self._energy(x, x))))
         self._basis = Basis(matrices.comm, self._energy, x / sizes)
-        self.core = 0 if lower is None else x.shape[1]
+        self.core = x.shape[1]
         self._tails, self.samples = np.empty((0, 0)), 0
         self._labels, self._weights = np.empty(0, dtype=int), np.empty(0)
 

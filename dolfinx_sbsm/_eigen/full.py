@@ -24,8 +24,6 @@ _RESOLVED = 2e-16
 _STRIDE, _STRIDES = 8.0, 24
 """A search for a shift moves by this factor, so many times."""
 _ATTEMPTS = 8
-MOST_LOWER = 32
-"""With more eigenvalues than this at or below zero, their vectors are not computed."""
 
 
 class Pairs(NamedTuple):
@@ -196,10 +194,10 @@ class Eigensolver:
         duals = matrices.times(matrices.m, x)
         return ReferencePairs(samples[0], Pairs(values, x), duals, self._lower, self._kernel)
 
-    def lower_vectors(self, reference: ReferencePairs, shift: float) -> Array | None:
-        """Return the reference's eigenvectors with λ ≤ 0, or None if they are too many."""
-        if not 0 < reference.lower <= MOST_LOWER:
-            return None if reference.lower else reference.duals[:, :0]
+    def lower_vectors(self, reference: ReferencePairs, shift: float) -> Array:
+        """Return the loaded reference's eigenvectors with λ ≤ 0. A + shift M is definite."""
+        if not reference.lower:
+            return reference.duals[:, :0]
         self._factor.below(-shift, ZERO)
         return self._above(-shift, 0, reference.lower).vectors[:, : reference.lower]
 

@@ -84,13 +84,19 @@ class EigenEstimator(ErrorEstimator[ReducedEigenproblem]):
             map_samples(
                 self.work.comm, source, lambda xi, _: [xi[i][:, 0] for i in scalars], list(inputs)
             )
-        ends = []
-        for k, column in enumerate([*inputs, *table[:, -len(model.functions) :].T]):
-            x = column[trusted] - np.median(column[trusted])
-            for side in (x, -x):
-                top = np.argsort(-side, kind="stable")[: int(1 / _REACH)]
-                if side[top[0]] > side[top[-1] if len(top) < len(x) else top[len(top) // 2]]:
-                    ends.append((k >= len(scalars), -side[top[0]] / x.std(), trusted[top]))
-        ends.sort(key=lambda end: end[:2])
-        most = 3 * search.first if not self.work.expensive else search.first
-        return [Ranking(members, [1], 1, reach=_REACH) for *_, members in ends[:most]], ()
+        values = table[:, -len(model.functions) :].T
+        most = search.first * (1 if self.work.expensive else 3)
+        ends = [*_ends(inputs, trusted)[:most], *_ends(values, trusted)[: search.first]]
+        return [Ranking(members, [1], 1, reach=_REACH) for members in ends], ()
+
+
+def _ends(columns: Array, trusted: Array) -> list[Array]:
+    """Return the trusted samples at each end of some columns (k, N), the longest tail first."""
+    ends = []
+    for column in columns:
+        x = column[trusted] - np.median(column[trusted])
+        for side in (x, -x):
+            top = np.argsort(-side, kind="stable")[: min(int(1 / _REACH), len(x) // 2 + 1)]
+            if side[top[0]] > side[top[-1]]:  # else the end is a common value
+                ends.append((side[top[0]] / x.std(), trusted[top]))
+    return [members for _, members in sorted(ends, key=lambda end: -end[0])]

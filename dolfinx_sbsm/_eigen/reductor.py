@@ -13,12 +13,13 @@ from .._reduction.workspace import Workspace
 from .._samples.pencil import Pencil
 from .._samples.sources import Source
 from .basis import Modes, TrainingVectors
-from .full import MOST_LOWER
 from .functions import ReducedEigenproblem, eigenfunctions, reduced_eigenproblem, solve_pencil
 from .measure import scale_of
 from .projection import Projection
 from .solves import Eigensolves
 
+_MOST_LOWER = 32
+"""With more eigenvalues than this at or below zero, there is no reduced model."""
 _TRAINING_ROUNDS = 4
 """The most rounds of training between two measurements."""
 _FIRST_TRAINING, _MOST_TRAINING = 16, 48
@@ -78,7 +79,7 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
 
     def __init__(self, work: EigenWorkspace, max_rank: int, start: Start | None) -> None:
         super().__init__(work, max_rank)
-        self.viable = not work.pools.exhausted and work.reference.lower <= MOST_LOWER
+        self.viable = not work.pools.exhausted and work.reference.lower <= _MOST_LOWER
         self._scale, self._start = work.reference.pairs.values[: work.solver.wanted], start
         self._training, self._operator = _IN_TRAINING, _OPERATOR
         self._vectors: TrainingVectors | None = None
@@ -87,7 +88,7 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
     def _basis(self) -> TrainingVectors:
         work = self.work
         if self._vectors is None:
-            if work.reference.lower > MOST_LOWER:
+            if work.reference.lower > _MOST_LOWER:
                 raise SolverError(
                     f"{work.reference.lower} eigenvalues are zero or negative, too many for a "
                     "reduced model. Solve every sample in full: pass method='full' for that."

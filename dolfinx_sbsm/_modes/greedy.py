@@ -140,7 +140,12 @@ class GreedyReductor(EquationReductor):
         most = max(2, math.ceil(-math.log2(self._eps_local)))
         for iteration in range(1, most + 1):
             use = self._in_training & solved
-            size = np.sqrt(np.mean(lam[use] ** 2)) if use.any() else 0.0
+            if not use.any():
+                raise SolverError(
+                    f"The equation for λ of couple {self._modes.shape[2] + 1} has no root in any "
+                    "sample; method='subspace' is more robust."
+                )
+            size = np.sqrt(np.mean(lam[use] ** 2))
             if not size:
                 return 0
             mode = self._mode(np.where(use, lam / size, 0.0), use)

@@ -44,7 +44,13 @@ class Lattice:
 
     @classmethod
     def of(cls, mesh: Mesh, expression: Expr, cells: Array, targets: Array) -> "Lattice | None":
-        """Return a lattice that is exact for a lowered expression's terminals, or None."""
+        """Return the Lagrange interpolation that gives an expression's Functions exactly.
+
+        Return None on pyramids, or if a terminal is no polynomial over a power of det J.
+
+        Args:
+            targets: The reference points to interpolate to, in each of the cells.
+        """
         domain, cell, tdim = mesh.ufl_domain(), mesh.basix_cell(), mesh.topology.dim
         needs = list(_needs(mesh, expression))
         if None in needs or cell == basix.CellType.pyramid:

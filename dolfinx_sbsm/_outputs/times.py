@@ -77,7 +77,12 @@ def stage_at(rows: Sequence[TimeStep], j: int) -> int:
 
 
 def stencil_matrix(rows: Sequence[TimeStep], order: int, level: bool) -> scipy.sparse.csr_matrix:
-    """Return the map from a space-time vector to u, or a time derivative, at each row."""
+    """Return the matrix (rows, rows) that maps a space-time vector to u or a time derivative.
+
+    Args:
+        order: The order of the derivative; 0 for u.
+        level: Take it at each row's time point, as outputs do, and not at its stage, as F does.
+    """
     count = len(rows)
     if level and not order:
         return scipy.sparse.identity(count, format="csr")

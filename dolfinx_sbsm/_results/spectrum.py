@@ -48,6 +48,6 @@ class Spectrum:
 
 @dataclass(kw_only=True)
 class Eigenexpansion(Expansion):
-    """The expansion of an eigenproblem, in which the eigenvalues' modes are zero."""
+    """An expansion whose last coefficients are the eigenvalues, paired with zero modes."""
 
     spectrum: Spectrum

@@ -33,6 +33,11 @@ class Source(ABC):
         """The same values as `rows`, in single precision where that loses nothing."""
         return self.rows(span)
 
+    def representatives(self, eligible: Array, count: int) -> Array:
+        """Return the indices of up to `count` eligible samples that are like all of them."""
+        indices = np.flatnonzero(eligible)
+        return indices[:: max(1, -(-len(indices) // count))]  # the user's may be sorted
+
     def head(self, count: int) -> "Source":
         """The first samples, as a source of their own."""
         return Given(self.rows(slice(0, count)))
@@ -92,6 +97,9 @@ class Drawn(Source):
         self._affine = list(map(location_and_scale, laws))
         self._unshifted = list(map(split_shift, laws))
         self._dtypes = list(map(_dtype, laws, dimensions))
+
+    def representatives(self, eligible: Array, count: int) -> Array:
+        return np.flatnonzero(eligible[: 4 * count])[:count]  # the first are cheap to draw
 
     def head(self, count: int) -> Source:
         first = copy.copy(self)

@@ -3,6 +3,7 @@
 import warnings
 from types import SimpleNamespace
 
+import cases
 from plain import COMM, boundary_dofs, clamped, laplace, side
 
 import numpy as np
@@ -209,3 +210,16 @@ def test_rare_event_says_which_history_it_cannot_follow():
     problem = sbsm.StochasticProblem(F, u, [clamped(V)], times=[0, 1], history={total: total + u})
     with pytest.raises(NotImplementedError, match=r"rare_event needs a reduced.* F holds Dt"):
         sbsm.Solver(problem).rare_event(total * ufl.dx, 1.0)
+
+
+@pytest.mark.long
+def test_the_order_of_the_users_samples_does_not_make_outliers():
+    case = cases.cubic()
+    drawn = sbsm.Solver(case.problem).solve(8000).samples()
+    order = np.argsort(next(iter(drawn.values()))[:, 0])
+    solver, point = sbsm.Solver(case.problem, outputs=[(0.4, 0.5)]), (0.4, 0.5)
+    solution = solver.solve(samples={one: xi[order] for one, xi in drawn.items()})
+    assert (solution.method, solution.converged) == ("subspace", True)
+    assert solution.full_solves < 1.5 * solver.solve(samples=drawn).full_solves
+    exact = sbsm.monte_carlo(case.problem, [point], samples=solution.samples(slice(0, None, 80)))
+    assert relative_error(solution.at(point)[::80], exact[:, 0]) < 0.0125

@@ -1,5 +1,7 @@
 """Full solves: when asked for, and as the way out where modes do not pay."""
 
+import warnings
+
 import cases
 from cases import unknown
 from plain import COMM, Case, clamped, laplace, square
@@ -83,3 +85,14 @@ def test_an_easy_problem_keeps_its_modes_and_shows_its_progress(capfd):
     assert solution.method == "subspace"
     assert solution.full_solves < 200
     assert "done: rank" in capfd.readouterr().err
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*not finite")
+def test_a_declared_field_that_is_infinite_on_the_boundary_leaves_the_modes_whole():
+    case = cases.darcy(6, 12)
+    solver = sbsm.Solver(case.problem, method="full", outputs=[sbsm.Field(ufl.ln(abs(case.u)))])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Not converged")
+        solution = solver.solve(40)
+    assert case.true_error(solution, 40) < 0.01
