@@ -46,7 +46,7 @@ class Eigensolves(FullSolves):
         self.reference = self.solver.reference([typical(pools.source), *others], spare)
         return self.reference
 
-    def _attempts(self, batch: Batch, guesses: Array | None) -> Iterator[Attempt]:
+    def _attempts(self, batch: Batch, guesses: Array | None, trusted: bool) -> Iterator[Attempt]:
         for n in range(len(batch[0])):
             before = astuple(self.model.operations)
             try:

@@ -114,7 +114,7 @@ class FullSolves(ABC):
         self._done = self._total = 0
 
     @abstractmethod
-    def _attempts(self, batch: Batch, guesses: Array | None) -> Iterator[Attempt]:
+    def _attempts(self, batch: Batch, guesses: Array | None, trusted: bool) -> Iterator[Attempt]:
         """Solve each sample of a batch on this copy of the problem."""
 
     @abstractmethod
@@ -145,7 +145,7 @@ class FullSolves(ABC):
         count = len(batch[0])
         self._done, self._total = 0, count
         indices = np.full(count, -1) if indices is None else indices
-        return self._snapshots(batch, indices, guesses, self.rows, keep=True)
+        return self._snapshots(batch, indices, guesses, trusted, self.rows, keep=True)
 
     def stream(
         self, source: Source, start: int = 0, states: bool = True, each: int | None = None
@@ -161,7 +161,7 @@ class FullSolves(ABC):
         edges = [start, *range(start + min(size, _HOPELESS), source.count, size), source.count]
         for first, last in itertools.pairwise(edges if start < source.count else ()):
             batch, indices = source.rows(slice(first, last)), np.arange(first, last)
-            snapshots, found = self._snapshots(batch, indices, None, self.rows * states)
+            snapshots, found = self._snapshots(batch, indices, None, False, self.rows * states)
             solved += len(snapshots)
             hopeless = not solved and last >= min(_HOPELESS, source.count)
             if hopeless or (self.strict and not found.all()):
@@ -198,6 +198,7 @@ class FullSolves(ABC):
         batch: Batch,
         indices: Array,
         guesses: Array | None,
+        trusted: bool,
         rows: int,
         keep: bool = False,
     ) -> tuple[Snapshots, Array]:
@@ -207,7 +208,7 @@ class FullSolves(ABC):
         keys = [_key(batch, n) if keep or self._cache else b"" for n in range(count)]
         known = [(n, self._cache[key]) for n, key in enumerate(keys) if key in self._cache]
         new = np.setdiff1d(np.arange(count), [n for n, _ in known])
-        for n, attempt in itertools.chain(known, self._new(batch, new, guesses, rows)):
+        for n, attempt in itertools.chain(known, self._new(batch, new, guesses, trusted, rows)):
             if isinstance(attempt, SolverError):
                 found[n], self.reason = False, self.reason or str(attempt)
                 self.failed.append(select(batch, np.array([n])))
@@ -221,7 +222,7 @@ class FullSolves(ABC):
         return (snapshots if found.all() else snapshots[found]), found
 
     def _new(
-        self, batch: Batch, places: Array, guesses: Array | None, rows: int
+        self, batch: Batch, places: Array, guesses: Array | None, trusted: bool, rows: int
     ) -> Iterator[tuple[int, Attempt]]:
         """Solve the samples at some places of a batch. Each copy of an ensemble takes a share."""
         ensemble_comm, copies = self.model.ensemble_comm, self.model.ensemble_comm.comm.size
@@ -229,7 +230,7 @@ class FullSolves(ABC):
         def share(some: Array, own: slice) -> list[Attempt]:
             attempts: list[Attempt] = []
             near = None if guesses is None else guesses[:, :, some[own]]
-            for attempt in self._attempts(select(batch, some[own]), near):
+            for attempt in self._attempts(select(batch, some[own]), near, trusted):
                 if isinstance(attempt, FullSolution) and not rows:
                     attempt = attempt._replace(state=attempt.state[:0].copy())
                 attempts.append(attempt)
@@ -270,7 +271,6 @@ class EquationSolves(FullSolves):
         outputs: Sequence[tuple[Quantity, list[int]]] = (),
     ) -> None:
         self.full, self._outputs, self.strict = full, outputs, full.model.linear
-        self._branches = full.model.steady_state and not full.model.linear
         shapes = [(1 if q.over_time else len(rows), q.width) for q, rows in outputs if not q.nodes]
         super().__init__(full.model, progress, len(full.model.rows), shapes)
 
@@ -281,9 +281,7 @@ class EquationSolves(FullSolves):
         guesses: Array | None = None,
         trusted: bool = False,
     ) -> tuple[Snapshots, Array]:
-        # A solve from the mean input's solution exposes a guess that is on another branch.
-        guesses = None if self._branches and not trusted else guesses
-        snapshots, found = super().solve(batch, indices, guesses)
+        snapshots, found = super().solve(batch, indices, guesses, trusted)
         scalars = iter(snapshots.values)
         snapshots.values = [
             q.finished(q.read(snapshots.states, snapshots.batch, r)) if q.nodes else next(scalars)
@@ -291,11 +289,12 @@ class EquationSolves(FullSolves):
         ]
         return snapshots, found
 
-    def _attempts(self, batch: Batch, guesses: Array | None) -> Iterator[Attempt]:
+    def _attempts(self, batch: Batch, guesses: Array | None, trusted: bool) -> Iterator[Attempt]:
         model, corrected = self.model, np.zeros(len(batch[0]), dtype=bool)
         if self.corrector and guesses is not None:
             states, corrected = self.corrector(batch, guesses)
-        near = guesses if self._branches else None
+        # A solve from the mean input's solution exposes a guess that is on another branch.
+        near = guesses if trusted and model.steady_state and not model.linear else None
         for n, done in enumerate(corrected):
             sample = select(batch, slice(n, n + 1))
             values = self._read(states[n], sample) if done else []
