@@ -14,7 +14,7 @@ from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
-from .._outputs.quantities import Quantity
+from .._outputs.quantities import PointValues, Quantity, UflQuantity
 from .._outputs.signature import signature
 from .._outputs.times import Time, has_time_axis, rows_for
 from .._reduction.outputs import ReducedOutput, reduced_output
@@ -102,7 +102,8 @@ class Query:
     def _stored(self) -> tuple[Declared, list[int]] | None:
         """The declared output that this one is, with the places of these rows among its own."""
         declared = self._data.sample_set.declared
-        if not declared or self.quantity.nodes or self._data.dofs is not None:
+        declarable = isinstance(self.quantity, PointValues | UflQuantity)
+        if not (declared and declarable) or self.quantity.nodes or self._data.dofs is not None:
             return None
         own, released = signature(self.quantity), released_signature(self.quantity)
         for known in declared:
