@@ -165,9 +165,9 @@ class NonPolynomialTerm:
             for span in spans(len(lam), _STATE_BLOCK):
                 values = tile.values(nodes, select(batch, span), lam[span])
                 exact[span] += sum(map(tile.tested, slots, values))
-                if span.start == 0 or span.stop == len(lam):  # the extreme states are at the ends
-                    for out, f, centre in zip(spread, values, centres, strict=True):
-                        out += np.nan_to_num(np.abs(f - centre), posinf=0).sum(axis=2)
+                for out, f, centre in zip(spread, values, centres, strict=True):
+                    change = np.abs(f - centre)
+                    out += change.sum(axis=2, where=change < np.inf)
             reach = [np.linalg.norm(tile.table(slot) @ metric, axis=2) for slot in slots]
             importance.append((np.sum(spread * reach, axis=0) * np.abs(tile.weights)).ravel())
         return exact, jacobian, importance
