@@ -12,7 +12,7 @@ _GROWTH = 0.5
 _IDLE_ROUNDS, _GAIN = 4, 0.95
 """The search ends after so many rounds that leave more than this share of the error."""
 _MANY_POINTS = 500
-"""With more points than this, an idle round counts twice, as it is expensive."""
+"""An idle round counts once more for each so many points, and its rule is not worth its size."""
 _RIDGE = 1e-12
 _SEED = 1e-6
 """New weights start at this share of the largest, so that they reach zero one by one."""
@@ -73,8 +73,9 @@ def fit_weights(
 
         misfit = targets - _flat(values[points]).T @ _flat(tests[points] * weights[:, None, None])
         error = float(np.linalg.norm(misfit[:held_out]) / np.sqrt(held_out))
-        idle = 0 if error < _GAIN * best[2] else idle + 1 + (len(points) > _MANY_POINTS)
-        if error < best[2] or len(best[0]) < least:
+        gained = error < _GAIN * best[2]
+        idle = 0 if gained else idle + 1 + len(points) // _MANY_POINTS
+        if gained or (error < best[2] and len(points) <= _MANY_POINTS) or len(best[0]) < least:
             best = (points, weights * inverse[points], error)
         met = error <= tolerance and len(points) >= least
         if met or len(points) >= limit or (idle >= _IDLE_ROUNDS and len(points) > 2 * least):
