@@ -19,7 +19,7 @@ class Weights:
     """The weights with which some solved samples stand for all samples.
 
     Attributes:
-        values: Its weight in a mean over all samples.
+        values: The weight of each solved sample in a mean over all samples.
         drawn: This many leading samples were drawn at random; the rest stand for themselves.
     """
 

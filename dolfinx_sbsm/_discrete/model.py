@@ -54,8 +54,6 @@ class FullModel:
         self.random_operator = bool(kinds & random)
         moving = {"u", "time", "process", "history"}
         self.steady_operator = len(self.rows) == 1 or not kinds & moving
-        kinds = _kinds(node for _, i in self.integrands for node in i.outputs.values())
-        self.random_form = bool(kinds & random)
         self._varying = [
             c for c in forms.conditions if isinstance(c, Interpolant) and (c.random or c.timed)
         ]

@@ -24,7 +24,7 @@ from .._results import export
 from .._results.data import SolutionData
 from .._results.expansion import Expansion
 from .._results.fields import FieldQueries, checked_index
-from .._results.query import Query
+from .._results.query import Query, alarming_error
 from .._results.sample_set import SampleSet
 from .._results.solution import Solution, data_of
 from .._results.spectrum import Eigenexpansion
@@ -32,9 +32,6 @@ from .._samples.sources import Source
 from .._statistics.estimators import Misfit
 from .problem import FullEigenmodel
 from .solves import eigensolves
-
-_ALARM = (0.1, 2.0)
-"""An error is warned of if it is above both this number and this multiple of rtol."""
 
 
 def index_of(output: Output, count: int) -> int:
@@ -109,9 +106,9 @@ class _EigenvalueQuery(Query):
         truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
         return Misfit(ours, truth - ours, self._spectrum.shares)
 
-    def values(self, ensemble: SampleSet | None = None) -> Array:
-        ensemble = ensemble or self._own.sample_set
-        return ensemble.map(lambda _, table: table[:, None, [self._column]], (1, 1))
+    def values(self, sample_set: SampleSet | None = None) -> Array:
+        sample_set = sample_set or self._own.sample_set
+        return sample_set.map(lambda _, table: table[:, None, [self._column]], (1, 1))
 
 
 class _Columns(SampleSet):
@@ -161,7 +158,7 @@ class Eigensolution(Solution):
         data, whole = self._data, self._data.expansion
         k = checked_index("eigenfunction", k, whole.spectrum.count)
         own, error = whole.spectrum.columns(k), whole.spectrum.function_errors[k]
-        if error > max(_ALARM[0], _ALARM[1] * data.info.rtol):
+        if error > alarming_error(data.info.rtol):
             warn(
                 f"Eigenfunction {k} is off by {error:.0%} of its fluctuation, as measured by full "
                 "eigensolves: rtol holds for the eigenvalues. Lower it, or use method='full'."
@@ -175,8 +172,8 @@ class Eigensolution(Solution):
             None,
             nodes=whole.nodes,
         )
-        ensemble = _Columns(data.sample_set, own)
-        return SolutionData(expansion, data.info, ensemble, None, data.petsc)
+        sample_set = _Columns(data.sample_set, own)
+        return SolutionData(expansion, data.info, sample_set, None, data.petsc)
 
     def _query(self, output: Output, time: Time) -> Query:
         k = index_of(output, self._data.expansion.spectrum.count)

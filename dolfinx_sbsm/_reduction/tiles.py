@@ -28,7 +28,7 @@ class SpaceTimePoints:
         level: Evaluate at the rows' own time points (for data and outputs), not where F is.
         live: For each chunk, the points that count; None for all.
         size: How many there are on all ranks.
-        past: For the history variables, if any is read here.
+        variables: The tables of the internal variables, if any is read here.
         matrices: The `stencil_matrix` of each order, which copies for other rows share.
     """
 
@@ -37,13 +37,13 @@ class SpaceTimePoints:
     level: bool
     live: list[Array] | None = None
     size: int = -1
-    past: InternalVariableTables | None = None
+    variables: InternalVariableTables | None = None
     matrices: dict[int, scipy.sparse.csr_matrix] = field(default_factory=dict)
     _stencils: dict[int, TimeStencil] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if self.points.history and self.past is None:
-            self.past = InternalVariableTables(self.points.forms)
+        if self.points.history and self.variables is None:
+            self.variables = InternalVariableTables(self.points.forms)
 
     @property
     def count(self) -> int:
@@ -95,7 +95,7 @@ class SpaceTimePoints:
         `width` is how many numbers the caller keeps per point.
         """
         each, start = len(self.points.reference), 0
-        rows = max(len(self.rows), self.past.marching.steps if self.past else 1)
+        rows = max(len(self.rows), self.variables.marching.steps if self.variables else 1)
         entries = each * rows * max(trials.shape[2], tests.shape[2], width, 1)
         for i, chunk in enumerate(self.points.chunks()):
             index = np.arange(chunk.size) if self.live is None else self.live[i]
@@ -143,7 +143,7 @@ class Tile:
         self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._tables: dict[tuple[Symbol, int], Array] = {}
         self._weighted: dict[Symbol, Array] = {}
-        self._past: dict[Symbol, Array] = {}
+        self._history_tables: dict[Symbol, Array] = {}
         self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
 
     @property
@@ -251,14 +251,14 @@ class Tile:
 
     def _history(self, symbols: list[Symbol], batch: Batch, lam: Array) -> dict[Symbol, Array]:
         """Some history symbols: (points, rows, n) each."""
-        if not symbols or (past := self.domain.past) is None:
+        if not symbols or (variables := self.domain.variables) is None:
             return {}
         nodes, position = np.unique(self.history_nodes(symbols[0])[0], return_inverse=True)
-        self._past = self._past or past.tables(nodes, self.trials)
-        steps = past.steps(list(self.domain.rows), self.domain.level)
+        self._history_tables = self._history_tables or variables.tables(nodes, self.trials)
+        steps = variables.steps(list(self.domain.rows), self.domain.level)
         values = {s: np.empty((*self.shape, len(lam))) for s in symbols}
         weights = {s: self.history_nodes(s)[1] for s in symbols}
-        states = past.marching.states(self._past, batch, lam)
+        states = variables.marching.states(self._history_tables, batch, lam)
         for k, state in zip(range(steps.max() + 1), states, strict=False):
             for s in symbols if k in steps else ():
                 nodal = state[self.domain.variable(s)][position]

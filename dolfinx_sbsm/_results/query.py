@@ -25,13 +25,16 @@ from .data import SolutionData
 from .older_files import are_its_values, gaps, released_signature
 from .sample_set import Declared, SampleSet
 
-_ALARM = (0.1, 2.0)
-"""A query warns of an error above both this number and this multiple of rtol."""
 _SEARCHED, _WITNESSES = 2**17, 16
 """An output that is the same in all held-out samples is evaluated at so many samples, and measured
 by so many full solves among those where it differs."""
 _MOST_REPLACED = 256
 """Up to this many values of a declared output that are not finite are found by full solves."""
+
+
+def alarming_error(rtol: float) -> float:
+    """Return the measured error above which a query warns."""
+    return max(0.1, 2 * rtol)
 
 
 class Query:
@@ -221,7 +224,7 @@ class Query:
 
     def check(self) -> None:
         """Warn if the values are far less accurate than was asked for."""
-        alarm = max(_ALARM[0], _ALARM[1] * self._data.info.rtol)
+        alarm = alarming_error(self._data.info.rtol)
         if not self.measurable or self.errors.max() <= alarm:
             return
         if (error := self.defined_errors().max()) > alarm:

@@ -17,7 +17,7 @@ _CHAINS, _LENGTH = 100, 10
 _ACCEPTANCE = 0.44
 CORRELATION = 5.0
 """About this many samples of a chain are worth one that is independent."""
-_PROBES, _SCOUTS, _SCOUT_STEPS = 600, 48, 64
+_PROBES, _FAR_CHAINS, _FAR_STEPS = 600, 48, 64
 _WIDEST = 5.0
 """Probes have up to this many standard deviations."""
 _REACH = 8.5
@@ -97,9 +97,9 @@ def far_chains(margin: Margin, dimension: int, generator: np.random.Generator) -
         margins = margin(z)
         return (margins > 0) & np.isfinite(margins)
 
-    z = _diverse(z[fails(z)], _SCOUTS)
+    z = _diverse(z[fails(z)], _FAR_CHAINS)
     steps = np.full((len(z), 1), 0.4)
-    for _ in range(_SCOUT_STEPS if len(z) else 0):
+    for _ in range(_FAR_STEPS if len(z) else 0):
         trial = moved(z, steps, generator)
         taken = fails(trial)
         z[taken] = trial[taken]
