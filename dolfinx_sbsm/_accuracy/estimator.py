@@ -1,7 +1,7 @@
 """The error estimator: a reduced model against full solves, at held-out samples and at all N."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +20,9 @@ from .report import Comparator, Report
 from .tails import OutputTail, output_tail
 from .validation import Validation
 
+type Observe = Callable[[Batch], Sequence[Array]]
+"""Gives λ for a batch, which samples are solved, and perhaps more."""
+
 FEW_SAMPLES = 32
 """Up to this many samples are all solved in full."""
 _MOST_GROUPS = 16
@@ -36,6 +39,7 @@ class Coefficients:
 
     Attributes:
         table: As `ReducedModel.whole` gives them.
+        observed: Whatever else the estimator has read in the same pass.
     """
 
     table: Array
@@ -43,6 +47,7 @@ class Coefficients:
     groups: Array
     scores: Array
     distances: Array
+    observed: list[Array]
 
 
 @dataclass
@@ -76,6 +81,8 @@ class ErrorEstimator[Model: ReducedModel](ABC):
     """
 
     least_solves: int
+    far_above = 1.4
+    """A measurement ends early if it shows this multiple of the tolerance."""
 
     def __init__(self, work: Workspace) -> None:
         self.work = work
@@ -97,13 +104,18 @@ class ErrorEstimator[Model: ReducedModel](ABC):
 
     @abstractmethod
     def _extremes(
-        self, model: Model, table: Array, search: OutlierSearch
+        self, model: Model, found: Coefficients, search: OutlierSearch
     ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
         """Return the rankings of the samples with extreme outputs, and those outputs' tails."""
 
     def validate(self, model: Model) -> Validation[Model]:
         """Return the model's validation on new held-out samples, with no solve made yet."""
-        return Validation(self.work, model, partial(self._comparator, model), self.least_solves)
+        comparator = partial(self._comparator, model)
+        return Validation(self.work, model, comparator, self.least_solves, self.far_above)
+
+    def _observer(self, model: Model) -> tuple[list[Array], Observe]:
+        """Return tables for more than λ at all N samples, and what gives all for a batch."""
+        return [], model.solve
 
     def solve_all(self, model: Model, known: tuple[Array, Array] | None = None) -> Coefficients:
         """Solve for the λ of every sample.
@@ -115,12 +127,13 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         require_room(work.comm, count, model.lead + model.width)
         table, groups = np.empty((count, model.lead + model.width)), np.empty(count, np.int32)
         scores, distances = np.empty(count, np.float32), np.empty((count, 2), np.float32)
+        observed, observe = self._observer(model) if known is None else ([], None)
 
         def solve(batch: Batch, rows: slice) -> tuple[Array, ...]:
-            lam, solved = model.solve(batch) if known is None else (k[rows] for k in known)
+            lam, solved, *more = observe(batch) if observe else (k[rows] for k in known or ())
             lam = model.whole(lam if solved.all() else np.nan_to_num(lam, posinf=0, neginf=0))
             distance = indicator.distance_to_discontinuity(batch, lam)
-            return lam, solved, *indicator(batch, lam), distance
+            return lam, solved, *indicator(batch, lam), distance, *more
 
         work.progress.phase(f"solving {count:,} samples on {model.size} modes")
         faults = solve_samples(
@@ -128,12 +141,12 @@ class ErrorEstimator[Model: ReducedModel](ABC):
             work.source,
             solve,
             work.signs,
-            [table, groups, scores, distances],
+            [table, groups, scores, distances, *observed],
             report=lambda done: work.progress.count("samples", done, count),
             ensemble_comm=work.model.ensemble_comm,
         )
         work.costs.dense += count * model.seconds
-        return Coefficients(table, faults, groups, scores, distances)
+        return Coefficients(table, faults, groups, scores, distances, observed)
 
     def check(
         self,
@@ -162,7 +175,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         if validation is None or len(lam) <= FEW_SAMPLES:
             report = search.every_sample(comparator)
         else:
-            rankings, tails = self._extremes(model, table, search)
+            rankings, tails = self._extremes(model, found, search)
             rankings += _indicated(found, search, bool(tails))
             report = search.stratified(validation, rankings, comparator)
         faults.unsolved = np.flatnonzero(search.unsolved)
@@ -170,6 +183,12 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         for tail in filter(None, tails):
             tail.values[faults.unsolved] = np.nan
         return Outcome(model, table, faults, report, tails)
+
+
+def output_ranking(tail: OutputTail, search: OutlierSearch) -> Ranking:
+    """Return the ranking of the samples in which an output is extreme."""
+    solves = search.per_stratum // 2 if tail.dominant else 2
+    return Ranking(tail.outliers, _OUTPUT_STRATA, solves, complete=True)
 
 
 def _indicated(found: Coefficients, search: OutlierSearch, outputs: bool) -> list[Ranking]:
@@ -213,14 +232,11 @@ class EquationEstimator(ErrorEstimator[Approximation]):
         return OutlierIndicator(self.work, model, self.work.outputs, lambda: model.trials)
 
     def _extremes(
-        self, model: Approximation, table: Array, search: OutlierSearch
+        self, model: Approximation, found: Coefficients, search: OutlierSearch
     ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
-        work, rankings, tails = self.work, [], []
+        work, table, tails = self.work, found.table, []
         for output in work.outputs:
             work.progress.phase(f"evaluating the {output.quantity.label}")
             tail = output_tail(output, model.trials, work.source, table, search.trusted, work.rtol)
             tails.append(tail)
-            if tail:
-                solves = search.per_stratum // 2 if tail.dominant else 2
-                rankings.append(Ranking(tail.outliers, _OUTPUT_STRATA, solves, complete=True))
-        return rankings, tails
+        return [output_ranking(tail, search) for tail in tails if tail], tails

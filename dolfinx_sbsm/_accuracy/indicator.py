@@ -34,6 +34,7 @@ class OutlierIndicator:
 
     Args:
         trials: The vectors that the model's coefficients multiply, for switches that hold u.
+            Without them, those switches are not watched.
     """
 
     def __init__(
@@ -41,7 +42,7 @@ class OutlierIndicator:
         work: Workspace,
         model: ReducedModel,
         outputs: Sequence[ReducedOutput],
-        trials: Callable[[], Array],
+        trials: Callable[[], Array] | None,
     ) -> None:
         pilot, parts = work.pools.pilot(), work.parts
         nodes = graph.ordered(root for part in parts for root in part.roots)
@@ -75,11 +76,12 @@ class OutlierIndicator:
             for domain, roots in output.expressions()
             for margin in margins(roots, THRESHOLDS)
         ]
-        if found := [switch for switch in found if "history" not in switch[1].kinds]:
+        unseen = {"history"} if trials else {"history", "u"}
+        if found := [switch for switch in found if not unseen & switch[1].kinds]:
             batch, lam = work.training(model, work.pools.pilot(_SWITCH_SAMPLES))
             lam = model.whole(lam)
             for switch in found:
-                modes = trials() if "u" in switch[1].kinds else work.space.zeros(1)
+                modes = trials() if trials and "u" in switch[1].kinds else work.space.zeros(1)
                 self._monitor(*switch, modes, batch, lam)
 
     def _features(self, batch: Batch) -> Array:

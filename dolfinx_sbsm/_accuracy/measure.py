@@ -42,14 +42,14 @@ class Spread:
         self.outputs = []
         for i, output in enumerate(work.outputs):
             measure = OutputError(
-                output.on(approximation.trials), partial(_exact_values, work.solves, i, batch)
+                output.on(approximation.trials), partial(exact_values, work.solves, i, batch)
             )
             variance, tail = measure.variance(batch, whole), tails[i] if tails else None
             variance = tail.corrected(variance) if tail else variance
             self.outputs.append((measure, variance, measure.rounding(batch, whole)))
 
 
-def _exact_values(solves: FullSolves, output: int, batch: Batch, count: int) -> Array:
+def exact_values(solves: FullSolves, output: int, batch: Batch, count: int) -> Array:
     """Return a declared output at the first `count` samples that have a solution."""
     for tried in (count, 4 * count):
         values = solves.solve(select(batch, slice(tried)))[0].values[output]

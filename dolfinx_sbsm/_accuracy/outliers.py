@@ -73,6 +73,7 @@ class OutlierSearch:
 
     Attributes:
         unsolved: Which samples have no λ.
+        rescued: The indices of those that had none at first, and have a full solution.
         per_stratum: The solves for a stratum that is significant.
     """
 
@@ -88,7 +89,7 @@ class OutlierSearch:
         self._risk = Risk(lam[work.source.representatives(np.ones(len(lam), bool), _RANKED[1])])
         self._snapshots: Snapshots | None = None
         self._strata: list[_Stratum] = []
-        self._rescued = self._search(np.flatnonzero(self.unsolved & self._posed), until=False)
+        self.rescued = self._search(np.flatnonzero(self.unsolved & self._posed), until=False)
 
     @property
     def trusted(self) -> Array:
@@ -115,7 +116,7 @@ class OutlierSearch:
             comparator: Makes the comparator for the samples that are `trusted` by then.
         """
         work, held_out = self._work, validation.snapshots
-        rescued = Ranking(self._rescued, (), self.per_stratum, complete=True)
+        rescued = Ranking(self.rescued, (), self.per_stratum, complete=True)
         undecided = [stratum for ranking in (rescued, *rankings) for stratum in self._open(ranking)]
         eligible = self.trusted
         eligible[self._covered] = False

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, lincomb, select, spans
+from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs, fields_of
 from .._outputs.quantities import Quantity
@@ -91,7 +91,7 @@ class OutputError:
 
     def moments(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
         """Return the square of the reduced output's mean, and its variance."""
-        count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.work)))
+        count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.effort)))
         first, sums = _finite(self.values(select(batch, slice(1)), lam[:1])), 0.0
         for span in spans(count, max(32, 2**22 // max(1, self.reader.work))):
             values = self.values(select(batch, span), lam[span])
@@ -103,15 +103,17 @@ class OutputError:
     def rounding(self, batch: Batch, lam: Array) -> Array:
         """Return the squared change (width,) that rounding in u could cause in the output."""
         quantity, rows = self._quantity, self.reader.rows
-        x = lincomb(self.reader.modes, lam[:1].T)
+        x = self.reader.state(batch, lam)
         noise = np.zeros(x.shape[1])
         for field in fields_of(quantity.V):
             dofs = cell_dofs(field)
             size = np.abs(x[:, dofs]).max(initial=0)
             noise[dofs] = _JITTER * quantity.V.mesh.comm.allreduce(size, MPI.MAX)
         noise *= np.random.default_rng(0).choice([-1, 1], len(noise))
-        states = np.concatenate([x, x * (1 + _NUDGE) + noise[:, None]], axis=2)
-        values = quantity.read(states, select(batch, np.zeros(2, dtype=int)), rows)
+        before = quantity.read(x, select(batch, slice(1)), rows)
+        x *= 1 + _NUDGE
+        x += noise[:, None]
+        values = np.concatenate([before, quantity.read(x, select(batch, slice(1)), rows)])
         first, second = _finite(quantity.finished(values))
         return self._pooled((second - first) ** 2 + (_JITTER * first) ** 2).max(axis=0)
 

@@ -3,6 +3,7 @@
 An excess over a limit may be zero in every held-out sample, and a logarithm NaN in a few others.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,16 +28,18 @@ class OutputTail:
     """What the reduced model gives for an output over all N samples.
 
     Attributes:
-        values: At the last time point: (N, 1, width). For a field, its norm over the mesh.
+        values: At the last time point, or at all: (N, rows, width). For a field, its norm over the mesh.
         variance: (rows, width), and NaN at the rows that were not looked at.
         outliers: The samples far outside the usual range, the furthest first.
         dominant: Whether those hold most of the variance.
+        reader: What gave the values, if it reads every time point.
     """
 
     values: Array
     variance: Array
     outliers: Array
     dominant: bool
+    reader: ReducedOutput | None = None
 
     def corrected(self, variance: Array) -> Array:
         """Return an estimated variance, replaced by that of all N samples where it is known."""
@@ -61,14 +64,7 @@ def output_tail(
     pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
     reader = screened(reader.on(trials), count, pilot, rtol)
     usual = np.nan_to_num(_read(reader, *pilot, trusted[first])[0], posinf=0, neginf=0)
-    low, high = np.quantile(usual, USUAL, axis=0)
-    width = np.maximum(high - low, IN_TIME * (high - low).max(axis=0)) + 1e-150
-
-    def scores_of(y: Array) -> Array:
-        with np.errstate(all="ignore"):
-            beyond = np.max(np.maximum(low - y, y - high) / width, axis=(1, 2))
-        return np.nan_to_num(beyond, nan=np.inf, posinf=np.inf)
-
+    low, scores_of = _scoring(usual)
     if quantity.nodes and np.ptp(usual, axis=0).any() and not _dominant(scores_of(usual)):
         return None
     require_memory(comm, 8.0 * count * low.shape[1], "The declared outputs", "Declare fewer.")
@@ -88,6 +84,38 @@ def output_tail(
     mean_squared = (pooled(quantity, nodal**2) if quantity.nodes else sums[1] ** 2) / counts**2
     variance = np.full((rows, low.shape[1]), np.nan)
     variance[rows - len(low) :] = np.maximum(sums[2] / counts - mean_squared, 0)
+    return _tail(values, variance, scores)
+
+
+def tail_of(values: Array, rows: int, trusted: Array, source: Source) -> OutputTail:
+    """Return the tail of a scalar from its values (N, some last rows, width) at all samples."""
+    first = source.representatives(trusted, PILOT_SAMPLES)
+    low, scores_of = _scoring(np.nan_to_num(values[first], posinf=0, neginf=0))
+    scores, sums = np.empty(len(values)), np.zeros((3, *low.shape))
+    for span in spans(len(values), _ENTRIES // 4 // low.size):
+        good = np.isfinite(values[span]) & trusted[span, None, None]
+        change = np.where(good, values[span] - low, 0)
+        sums += [good.sum(axis=0), change.sum(axis=0), np.sum(change**2, axis=0)]
+        scores[span] = np.where(trusted[span], scores_of(values[span]), 0)
+    variance, (mean, square) = np.full((rows, low.shape[1]), np.nan), sums[1:] / sums[0].clip(1)
+    variance[rows - len(low) :] = np.maximum(square - mean**2, 0)
+    return _tail(values, variance, scores)
+
+
+def _scoring(usual: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """Return the low end of some values' usual range, and what says how far others are outside."""
+    low, high = np.quantile(usual, USUAL, axis=0)
+    width = np.maximum(high - low, IN_TIME * (high - low).max(axis=0)) + 1e-150
+
+    def scores_of(y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            beyond = np.max(np.maximum(low - y, y - high) / width, axis=(1, 2))
+        return np.nan_to_num(beyond, nan=np.inf, posinf=np.inf)
+
+    return low, scores_of
+
+
+def _tail(values: Array, variance: Array, scores: Array) -> OutputTail:
     outliers = np.flatnonzero(scores > FAR)
     outliers = outliers[np.argsort(-scores[outliers], kind="stable")]
     return OutputTail(values, variance, outliers, _dominant(scores))

@@ -19,8 +19,7 @@ from .report import Comparator, Comparison, Report
 
 AIM = 0.92
 """The share of rtol to aim for, which leaves room for the uncertainty of the measurement."""
-_FIRST_SOLVES, _FAR_ABOVE = 8, 1.4
-"""A measurement ends after so many solves if they show this multiple of the tolerance."""
+_FIRST_SOLVES = 8
 _SAME_BRANCH = 0.1
 """Below this error, the reduced model follows the same branch as the full solves."""
 _MOST_SOLVES, _MOST_ENTRIES = (48, 256), 2**26
@@ -36,6 +35,7 @@ class Validation[Model: ReducedModel]:
         comparator: Makes the model's `Comparator` from ordinary samples, their λ and its
             covariance.
         least: The solves for a measurement that may pass.
+        far_above: A measurement ends after a handful of solves that show this × the tolerance.
 
     Attributes:
         snapshots: The samples solved so far, some perhaps more than once.
@@ -49,7 +49,9 @@ class Validation[Model: ReducedModel]:
         model: Model,
         comparator: Callable[[Batch, Array, Array], Comparator],
         least: int,
+        far_above: float,
     ) -> None:
+        self._far_above = far_above
         self._work, self.model, self._least = work, model, least
         work.progress.phase(f"measuring the error of {model.size} modes")
         pool, indices = work.pools.held_out()
@@ -104,7 +106,7 @@ class Validation[Model: ReducedModel]:
         while (count := len(self._drawn)) < self._least:
             self._extend(self._least - count if count >= _FIRST_SOLVES else _FIRST_SOLVES)
             first = _FIRST_SOLVES <= len(self._drawn) < self._least
-            if first and (report := self.report()).worst.value > _FAR_ABOVE * tolerance:
+            if first and (report := self.report()).worst.value > self._far_above * tolerance:
                 return report
         report = self.report()
         # Where only u's uncertainty fails a measurement, solves cost less than more modes.

@@ -9,10 +9,11 @@ from .._symbolic.graph import ONE, ZERO, Node, Symbol
 _MAX_DEGREE = 5
 _MAX_MONOMIALS = 2000
 _DETERMINISTIC = frozenset({"data", "time"})
+_UNIFORM = frozenset({"variable", "signal"})
 
 
 class Monomial(NamedTuple):
-    """scalar(random variables) × Π factors, which are symbols of u, fields and processes."""
+    """scalar(random variables, signals) × Π factors, which are symbols of u, fields and processes."""
 
     scalar: Node
     factors: tuple[Symbol, ...]
@@ -52,7 +53,7 @@ def split(roots: list[Node]) -> list[Split]:
 
 
 def _is_scale(node: Node) -> bool:
-    return node.kinds <= _DETERMINISTIC or node.kinds == {"variable"}
+    return node.kinds <= _DETERMINISTIC or node.kinds <= _UNIFORM
 
 
 def _scale(node: Node) -> Split:
@@ -86,7 +87,19 @@ def _visit(node: Node, parts: list[Split]) -> Split:
             for m in {**yes.terms, **no.terms}
         }
         result = Split(terms, graph.apply("where", first, yes.rest, no.rest))
+    elif node.op == "where" and "signal" in first.kinds and first.kinds <= _UNIFORM:
+        result = _sum(_switched(first, parts[1], True), _switched(first, parts[2], False))
     return result or Split({}, node)
+
+
+def _switched(condition: Node, branch: Split, taken: bool) -> Split:
+    """One branch of a conditional that is uniform in space, with the condition in its scalars."""
+
+    def where(node: Node) -> Node:
+        return graph.apply("where", condition, *((node, ZERO) if taken else (ZERO, node)))
+
+    terms = {m._replace(scalar=where(m.scalar)): known for m, known in branch.terms.items()}
+    return Split(terms, where(branch.rest))
 
 
 def _sum(a: Split, b: Split) -> Split:

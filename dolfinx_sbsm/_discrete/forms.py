@@ -22,10 +22,10 @@ from .._common.errors import warn
 from .._common.jit import compile_form
 from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import fields_of
+from .._samples.schemes import time_weights, with_differences
 from .data import Called, Condition, Interpolant, Prescription, Values
 from .history import History
 from .nullspace import NullSpace
-from .schemes import time_weights, with_differences
 from .snapshot import Posed, Snapshot, copy_of, is_data
 from .space import Space
 from .supports import at_rest
@@ -58,7 +58,7 @@ class Forms:
         self._posed, self.snapshot = posed, snapshot
         unknown, copies = posed.unknown, snapshot.copies
         V = unknown.V
-        self.inputs, self.rows = posed.inputs, posed.rows
+        self.inputs, self.rows, self.scheme = posed.inputs, posed.rows, posed.scheme
         self.evaluation_times, self.tables = snapshot.evaluation_times, snapshot.tables
         self.blocks = unknown.blocks if unknown.listed else None
         self.space = Space(V, time_weights(self.rows))

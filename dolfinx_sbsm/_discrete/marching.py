@@ -7,10 +7,10 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.errors import SolverError
 from .._common.parallel import poll
+from .._samples.schemes import combine
 from .linear_solver import NOT_FINITE, LinearSolver
 from .model import FullModel
 from .newton import BRANCH_CHANGED, Attempt, Equation, RowEquation, newton, solve_linear
-from .schemes import combine
 
 _CHECKED_ROWS = 8
 """One matrix serves many linear steps alike, so F is checked at the ends and at every eighth."""

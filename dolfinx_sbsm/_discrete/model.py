@@ -17,13 +17,13 @@ from .._analysis.symmetry import is_symmetric
 from .._common.arrays import Array, Batch
 from .._common.parallel import poll
 from .._common.spaces import dimension_of
+from .._samples.schemes import ByRow, levels, stages
 from .._symbolic import graph
 from .counts import OperationCounts
 from .data import Interpolant, Values
 from .ensemble import EnsembleComm
 from .forms import Forms
 from .history import HistoryValues
-from .schemes import levels, stages
 
 
 class FullModel:
@@ -159,27 +159,31 @@ class FullModel:
 
     def residual(self, x: Array, batch: Batch, rows: bool = True) -> Array:
         """R(x[:, :, n]; sample n) for each n. With `rows` false, only where data is given."""
-        samples = Realizations(self.forms, batch)
-        result, history = np.zeros_like(x), self.forms.history
-        memories = [history.start()] * samples.count
-        for j, stage in stages(self.rows, x) if rows else ():
-            poll(self.comm)
-            columns = [None if z is None else np.ascontiguousarray(z.T) for z in stage]
-            assembled = np.zeros((samples.count, self.space.size))
-            for c, out in enumerate(assembled):
-                samples.load(c, j)
-                own = [None if z is None else z[c] for z in columns]
-                self.load_state(own)
-                history.load(memories[c])
-                self.assemble_residual(out)
-                if self.has_history:
-                    memories[c] = self.update_history(j, own, x[j, :, c], samples, c)
-            result[j] = assembled.T
-            self.space.halo.gather(result[j])
-        for j in range(len(self.rows)):
-            given = self.prescribed(j)
-            result[j, given] = x[j, given] - self.data(j, samples)[given]
+        result = np.empty_like(x)
+        for j, residual in enumerate(self.residuals(x, batch, rows)):
+            result[j] = residual
         return result
+
+    def residuals(self, x: ByRow, batch: Batch, rows: bool = True) -> Iterator[Array]:
+        """Yield each row (dofs, n) of `residual` in turn."""
+        samples, history = Realizations(self.forms, batch), self.forms.history
+        memories, steps = [history.start()] * samples.count, stages(self.rows, x)
+        for j, row in enumerate(self.rows):
+            assembled, own_row = np.zeros((samples.count, self.space.size)), x[j]
+            if rows and row.kind == "stage":
+                poll(self.comm)
+                columns = [None if z is None else np.ascontiguousarray(z.T) for z in next(steps)[1]]
+                for c, out in enumerate(assembled):
+                    samples.load(c, j)
+                    own = [None if z is None else z[c] for z in columns]
+                    self.load_state(own)
+                    history.load(memories[c])
+                    self.assemble_residual(out)
+                    if self.has_history:
+                        memories[c] = self.update_history(j, own, own_row[:, c], samples, c)
+            result, given = self.space.halo.gather(assembled.T.copy()), self.prescribed(j)
+            result[given] = own_row[given] - self.data(j, samples)[given]
+            yield result
 
     def update_history(
         self, j: int, stage: Sequence[Array | None], x: Array, samples: "Realizations", column: int

@@ -10,10 +10,10 @@ from petsc4py import PETSc
 from .._common.arrays import Array
 from .._common.errors import SolverError
 from .._common.parallel import allreduce, any_rank
+from .._samples.schemes import combine
 from .linear_solver import SINGULAR, LinearSolver, reason_name
 from .model import FullModel
 from .petsc_defaults import check_available
-from .schemes import combine
 
 type StageValues = Sequence[Array | None]
 

@@ -16,8 +16,8 @@ from .._common.parallel import any_rank, collective_errors
 from .._common.resources import require_memory
 from .._common.spaces import local_size
 from .._inputs.inputs import RandomInput
+from .._samples.schemes import TimeStep
 from .data import Called, Condition, Prescription, Values
-from .schemes import TimeStep
 from .unknown import Unknown
 
 
@@ -42,6 +42,7 @@ class Posed:
     inputs: Sequence[Expr]
     t: fem.Constant | None
     rows: list[TimeStep]
+    scheme: str | None
     conditions: list[tuple[int, Condition]]
     starts: dict[str, Expr]
     history: dict[fem.Function, Expr]

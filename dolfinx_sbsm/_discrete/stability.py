@@ -12,10 +12,10 @@ import scipy.sparse
 
 from .._common.arrays import Array
 from .._common.parallel import allreduce
+from .._samples.schemes import stages
 from .linear_solver import LinearSolver
 from .model import FullModel
 from .newton import StageValues
-from .schemes import stages
 
 _STIFFNESS, _, _MASS = np.eye(3)
 _LANCZOS_STEPS = 40

@@ -12,8 +12,8 @@ from ufl.classes import Abs, Condition, Expr, MaxValue, MinValue
 from .._analysis.checks import holds
 from .._common.arrays import Array
 from .._common.parallel import allreduce
+from .._samples.schemes import TimeStep, levels, stages
 from .data import Interpolant, Values
-from .schemes import TimeStep, levels, stages
 from .space import Space
 
 _ROUNDING = 1e-9

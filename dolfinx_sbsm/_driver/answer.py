@@ -13,6 +13,7 @@ from .._accuracy.tails import OutputTail
 from .._common.arrays import Array
 from .._modes.reductor import Reductor
 from .._outputs.full_solves import Snapshots
+from .._reduction.workspace import ReducedModel
 from .._samples.surrogate import Surrogate
 
 
@@ -32,6 +33,7 @@ class Answer:
         unfinished: Whether the method has not met a stopping rule of its own.
         values: Each scalar output at all N samples by full solves, if all were solved in full.
         tails: Each declared output at all N samples by the reduced model, where that is known.
+        model: The reduced model of a fit.
     """
 
     method: str
@@ -48,6 +50,7 @@ class Answer:
     unfinished: bool = False
     values: Sequence[Array] = ()
     tails: Sequence[OutputTail | None] = ()
+    model: ReducedModel | None = None
 
     @classmethod
     def of(cls, reductor: Reductor[Any], outcome: Outcome) -> "Answer":
@@ -69,4 +72,5 @@ class Answer:
             outcome.obstacle,
             reductor.unfinished,
             tails=outcome.tails,
+            model=outcome.model,
         )

@@ -4,7 +4,10 @@ from typing import Any
 
 from .._accuracy.report import Report
 from .._common.progress import duration
+from .._discrete.model import FullModel
 from .._modes.reductor import Reductor
+from .._outputs.full_solves import FullSolves
+from .._reduction.costs import Costs
 from .._reduction.workspace import ReducedModel
 
 NO_SMALL_BASIS = "the solutions lie near no small space of modes"
@@ -21,8 +24,25 @@ _FORECAST_SIZE = 8
 """Fewer modes than this say nothing of how the error decays."""
 _DECAY_FACTOR = 1.25
 """The decay mostly steepens, so a forecast multiplies its power by this."""
-_LEAST_SWEEPS, _LEAST_SOLVES, _CORRECTOR_SWEEPS = 150, 50, 5
-"""The smallest basis takes so many sweeps, and so many full solves of so many sweeps each."""
+_SHORT_ROWS, _SHORT_ENTRIES = 256, 2**16
+"""Beyond so many rows, or rows × dofs, marching is never much slower than space-time modes."""
+_MARCHING_SOLVES, _STEP_SECONDS = 70, (1.5e-5, 4e-7)
+"""The full solves of a marched model, and a sample's step on it: in general, and if linear."""
+_LEAST_SOLVES, _CORRECTOR_SWEEPS = 50, 5
+"""The smallest basis takes so many full solves, which a corrector does in so many sweeps each."""
+
+
+def is_short(model: FullModel) -> bool:
+    """Return whether a problem in time is small enough for space-time modes to be worth a try."""
+    rows = len(model.rows)
+    return rows <= _SHORT_ROWS and rows * model.space.global_size <= _SHORT_ENTRIES
+
+
+def marching_seconds(solves: FullSolves, count: int) -> float:
+    """Return the nominal cost of a usual marched model, and of so many samples on it."""
+    model = solves.model
+    step = _STEP_SECONDS[model.linear and model.steady_operator]
+    return _MARCHING_SOLVES * Costs(solves, True).full_solve + count * len(model.rows) * step
 
 
 class Budget:
@@ -30,14 +50,17 @@ class Budget:
 
     Args:
         allow_fallback: Whether the problem may be left to full solves.
+        rival: The nominal seconds of another method, if one stands by. It is then what the modes
+            must beat, and they give way to it at any obstacle.
     """
 
-    def __init__(self, reductor: Reductor[Any], allow_fallback: bool) -> None:
-        self._reductor, self._work, self._allow_fallback = reductor, reductor.work, allow_fallback
+    def __init__(self, reductor: Reductor[Any], allow_fallback: bool, rival: float | None) -> None:
+        self._reductor, self._work, self._rival = reductor, reductor.work, rival
+        self._allow_fallback = allow_fallback or rival is not None
 
     @property
     def _full_cost(self) -> float:
-        return self._work.source.count * self._work.costs.full_solve
+        return self._rival or self._work.source.count * self._work.costs.full_solve
 
     @property
     def _unasked(self) -> float:
@@ -49,8 +72,8 @@ class Budget:
         return int(self._unasked / self._work.costs.full_solve)
 
     def allows_full_solves(self) -> bool:
-        """Return whether every sample may be solved in full, without being asked for."""
-        return self._allow_fallback and self._full_cost <= self._unasked
+        """Return whether the rival, or else full solves, may take over without being asked for."""
+        return self._allow_fallback and bool(self._rival or self._full_cost <= self._unasked)
 
     def advice(self) -> str:
         """Return the sentence that offers full solves, where they were too long a job to begin."""
@@ -66,7 +89,7 @@ class Budget:
         costs = self._work.costs
         check = min(costs.full_solve, _CORRECTOR_SWEEPS * costs.sweep)
         check = check if self._work.solves.corrector else costs.full_solve
-        least = _LEAST_SWEEPS * costs.sweep + _LEAST_SOLVES * check
+        least = self._reductor.least_sweeps * costs.sweep + _LEAST_SOLVES * check
         too_few = self._allow_fallback and least > max(_MIN_SECONDS, self._full_cost)
         return too_few or (not self._reductor.viable and self.allows_full_solves())
 

@@ -7,32 +7,39 @@ from itertools import zip_longest
 import numpy as np
 
 from .._accuracy.estimator import EquationEstimator
-from .._accuracy.held_out import HeldOut
+from .._accuracy.held_out import HeldOut, HeldOutPaths
+from .._accuracy.marched import MarchedEstimator
+from .._accuracy.tails import OutputTail
 from .._common.arrays import Array
 from .._common.progress import Progress
+from .._discrete.factored import row_scales
 from .._discrete.model import FullModel
 from .._inputs.sampling import typical
 from .._modes.expansion import EquationReductor
 from .._modes.greedy import GreedyReductor
+from .._modes.marching import MarchingReductor
 from .._modes.reductor import Start
 from .._modes.subspace import SubspaceReductor
 from .._outputs.binding import bind
 from .._outputs.full_solves import EquationSolves, equation_solves
+from .._outputs.quantities import checked_rows
 from .._outputs.signature import signature
-from .._outputs.times import rows_for
 from .._reduction.approximation import EquationWorkspace
-from .._reduction.history import not_steppable
+from .._reduction.marched.model import MarchedModel, MarchingWorkspace
+from .._reduction.marched.outputs import marched_output
 from .._reduction.outputs import ReducedOutput, reduced_output
 from .._results.data import SolutionData
 from .._results.expansion import Expansion, SolveInfo, Summary
-from .._results.fingerprint import Fingerprint
+from .._results.fingerprint import Fingerprint, probed
 from .._results.query import Query
 from .._results.sample_set import SampleSet
 from .._results.spectrum import Eigenexpansion
+from .._samples.marched.system import MarchedSurrogate
 from .._samples.sources import Source
 from .answer import Answer
+from .budget import is_short, marching_seconds
 from .full import FullRun
-from .run import Run, Settings
+from .run import Method, Run, Settings
 
 _EXACT_SOLVES = 1e-6
 """With a looser Krylov tolerance, plain full solves are less accurate than the modes."""
@@ -51,7 +58,7 @@ class EquationRun(Run[EquationSolves]):
         self.frozen = model
         self._levels = [row.level for row in model.rows]
         quantities = [bind(output, model.space.V, model) for output in settings.outputs]
-        self.outputs = [reduced_output(q, rows_for(self._levels, None, True)) for q in quantities]
+        self.outputs = [reduced_output(q, checked_rows(q, self._levels)) for q in quantities]
 
     @contextmanager
     def full_solves(self, source: Source, progress: Progress) -> Iterator[EquationSolves]:
@@ -60,19 +67,38 @@ class EquationRun(Run[EquationSolves]):
             solves.full.check_loads(source)
             yield solves
 
-    def _reducible(self, solves: EquationSolves) -> bool:
-        method = self.settings.method
-        if not self.model.has_history or method == "full":
-            return method != "full"
-        reason = "it finds all steps at once" if method == "greedy" else not_steppable(self.model)
-        if reason and method:
+    def _methods(
+        self, solves: EquationSolves, source: Source, start: Start | None
+    ) -> list[tuple[Method[EquationSolves], float | None]]:
+        """Choose between space-time modes and marching, or try the first for as long as they pay."""
+        model, greedy = self.model, self.settings.method == "greedy"
+        if greedy and model.has_history:
             raise NotImplementedError(
-                f"method={method!r} cannot follow these history variables, as {reason}. Leave "
-                "method out."
+                "method='greedy' cannot follow these history variables, as it finds all steps at "
+                "once. Leave method out."
             )
-        if reason:
-            solves.progress.phase(f"modes cannot follow these history variables, as {reason}")
-        return not reason
+        marched = start is not None and start.functions[0][1].ndim > 2
+        if greedy and marched:
+            return [(lambda *given: self._method(*given[:-1], None), None)]  # type: ignore[call-arg]
+        if greedy or (len(model.rows) == 1 and not model.has_history):
+            return [(self._method, None)]
+        if model.has_history or marched or not is_short(model):
+            return [(self._marching, None)]
+        if self.settings.max_rank and not start:
+            return [(self._method, None)]
+        return [(self._method, marching_seconds(solves, source.count)), (self._marching, None)]
+
+    def _marching(
+        self,
+        solves: EquationSolves,
+        source: Source,
+        rtol: float,
+        max_rank: int,
+        start: Start | None,
+    ) -> tuple[MarchingReductor, MarchedEstimator]:
+        outputs = [marched_output(output.quantity, output.rows) for output in self.outputs]
+        work = MarchingWorkspace(solves, source, rtol, outputs)
+        return MarchingReductor(work, max_rank, start), MarchedEstimator(work)
 
     def _allow_fallback(self, solves: EquationSolves) -> bool:
         solver = solves.full.solver
@@ -119,10 +145,18 @@ class EquationRun(Run[EquationSolves]):
 
     def data(self, answer: Answer, source: Source, solves: EquationSolves) -> SolutionData:
         model, settings, (modes,) = self.model, self.settings, answer.modes
-        held_out = None
+        held_out: HeldOut | None = None
+        coefficients = answer.table
         if answer.snapshots is not None:
-            held_out = HeldOut.of(answer.snapshots, answer.rows, answer.weights, modes)
-        fingerprint = Fingerprint.of(model, modes, source.rows(slice(0, 1)), answer.table)
+            kept = answer.snapshots, answer.rows, answer.weights
+            if isinstance(answer.model, MarchedModel):
+                held_out = HeldOutPaths.beside(*kept, answer.model.modes, row_scales(model.rows))
+            else:
+                held_out = HeldOut.of(*kept, modes)
+        if isinstance(answer.surrogate, MarchedSurrogate):
+            coefficients = np.ones((1, 1))
+        first = source.rows(slice(0, 1))
+        fingerprint = Fingerprint.of(model, probed(modes, answer.surrogate), first, coefficients)
         blocks, steps = [block.name for block in model.forms.blocks or ()], solves.progress.steps
         return SolutionData(
             Expansion(
@@ -143,11 +177,21 @@ class EquationRun(Run[EquationSolves]):
             exact = None if quantity.nodes else next(scalars, None)
             progress.phase(f"evaluating the {quantity.label}")
 
-            def reused(_: object, rows: list[int], output: ReducedOutput = output) -> ReducedOutput:
-                return output if rows == output.rows else reduced_output(output.quantity, rows)
+            def reader(
+                _: object,
+                rows: list[int],
+                own: ReducedOutput = output,
+                tail: OutputTail | None = tail,
+            ) -> ReducedOutput:
+                if rows == own.rows and tail and tail.reader:
+                    return tail.reader
+                if rows == own.rows and not data.expansion.marched:
+                    return own.on(data.expansion.modes)
+                return data.expansion.reader(own.quantity, rows)
 
-            every = "all" if len(self._levels) > 1 and not quantity.over_time else None
-            query = Query(data, quantity, every, reused, tail)
+            timed = len(self._levels) > 1 and not quantity.over_time
+            times = np.array([self._levels[j] for j in output.rows]) if timed else None
+            query = Query(data, quantity, times, reader, tail)
             if quantity.nodes:
                 mean, std = np.array(query.norms())
             else:

@@ -17,7 +17,6 @@ from .._outputs.binding import bind
 from .._outputs.full_solves import FullSolves, Snapshots
 from .._outputs.kinds import Field, Output
 from .._outputs.times import has_time_axis, rows_for
-from .._reduction.history import not_steppable
 from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
 from .._results.data import SolutionData
@@ -88,11 +87,6 @@ def _of_equation(model: FullModel, settings: Settings, wanted: Wanted) -> Scalar
             f"The output has shape {quantity.shape} for each sample, and component="
             f"{component} does not make it a scalar. Pass one point, and component= for a "
             "vector."
-        )
-    if model.has_history and (reason := not_steppable(model)):
-        raise NotImplementedError(
-            "rare_event needs a reduced model, and there is none for these history variables, "
-            f"as {reason}. Use solve(num_samples).probability(...), by full solves."
         )
     levels, column = [row.level for row in model.rows], int(component or 0)
     row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])

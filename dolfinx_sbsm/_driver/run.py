@@ -26,6 +26,7 @@ from .._outputs.kinds import Output
 from .._reduction.workspace import ReducedModel
 from .._results import storage
 from .._results.data import SolutionData
+from .._samples.marched.system import MarchedPaths
 from .._samples.sources import Given, Source
 from .answer import Answer
 from .budget import Budget
@@ -33,9 +34,13 @@ from .fit import fit
 from .full import FullRun, Solved
 
 type Path = str | os.PathLike[str]
+type Method[Solves] = Callable[
+    [Solves, Source, float, int, Start | None], tuple[Reductor[Any], ErrorEstimator[Any]]
+]
+"""Makes the reductor and the error estimator of one fit, given rtol and the largest rank."""
 
 _MAX_RANK = 500
-_CHECKPOINT_SAMPLES = 256
+_CHECKPOINT_SAMPLES, _START_PATHS = 256, 24
 
 
 @dataclass(frozen=True)
@@ -189,9 +194,27 @@ class Run[Solves: FullSolves](ABC):
     ) -> Answer | None:
         """Fit a reduced model to some samples. Return None if full solves are the better way."""
         max_rank = self.settings.max_rank or _MAX_RANK
-        reductor, estimator = self._method(solves, source, rtol, max_rank, start)
-        fallback = self._allow_fallback(solves)  # the reference solve has chosen the linear solver
-        work, budget = reductor.work, Budget(reductor, fallback)
+        for method, rival in self._methods(solves, source, start):
+            if answer := self._fit(*method(solves, source, rtol, max_rank, start), rival, save):
+                return answer
+        return None
+
+    def _methods(
+        self, solves: Solves, source: Source, start: Start | None
+    ) -> list[tuple[Method[Solves], float | None]]:
+        """Return the methods to try in turn, each with the nominal seconds of the next, if any."""
+        return [(self._method, None)]
+
+    def _fit(
+        self,
+        reductor: Reductor[Any],
+        estimator: ErrorEstimator[Any],
+        rival: float | None,
+        save: Callable[[Answer, Source], None] | None,
+    ) -> Answer | None:
+        work: Any = reductor.work
+        fallback = self._allow_fallback(work.solves)  # the reference solve has chosen the solver
+        budget = Budget(reductor, fallback, rival)
 
         def checkpoint(model: ReducedModel, error: float) -> None:
             """Save the modes so far, with a few training samples in place of the N."""
@@ -216,13 +239,17 @@ class Run[Solves: FullSolves](ABC):
         V, expansion = self.model.space.V, data.expansion
         same = expansion.V.mesh is V.mesh and expansion.V.ufl_element() == V.ufl_element()
         columns = (
-            self._columns(data) if same and len(expansion.modes) == len(self.model.rows) else []
+            self._columns(data) if same and len(expansion.levels) == len(self.model.rows) else []
         )
         if not columns:
             raise ValueError(
                 "start is a solution on another space or other times. Pass one of this problem, "
                 "such as load(path, comm, problem) gives."
             )
+        if expansion.marched:
+            batch, last = data.sample_set.first(_START_PATHS, True)
+            paths = MarchedPaths(expansion.marched.system, batch, last).at().swapaxes(0, 1)
+            return Start([(expansion.modes, self.model.comm.bcast(paths))])
         table = data.sample_set.first(4 * PILOT_SAMPLES, False)[1]
         return Start([(expansion.modes[:, :, own], table[:, own]) for own in columns])
 

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from .._accuracy.errors import MARGIN, Error, Weights
-from .._accuracy.estimator import ErrorEstimator
+from .._accuracy.estimator import Coefficients, ErrorEstimator
 from .._accuracy.indicator import OutlierIndicator
 from .._accuracy.outliers import OutlierSearch, Ranking
 from .._accuracy.report import Comparator, Comparison, Report
@@ -71,13 +71,13 @@ class EigenEstimator(ErrorEstimator[ReducedEigenproblem]):
         return OutlierIndicator(self.work, model, (), lambda: self.work.space.zeros(1))
 
     def _extremes(
-        self, model: ReducedEigenproblem, table: Array, search: OutlierSearch
+        self, model: ReducedEigenproblem, found: Coefficients, search: OutlierSearch
     ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
         """Rank by each scalar input and each eigenvalue, from both ends.
 
         A mode that the basis lacks, as of a part that is rarely soft, shows first there.
         """
-        source, trusted = self.work.source, np.flatnonzero(search.trusted)
+        source, trusted, table = self.work.source, np.flatnonzero(search.trusted), found.table
         scalars = [i for i, dimension in enumerate(source.dimensions) if dimension == 1]
         inputs = np.empty((len(scalars), source.count))
         if scalars:

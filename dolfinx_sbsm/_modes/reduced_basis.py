@@ -9,7 +9,6 @@ from .._common.basis import pod
 from .._common.resources import require_memory
 from .._reduction.approximation import Approximation, EquationWorkspace
 from .._reduction.empirical_cubature import state_count
-from .._reduction.stepped import stepped_system
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import ReducedSystem
 from .._statistics import risk
@@ -29,8 +28,6 @@ _INTERPOLATION, _INTERPOLATION_FOR_OUTPUTS = 0.5, 0.12
 u in L2, but a gradient sees it whole."""
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
-_STEPPED = 2.0
-"""A stepped system cuts its spatial modes to its aim, which is therefore at most this × rtol."""
 _TIGHTENING = 0.25
 _OUTLIER = 20
 """A training sample counts as at most this many times the size of a large ordinary one."""
@@ -153,7 +150,7 @@ class ReducedBasis:
         self.approximation = self._on(basis.vectors, [])  # frees the old system first
         work.progress.phase(f"projecting onto {basis.size} modes")
         del basis
-        aim = min(_PROGRESS * error, _STEPPED * work.rtol if work.model.has_history else 1.0)
+        aim = min(_PROGRESS * error, 1.0)
         self._project(states, max(work.rtol, aim))
         self._order(drop)
 
@@ -169,14 +166,8 @@ class ReducedBasis:
     def _project(self, states: tuple[Batch, Array] | None, aim: float) -> None:
         work, projector, modes = self._work, self._work.projector, self.approximation.modes
         before, accuracy = projector.seconds, _QUADRATURE * self.quadrature_factor * aim
-        if work.model.has_history and states:
-            self._tests = modes
-            system: ReducedSystem = stepped_system(
-                projector, modes, self.norm.apply(modes), states, accuracy
-            )
-        else:
-            jacobian = self._test(modes)
-            system = projector.system(modes, self._tests, jacobian, states, accuracy)
+        jacobian = self._test(modes)
+        system = projector.system(modes, self._tests, jacobian, states, accuracy)
         self.approximation.systems, self._stale = [system], False
         work.costs.dense += projector.seconds - before
 

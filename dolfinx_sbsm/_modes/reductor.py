@@ -30,7 +30,7 @@ class Start:
 
     Attributes:
         functions: For u, or for each eigenfunction: its modes (rows, dofs, rank), and their
-            coefficients at some samples (n, rank).
+            coefficients at some samples (n, rank); or one row of spatial modes, and paths (n, rows, rank).
         snapshots: Full solutions that were made since.
     """
 
@@ -73,6 +73,8 @@ class Reductor[Model: ReducedModel](ABC):
 
     failed_check: Report | None = None
     method = "subspace"
+    least_sweeps = 150
+    """The smallest basis takes so many sweeps with a known factorisation, beside full solves."""
     viable = True
     """False if full solves are known to be the better way, before any mode is built."""
     unfinished = False

@@ -85,7 +85,7 @@ class Truncation:
     ) -> tuple[Approximation, Report]:
         """Return the model with its operator compressed, if that pays and passes too."""
         work, count = self._work, self._work.source.count
-        if not model.size or work.model.has_history or count <= _COMPRESSED_FROM:
+        if not model.size or count <= _COMPRESSED_FROM:
             return model, report
         batch, lam = work.training(model, work.pools.pilot(work.pool_size(model) // 2))
         options = [(model, lam)]

@@ -1,10 +1,11 @@
 """Full solves of a batch of samples, with one cache, one count and one rule for failures."""
 
+import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from .._common.errors import SolverError, warn
 from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.counts import OperationCounts
+from .._discrete.factored import Factored
 from .._discrete.full import FullSolver, PetscOptions, full_solver
 from .._discrete.model import FullModel
 from .._samples.sources import Source
@@ -35,7 +37,7 @@ class Snapshots:
 
     Attributes:
         indices: Their places among the N samples, or -1.
-        states: Shape (rows, dofs, n).
+        states: Shape (rows, dofs, n); or, where they are compressed, one `Factored` each: (n,).
         values: For each output, (n, its rows, its width).
     """
 
@@ -49,7 +51,7 @@ class Snapshots:
 
     def __getitem__(self, index: Array) -> "Snapshots":
         batch, values = select(self.batch, index), select(self.values, index)
-        return Snapshots(batch, self.indices[index], self.states[:, :, index], values)
+        return Snapshots(batch, self.indices[index], self.states[..., index], values)
 
     def __add__(self, other: "Snapshots") -> "Snapshots":
         return Snapshots.joined([self, other])
@@ -60,7 +62,7 @@ class Snapshots:
         return Snapshots(
             join([part.batch for part in parts]),
             np.concatenate([part.indices for part in parts]),
-            np.concatenate([part.states for part in parts], axis=2),
+            np.concatenate([part.states for part in parts], axis=-1),
             join([part.values for part in parts]),
         )
 
@@ -73,7 +75,7 @@ class FullSolution(NamedTuple):
         operations: What the solve took, as in `OperationCounts`, if it started from no guess.
     """
 
-    state: Array
+    state: Array | Factored
     values: list[Array]
     exact: bool = True
     operations: Array | None = None
@@ -100,6 +102,8 @@ class FullSolves(ABC):
     parts: Sequence[slice] = (slice(None),)
     corrector: Callable[[Batch, Array], tuple[Array, Array]] | None = None
     """Maps a batch and guesses to solutions (n, rows, dofs), and which of them have converged."""
+    compress: Callable[[Array | Factored], Factored] | None = None
+    """Compresses a state (rows, dofs) that `solve` is about to keep, and may overwrite it."""
     strict = False
     """Whether a sample of a stream that fails is an error."""
 
@@ -191,7 +195,17 @@ class FullSolves(ABC):
     @property
     def width(self) -> int:
         """How many states are cheap to hold at once."""
-        return int(np.clip(_BLOCK_ENTRIES // self.entries, *_BLOCK))
+        least = min(_BLOCK[0], max(1, 8 * _BLOCK_ENTRIES // self.entries))
+        return int(np.clip(_BLOCK_ENTRIES // self.entries, least, _BLOCK[1]))
+
+    def kept(self, snapshots: Snapshots) -> Snapshots:
+        """Return some earlier snapshots with their states as `solve` would give them now."""
+        if self.compress is None:
+            return snapshots
+        states = np.empty(len(snapshots), dtype=object)
+        for n in range(len(snapshots)):
+            states[n] = self.compress(copy.copy(snapshots.states[..., n][()]))
+        return replace(snapshots, states=states)
 
     def _snapshots(
         self,
@@ -202,27 +216,42 @@ class FullSolves(ABC):
         rows: int,
         keep: bool = False,
     ) -> tuple[Snapshots, Array]:
-        count = len(indices)
-        states = np.empty((rows, self.model.space.size, count)) if guesses is None else guesses
+        count, compress = len(indices), self.compress if keep else None
+        states = guesses if guesses is not None else np.empty(count, dtype=object)
+        if guesses is None and not compress:
+            states = np.empty((rows, self.model.space.size, count))
         values, found = [np.empty((count, *shape)) for shape in self.shapes], np.ones(count, bool)
         keys = [_key(batch, n) if keep or self._cache else b"" for n in range(count)]
         known = [(n, self._cache[key]) for n, key in enumerate(keys) if key in self._cache]
         new = np.setdiff1d(np.arange(count), [n for n, _ in known])
-        for n, attempt in itertools.chain(known, self._new(batch, new, guesses, trusted, rows)):
+        attempts = self._new(batch, new, guesses, trusted, rows, compress)
+        for n, attempt in itertools.chain(known, attempts):
             if isinstance(attempt, SolverError):
                 found[n], self.reason = False, self.reason or str(attempt)
                 self.failed.append(select(batch, np.array([n])))
                 continue
-            states[:, :, n] = attempt.state[:rows]
+            if compress:
+                attempt = attempt._replace(state=compress(attempt.state))
+                states[n] = attempt.state
+            else:
+                x = attempt.state
+                states[:, :, n] = x.dense(slice(rows)) if isinstance(x, Factored) else x[:rows]
             for table, own in zip(values, attempt.values, strict=True):
                 table[n] = own
-            if keep and attempt.exact and len(self._cache) * self.entries < _CACHED_ENTRIES:
+            room = compress or len(self._cache) * self.entries < _CACHED_ENTRIES
+            if keep and attempt.exact and room:
                 self._cache[keys[n]] = attempt
         snapshots = Snapshots(batch, indices, states, values)
         return (snapshots if found.all() else snapshots[found]), found
 
     def _new(
-        self, batch: Batch, places: Array, guesses: Array | None, trusted: bool, rows: int
+        self,
+        batch: Batch,
+        places: Array,
+        guesses: Array | None,
+        trusted: bool,
+        rows: int,
+        compress: Callable[[Array | Factored], Factored] | None,
     ) -> Iterator[tuple[int, Attempt]]:
         """Solve the samples at some places of a batch. Each copy of an ensemble takes a share."""
         ensemble_comm, copies = self.model.ensemble_comm, self.model.ensemble_comm.comm.size
@@ -232,7 +261,9 @@ class FullSolves(ABC):
             near = None if guesses is None else guesses[:, :, some[own]]
             for attempt in self._attempts(select(batch, some[own]), near, trusted):
                 if isinstance(attempt, FullSolution) and not rows:
-                    attempt = attempt._replace(state=attempt.state[:0].copy())
+                    attempt = attempt._replace(state=np.empty((0, self.model.space.size)))
+                elif isinstance(attempt, FullSolution) and compress:
+                    attempt = attempt._replace(state=compress(attempt.state))
                 attempts.append(attempt)
                 self._done = min(self._done + copies, self._total)
                 self.progress.count("full solves", self._done, self._total)
@@ -255,6 +286,17 @@ class FullSolves(ABC):
 
 def _key(batch: Batch, n: int) -> bytes:
     return np.concatenate([xi[n] for xi in batch], dtype=float).tobytes()
+
+
+def _read(quantity: Quantity, snapshots: Snapshots, rows: list[int]) -> Array:
+    if snapshots.states.ndim > 1:
+        return quantity.read(snapshots.states, snapshots.batch, rows)
+    values = np.empty((len(snapshots), len(rows), quantity.width))
+    for n, state in enumerate(snapshots.states):
+        values[n] = quantity.read(
+            state.dense()[..., None], select(snapshots.batch, np.array([n])), rows
+        )
+    return values
 
 
 class EquationSolves(FullSolves):
@@ -284,7 +326,7 @@ class EquationSolves(FullSolves):
         snapshots, found = super().solve(batch, indices, guesses, trusted)
         scalars = iter(snapshots.values)
         snapshots.values = [
-            q.finished(q.read(snapshots.states, snapshots.batch, r)) if q.nodes else next(scalars)
+            q.finished(_read(q, snapshots, r)) if q.nodes else next(scalars)
             for q, r in self._outputs
         ]
         return snapshots, found

@@ -19,10 +19,13 @@ from .._common.arrays import Array, Batch, select
 from .._common.jit import compile_form
 from .._common.parallel import allreduce
 from .._discrete.model import FullModel, Realizations
-from .._discrete.schemes import levels, stages
+from .._samples.schemes import levels, stages
 from .nodes import Nodes
 from .probe import Probe
-from .times import stage_at
+from .times import rows_for, stage_at
+
+_FIELD_ENTRIES, _FEWEST_ROWS = 2**17, 16
+"""A field is checked at so many values of each sample, and at no fewer time points than that."""
 
 
 class Quantity(ABC):
@@ -216,6 +219,16 @@ class Pointwise(UflQuantity):
             every[..., self.where.places, :] = values
             values = allreduce(comm, every)
         return values.reshape(*lead, self.width)
+
+
+def checked_rows(quantity: Quantity, levels: Sequence[float | None]) -> list[int]:
+    """Return the rows at which an output's error is measured: all, but some for a large field."""
+    rows = rows_for(levels, None, True)
+    size = quantity.V.mesh.comm.allreduce(quantity.width) if quantity.nodes else 1
+    count = max(_FEWEST_ROWS, _FIELD_ENTRIES // max(1, size))
+    if quantity.nodes is None or len(rows) <= count:
+        return rows
+    return [rows[i] for i in np.linspace(0, len(rows) - 1, count).round().astype(int)]
 
 
 def points_label(points: object) -> str:

@@ -8,7 +8,7 @@ import scipy.sparse
 import ufl
 
 from .._common.arrays import Array
-from .._discrete.schemes import TimeStep, levels, stages
+from .._samples.schemes import TimeStep, levels, stages
 
 type Time = float | Sequence[float] | Array | str | None
 

@@ -19,12 +19,12 @@ from .._common.spaces import dimension_of, fields_of
 from .._discrete.data import Called, Condition, Prescription, Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
-from .._discrete.schemes import SCHEMES, make_rows
 from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.unknown import Unknown
 from .._inputs.correlation import Correlations, correlate
 from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
+from .._samples.schemes import SCHEMES, make_rows
 from .._symbolic import graph
 from . import arguments
 
@@ -149,6 +149,7 @@ class Statement:
             self.inputs,
             t,
             make_rows(self.times, self.scheme),
+            self.scheme,
             conditions,
             starts,
             updates,

@@ -8,7 +8,7 @@ import scipy.sparse
 from .._common.arrays import Array, Batch
 from .._common.parallel import any_rank
 from .._discrete.full import FullSolver
-from .._discrete.schemes import combine, stages
+from .._samples.schemes import combine, stages
 from .residuals import Residuals
 
 _CACHED_NONZEROS = 2**25

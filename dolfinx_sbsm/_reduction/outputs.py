@@ -16,6 +16,7 @@ from .._common.parallel import allreduce, collective_errors
 from .._common.resources import require_memory
 from .._outputs.quantities import Integrals, PointValues, Pointwise, Quantity, UflQuantity
 from .._outputs.times import TimeStencil, stage_at
+from .._samples.marched.schedule import Rows
 from .._samples.terms import Cubature, Polynomial
 from .._surrogate.gradients import Term
 from .._surrogate.outputs import Linear, Sums, Values
@@ -23,11 +24,11 @@ from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 from .._symbolic.switches import has_threshold
 from .cubature import NonPolynomialTerm
-from .history import obstacle
+from .marched.outputs import marched_output
 from .output_jacobian import OutputJacobian, partials_at
 from .parts import integral_part, project_rows
 from .points import Points
-from .reader import ReconstructedOutput, ReducedOutput
+from .reader import NodalOutput, ReducedOutput
 from .tiles import SpaceTimePoints, Tile, extract_tables
 
 _BLOCK = 2**16
@@ -37,25 +38,23 @@ _PRODUCTS = 32
 _RULE_SAMPLES, _RULE_POINTS = 320, 512
 """A functional's cubature rule is fitted to so many samples, and is assumed to have so many
 points."""
-_REACH = 2.0
-"""A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
 
 
 def reduced_output(quantity: Quantity, rows: Sequence[int]) -> ReducedOutput:
     """The reduced output of the right class for a quantity. Collective."""
     if isinstance(quantity, PointValues):
         return _ReducedPointValues(quantity, rows)
-    if isinstance(quantity, UflQuantity) and quantity.remembers and obstacle(quantity.model.forms):
-        return ReconstructedOutput(quantity, rows)
+    if isinstance(quantity, UflQuantity) and quantity.remembers:
+        return marched_output(quantity, rows)
     if isinstance(quantity, Integrals):
         return _ReducedIntegrals(quantity, rows)
     assert isinstance(quantity, Pointwise)
-    return ReducedPointwise(quantity, rows)
+    return _ReducedPointwise(quantity, rows)
 
 
 def _describe(reduced: ReducedOutput, nodes: Sequence[Node]) -> None:
     partials = [node for _, _, node in graph.partials(nodes)]
-    reduced.random = bool(graph.symbols_of(nodes, "history", *graph.INPUT_KINDS))
+    reduced.random = bool(graph.symbols_of(nodes, *graph.INPUT_KINDS))
     reduced.linear = not graph.symbols_of(partials, "u", *graph.INPUT_KINDS)
     reduced.thresholds = has_threshold(nodes)
 
@@ -220,11 +219,7 @@ def _blocks(domain: SpaceTimePoints, modes: Array, count: int) -> Iterator[tuple
             yield tile, span
 
 
-class ReducedPointwise(ReducedOutput):
-    """An expression at nodes: all its values, or the extreme one."""
-
-    quantity: Pointwise
-
+class _ReducedPointwise(NodalOutput):
     def __init__(self, quantity: Pointwise, rows: Sequence[int]) -> None:
         super().__init__(quantity, rows)
         forms, where, expression = quantity.model.forms, quantity.where, quantity.expression
@@ -251,51 +246,15 @@ class ReducedPointwise(ReducedOutput):
         self.work = self._domain.count
 
     def part(self, nodes: Array) -> Self:
-        """A copy for some of this rank's nodes, in ascending order."""
         other = copy.copy(self)
         other._visit(nodes)
         return other
 
-    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """Nodes, samples, and the values (nodes, rows, samples, components). Not collective."""
+    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Rows, slice, Array]]:
         for tile, span in _blocks(self._domain, self.modes, len(lam)):
             values = tile.values(self._nodes, select(batch, span), lam[span])
-            yield tile.span, span, values[0][..., None] if len(values) == 1 else np.stack(values, 3)
-
-    def at_nodes(self, batch: Batch, lam: Array) -> Array:
-        """Return the values (n, rows, this rank's nodes, components). Not collective."""
-        values = np.empty((len(lam), len(self.rows), self._count, len(self._nodes)))
-        for nodes, span, block in self.blocks(batch, lam):
-            values[span, :, nodes] = block.transpose(2, 1, 0, 3)
-        return values
-
-    def __call__(self, batch: Batch, lam: Array) -> Array:
-        sign, shape = self.quantity.sign, (len(lam), len(self.rows))
-        if not sign:
-            return self.quantity.gathered(self.at_nodes(batch, lam))
-        extreme, peak = np.maximum if sign > 0 else np.minimum, np.full((*shape, 1), -sign * np.inf)
-        for _, span, block in self.blocks(batch, lam):
-            peak[span] = extreme(peak[span], extreme.reduce(block, axis=0).transpose(1, 0, 2))
-        return self.quantity.gathered(peak[:, :, None])
-
-    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
-        sign = self.quantity.sign
-        if not sign:
-            return self
-        # Over time, a node matters only if it can hold the extremum of all rows.
-        same = self.quantity.over_time == sign
-        peak = self(batch, lam)
-        peak = (self.quantity.finished(peak) if same else peak).transpose(1, 0, 2)
-        shape = (self._count, len(self.rows))
-        least, sums, squares = np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
-        for nodes, span, block in self.blocks(batch, lam):
-            gap = sign * (peak[:, span] - block)[..., 0]
-            least[nodes] = np.minimum(least[nodes], gap.min(axis=2))
-            sums[nodes] += gap.sum(axis=2)
-            squares[nodes] += np.einsum("prn,prn->pr", gap, gap)
-        spread = np.sqrt(np.maximum(squares / len(lam) - (sums / len(lam)) ** 2, 0))
-        far = least > _REACH * spread + 1e-12 * np.abs(peak).max()
-        return self.part(np.flatnonzero(~far.all(axis=1)))
+            block = values[0][..., None] if len(values) == 1 else np.stack(values, 3)
+            yield tile.span, range(len(self.rows)), span, block
 
     def arrays(self) -> Values:
         quantity, rows = self.quantity, len(self.rows)
@@ -344,7 +303,7 @@ class ReducedPointwise(ReducedOutput):
     def _extreme_nodes(self, state: Array, sample: Batch) -> tuple[Array, Array]:
         """This rank's nodes that hold the extremum at some row, and for each row which, or -1."""
         values = np.full((self._count + 1, len(self.rows)), -np.inf)
-        for nodes, _, block in self.on(state).blocks(sample, np.ones((1, 1))):
+        for nodes, _, _, block in self.on(state).blocks(sample, np.ones((1, 1))):
             values[nodes] = np.nan_to_num(self.quantity.sign * block[:, :, 0, 0], nan=-np.inf)
         comm = self.quantity.model.comm
         mine = np.argmax(comm.allgather(values.max(axis=0)), axis=0) == comm.rank

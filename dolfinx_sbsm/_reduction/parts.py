@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
@@ -14,7 +15,8 @@ from .._analysis.polynomials import Monomial
 from .._common.arrays import Array
 from .._common.parallel import allreduce, poll
 from .._discrete.forms import Forms
-from .._discrete.schemes import levels, stages
+from .._samples.marched.schedule import RATES
+from .._samples.schemes import levels, stages
 from .._samples.terms import Feature, Polynomial
 from .._symbolic import graph
 from .._symbolic.graph import Symbol
@@ -23,6 +25,14 @@ from .cubature import NonPolynomialTerm
 from .points import Points, entities_of, quadrature_rule
 from .tensors import PolynomialTerm, mirror, symmetrized
 from .tiles import SpaceTimePoints
+
+if TYPE_CHECKING:
+    from .marched.history import HistoryLayout
+
+type Domains = Callable[[int | None], SpaceTimePoints]
+"""Gives the points of an integrand; for a polynomial of a known degree in x, perhaps fewer."""
+type Region = Callable[[Integrand, "HistoryLayout | None", Sequence[int], bool], Domains]
+"""Gives those for any integrand, at some rows' stages or (if true) at their time points."""
 
 _DOUBLE_WORK = 2**27
 """A tensor that takes more operations than this is made in single precision, if rtol allows."""
@@ -36,7 +46,6 @@ class IntegralTerms:
     """One integrand, and where it is summed. Collective.
 
     Args:
-        domain: Gives the points; for a polynomial of a known degree in x, perhaps fewer.
         affine: Keep the deterministic terms of degree one or less in u.
 
     Attributes:
@@ -48,10 +57,11 @@ class IntegralTerms:
         self,
         forms: Forms,
         integrand: Integrand,
-        domain: Callable[[int | None], SpaceTimePoints],
+        domain: Domains,
         affine: bool,
     ) -> None:
         self._domain, self._outputs = domain, list(integrand.outputs.values())
+        self._affine = affine
         self.slots = list(integrand.outputs)
         self.roots = [*self._outputs, *(scalar for scalar, _ in integrand.groups())]
         self._rest = {t: p.rest for t, p in integrand.splits.items() if p.rest is not graph.ZERO}
@@ -92,7 +102,7 @@ class IntegralTerms:
                 groups += [
                     PolynomialTerm(where, Feature(scalar, ()), degree, (), monomials)
                     for (scalar, degree), monomials in own.items()
-                    if scalar is not graph.ONE
+                    if self._affine or scalar is not graph.ONE
                 ]
                 continue
             if (found := fit(where, node)) is None:
@@ -102,17 +112,17 @@ class IntegralTerms:
                 groups.append(
                     PolynomialTerm(where, feature, degree, extents, monomials, found.shapes)
                 )
-                if scalar is not graph.ONE:  # it also multiplies what the shapes leave out
+                if self._affine or scalar is not graph.ONE:  # also what the shapes leave out
                     alone = Feature(scalar, ())
                     groups.append(PolynomialTerm(where, alone, degree, (1,), monomials, found.rest))
         self._interpolated = groups
 
     def sort(
-        self, tests: int, trials: int
+        self, tests: int, trials: int, pays: Callable[[PolynomialTerm], bool] = lambda _: True
     ) -> tuple[list[PolynomialTerm], NonPolynomialTerm | None]:
         """Split the terms into those worth a tensor at this size, and a remainder for cubature."""
         rest = dict(self._rest) if self._interpolated is None else {}
-        exact = [group for group in self._groups if group.affordable(tests, trials)]
+        exact = [group for group in self._groups if group.affordable(tests, trials) and pays(group)]
         for group in self._groups:
             _add_monomials(rest, [] if group in exact else group.monomials)
         if not rest:
@@ -139,6 +149,8 @@ def _degree_in_space(
         return None
     if any("data" in coefficient.kinds for _, _, coefficient in monomials):
         return None
+    if any(s.kind == "u" and s.number >= RATES for _, m, _ in monomials for s in m.factors):
+        return None  # a history variable has an element of its own
 
     def degree(s: Symbol) -> int:
         if s.kind in ("unit", "process"):
@@ -153,6 +165,29 @@ def symbols_in(integrand: Integrand) -> list[Symbol]:
     return [*integrand.outputs, *graph.symbols_of(integrand.outputs.values())]
 
 
+def region_of(forms: Forms, integral: ufl.classes.Integral) -> Region:
+    """Return where an integral is summed."""
+    mesh = forms.space.V.mesh
+
+    def region(
+        integrand: Integrand, history: "HistoryLayout | None", rows: Sequence[int], level: bool
+    ) -> Domains:
+        domains: dict[bytes, SpaceTimePoints] = {}
+
+        @functools.cache
+        def domain(degree: int | None) -> SpaceTimePoints:
+            sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
+            if (key := rule[0].tobytes()) not in domains:
+                symbols = symbols_in(integrand)
+                points = Points(forms, sides, rule, symbols, integrand.data, history=history)
+                domains[key] = SpaceTimePoints(points, rows, level)
+            return domains[key]
+
+        return domain
+
+    return region
+
+
 def integral_part(
     forms: Forms,
     integral: ufl.classes.Integral,
@@ -160,19 +195,8 @@ def integral_part(
     output: tuple[Sequence[int], bool] | None = None,
 ) -> IntegralTerms:
     """Return the terms of an integral of F, or of an output's integral at some time points."""
-    mesh = forms.space.V.mesh
     rows, level = output or ([j for j, r in enumerate(forms.rows) if r.kind == "stage"], False)
-    domains: dict[bytes, SpaceTimePoints] = {}
-
-    @functools.cache
-    def domain(degree: int | None) -> SpaceTimePoints:
-        sides, rule = entities_of(integral, mesh), quadrature_rule(integral, mesh, degree)
-        key = rule[0].tobytes()
-        if key not in domains:
-            points = Points(forms, sides, rule, symbols_in(integrand), integrand.data)
-            domains[key] = SpaceTimePoints(points, rows, level)
-        return domains[key]
-
+    domain = region_of(forms, integral)(integrand, None, rows, level)
     return IntegralTerms(forms, integrand, domain, affine=output is not None)
 
 

@@ -4,6 +4,7 @@ import math
 import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import basix
 import numpy as np
@@ -23,6 +24,9 @@ from .._common.spaces import cell_dofs, dimension_of
 from .._discrete.forms import Forms
 from .._outputs.lattice import Lattice
 from .._symbolic.graph import Symbol
+
+if TYPE_CHECKING:
+    from .marched.history import HistoryLayout
 
 _CHUNK_POINTS = 8192
 """So many points at a time keep a tile's arrays near the cache."""
@@ -81,6 +85,7 @@ class Points:
         targets: For interpolation instead of integration: the dofs that each component at each
             point adds to, and its weights there. Both (entities, points, components, dofs).
         lattice: Gives each cell points of its own, in place of the rule's.
+        history: Says how the symbols of history variables are read. Without it, they cannot be.
     """
 
     def __init__(
@@ -92,9 +97,10 @@ class Points:
         data: Sequence[Expr],
         targets: tuple[Array, Array] | None = None,
         lattice: Lattice | None = None,
+        history: "HistoryLayout | None" = None,
     ) -> None:
         self.forms, self.sides, self.targets, self.lattice = forms, sides, targets, lattice
-        self.reference, self.weights = rule
+        (self.reference, self.weights), self.history = rule, history
         self.mesh = mesh = forms.space.V.mesh
         forms.space.require_unmoved()
         # DOLFINx evaluates on cells and facets only, so a vertex is picked from all of its cell's.
@@ -108,8 +114,15 @@ class Points:
         self.data = {number: self._compiled([data[number]]) for number in self.data}
         self.bases: dict[tuple[int, int], fem.Expression] = {}
         self.dofs: dict[int, Array] = {}
+        self.nodal: dict[tuple[int, int], fem.Expression] = {}
+        if history:
+            history.prepare(symbols)
         for s in symbols:
-            if s.kind in ("u", "field") or (s.kind == "test" and targets is None):
+            if W := history and history.space(s):
+                if (key := (id(W), s.gradients)) not in self.nodal:
+                    basis = differentiated(ufl.TestFunction(W), s.gradients)
+                    self.nodal[key] = self._compiled([basis])
+            elif s.kind in ("u", "field") or (s.kind == "test" and targets is None):
                 owner = self.owner(s)
                 space = forms.space.V if owner < 0 else forms.inputs[owner].function_space
                 if (owner, s.gradients) not in self.bases:
@@ -117,16 +130,20 @@ class Points:
                     self.bases[owner, s.gradients] = self._compiled(
                         [differentiated(ufl.TestFunction(space), s.gradients)]
                     )
-        self.history = {
-            s.gradients: self._compiled([differentiated(_history_basis(forms), s.gradients)])
-            for s in {s.gradients: s for s in symbols if s.kind == "history"}.values()
-        }
         self._chunks: list[Chunk] = []
 
     @staticmethod
     def owner(s: Symbol) -> int:
         """The input whose space a symbol lives in, or -1 for the space of u."""
         return s.number if s.kind == "field" else -1
+
+    def width(self, s: Symbol) -> int:
+        """Return the columns of a symbol's `Chunk.on_dofs`."""
+        if s.kind == "history" and self.history and (W := self.history.space(s)):
+            return int(W.dofmap.list.size)
+        if s.kind == "field":
+            return len(self.forms.inputs[s.number].x.array)
+        return 1 if s == UNIT_TEST else self.forms.space.size
 
     def _compiled(self, expressions: list[Expr]) -> fem.Expression:
         flat = ufl.as_vector([c for e in expressions for c in components(e)])
@@ -143,14 +160,6 @@ class Points:
             yield self._chunks[i] if i < len(self._chunks) else Chunk(self, span)
 
 
-def _history_basis(forms: Forms) -> Expr:
-    """The scalar test function of the element that all history variables share."""
-    element = forms.history.functions[0].ufl_element()
-    while element.sub_elements:
-        element = element.sub_elements[0]
-    return ufl.TestFunction(fem.functionspace(forms.space.V.mesh, element))
-
-
 class Chunk:
     """Some of the points, in entity order. Everything is computed when first asked for."""
 
@@ -160,6 +169,7 @@ class Chunk:
         self._sides = [np.ascontiguousarray(side[span]) for side in points.sides]
         self.size = len(self._sides[0]) * len(points.reference)
         self._operators: dict[tuple[int, int, int, bool], list[scipy.sparse.csr_matrix]] = {}
+        self._history: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._data: dict[tuple[int, int], Array] = {}
         self._nodes: dict[int, Array] = {}
         self._constant: dict[tuple[int, int], bool] = {}
@@ -225,6 +235,10 @@ class Chunk:
         points = self._points
         if s == UNIT_TEST:
             return scipy.sparse.csr_matrix(np.ones((self.size, 1)))
+        if points.history and points.history.space(s):
+            if s not in self._history:
+                self._history[s] = points.history.composed(s, self._on_nodes(s))
+            return self._history[s]
         if s.kind == "test" and points.targets is not None:
             dofs, weights = (a[self._span, :, s.component] for a in points.targets)
             width = points.forms.space.size
@@ -239,31 +253,26 @@ class Chunk:
         operator = self.operator(s)
         if s.kind != "field":
             return operator
-        width = len(self._points.forms.inputs[s.number].x.array)
         parts = operator.data, self.nodes(s.number)[operator.indices], operator.indptr
-        return scipy.sparse.csr_matrix(parts, (self.size, width))
+        return scipy.sparse.csr_matrix(parts, (self.size, self._points.width(s)))
 
-    def history(self, s: Symbol) -> tuple[Array, Array]:
-        """The nodes that a history symbol reads at each point, and their weights: (points, k).
-
-        Nodes are flat indices into (cells, nodes). A point that is a node reads that alone.
-        """
-        points, key = self._points, (-1, s.gradients)
-        if key not in self._data:
-            values = self._evaluate(points.history[s.gradients], 0)
-            self._data[key] = values.reshape(self.size, -1, values.shape[-1])
-        values, cells = self._data[key], self._sides[0].reshape(len(self._sides[0]), -1)[:, 0]
-        weights, count = values[:, s.component % values.shape[1]], values.shape[2]
-        first = count * np.repeat(cells, len(points.reference))[:, None]
-        if points.forms.history.functions[0].ufl_element().has_custom_quadrature:
-            return first + weights.argmax(axis=1, keepdims=True), np.ones((self.size, 1))
-        return first + np.arange(count), weights
+    def _on_nodes(self, s: Symbol) -> scipy.sparse.csr_matrix:
+        """The map to a history's symbol from its nodes, which are numbered cell by cell."""
+        W, entities = self._points.history.space(s), self._sides[s.side]
+        values = self._evaluate(self._points.nodal[id(W), s.gradients], s.side)
+        values = values[:, :, s.component % values.shape[2]].reshape(self.size, -1)
+        values = values * (np.abs(values) > 1e-13 * np.abs(values).max(axis=1, keepdims=True))
+        cells = np.repeat(entities.reshape(len(entities), -1)[:, 0], len(self._points.reference))
+        count = values.shape[1]
+        matrix = _rows(values, count * cells[:, None] + np.arange(count), W.dofmap.list.size)
+        matrix.eliminate_zeros()
+        return matrix
 
     def repeats(self, s: Symbol) -> int:
         """How many points in a row share a value of u or its test function, as for grad of P1."""
-        if s == UNIT_TEST or self._points.targets is not None:
-            return 1
         self.operator(s)
+        if s == UNIT_TEST or self._points.targets is not None or s in self._history:
+            return 1
         return len(self._points.reference) if self._constant[s.gradients, s.side] else 1
 
     def _tabulate(

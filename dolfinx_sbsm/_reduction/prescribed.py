@@ -1,6 +1,7 @@
 """Random Dirichlet and initial values, as terms of the residual."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -14,13 +15,27 @@ from .._discrete.data import Interpolant
 from .._discrete.forms import Forms
 from .._symbolic import graph
 from .._symbolic.graph import Symbol
-from .parts import IntegralTerms, symbols_in
+from .parts import Domains, IntegralTerms, Region, symbols_in
 from .points import Points
 from .tiles import SpaceTimePoints
 
 
+class Prescribed(NamedTuple):
+    """The term -data of a random Dirichlet or initial value, at the rows that it holds for."""
+
+    integrand: Integrand
+    region: Region
+    rows: list[int]
+
+
 def data_parts(forms: Forms) -> Iterator[IntegralTerms]:
-    """The term -data of each random Dirichlet or initial value."""
+    """The terms of each random Dirichlet or initial value, over space and time."""
+    for integrand, region, rows in random_data(forms):
+        yield IntegralTerms(forms, integrand, region(integrand, None, rows, True), affine=False)
+
+
+def random_data(forms: Forms) -> Iterator[Prescribed]:
+    """Each random Dirichlet or initial value, field by field."""
     rows = list(enumerate(forms.rows))
     levels = [j for j, row in rows if row.kind == "stage" and row.level is not None]
     jobs = [(bc, levels, forms.conditions[i + 1 :]) for i, bc in enumerate(forms.conditions)]
@@ -39,7 +54,7 @@ def data_parts(forms: Forms) -> Iterator[IntegralTerms]:
 
 def _interpolation_part(
     forms: Forms, space: fem.FunctionSpace, value: Expr, mine: Array, rows: list[int]
-) -> IntegralTerms | None:
+) -> Prescribed | None:
     scalarizer = Scalarizer(forms.roles)
     value = lowered(value)
     nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
@@ -61,12 +76,14 @@ def _interpolation_part(
     outputs = {
         Symbol("test", component=c): -node for c, node in enumerate(nodes) if node is not graph.ZERO
     }
-    integrand = Integrand(outputs, scalarizer.data)
-    points = Points(
-        forms, [cells], (reference, None), symbols_in(integrand), integrand.data, targets
-    )
-    domain = SpaceTimePoints(points, rows, level=True)
-    return IntegralTerms(forms, integrand, lambda _: domain, affine=False)
+
+    def region(integrand: Integrand, _: object, rows: Sequence[int], level: bool) -> Domains:
+        rule, symbols = (reference, None), symbols_in(integrand)
+        points = Points(forms, [cells], rule, symbols, integrand.data, targets)
+        domain = SpaceTimePoints(points, rows, level)
+        return lambda _: domain
+
+    return Prescribed(Integrand(outputs, scalarizer.data), region, rows)
 
 
 def _moments(forms: Forms, space: fem.FunctionSpace, cells: Array, shape: tuple[int, ...]) -> Array:

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._common.arrays import Array, Batch, join
 from .._common.resources import require_memory
-from .._discrete.schemes import stages
+from .._samples.schemes import stages
 from .._samples.system import ReducedSystem
 from .._samples.terms import Polynomial
 from .coefficients import interpolate
@@ -61,14 +61,12 @@ class Projector:
     def interpolate(self, pilot: Callable[[int], Batch], tolerance: float) -> None:
         """Interpolate the coefficients that allow it, from so many pilot samples."""
         fit = partial(interpolate, self.reference.sample, pilot, tolerance)
-        for part in () if self.reference.model.has_history else self.parts:
+        for part in self.parts:
             part.interpolate(fit)
 
     def needs_states(self, tests: int, modes: int) -> bool:
         """Whether a system of this size has a cubature rule to fit."""
-        return self.reference.model.has_history or any(
-            part.sort(tests, modes + 1)[1] for part in self.parts
-        )
+        return any(part.sort(tests, modes + 1)[1] for part in self.parts)
 
     def system(
         self,

@@ -10,9 +10,9 @@ from .._common.errors import SolverError
 from .._common.parallel import allreduce, poll
 from .._discrete.model import FullModel, Realizations
 from .._discrete.newton import StageValues
-from .._discrete.schemes import combine
 from .._discrete.stability import is_explicit
 from .._samples import secant
+from .._samples.schemes import combine
 from .costs import Costs
 from .mean_jacobian import MeanJacobian
 
@@ -30,7 +30,7 @@ _EXPECTED_STEPS, _FEWEST_SWEEPS = 12, 4
 def gains(model: FullModel, direct: bool, costs: Costs) -> bool:
     """Return whether the method suits a problem, and can beat solving sample by sample."""
     pays = not direct or costs.full_solve >= _FEWEST_SWEEPS * costs.sweep
-    return pays and not (model.has_history or is_explicit(model))
+    return pays and not is_explicit(model)
 
 
 class BatchedQuasiNewton:

@@ -1,24 +1,25 @@
-"""The interface of an output on the modes, and the slow implementation that serves any output."""
+"""The interface of an output on the modes."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Self
 
 import numpy as np
-import scipy.sparse
 
-from .._common.arrays import Array, Batch, lincomb, select, spans
-from .._outputs.quantities import Quantity, UflQuantity
-from .._outputs.times import TimeStencil
+from .._common.arrays import Array, Batch, lincomb, select
+from .._outputs.quantities import Pointwise, Quantity
+from .._samples.marched.outputs import PathOutput
+from .._samples.marched.schedule import Rows
 from .._surrogate.outputs import ArrayOutput
 from .._symbolic.graph import Node
 from .output_jacobian import OutputJacobian
 from .tiles import SpaceTimePoints
 
-_STATE_ENTRIES = 2**22
-"""The numbers in the full states that are built at once."""
+_REACH = 2.0
+"""A node may hold an extremum if this multiple of its spread would close its smallest gap to it."""
+_SCREENING_WORK = 2**29
+"""Points × samples to spend on finding the nodes that may hold an extremum."""
 
 
 class ReducedOutput(ABC):
@@ -53,6 +54,15 @@ class ReducedOutput(ABC):
     def __call__(self, batch: Batch, lam: Array) -> Array:
         """Return the output's values (n, rows, width), for samples and their coefficients."""
 
+    @property
+    def effort(self) -> int:
+        """What one sample costs in all, as a number of points."""
+        return self.work
+
+    def state(self, batch: Batch, lam: Array) -> Array:
+        """Return the state (rows, dofs, 1) of the first of some samples."""
+        return lincomb(self.modes, lam[:1].T)
+
     def expressions(self) -> list[tuple[SpaceTimePoints, list[Node]]]:
         """What the output evaluates, and at which points."""
         return []
@@ -65,55 +75,61 @@ class ReducedOutput(ABC):
         """A copy that visits few points, and is within accuracy × the std at samples like these."""
         return self
 
-    def arrays(self) -> ArrayOutput:
+    def arrays(self) -> ArrayOutput | PathOutput:
         """The output as NumPy arrays that need no mesh, whole on every rank."""
         raise NotImplementedError
 
 
-class ReconstructedOutput(ReducedOutput):
-    """Reconstructs each sample's full state for DOLFINx to read.
+class NodalOutput(ReducedOutput):
+    """An expression at nodes: all its values, or the extreme one."""
 
-    It serves outputs of internal variables whose updates cannot be evaluated point by point.
-    """
+    quantity: Pointwise
+    _nodes: list[Node]
+    _count: int
 
-    quantity: UflQuantity
-    random = True
-
-    def __init__(self, quantity: UflQuantity, rows: Sequence[int]) -> None:
-        super().__init__(quantity, rows)
-        self.work = len(quantity.model.rows) * quantity.model.space.global_size
-        self._some: Array | slice = slice(None)
-
-    def _pieces(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Array]]:
-        for span in spans(len(lam), _STATE_ENTRIES // self.work):
-            states = lincomb(self.modes, lam[span].T)
-            yield span, self.quantity.read(states, select(batch, span), self.rows)
-
-    def __call__(self, batch: Batch, lam: Array) -> Array:
-        values = np.empty((len(lam), len(self.rows), self.quantity.width))
-        for span, piece in self._pieces(batch, lam):
-            values[span] = piece
-        return values
-
+    @abstractmethod
     def part(self, nodes: Array) -> Self:
-        """For a field, a copy whose `blocks` hold some of this rank's nodes."""
-        other = copy.copy(self)
-        other._some = nodes
-        return other
+        """A copy for some of this rank's nodes, in ascending order."""
 
-    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """For a field: nodes, samples, and the values (nodes, rows, samples, components)."""
-        size = math.prod(self.quantity.shape)
-        for span, piece in self._pieces(batch, lam):
-            values = piece.reshape(*piece.shape[:2], piece.shape[2] // size, size)[:, :, self._some]
-            yield slice(0, values.shape[2]), span, values.transpose(2, 1, 0, 3)
+    @abstractmethod
+    def blocks(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Rows, slice, Array]]:
+        """Yield some nodes, places among the rows, samples, and the values there. Not collective.
+
+        The values have the shape (nodes, rows, samples, components).
+        """
 
     def at_nodes(self, batch: Batch, lam: Array) -> Array:
-        """Return a field's values: (n, rows, this rank's nodes, components)."""
-        pieces = [values for _, _, values in self.blocks(batch, lam)]
-        return np.concatenate(pieces, axis=2).transpose(2, 1, 0, 3)
+        """Return the values (n, rows, this rank's nodes, components). Not collective."""
+        values = np.empty((len(lam), len(self.rows), self._count, len(self._nodes)))
+        for nodes, rows, span, block in self.blocks(batch, lam):
+            values[span, rows, nodes] = block.transpose(2, 1, 0, 3)
+        return values
 
-    def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
-        shape = (len(self.rows) * self.quantity.width, len(self.rows) * state.shape[1])
-        pieces = [(TimeStencil.of_rows(len(state), self.rows), scipy.sparse.csr_matrix(shape))]
-        return OutputJacobian(pieces, shared=self.quantity.nodes is None)
+    def __call__(self, batch: Batch, lam: Array) -> Array:
+        sign, shape = self.quantity.sign, (len(lam), len(self.rows))
+        if not sign:
+            return self.quantity.gathered(self.at_nodes(batch, lam))
+        extreme, peak = np.maximum if sign > 0 else np.minimum, np.full((*shape, 1), -sign * np.inf)
+        for _, rows, span, block in self.blocks(batch, lam):
+            own = extreme.reduce(block, axis=0).transpose(1, 0, 2)
+            peak[span, rows] = extreme(peak[span, rows], own)
+        return self.quantity.gathered(peak[:, :, None])
+
+    def shortened(self, batch: Batch, lam: Array, accuracy: float) -> Self:
+        sign, few = self.quantity.sign, slice(max(64, _SCREENING_WORK // max(1, self.work)))
+        if not sign:
+            return self
+        # Over time, a node matters only if it can hold the extremum of all rows.
+        same, batch, lam = self.quantity.over_time == sign, select(batch, few), lam[few]
+        peak = self(batch, lam)
+        peak = np.broadcast_to(self.quantity.finished(peak) if same else peak, peak.shape)
+        shape = (self._count, len(self.rows))
+        least, sums, squares = np.full(shape, np.inf), np.zeros(shape), np.zeros(shape)
+        for nodes, rows, span, block in self.blocks(batch, lam):
+            gap = sign * (peak[span, rows, 0].T - block[..., 0])
+            least[nodes, rows] = np.minimum(least[nodes, rows], gap.min(axis=2))
+            sums[nodes, rows] += gap.sum(axis=2)
+            squares[nodes, rows] += np.einsum("prn,prn->pr", gap, gap)
+        spread = np.sqrt(np.maximum(squares / len(lam) - (sums / len(lam)) ** 2, 0))
+        far = least > _REACH * spread + 1e-12 * np.abs(peak).max()
+        return self.part(np.flatnonzero(~far.all(axis=1)))

@@ -8,8 +8,8 @@ from .outputs import ReducedOutput
 
 _EXACT_WORK = 5e6
 """Up to this many points × samples, an output is evaluated at all its points."""
-_FEWEST_SAMPLES = 4 * PILOT_SAMPLES
-"""An output is evaluated at all its points for fewer samples than this."""
+_FEWEST_SAMPLES, _MOST_WORK = 4 * PILOT_SAMPLES, 2e9
+"""So it is for fewer samples than this, up to that many points × samples."""
 SHORTCUT = 0.05
 """The share of rtol that fewer points may use up."""
 _REACH = 1.5
@@ -20,12 +20,17 @@ _CHECKED = 32
 """At least this many of the least ordinary samples are evaluated at all points."""
 
 
+def pays_to_shorten(reduced: ReducedOutput, count: int) -> bool:
+    """Return whether an output at `count` samples repays the choice of fewer points."""
+    many = count >= _FEWEST_SAMPLES or reduced.work * count > _MOST_WORK
+    return many and reduced.work * count > _EXACT_WORK and reduced.quantity.nodes is None
+
+
 def screened(
     reduced: ReducedOutput, count: int, pilot: tuple[Batch, Array], rtol: float
 ) -> ReducedOutput:
     """The output to evaluate at `count` samples: on fewer points, if that pays. Collective."""
-    many = count >= _FEWEST_SAMPLES and reduced.work * count > _EXACT_WORK
-    if many and reduced.quantity.nodes is None:
+    if pays_to_shorten(reduced, count):
         return Screened(reduced, *pilot, SHORTCUT * rtol)
     return reduced
 
@@ -49,6 +54,13 @@ class Screened(ReducedOutput):
         low, high = coordinates.min(axis=0), coordinates.max(axis=0)
         self._centre = (low + high) / 2
         self._radius = (high - low) / 2 + 1e-12 * np.abs(self._centre) + 1e-300
+
+    @property
+    def effort(self) -> int:
+        return self._short.effort
+
+    def state(self, batch: Batch, lam: Array) -> Array:
+        return self._whole.state(batch, lam)
 
     def _coordinates(self, batch: Batch, lam: Array) -> Array:
         narrow = [xi for xi in batch if self.random and xi.shape[1] <= _WATCHED_DIMENSION]

@@ -9,11 +9,9 @@ import scipy.sparse
 from .._common.arrays import Array, Batch, spans
 from .._common.parallel import allreduce
 from .._common.progress import beat
-from .._common.spaces import dimension_of
 from .._outputs.times import TimeStencil, stencil_matrix
 from .._symbolic import graph, kernel
 from .._symbolic.graph import Node, Symbol
-from .history import InternalVariableTables
 from .points import Chunk, Points
 
 _TILE_ENTRIES = 2**20
@@ -28,7 +26,6 @@ class SpaceTimePoints:
         level: Evaluate at the rows' own time points (for data and outputs), not where F is.
         live: For each chunk, the points that count; None for all.
         size: How many there are on all ranks.
-        variables: The tables of the internal variables, if any is read here.
         matrices: The `stencil_matrix` of each order, which copies for other rows share.
     """
 
@@ -37,13 +34,8 @@ class SpaceTimePoints:
     level: bool
     live: list[Array] | None = None
     size: int = -1
-    variables: InternalVariableTables | None = None
     matrices: dict[int, scipy.sparse.csr_matrix] = field(default_factory=dict)
     _stencils: dict[int, TimeStencil] = field(default_factory=dict, init=False)
-
-    def __post_init__(self) -> None:
-        if self.points.history and self.variables is None:
-            self.variables = InternalVariableTables(self.points.forms)
 
     @property
     def count(self) -> int:
@@ -66,11 +58,6 @@ class SpaceTimePoints:
             o: TimeStencil.of_rows(size, range(o, size, count)) for o in range(count)
         }
         return other
-
-    def variable(self, s: Symbol) -> Symbol:
-        """The component of a history variable that a symbol is the value or a derivative of."""
-        size = dimension_of(self.points.mesh) ** s.gradients
-        return s._replace(gradients=0, component=s.component // size)
 
     def only(self, live: list[Array]) -> "SpaceTimePoints":
         """Return the domain of some points of each chunk. Collective."""
@@ -95,8 +82,7 @@ class SpaceTimePoints:
         `width` is how many numbers the caller keeps per point.
         """
         each, start = len(self.points.reference), 0
-        rows = max(len(self.rows), self.variables.marching.steps if self.variables else 1)
-        entries = each * rows * max(trials.shape[2], tests.shape[2], width, 1)
+        entries = each * len(self.rows) * max(trials.shape[2], tests.shape[2], width, 1)
         for i, chunk in enumerate(self.points.chunks()):
             index = np.arange(chunk.size) if self.live is None else self.live[i]
             for span in spans(len(index), each * max(1, larger * _TILE_ENTRIES // entries)):
@@ -143,7 +129,6 @@ class Tile:
         self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._tables: dict[tuple[Symbol, int], Array] = {}
         self._weighted: dict[Symbol, Array] = {}
-        self._history_tables: dict[Symbol, Array] = {}
         self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
 
     @property
@@ -223,12 +208,8 @@ class Tile:
     def values(self, nodes: Sequence[Node], batch: Batch, lam: Array) -> list[Array]:
         """Some nodes for n samples and their λ: (points, rows, n) each."""
 
-        history = self._history(graph.symbols_of(nodes, "history"), batch, lam)
-
         def value(s: Symbol) -> Array:
             match s.kind:
-                case "history":
-                    return history[s]
                 case "data" | "time":
                     return self.table(s)[:, :, None]
                 case "variable":
@@ -243,27 +224,6 @@ class Tile:
             return _combined(self.table(s), batch[s.number])
 
         return [np.broadcast_to(f, (*self.shape, len(lam))) for f in kernel.evaluate(nodes, value)]
-
-    def history_nodes(self, s: Symbol) -> tuple[Array, Array]:
-        """The nodes that a history symbol reads at each point, and their weights: (points, k)."""
-        nodes, weights = self._chunk.history(s)
-        return nodes[self._index], weights[self._index]
-
-    def _history(self, symbols: list[Symbol], batch: Batch, lam: Array) -> dict[Symbol, Array]:
-        """Some history symbols: (points, rows, n) each."""
-        if not symbols or (variables := self.domain.variables) is None:
-            return {}
-        nodes, position = np.unique(self.history_nodes(symbols[0])[0], return_inverse=True)
-        self._history_tables = self._history_tables or variables.tables(nodes, self.trials)
-        steps = variables.steps(list(self.domain.rows), self.domain.level)
-        values = {s: np.empty((*self.shape, len(lam))) for s in symbols}
-        weights = {s: self.history_nodes(s)[1] for s in symbols}
-        states = variables.marching.states(self._history_tables, batch, lam)
-        for k, state in zip(range(steps.max() + 1), states, strict=False):
-            for s in symbols if k in steps else ():
-                nodal = state[self.domain.variable(s)][position]
-                values[s][:, steps == k] = np.einsum("qk,qkn->qn", weights[s], nodal)[:, None]
-        return values
 
     def tested(self, test: Symbol, values: Array) -> Array:
         """∫ values × each test function: (points, rows, n) -> (n, tests)."""

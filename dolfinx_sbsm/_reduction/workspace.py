@@ -54,8 +54,8 @@ class ReducedModel(ABC):
         """Return λ (n, width), and which samples have a solution (n,). Not collective."""
 
     @abstractmethod
-    def states(self, lam: Array) -> Array:
-        """Return the states (rows, dofs, n) that some λ (n, width) stand for."""
+    def states(self, lam: Array) -> Array | None:
+        """Return the states (rows, dofs, n) that some λ (n, width) stand for, if they suffice."""
 
     @abstractmethod
     def project(self, snapshots: Snapshots) -> Array:

@@ -1,5 +1,6 @@
 """The data that a solution and its views share."""
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -14,7 +15,9 @@ from .._outputs.full_solves import equation_solves
 from .._outputs.quantities import Quantity
 from .._samples.sources import Source
 from .expansion import Expansion, SolveInfo
+from .in_time import MarchedCoefficients, SharedCoefficients
 from .sample_set import SampleSet
+from .time_modes import TimeModes
 
 
 @dataclass
@@ -41,6 +44,25 @@ class SolutionData:
         if self.model is None:
             raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
         return self.model
+
+    @property
+    def in_time(self) -> SharedCoefficients:
+        """The samples' λ at each row. What it has marched is kept with the samples."""
+        expansion, sample_set = self.expansion, self.sample_set
+        if not expansion.marched:
+            return SharedCoefficients(sample_set)
+        if sample_set.in_time is None:
+            assert expansion.time_modes is not None
+            own = weakref.proxy(sample_set)  # a cycle would delay freeing its memory
+            sample_set.in_time = MarchedCoefficients(own, expansion.marched, expansion.time_modes)
+        return sample_set.in_time
+
+    def __post_init__(self) -> None:
+        expansion = self.expansion
+        if expansion.marched and expansion.time_modes is None:
+            expansion.time_modes = TimeModes(
+                self.sample_set.comm, expansion.marched, self.info.rtol
+            )
 
     def require_unmoved(self) -> None:
         """Refuse to read positions from a mesh that was moved after the solve. Collective."""

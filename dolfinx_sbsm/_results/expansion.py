@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import basix.ufl
 import numpy as np
@@ -12,9 +12,15 @@ from .._accuracy.held_out import HeldOut
 from .._common.arrays import Array
 from .._common.progress import Step
 from .._common.spaces import fields_of, require_unmoved
+from .._outputs.quantities import Quantity
+from .._reduction.marched.outputs import Marched, marched_output
+from .._reduction.outputs import reduced_output
+from .._reduction.reader import ReducedOutput
+from .._samples.marched.system import MarchedSurrogate
 from .._samples.surrogate import Surrogate
 from .fingerprint import Fingerprint
 from .older_files import FirstFingerprint
+from .time_modes import TimeModes
 
 
 @dataclass
@@ -66,11 +72,13 @@ class Expansion:
     """The modes, and the means to find their coefficients.
 
     Attributes:
-        modes: Shape (rows, local dofs, rank), each of unit norm.
+        modes: Shape (rows, local dofs, rank), each of unit norm. A marched solution has one row
+            of spatial modes, and its samples hold their coefficients at the last time point.
         levels: The time at which each row is u, or None.
         surrogate: None where every sample was solved in full.
         held_out: None in a checkpoint, or in a file of version 1.
         blocks: The names of the unknown's blocks, if the user gave a list.
+        time_modes: For a marched solution, its space-time modes.
         nodes: The mesh's nodes as they were in the solve; left out, as they are now.
     """
 
@@ -82,10 +90,26 @@ class Expansion:
     held_out: HeldOut | None
     blocks: Sequence[str] = ()
     nodes: Array | None = None
+    time_modes: TimeModes | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.nodes is None:
             self.nodes = self.V.mesh.geometry.x.copy()
+
+    @property
+    def marched(self) -> MarchedSurrogate | None:
+        """The surrogate, if it marches each sample on spatial modes."""
+        return self.surrogate if isinstance(self.surrogate, MarchedSurrogate) else None
+
+    def basis(self, row: int) -> Array:
+        """Return the vectors (dofs, rank) that λ multiplies at a row."""
+        return self.modes[0 if self.marched else row]
+
+    def reader(self, quantity: Quantity, rows: Sequence[int]) -> ReducedOutput:
+        """Return an output on the modes. Collective."""
+        if self.marched:
+            return marched_output(quantity, rows).along(Marched(self.modes[0], self.marched.system))
+        return reduced_output(quantity, rows).on(self.modes)
 
     def require_unmoved(self) -> None:
         """Refuse to read positions from a mesh that was moved after the solve. Collective."""
@@ -120,8 +144,8 @@ class Expansion:
         A variance or a quantile of other dofs, such as fluxes through facets, is not that of u.
         """
         V, fields = self.V, fields_of(self.V)
-        if all(field.element.interpolation_ident for field in fields):
-            return V, self.modes[row]
+        if all(f.element.interpolation_ident for f in fields):
+            return V, self.basis(row)
         self.require_unmoved()
         elements = [
             basix.ufl.element(
@@ -138,9 +162,9 @@ class Expansion:
         source, target = fem.Function(V), fem.Function(W)
         modes = np.empty((len(target.x.array), self.modes.shape[2]))
         for k in range(modes.shape[1]):
-            source.x.array[:] = self.modes[row, :, k]
-            for field, nodal in zip(fields, fields_of(W), strict=True):
-                fem.Function(nodal, target.x).interpolate(fem.Function(field, source.x))
+            source.x.array[:] = self.basis(row)[:, k]
+            for own, nodal in zip(fields, fields_of(W), strict=True):
+                fem.Function(nodal, target.x).interpolate(fem.Function(own, source.x))
             target.x.scatter_forward()
             modes[:, k] = target.x.array
         return W, modes

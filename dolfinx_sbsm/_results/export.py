@@ -18,6 +18,7 @@ from .._common.parallel import collective_errors, deferred_interrupts, on_root, 
 from .._common.spaces import fields_of
 from .drafts import folder_draft, publish, reserve
 from .expansion import Expansion
+from .in_time import Moments, SharedCoefficients
 from .storage import check_writable, checked_path, holds_export, is_hdf5
 
 _MOST_FUNCTIONS = 500
@@ -27,8 +28,6 @@ _HDF5_HEADERS = {"file": 8192, "group": 2048, "dataset": 1024}
 
 type Frame = Iterable[tuple[str, fem.Function]]
 """The named Functions of one time point."""
-type Moments = tuple[Array, Array]
-"""The mean and the covariance of the coefficients."""
 type _Write = Callable[[list[fem.Function], float], None]
 
 
@@ -58,12 +57,19 @@ def write_functions(
             poll(V.mesh.comm)
 
 
-def write(path: str | os.PathLike[str], expansion: Expansion, moments: Moments, count: int) -> None:
+def write(
+    path: str | os.PathLike[str], expansion: Expansion, in_time: SharedCoefficients, count: int
+) -> None:
     """Write the mean, the std and `count` modes at each time point. Collective."""
     statistics = _Statistics(checked_path(path), expansion.V, count)
     names = ["mean", "std", *(f"mode_{k}" for k in range(count))]
-    rows = zip(expansion.levels, expansion.modes, strict=True)
-    frames = ((t, statistics.frame(modes, moments, names)) for t, modes in rows if t is not None)
+
+    def frame(j: int) -> Frame:
+        return statistics.frame(
+            expansion.basis(j), in_time.moments(j), names, in_time.modes(j, count)
+        )
+
+    frames = ((t, frame(j)) for j, t in enumerate(expansion.levels) if t is not None)
     write_functions(path, expansion.V, frames)
 
 
@@ -88,8 +94,10 @@ class _Statistics:
         if V.mesh.comm.size > 1 and count > (most := _MOST_FUNCTIONS // len(self._parts)):
             raise ValueError(f"A parallel export holds up to {most} modes. Pass num_modes.")
 
-    def frame(self, modes: Array, moments: Moments, names: list[str]) -> Frame:
-        """The mean, the std, and a mode for each further name."""
+    def frame(
+        self, modes: Array, moments: Moments, names: list[str], shown: Array | None = None
+    ) -> Frame:
+        """The mean, the std, and for each further name a combination of the modes to be shown."""
         mean, covariance = moments
         for suffix, field, work in self._parts:
             nodal = np.empty((len(work.x.array), modes.shape[1]))
@@ -97,7 +105,8 @@ class _Statistics:
                 self._source.x.array[:] = modes[:, k]
                 nodal[:, k] = _interpolate(work, field).x.array
             std = np.sqrt(np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0))
-            for name, values in zip(names, [nodal @ mean, std, *nodal.T], strict=False):
+            more = () if shown is None else shown.T @ nodal.T
+            for name, values in zip(names, [nodal @ mean, std, *more], strict=True):
                 work.x.array[:] = values
                 yield name + suffix, work
 

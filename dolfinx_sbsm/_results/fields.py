@@ -46,7 +46,7 @@ class FieldQueries:
     @property
     def rank(self) -> int:
         """The number of modes."""
-        return self._sample_set.rank
+        return self._data.in_time.rank
 
     @property
     def num_samples(self) -> int:
@@ -62,7 +62,7 @@ class FieldQueries:
     @property
     def coefficients(self) -> Array:
         """The λ_k(θⁿ): shape (N, rank), read-only, the same on every rank."""
-        return self._sample_set.table
+        return self._data.in_time.coefficients
 
     def sub(self, i: int) -> "FieldQueries":
         """The statistics of block i, of part i of a mixed element, or of component i."""
@@ -85,30 +85,30 @@ class FieldQueries:
     def _row(self, time: Time) -> int:
         return row_at(self._expansion.levels, time)
 
-    def _moments(self) -> tuple[Array, Array]:
-        moments = self._sample_set.moments
+    def _moments(self, row: int) -> tuple[Array, Array]:
+        moments = self._data.in_time.moments(row)
         self._data.note_omissions()
         return moments
 
     @_by_block
     def mode(self, k: int, time: float | None = None) -> fem.Function:
         """d_k, counted from zero. Its mean square over time has unit L2 norm."""
-        k = checked_index("mode", k, self.rank)
-        return self._expansion.function(self._expansion.modes[self._row(time), :, k], f"mode_{k}")
+        k, row = checked_index("mode", k, self.rank), self._row(time)
+        weights = self._data.in_time.modes(row, k + 1)[:, k]
+        return self._expansion.function(self._expansion.basis(row) @ weights, f"mode_{k}")
 
     @_by_block
     def realization(self, n: int, time: float | None = None) -> fem.Function:
         """Σ λ_k(θⁿ) d_k, for sample n."""
         n = checked_index("sample", n, self.num_samples)
-        lam = self._sample_set.rows(slice(n, n + 1))[0]
-        return self._expansion.function(self._expansion.modes[self._row(time)] @ lam, f"sample_{n}")
+        lam = self._data.in_time.sample(n, row := self._row(time))
+        return self._expansion.function(self._expansion.basis(row) @ lam, f"sample_{n}")
 
     @_by_block
     def mean(self, time: float | None = None) -> fem.Function:
         """The mean over the samples."""
-        return self._expansion.function(
-            self._expansion.modes[self._row(time)] @ self._moments()[0], "mean"
-        )
+        row = self._row(time)
+        return self._expansion.function(self._expansion.basis(row) @ self._moments(row)[0], "mean")
 
     @_by_block
     def variance(self, time: float | None = None) -> fem.Function:
@@ -123,8 +123,8 @@ class FieldQueries:
         return self._expansion.function(np.sqrt(values), "std", space)
 
     def _variance(self, time: Time) -> tuple[fem.FunctionSpace, Array]:
-        space, modes = self._expansion.nodal(self._row(time))
-        return space, np.maximum(np.einsum("ik,ik->i", modes @ self._moments()[1], modes), 0)
+        space, modes = self._expansion.nodal(row := self._row(time))
+        return space, np.maximum(np.einsum("ik,ik->i", modes @ self._moments(row)[1], modes), 0)
 
     @_by_block
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
@@ -142,8 +142,8 @@ class FieldQueries:
 
     def _by_dof(self, name: str, time: Time, reduce: Callable[[Array], Array]) -> fem.Function:
         """A statistic of all N values at each dof, a few dofs at a time."""
-        space, modes = self._expansion.nodal(self._row(time))
-        lam = self.coefficients
+        space, modes = self._expansion.nodal(row := self._row(time))
+        lam = self._data.in_time.table(row)
         self._data.note_omissions()
         if len(unsolved := self._sample_set.faults.unsolved):
             require_room(self._sample_set.comm, len(lam), 2 * lam.shape[1])
@@ -181,7 +181,8 @@ class FieldQueries:
         """
         count = self.rank if num_modes is None else whole_number("num_modes", num_modes, least=0)
         self._data.require_unmoved()
-        export.write(path, self._expansion, self._moments(), min(count, self.rank))
+        self._moments(self._row(None))  # warns of unsolved samples, once
+        export.write(path, self._expansion, self._data.in_time, count and min(count, self.rank))
 
 
 def checked_index(what: str, index: int, count: int) -> int:

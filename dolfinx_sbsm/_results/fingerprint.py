@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import zlib
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._common.arrays import Array, Batch, lincomb
+from .._common.arrays import Array, Batch
 from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
 from .._discrete.space import Space
 from .._inputs.sketch import same_sketch, sketch, spanning
+from .._samples.marched.system import MarchedSurrogate
+from .._samples.schemes import ByRow
+from .._samples.surrogate import Surrogate
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 
@@ -29,6 +35,27 @@ _RIPPLE = 0.05
 """The test state varies by this share in space, as any multiple of a solution may solve F = 0."""
 _LEAST_DATA = 1e-4
 """Boundary values are judged on no finer a scale than this share of u: they may be rounding."""
+
+
+@dataclass
+class LazyRows:
+    """Rows that are worked out when they are read."""
+
+    row: Callable[[int], Array]
+
+    def __getitem__(self, j: int) -> Array:
+        return self.row(j)
+
+
+def probed(modes: Array, surrogate: Surrogate | None) -> ByRow:
+    """Return the space-time modes that a solution's fingerprint is taken on.
+
+    For spatial modes that is a single one: the reference, moved by about the fluctuation.
+    """
+    if not isinstance(surrogate, MarchedSurrogate):
+        return modes
+    path = surrogate.system.reference + 1 / np.arange(1, modes.shape[2] + 1)
+    return LazyRows(lambda j: modes[0] @ path[j, :, None])
 
 
 @dataclass
@@ -52,14 +79,14 @@ class Fingerprint:
     switches: Array
 
     @classmethod
-    def of(cls, model: FullModel, modes: Array, sample: Batch, coefficients: Array) -> Fingerprint:
+    def of(cls, model: FullModel, modes: ByRow, sample: Batch, coefficients: Array) -> Fingerprint:
         """The fingerprint near a sample and its coefficients (the first row). Collective."""
         inputs = model.forms.inputs
         samples, state = spanning(inputs, sample), _OFF * np.nan_to_num(coefficients[0])
         residuals, scales = _residuals(model, modes, samples, state)
         return cls(samples, state, sketch(inputs), residuals, scales, _switches(model))
 
-    def matches(self, model: FullModel, modes: Array) -> bool:
+    def matches(self, model: FullModel, modes: ByRow) -> bool:
         """Whether the model gives the same fingerprint. Collective."""
         if not self.same_residuals(model, modes):
             return False
@@ -68,7 +95,7 @@ class Fingerprint:
             switches, self.switches, rtol=SAME, atol=0, equal_nan=True
         )
 
-    def same_residuals(self, model: FullModel, modes: Array) -> bool:
+    def same_residuals(self, model: FullModel, modes: ByRow) -> bool:
         """Whether it matches but for the switches, which are listed by integral. Collective."""
         if not same_sketch(self.inputs, sketch(model.forms.inputs)):
             return False
@@ -99,44 +126,37 @@ def ripple_on_dofs(space: Space) -> Array:
     return ripple / np.maximum(count, 1)
 
 
-def _residuals(model: FullModel, modes: Array, samples: Batch, state: Array) -> tuple[Array, Array]:
+def _residuals(model: FullModel, modes: ByRow, samples: Batch, state: Array) -> tuple[Array, Array]:
     """Moments of the residual and their scales, for each field and each kind of equation."""
-    space, V = model.space, model.space.V
-    x = lincomb(modes, state[:, None]) * (1 + _RIPPLE * ripple_on_dofs(space))[:, None]
+    space, count = model.space, len(samples[0])
+    ripple, kinds = 1 + _RIPPLE * ripple_on_dofs(space), [row.kind for row in model.rows]
+    x = LazyRows(lambda j: np.repeat((modes[j] @ state * ripple)[:, None], count, axis=1))
+    # For each field and kind: the products of its residuals and the tests, with each other.
+    products: dict[tuple[int, str], Array] = defaultdict(float)  # type: ignore[arg-type]
     with np.errstate(all="ignore"):
-        residual = model.residual(np.repeat(x, len(samples[0]), axis=2), samples)
-    residual[~(np.abs(residual) < 1e100)] = 0  # a far sample may overflow
-    tests = np.concatenate([x, modes[:, :, :_TESTS]], axis=2)
-    given = np.array([model.prescribed(j) for j in range(len(model.rows))])
-    kinds = np.array([row.kind for row in model.rows])
-
-    def mass(z: Array) -> Array:
-        columns = z.transpose(1, 0, 2).reshape(space.size, z.shape[0] * z.shape[2])
-        product = space.halo.gather(space.mass @ columns)
-        return product.reshape(space.size, z.shape[0], z.shape[2]).transpose(1, 0, 2)
-
-    def norms(z: Array, dual: Array) -> Array:
-        squares = np.einsum("jic,jic->c", z[:, : space.owned], dual[:, : space.owned])
-        return np.sqrt(np.abs(allreduce(space.comm, squares)))
+        for j, residual in enumerate(model.residuals(x, samples)):
+            residual[~(np.abs(residual) < 1e100)] = 0  # a far sample may overflow
+            both = np.hstack([residual, x[j][:, :1], modes[j][:, :_TESTS]])
+            given = model.prescribed(j)
+            for f in range(space.field_count):
+                own = both * (space.field == f)[:, None]
+                free = own[: space.owned][~given[: space.owned]]
+                own[~given, :count] = 0
+                products[f, "F"] += free.T @ free
+                products[f, kinds[j]] += own.T @ (space.mass @ own)
 
     moments, scales = [], []
-    for f in range(space.field_count):
-        here = space.field == f
-        free = residual * (here & ~given)[:, :, None]
-        tested = space.dot(free, tests)
-        # The norm of forces depends on the orientation of edges and faces, if the dofs do.
-        size = norms(free, free) * (not V.element.needs_dof_transformations)
-        moments.append(np.column_stack([tested, size]))
-        scale = np.linalg.norm(tested, axis=1, keepdims=True)
-        scales.append(np.column_stack([scale * np.ones_like(tested), size]))
-        for kind in dict.fromkeys(kinds):
-            rows = kinds == kind
-            data, own = residual[rows] * (here & given[rows])[:, :, None], tests[rows]
-            own *= here[:, None]
-            dual, sizes = mass(data), norms(own, mass(own))
-            size = norms(data, dual)
-            moments.append(np.column_stack([space.dot(dual, own), size]))
+    for f, kind in itertools.product(range(space.field_count), ["F", *dict.fromkeys(kinds)]):
+        gram = allreduce(space.comm, products[f, kind])
+        tested, (size, sizes) = gram[:count, count:], np.split(np.sqrt(abs(np.diag(gram))), [count])
+        if kind == "F":
+            # The norm of forces depends on the orientation of edges and faces, if the dofs do.
+            size = size * (not space.V.element.needs_dof_transformations)
+            scale = np.linalg.norm(tested, axis=1, keepdims=True)
+            scales.append(np.column_stack([scale * np.ones_like(tested), size]))
+        else:
             scales.append(np.outer(size + _LEAST_DATA * sizes[0], [*sizes, 1.0]))
+        moments.append(np.column_stack([tested, size]))
     return np.array(moments), np.array(scales)
 
 

@@ -6,6 +6,7 @@ needs the problem: a weaker fingerprint and signature, and other quadrature degr
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import ufl
@@ -88,7 +89,7 @@ class FirstFingerprint:
 
 
 def solved_models(
-    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[FullModel], modes: Array
+    prints: Sequence[Fingerprint | FirstFingerprint], models: Sequence[FullModel], modes: Any
 ) -> Sequence[FullModel] | None:
     """The models with the quadrature that a file was solved with; None for another problem's file.
 

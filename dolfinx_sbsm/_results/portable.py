@@ -18,6 +18,8 @@ from .query import Query
 
 _FEW_POINTS, _FEW_SAMPLES = 4096, 320
 """An output keeps all its points if they are this few, or with so few samples to fit a subset."""
+_MOST_WORK = 2**29
+"""Points × samples to spend on the choice of a subset."""
 _STRETCH = 2.0
 """A subset must also serve samples this many times as far out, which already bring a warning."""
 _WORST = 10.0
@@ -29,11 +31,10 @@ def surrogate_of(
 ) -> SurrogateFunction:
     """See `Solution.surrogate`. Collective."""
     surrogate, model = data.expansion.surrogate, data.model
-    # A file that is loaded without its problem shows a history by its systems alone.
-    stepped = surrogate and any(isinstance(s, SteppedSystem) for s in surrogate.systems)
-    if stepped or (model is not None and model.has_history):
+    if surrogate and any(isinstance(s, SteppedSystem) for s in surrogate.systems):
         raise ValueError(
-            "surrogate does not serve a problem with history variables. Use predict(samples=...)"
+            "This file has history variables in a format that surrogate does not serve. Solve "
+            "again, or use predict(samples=...)"
             + (", after load(path, comm, problem)." if model is None else ".")
         )
     if surrogate is None:
@@ -56,7 +57,8 @@ def _fewest(whole: ReducedOutput, data: SolutionData) -> ReducedOutput:
     """An output on a subset of its points, if that is accurate far into the tails. Collective."""
     if whole.work <= _FEW_POINTS or whole.thresholds or data.sample_set.count < _FEW_SAMPLES:
         return whole
-    batch, lam = data.sample_set.first(PILOT_SAMPLES, True)
+    count = int(np.clip(_MOST_WORK // whole.work, _FEW_SAMPLES // 2, PILOT_SAMPLES))
+    batch, lam = data.sample_set.first(count, True)
     *far, far_lam = (x + (_STRETCH - 1) * (x - x.mean(axis=0)) for x in (*batch, lam))
     mixed = np.arange(2 * len(lam)).reshape(2, -1).T.ravel()
     batch, lam = select(join([batch, far]), mixed), np.vstack([lam, far_lam])[mixed]

@@ -14,10 +14,10 @@ from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
-from .._outputs.quantities import PointValues, Quantity, UflQuantity
+from .._outputs.quantities import PointValues, Quantity, UflQuantity, checked_rows
 from .._outputs.signature import signature
 from .._outputs.times import Time, has_time_axis, rows_for
-from .._reduction.outputs import ReducedOutput, reduced_output
+from .._reduction.reader import ReducedOutput
 from .._reduction.screened import screened
 from .._samples.sources import Given
 from .._statistics.estimators import Misfit
@@ -41,7 +41,7 @@ class Query:
     """An output at some time points. Every method is collective.
 
     Args:
-        reduced: Makes the output's reader for some rows.
+        reduced: Makes the output's reader on the modes for some rows, if not the usual one.
         tail: For a declared output over all times, what the solve found at all N samples.
     """
 
@@ -50,7 +50,7 @@ class Query:
         data: SolutionData,
         quantity: Quantity,
         time: Time,
-        reduced: Callable[[Quantity, list[int]], ReducedOutput] = reduced_output,
+        reduced: Callable[[Quantity, list[int]], ReducedOutput] | None = None,
         tail: OutputTail | None = None,
     ) -> None:
         if quantity.over_time and time is not None:
@@ -65,7 +65,7 @@ class Query:
     @cached_property
     def reduced(self) -> ReducedOutput:
         """The output on the solution's modes."""
-        return self._reduced_output(self.quantity, self.rows).on(self._data.expansion.modes)
+        return (self._reduced_output or self._data.expansion.reader)(self.quantity, self.rows)
 
     @cached_property
     def _pilot(self) -> tuple[Batch, Array]:
@@ -135,8 +135,10 @@ class Query:
         held_out, measure = self._data.expansion.held_out, self._measure
         assert held_out is not None
         ours = measure.values(held_out.batch, held_out.coefficients)
-        variance = measure.variance(*self._pilot)
-        variance = self._tail.corrected(variance) if self._tail else variance
+        variance = self._tail.variance if self._tail else np.array(np.nan)
+        if np.isnan(variance).any():
+            variance = measure.variance(*self._pilot)
+            variance = self._tail.corrected(variance) if self._tail else variance
         rounding = measure.rounding(held_out.batch, held_out.coefficients)
         error = measure.error(self._truth, ours, held_out.weights, variance, rounding)
         quiet, constant = np.isinf(error.scale).all(axis=0), measure.constant
@@ -216,9 +218,10 @@ class Query:
         """`errors`, each relative to at least a tenth of the largest std in time."""
         if self._stored or self.quantity.over_time:
             return self.errors
-        if not self._in_time:
-            every = self.rows == rows_for(self._data.expansion.levels, None, True)
-            whole = self if every else self.at("all")
+        if not set(self.rows) <= set(self._in_time):
+            levels = self._data.expansion.levels
+            rows = sorted({*self.rows, *checked_rows(self.quantity, levels)})
+            whole = self if rows == self.rows else self.at([levels[j] for j in rows])  # type: ignore[misc]
             self._in_time.update(zip(whole.rows, whole.errors.tolist(), strict=True))
         return np.array([self._in_time[j] for j in self.rows])
 
@@ -282,7 +285,7 @@ class Query:
         return self.shaped(values)
 
     def declared(self, exact: Array | None) -> Declared:
-        """What is kept of a declared scalar: its exact values, or those at the last time.
+        """What is kept of a declared scalar: its values at the times where they are known.
 
         This query is over all times.
         """
@@ -290,10 +293,11 @@ class Query:
             rows, values, truth, ours = self.rows, exact, self._truth, self._truth
             errors = np.zeros(exact.shape[1])
         else:
-            last = self if len(self.errors) == 1 else self.at(None)
-            rows, errors = last.rows, self.errors[-1:]
+            count = self._tail.values.shape[1] if self._tail else 1
+            last = self if len(self.errors) == count else self.at(None)
+            rows, errors = last.rows, self.errors[-count:]
             values = self._measure.snapped(self._tail.values) if self._tail else last.values()
-            truth, ours = self._truth[:, -1:], self._measured[1][:, -1:]
+            truth, ours = self._truth[:, -count:], self._measured[1][:, -count:]
             last._replace_nonfinite(values)
         constant = self.constant  # which also finds the noise
         # A rare event, such as yielding, may be in none of the held-out samples.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -18,6 +19,9 @@ from .._reduction.signs import SignCheck
 from .._samples.sources import BLOCK, Drawn, Source
 from .._samples.surrogate import Surrogate
 from .._statistics.moments import mean_and_covariance
+
+if TYPE_CHECKING:
+    from .in_time import SharedCoefficients
 
 _HELD_ENTRIES = 2**24
 """A prediction with more coefficients than this streams its samples."""
@@ -56,6 +60,7 @@ class SampleSet:
 
     recipe: dict[str, object] | None = None
     declared: Sequence[Declared] = ()
+    in_time: "SharedCoefficients | None" = None
 
     def __init__(self, comm: MPI.Comm, source: Source | None, table: Array, faults: Faults) -> None:
         self.comm, self.source, self.faults, self.outside = comm, source, faults, 0

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
-from .._accuracy.held_out import HeldOut
+from .._accuracy.held_out import HeldOut, HeldOutPaths
 from .._common.progress import Step
 from .._format.codec import Record, decode, encode
 from .._surrogate import schema
@@ -32,6 +32,7 @@ RECORDS = schema.RECORDS | {
     "Faults": Record.of(Faults, "unsolved negative more"),
     "Fingerprint": Record.of(FirstFingerprint, "sample state inputs residual size"),
     "HeldOut": Record.of(HeldOut, "batch coefficients weights errors"),
+    "HeldOutPaths": Record.of(HeldOutPaths, "batch coefficients weights errors courses ends paths"),
     "Layout": Record.of(Layout, "x cells dofs permutations coordinate_element element"),
     "Sketch": Record.of(Fingerprint, "samples state inputs residuals scales switches"),
     "Spectrum": Record.of(

@@ -29,6 +29,7 @@ from . import schema
 from .data import SolutionData
 from .drafts import hdf5_draft
 from .expansion import Expansion, SolveInfo
+from .fingerprint import probed
 from .layout import Layout, gathered
 from .older_files import solved_models
 from .sample_set import SampleSet
@@ -115,6 +116,11 @@ def save(
     if held_out is not None:
         vectors["errors"], held_out = held_out.errors, replace(held_out, errors=np.empty(0))
 
+    # Marching again takes the samples, which cannot be drawn without the problem.
+    recipe = sample_set.recipe or _describe(sample_set.samples())
+    needed = expansion.marched and "given" not in recipe
+    first = sample_set.samples().compact_rows(slice(0, 1)) if needed else []
+
     def begin(file: h5py.File) -> None:
         file.attrs["format"], file.attrs["version"] = FORMAT, VERSION
         for name, array in vectors.items():
@@ -125,6 +131,10 @@ def save(
         file.create_dataset(
             "coefficients", (sample_set.count, rank), float, chunks=block, fletcher32=True
         )
+        for i, xi in enumerate(first):
+            shape, rows_at_once = (sample_set.count, xi.shape[1]), max(1, 2**17 // xi.shape[1])
+            chunks = (min(sample_set.count, rows_at_once), xi.shape[1])
+            file.create_dataset(f"xi/{i}", shape, xi.dtype, chunks=chunks, fletcher32=True)  # type: ignore[arg-type]
         schema.write(file, "layout", RECORDS["Layout"].take_apart(layout))
         schema.write(file, "levels", expansion.levels)
         schema.write(file, "surrogate", expansion.surrogate)
@@ -134,7 +144,7 @@ def save(
         if isinstance(expansion, Eigenexpansion):
             schema.write(file, "spectrum", expansion.spectrum)
         schema.write(file, "declared", list(sample_set.declared))
-        schema.write(file, "samples", sample_set.recipe or _describe(sample_set.samples()))
+        schema.write(file, "samples", recipe)
 
     def put(name: str, where: int | slice, values: Array) -> None:
         write(lambda file: file[name].write_direct(np.ascontiguousarray(values), dest_sel=where))
@@ -145,8 +155,10 @@ def save(
         for name, array in vectors.items():
             for k in range(array.shape[2]):
                 put(name, np.s_[k], gathered(comm, array[:, :owned, k].T).T)
-        for span in sample_set.spans():
+        for span in sample_set.spans(bool(first)):
             put("coefficients", span, sample_set.rows(span))
+            for i, xi in enumerate(sample_set.samples().compact_rows(span) if first else ()):
+                put(f"xi/{i}", span, xi)
         # A streamed prediction knows its faults only now.
         outcome = {"facts": info, "faults": sample_set.faults, "outside": sample_set.outside}
         write(lambda file: schema.write(file, "outcome", outcome))
@@ -182,6 +194,12 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
         for new, old in zip(source.compact_rows(slice(0, 1)), description["first"], strict=True)
     )
     return source if same else None
+
+
+def _same_inputs(description: dict[str, Any], forms: Forms | None) -> bool:
+    """Whether the samples have the shape of a problem's inputs, if there is a problem."""
+    shapes = [xi.shape[1] for xi in description.get("first", description.get("given"))]
+    return forms is None or shapes == [one.dimension for one in forms.inputs]
 
 
 def _require_chunks(name: str, item: Any) -> None:
@@ -282,8 +300,11 @@ def _load(
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise different(path, "its time points or its scheme differ")
     with collective_errors(comm), _opened(path, raw) as file:
+        source = _source(samples, count, forms) if _same_inputs(samples, forms) else None
         modes = np.stack([localize(file["modes"][k]) for k in range(rank)], axis=2)
         table = file["coefficients"][...]
+        if source is None and "xi" in file:
+            source = Given([file["xi"][str(i)][...].astype(float) for i in range(len(file["xi"]))])
         if held_out is not None:
             each = [localize(error).astype(np.float32) for error in file["errors"]]
             held_out.errors = np.stack(each, axis=2)
@@ -292,10 +313,10 @@ def _load(
         halo.share(row)
     prints = [fingerprint, *([spectrum.fingerprint] if spectrum else [])]
     given = [side for side in (model, m) if side is not None]
-    models = solved_models(prints, given, modes) if given else ()
+    models = solved_models(prints, given, probed(modes, surrogate)) if given else ()
     if models is None:
         raise different(path, "its form, its data or its random inputs differ")
-    sample_set = SampleSet(V.mesh.comm, _source(samples, count, forms), table, outcome["faults"])
+    sample_set = SampleSet(V.mesh.comm, source, table, outcome["faults"])
     sample_set.outside, sample_set.recipe = outcome["outside"], samples
     sample_set.declared = declared or ()
     parts = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()

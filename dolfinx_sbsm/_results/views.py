@@ -17,16 +17,15 @@ from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
-from .._outputs.quantities import Pointwise, Quantity, points_label
-from .._outputs.times import Time, row_at
-from .._reduction.outputs import ReducedPointwise, reduced_output
-from .._reduction.reader import ReconstructedOutput, ReducedOutput
+from .._outputs.quantities import Pointwise, Quantity, checked_rows, points_label
+from .._outputs.times import Time, row_at, rows_for
+from .._reduction.reader import NodalOutput, ReducedOutput
+from .._samples.marched.schedule import Rows
 from . import export
 from .data import SolutionData
 from .fields import checked_index, checked_level, one_number
 from .query import Query
 
-_ReducedField = ReducedPointwise | ReconstructedOutput
 _HELD_VALUES = 2**25
 """Samples × nodes that a quantile holds at once."""
 
@@ -43,29 +42,30 @@ class FieldView:
         self._data, self._quantity, self._nodes = data, quantity, quantity.where
         self._shape = (len(self._nodes.kept), int(np.prod(quantity.shape)))
         self._query = Query(data, quantity, None)
-        self._moments: dict[int, tuple[Array, Array, Array]] = {}
+        self._moments: dict[int, list[Array]] = {}
 
-    def _reduced_at(self, time: Time) -> _ReducedField:
+    def _reduced_at(self, time: Time) -> NodalOutput:
         if self._query.rows != [row_at(self._data.expansion.levels, time)]:
             self._query = self._query.at(time)
         self._query.check()
         reduced = self._query.reduced
-        assert isinstance(reduced, _ReducedField)
+        assert isinstance(reduced, NodalOutput)
         return reduced
 
-    def _blocks(self, reduced: _ReducedField, lost: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """Nodes, positions among the solved samples, and values (nodes, samples, components).
+    def _blocks(
+        self, reduced: NodalOutput, lost: Array
+    ) -> Iterator[tuple[slice, Rows, slice, Array]]:
+        """Yield `NodalOutput.blocks` for all solved samples, with their positions among those.
 
-        A value that is not finite is given as zero, and counted in `lost` (nodes, components).
+        A value that is not finite is given as zero, and counted in `lost` (nodes, rows, components).
         """
         done = 0
         for batch, lam in self._data.sample_set.solved(reduced.random):
-            for nodes, span, block in reduced.blocks(batch, lam):
-                values = block[:, 0]
+            for nodes, rows, span, values in reduced.blocks(batch, lam):
                 if not (finite := np.isfinite(values)).all():
-                    lost[nodes] += np.sum(~finite, axis=1)
+                    lost[nodes, rows] += np.sum(~finite, axis=2)
                     values = np.where(finite, values, 0)
-                yield nodes, slice(done + span.start, done + span.stop), values
+                yield nodes, rows, slice(done + span.start, done + span.stop), values
             done += len(lam)
 
     def _function(self, values: Array, lost: Array, name: str, count: int) -> fem.Function:
@@ -85,28 +85,34 @@ class FieldView:
         return self._data.sample_set.count - len(self._data.sample_set.faults.unsolved)
 
     def _averaged(
-        self, reduced: _ReducedField, of: Callable[[slice, Array], Array], count: int
+        self, reduced: NodalOutput, of: Callable[[slice, Rows, Array], Array], count: int
     ) -> tuple[Array, Array]:
         """The means of `count` sums over the samples, and how many values each has lost."""
-        sums, lost = np.zeros((count, *self._shape)), np.zeros(self._shape, dtype=int)
-        for nodes, _, values in self._blocks(reduced, lost):
-            sums[:, nodes] += of(nodes, values)
+        shape = self._shape[0], len(reduced.rows), self._shape[1]
+        sums, lost = np.zeros((count, *shape)), np.zeros(shape, dtype=np.int32)
+        for nodes, rows, _, values in self._blocks(reduced, lost):
+            sums[:, nodes, rows] += of(nodes, rows, values)
         self._data.note_omissions()
         return sums / self._count, lost
 
-    def _mean_and_variance(self, time: Time) -> tuple[Array, Array, Array]:
+    def _find_moments(self, reduced: NodalOutput) -> None:
+        """Work out the mean, the variance and the lost values at each of some rows, in one pass."""
+        batch, lam = self._data.sample_set.first(64, reduced.random)
+        first = reduced.at_nodes(select(batch, slice(1)), lam[:1])[0].swapaxes(0, 1)
+        first = np.where(np.isfinite(first), first, 0)
+
+        def sums(nodes: slice, rows: Rows, values: Array) -> Array:
+            change = values - first[nodes, rows, None]
+            return np.array([change.sum(axis=2), np.einsum("prnc,prnc->prc", change, change)])
+
+        (mean, square), lost = self._averaged(reduced, sums, 2)
+        found = first + mean, np.maximum(square - mean**2, 0), lost
+        self._moments = {j: [x[:, i] for x in found] for i, j in enumerate(reduced.rows)}
+
+    def _mean_and_variance(self, time: Time) -> list[Array]:
         reduced = self._reduced_at(time)
         if reduced.rows[0] not in self._moments:
-            batch, lam = self._data.sample_set.first(64, reduced.random)
-            first = reduced(select(batch, slice(1)), lam[:1]).reshape(self._shape)
-            first = np.where(np.isfinite(first), first, 0)
-
-            def sums(nodes: slice, values: Array) -> Array:
-                change = values - first[nodes, None]
-                return np.array([change.sum(axis=1), np.einsum("pnc,pnc->pc", change, change)])
-
-            (mean, square), lost = self._averaged(reduced, sums, 2)
-            self._moments = {reduced.rows[0]: (first + mean, np.maximum(square - mean**2, 0), lost)}
+            self._find_moments(reduced)
         return self._moments[reduced.rows[0]]
 
     def mean(self, time: float | None = None) -> fem.Function:
@@ -128,8 +134,8 @@ class FieldView:
         """The share of the samples in which each component is above the threshold."""
         threshold = one_number("threshold", threshold)
         reduced = self._reduced_at(time)
-        shares, lost = self._averaged(reduced, lambda _, x: (x > threshold).sum(axis=1), 1)
-        return self._function(shares[0], lost, "exceedance", self._count)
+        shares, lost = self._averaged(reduced, lambda *block: np.sum(block[2] > threshold, 2), 1)
+        return self._function(shares[0, :, 0], lost[:, 0], "exceedance", self._count)
 
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component, as `np.quantile` defines it."""
@@ -140,8 +146,8 @@ class FieldView:
         for span in spans(most, _HELD_VALUES // (self._data.sample_set.count * self._shape[1])):
             some = np.arange(len(result))[span]
             held = np.empty((len(some), self._shape[1], self._data.sample_set.count))
-            for nodes, samples, values in self._blocks(reduced.part(some), lost[span]):
-                held[nodes, :, samples] = values.transpose(0, 2, 1)
+            for nodes, _, samples, values in self._blocks(reduced.part(some), lost[span, None]):
+                held[nodes, :, samples] = values[:, 0].transpose(0, 2, 1)
             result[some] = np.quantile(held[:, :, : self._count], q, axis=2, overwrite_input=True)
         self._data.note_omissions()
         return self._function(result, lost, "quantile", self._count)
@@ -157,22 +163,36 @@ class FieldView:
 
     def at(self, point: npt.ArrayLike, time: Time = None) -> Array:
         """Each sample's value of the interpolant: (N, [times], [points], [components])."""
+        quantity, reader = _Interpolated(self._quantity, point), self._data.expansion.reader
         return Query(
-            self._data, _Interpolated(self._quantity, point), time, _ReducedInterpolant
+            self._data,
+            quantity,
+            time,
+            lambda _, rows: _ReducedInterpolant(quantity, reader(quantity.field, rows)),
         ).answer()
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the mean and the std at every time point, to a .pvd or .xdmf file."""
         self._data.require_unmoved()
-        levels = self._data.expansion.levels
+        levels, comm = self._data.expansion.levels, self._nodes.comm
+        rows, checked = rows_for(levels, None, True), checked_rows(self._quantity, levels)
+        size = _HELD_VALUES // (4 * max(1, comm.allreduce(self._quantity.width, MPI.MAX)))
 
-        def frame(level: float) -> list[tuple[str, fem.Function]]:
-            time = level if len(levels) > 1 else None
-            return [(f.name, drawable(f)) for f in (self.mean(time), self.std(time))]
+        def frames() -> Iterator[tuple[float, export.Frame]]:
+            self._query.at([levels[j] for j in checked] if len(levels) > 1 else None).check()  # type: ignore[misc]
+            for span in spans(len(rows), size):
+                reduced = self._data.expansion.reader(self._quantity, rows[span])
+                assert isinstance(reduced, NodalOutput)
+                self._find_moments(reduced)
+                for j, (mean, variance, lost) in self._moments.items():
+                    both = zip([mean, np.sqrt(variance)], ["mean", "std"], strict=True)
+                    found = [self._function(x, lost, name, self._count) for x, name in both]
+                    yield levels[j] or 0.0, [(f.name, drawable(f)) for f in found]
 
         assert self._nodes.space is not None
-        space = drawable(fem.Function(self._nodes.space)).function_space
-        export.write_functions(path, space, ((t, frame(t)) for t in levels if t is not None))
+        export.write_functions(
+            path, drawable(fem.Function(self._nodes.space)).function_space, frames()
+        )
 
 
 class _Interpolated(Quantity):
@@ -213,10 +233,13 @@ class _Interpolated(Quantity):
 class _ReducedInterpolant(ReducedOutput):
     quantity: _Interpolated
 
-    def _project(self) -> None:
-        whole = reduced_output(self.quantity.field, self.rows)
-        assert isinstance(whole, _ReducedField)
-        self._part, self.random = whole.on(self.modes).part(self.quantity.used), whole.random
+    def __init__(self, quantity: _Interpolated, field: ReducedOutput) -> None:
+        super().__init__(quantity, field.rows)
+        assert isinstance(field, NodalOutput)
+        self._part, self.random = field.part(quantity.used), field.random
+
+    def state(self, batch: Batch, lam: Array) -> Array:
+        return self._part.state(batch, lam)
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
         return self.quantity.combined(self._part.at_nodes(batch, lam))

@@ -23,6 +23,12 @@ def solve_linear(matrices: Array, loads: Array) -> Array:
     ]
 
 
+def inverses(matrices: Array) -> Array:
+    """Invert (n, k, k) matrices, in their precision. A singular one gives NaN."""
+    identity = np.eye(matrices.shape[1], dtype=matrices.dtype)
+    return _regular(matrices, np.broadcast_to(identity, matrices.shape))
+
+
 def _regular(matrices: Array, loads: Array) -> Array:
     try:
         return np.linalg.solve(matrices, loads)

@@ -110,7 +110,22 @@ def solve(
     found = secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * jacobian_cost)
     solved[found] = True
 
-    active, undamped = np.flatnonzero(~solved & finite), np.full(len(lam), _UNDAMPED_STEPS)
+    active = np.flatnonzero(~solved & finite)
+    solved[iterate(equations, lam, active, tolerance, jacobian_cost, branch)] = True
+    return lam, solved
+
+
+def iterate(
+    equations: Equations,
+    lam: Array,
+    active: Array,
+    tolerance: float,
+    jacobian_cost: float,
+    branch: Branch | None = None,
+) -> Array:
+    """Take Newton steps from the rows `active` of lam, in place. Return those that converge."""
+    solved, undamped = np.zeros(len(lam), dtype=bool), np.full(len(lam), _UNDAMPED_STEPS)
+    jacobian_cost = max(jacobian_cost, _FEWEST_SECANT_STEPS)
     for iteration in range(_MAX_ITERATIONS):
         if not len(active):
             break
@@ -131,7 +146,7 @@ def solve(
             lost[checked] |= ~branch.holds(jacobian, factors, checked)
         solved[active[done & ~lost]] = True
         active = active[~(done | lost)]
-    return lam, solved
+    return np.flatnonzero(solved)
 
 
 def _steps(

@@ -54,7 +54,7 @@ class Feature(NamedTuple):
             (value,) = graph.evaluate([self.scalar], lambda s: batch[s.number])
             factors.append(np.broadcast_to(value, (len(batch[0]), 1)))
         if len(factors) > 1:
-            factors[0] = factors[0].astype(float, copy=False)
+            factors[0] = factors[0].astype(np.result_type(factors[0], float), copy=False)
         return row_products(factors)
 
 
@@ -83,7 +83,7 @@ class Polynomial:
         theta = columns[0] if len(columns) == 1 else np.hstack(columns)
         if self.centre is not None and self.centre.any():
             theta = theta - self.centre
-        theta = theta.astype(self.tensor.dtype, copy=False)
+        theta = theta if np.iscomplexobj(theta) else theta.astype(self.tensor.dtype, copy=False)
         return theta if self.mixing is None else theta @ self.mixing
 
     def partial(self, theta: Array, lam: Array | None = None) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -11,15 +12,49 @@ from dolfinx_sbsm_surrogate import rebuild
 from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
 from .._format.codec import VERSION, decode, encode
+from .._samples.marched.system import MarchedSurrogate
 from .._samples.surrogate import Surrogate
 from .columns import column_order, labels_of
 from .gradients import Gradient
+from .marched import MarchedOutputs
 from .outputs import ArrayOutput
 from .schema import RECORDS
 from .smooth import smooth_model
 
 _ENTRIES = 2**21
 """The numbers that a chunk of samples may hold in one array."""
+
+
+class _Outputs:
+    """Outputs on modes whose coefficients are the same at every time."""
+
+    def __init__(self, surrogate: Surrogate, outputs: list[ArrayOutput]) -> None:
+        self._model, self._outputs = smooth_model(surrogate), outputs
+        dimension = sum(xi.shape[1] for xi in surrogate.reference)
+        self._width = max(dimension, self._model.width, *(output.width for output in outputs))
+
+    def batch_size(self, derivatives: int) -> int:
+        """Return how many samples to take at once, for so many derivatives of each number."""
+        return _ENTRIES // (self._width * derivatives)
+
+    def _read(self, batch: Batch, lam: Array) -> Array:
+        return np.concatenate([output.values(batch, lam) for output in self._outputs], axis=1)
+
+    def values(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the values (n, size), and which samples have a solution."""
+        lam = self._model.coefficients(batch)
+        return self._read(batch, lam), np.isfinite(lam).all(axis=1)
+
+    def jacobian(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the derivatives (n, size, dimension), and which samples have a solution."""
+        lam = self._model.coefficients(batch)
+        direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._outputs), strict=True)
+        by_input = zip(*(gradient.xi for gradient in direct), strict=True)
+        gradient = Gradient(batch, [np.concatenate(parts, axis=1) for parts in by_input])
+        self._model.pull(gradient, lam, np.concatenate(by_lam, axis=1))
+        partials = np.concatenate(gradient.xi, axis=2)
+        partials[~np.isfinite(self._read(batch, lam))] = np.nan  # no value, so no derivative
+        return partials, np.isfinite(lam).all(axis=1)
 
 
 class SurrogateFunction:
@@ -30,20 +65,21 @@ class SurrogateFunction:
         size: The number of values that it gives for each sample.
     """
 
-    def __init__(
-        self, surrogate: Surrogate, outputs: list[ArrayOutput], names: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, surrogate: Surrogate, outputs: list[Any], names: Sequence[str] = ()) -> None:
         """`names` gives the name of each ξ's input. It is empty if the problem is not known."""
         self._surrogate, self._outputs, self._names = surrogate, outputs, list(names)
-        self._model = smooth_model(surrogate)
+        self._model: _Outputs | MarchedOutputs = (
+            MarchedOutputs(surrogate.system, outputs)
+            if isinstance(surrogate, MarchedSurrogate)
+            else _Outputs(surrogate, outputs)
+        )
         ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
         self.dimension, self.size = ends[-1], sum(output.size for output in outputs)
-        self._width = max(self.dimension, self._model.width, *(r.width for r in outputs))
 
     def __call__(self, xi: npt.ArrayLike) -> Array:
         """(n, dimension) -> (n, size), or (dimension,) -> (size,). A table is read by name."""
-        return self._map(self._values, self._checked(xi)[0], (self.size,))
+        return self._map(self._model.values, self._checked(xi)[0], (self.size,))
 
     def jacobian(self, xi: npt.ArrayLike) -> Array:
         """The exact derivative of the function: (n, dimension) -> (n, size, dimension)."""
@@ -53,33 +89,18 @@ class SurrogateFunction:
                 "The Jacobian's last axis follows problem.inputs, and the table's columns are in "
                 "another order. Put them in the same order."
             )
-        return self._map(self._jacobian, given, (self.size, self.dimension))
-
-    def _values(self, batch: Batch, lam: Array) -> Array:
-        return np.concatenate([output.values(batch, lam) for output in self._outputs], axis=1)
-
-    def _jacobian(self, batch: Batch, lam: Array) -> Array:
-        direct, by_lam = zip(*(r.gradient(batch, lam) for r in self._outputs), strict=True)
-        by_input = zip(*(gradient.xi for gradient in direct), strict=True)
-        gradient = Gradient(batch, [np.concatenate(parts, axis=1) for parts in by_input])
-        self._model.pull(gradient, lam, np.concatenate(by_lam, axis=1))
-        partials = np.concatenate(gradient.xi, axis=2)
-        partials[~np.isfinite(self._values(batch, lam))] = np.nan  # no value, so no derivative
-        return partials
+        return self._map(self._model.jacobian, given, (self.size, self.dimension))
 
     def _map(
-        self, work: Callable[[Batch, Array], Array], given: Array, shape: tuple[int, ...]
+        self, work: Callable[[Batch], tuple[Array, Array]], given: Array, shape: tuple[int, ...]
     ) -> Array:
         rows = given.reshape(-1, self.dimension)
         result = np.empty((len(rows), *shape))
         outside = unsolved = undefined = False
         with np.errstate(all="ignore"):
-            for span in spans(len(rows), _ENTRIES // (self._width * self.size ** (len(shape) - 1))):
-                batch = [rows[span, columns] for columns in self._columns]
-                lam = self._model.coefficients(batch)
-                result[span] = work(batch, lam)
-                if not math.isfinite(lam.sum() + result[span].sum()):
-                    solved = np.isfinite(lam).all(axis=1)
+            for span in spans(len(rows), self._model.batch_size(self.size ** (len(shape) - 1))):
+                result[span], solved = work([rows[span, columns] for columns in self._columns])
+                if not (solved.all() and math.isfinite(result[span].sum())):
                     result[span][~solved] = np.nan
                     unsolved |= not solved.all()
                     undefined |= not np.isfinite(result[span][solved]).all()

@@ -2,6 +2,11 @@
 
 from .._format.codec import Record
 from .._samples.history import InternalVariables
+from .._samples.marched.forms import Form, Rule, Term
+from .._samples.marched.outputs import PathIntegrals, PathProbe, PathValues
+from .._samples.marched.points import NodalHistory, PointExpressions, Sparse
+from .._samples.marched.schedule import Schedule
+from .._samples.marched.system import MarchedSurrogate, MarchedSystem
 from .._samples.pencil import Eigensurrogate, Pencil, ReducedForm
 from .._samples.stepped import StepInputs, SteppedSystem
 from .._samples.surrogate import Envelope, Surrogate
@@ -12,6 +17,7 @@ from .outputs import Linear, Sums, Values
 
 _SYSTEM = "constant matrix polynomials cubatures reference offset tolerance centre"
 _SURROGATE = "systems leading scales reference envelope drawn error"
+_PATH = "rows width over_time"
 
 RECORDS = {
     "Coefficient": Record.of(Coefficient, "node tables scale"),
@@ -37,4 +43,21 @@ RECORDS = {
     "Symbol": Record.of(Symbol, "kind number gradients component side"),
     "System": Record.of(ReducedSystem, _SYSTEM),
     "Values": Record.of(Values, "shape signs nodes tables"),
+} | {
+    "Form": Record.of(Form, "size terms rules"),
+    "MarchedSurrogate": Record.of(
+        MarchedSurrogate, f"{_SURROGATE} system pilot max_rank gram fields"
+    ),
+    "MarchedSystem": Record.of(
+        MarchedSystem, "schedule form given sample reference tolerance single reach rescued"
+    ),
+    "NodalHistory": Record.of(NodalHistory, "starts updates"),
+    "PathIntegrals": Record.of(PathIntegrals, f"{_PATH} schedule staged forms"),
+    "PathProbe": Record.of(PathProbe, f"{_PATH} matrix"),
+    "PathValues": Record.of(PathValues, f"{_PATH} schedule points places sign"),
+    "PointExpressions": Record.of(PointExpressions, "nodes count tables bases history"),
+    "Rule": Record.of(Rule, "points tests"),
+    "Schedule": Record.of(Schedule, "times scheme differences processes updates decays shares"),
+    "Sparse": Record.of(Sparse, "data indices indptr width"),
+    "Term": Record.of(Term, "signal slot polynomial course"),
 }

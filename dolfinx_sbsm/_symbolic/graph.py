@@ -24,7 +24,7 @@ class Symbol(NamedTuple):
     """A scalar that varies with the point or with the sample.
 
     Attributes:
-        kind: "test", "u", "data", "time", or one of `INPUT_KINDS`.
+        kind: "test", "u", "history", "data", "time", "signal", or one of `INPUT_KINDS`.
         number: The order of the time derivative of u, or which input or which datum.
         gradients: How many times the function is differentiated in space.
         component: The flat index into its value.
@@ -51,6 +51,20 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: _truth(getattr(np, name)) for name in ("less", "less_equal", "equal")},
     "where": np.where,
 }
+
+
+def _by_real_parts(op: str) -> Callable[..., Any]:
+    return lambda *args: FUNCTIONS[op](*map(np.real, args))
+
+
+_ANALYTIC: dict[str, Callable[..., Any]] = {
+    **{op: _by_real_parts(op) for op in STEPS},
+    "abs": lambda x: x * np.sign(x.real),
+    "arctan2": lambda y, x: (
+        np.arctan2(y.real, x.real) + 1j * (x.real * y.imag - y.real * x.imag) / abs(x * x + y * y)
+    ),
+}
+"""What the functions that are not analytic give for a complex step, x + i h dx with a tiny h."""
 
 
 class Node:
@@ -166,6 +180,8 @@ def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Any]) -> list[Any
     """The value of each root. The symbols' values are broadcast against each other."""
 
     def visit(node: Node, args: list[Any]) -> Any:
+        if node.op in _ANALYTIC and any(map(np.iscomplexobj, args)):
+            return _ANALYTIC[node.op](*args)
         if node.args:
             return FUNCTIONS[node.op](*args)
         return values(node.value) if node.op == "symbol" else node.value

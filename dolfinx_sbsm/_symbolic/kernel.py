@@ -44,7 +44,7 @@ def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Array]) -> list[A
         return graph.evaluate(roots, values)
     given = {s: np.asarray(values(s)) for s in graph.symbols_of(roots)}
     shape = np.broadcast_shapes(*(value.shape for value in given.values()))
-    if math.prod(shape) < _FEWEST_ENTRIES:
+    if math.prod(shape) < _FEWEST_ENTRIES or any(map(np.iscomplexobj, given.values())):
         return graph.evaluate(roots, given.__getitem__)
     loops = (1, 1, *(length for length in shape if length > 1))[-3:]
     inputs = [_looped(x, shape, loops) for x in graph.evaluate(leaves, given.__getitem__)]

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._discrete import schemes
+from dolfinx_sbsm._samples import schemes
 
 SCHEMES = {"midpoint": 1, "backward-euler": 1, "newmark": 2, "central": 2}
 

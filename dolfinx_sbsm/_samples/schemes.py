@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -14,6 +15,12 @@ _A, _B, _C, _X = np.eye(4)
 _NONE = np.zeros(4)
 _ONE_SIDED = 5
 """The time points in a one-sided difference. With four, it errs 11 times as much as inside."""
+
+
+class ByRow(Protocol):
+    """A space-time vector, or anything else that gives one row at a time."""
+
+    def __getitem__(self, row: int, /) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,7 @@ def combine(matrix: Array, vectors: Sequence[Array | None]) -> list[Array | None
     return results
 
 
-def stages(rows: Sequence[TimeStep], x: Array) -> Iterator[tuple[int, list[Array | None]]]:
+def stages(rows: Sequence[TimeStep], x: ByRow) -> Iterator[tuple[int, list[Array | None]]]:
     """The index and (u, Dt(u), Dt(u, 2)) of each row where F is imposed."""
     state: list[Array | None] = [None] * 3
     for j, row in enumerate(rows):

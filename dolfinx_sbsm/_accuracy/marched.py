@@ -1,0 +1,190 @@
+"""The error of a marched model: that of u over all steps, and of each declared output."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._common.arrays import Array, Batch, select, spans
+from .._common.parallel import allreduce
+from .._common.resources import require_memory
+from .._discrete.factored import Factored
+from .._outputs.full_solves import Snapshots
+from .._reduction.marched.model import MarchedModel, MarchingWorkspace
+from .._reduction.marched.outputs import MarchedOutput, marched_output
+from .._reduction.screened import SHORTCUT, pays_to_shorten
+from .errors import MARGIN, Error, Weights
+from .estimator import Coefficients, ErrorEstimator, Observe, output_ranking
+from .indicator import OutlierIndicator
+from .measure import exact_values
+from .outliers import OutlierSearch, Ranking
+from .output_error import OutputError
+from .report import Comparator, Comparison, Report
+from .tails import OutputTail, tail_of
+
+_SPREAD_SAMPLES = 64, 256
+_PATH_ENTRIES = 2**22
+_KEPT_VALUES = 2**24
+"""A declared output is kept at every time point if that takes no more numbers, else at the last."""
+_SHORTENING_SAMPLES = 256
+
+
+class MarchedSpread:
+    """A marched model's variance, which errors are relative to. Collective.
+
+    Args:
+        readers: The declared outputs along the model's paths.
+        batch: Ordinary samples, and `lam` their rows.
+        measured: Whether to work the variances out. If not, the full solutions alone give them.
+
+    Attributes:
+        variance: The variance of each field of u.
+        mean: The mean path (rows, modes).
+        outputs: For each declared output: its error's measure, its variance and its rounding.
+    """
+
+    def __init__(
+        self,
+        work: MarchingWorkspace,
+        model: MarchedModel,
+        readers: Sequence[MarchedOutput],
+        samples: tuple[Batch, Array],
+        tails: Sequence[OutputTail | None] = (),
+        measured: bool = True,
+    ) -> None:
+        self.work, self.model, (batch, lam) = work, model, samples
+        count = int(np.clip(_PATH_ENTRIES // model.system.reference.size, *_SPREAD_SAMPLES))
+        paths = model.paths(select(batch, slice(count if measured else 1)))
+        self.mean = paths.mean(axis=1)
+        paths -= self.mean[:, None]
+        self.variance, self.outputs = model.modes.squares(paths).mean(axis=0), []
+        del paths
+        for i, reader in enumerate(readers):
+            measure = OutputError(reader, partial(exact_values, work.solves, i, batch))
+            tail, some = tails[i] if tails else None, slice(None if measured else 1)
+            variance = tail.variance if tail else np.array(np.nan)
+            if np.isnan(variance).any():
+                variance = measure.variance(select(batch, some), lam[some])
+                variance = tail.corrected(variance) if tail else variance
+            if i not in work.rounding:
+                work.rounding[i] = measure.rounding(batch, lam)
+            self.outputs.append((measure, variance, work.rounding[i]))
+
+
+class MarchedComparison(Comparison):
+    """Full solutions beside a marched model's paths. Collective."""
+
+    def __init__(
+        self, spread: MarchedSpread, solved: Snapshots, lam: Array, weights: Weights
+    ) -> None:
+        self.snapshots, work, modes = solved, spread.work, spread.model.modes
+        paths, squares = spread.model.paths(solved.batch), []
+        ours = modes.squares(paths - np.tensordot(weights.shares, paths, (0, 1))[:, None])
+        truth, rests = np.empty_like(paths), []
+        for n, state in enumerate(solved.states):
+            truth[:, n] = modes.projected(state)
+            own, rest = _distances(work, modes.vectors, state, [paths[:, n], truth[:, n]])
+            squares.append(own)
+            rests.append(rest)
+        truth -= np.tensordot(weights.shares, truth, (0, 1))[:, None]
+        about = modes.squares(truth) + np.array(rests) * (len(solved) > 1)
+        fluctuation = np.sqrt(weights.variance(spread.variance, ours, about))
+        outputs = [
+            measure.error(exact, measure.values(solved.batch, lam), weights, variance, rounding)
+            for (measure, variance, rounding), exact in zip(
+                spread.outputs, solved.values, strict=True
+            )
+        ]
+        error = Error.of(np.array(squares), work.units(fluctuation), weights, MARGIN)
+        self._report = Report(error, outputs, fluctuation, solved, weights, lam)
+
+    def report(self, lam: Array | None = None) -> Report:
+        return self._report
+
+
+def _distances(work: MarchingWorkspace, basis: Array, state: Factored, paths: list[Array]) -> Array:
+    """Return the squared distances (paths, fields) over space and time of a state from paths."""
+    space, squares = work.space, np.zeros((len(paths), work.space.field_count))
+    member = 1.0 * (space.field == np.arange(space.field_count)[:, None])
+    for span in spans(len(state.weights), 2**19 // max(1, space.size)):
+        x = state.dense(span).T
+        for own, lam in zip(squares, paths, strict=True):
+            error = basis @ lam[span].T
+            error -= x
+            error *= space.mass @ error
+            own += member @ (error @ space.time_weights[span])
+    return np.maximum(allreduce(space.comm, squares), 0)
+
+
+class MarchedEstimator(ErrorEstimator[MarchedModel]):
+    """Measures the error of u and of the declared outputs, for a marched model."""
+
+    work: MarchingWorkspace
+    least_solves = 32
+    far_above = 0.8
+
+    def __init__(self, work: MarchingWorkspace) -> None:
+        super().__init__(work)
+        self._short: tuple[MarchedModel, list[MarchedOutput]] | None = None
+
+    def _readers(self, model: MarchedModel) -> list[MarchedOutput]:
+        if self._short and self._short[0] is model:
+            return self._short[1]
+        return [output.along(model.motion) for output in self.work.outputs]
+
+    def _comparator(
+        self,
+        model: MarchedModel,
+        batch: Batch,
+        lam: Array,
+        covariance: Array,
+        tails: Sequence[OutputTail | None] = (),
+    ) -> Comparator:
+        spread = MarchedSpread(self.work, model, self._readers(model), (batch, lam), tails)
+        return partial(MarchedComparison, spread)
+
+    def _indicator(self, model: MarchedModel) -> OutlierIndicator:
+        return OutlierIndicator(self.work, model, (), None)
+
+    def _observer(self, model: MarchedModel) -> tuple[list[Array], Observe]:
+        """Read the declared scalars in the same march, each on as few points as it needs."""
+        work, count = self.work, self.work.source.count
+        readers, self._scalars = self._readers(model), []
+        for i, reader in enumerate(readers):
+            quantity = reader.quantity
+            if quantity.nodes:
+                continue
+            if not quantity.over_time and count * len(reader.rows) * quantity.width > _KEPT_VALUES:
+                reader = marched_output(quantity, reader.rows[-1:]).along(model.motion)
+            if pays_to_shorten(reader, count):
+                work.progress.phase(f"choosing the points of the {quantity.label}")
+                pilot = work.training(model, work.pools.pilot_with_outliers(_SHORTENING_SAMPLES))
+                reader = reader.shortened(*pilot, SHORTCUT * work.rtol)
+            readers[i] = reader if reader.rows == readers[i].rows else readers[i]
+            self._scalars.append(reader)
+        self._short = model, readers
+        shapes = [
+            (count, r.output.size // r.quantity.width, r.quantity.width) for r in self._scalars
+        ]
+        size = 16.0 * sum(np.prod(shape, dtype=float) for shape in shapes)
+        require_memory(work.comm, size, "The declared outputs", "Declare fewer.")
+        return [np.empty(shape) for shape in shapes], partial(model.observe, outputs=self._scalars)
+
+    def _extremes(
+        self, model: MarchedModel, found: Coefficients, search: OutlierSearch
+    ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
+        work, tails = self.work, list[OutputTail | None]()
+        scalars, rescued = zip(self._scalars, found.observed, strict=True), search.rescued
+        for output in work.outputs:
+            if output.quantity.nodes:
+                tails.append(None)
+                continue
+            reader, values = next(scalars)
+            if len(rescued):
+                own = reader(work.source.take(rescued), found.table[rescued])
+                values[rescued] = output.quantity.finished(own)
+            rows = 1 if output.quantity.over_time else len(output.rows)
+            tail = tail_of(values, rows, search.trusted, work.source)
+            tails.append(replace(tail, reader=reader if reader.rows == output.rows else None))
+        return [output_ranking(tail, search) for tail in tails if tail], tails

@@ -1,0 +1,231 @@
+"""Spatial modes from full solutions: a POD for each field, with lifting modes and supremizers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._common.arrays import Array
+from .._common.basis import POD, Basis, pod
+from .._common.parallel import allreduce
+from .._discrete.factored import Factored
+from .._reduction.marched.model import MarchingWorkspace, SpatialModes
+
+_SPAN = 0.1
+"""The span from which modes are chosen holds each solution to this share of the tolerance."""
+_IN_TIME = 0.1
+"""A row's error is relative to its own fluctuation, but to at least this share of the largest."""
+_CONSTRAINED = 0.3
+"""A field needs supremizers if the others take up all but this share of a load on it."""
+
+
+@dataclass
+class _Decomposition:
+    """One field's POD, in coordinates of its span.
+
+    Attributes:
+        axes: The modes in those coordinates, in units of the fluctuation.
+        energies: The mean square of the solutions along each, descending.
+    """
+
+    axes: Array
+    energies: Array
+
+
+class SpatialBasis:
+    """The span of the rows of some full solutions, from which modes are cut. Collective.
+
+    Each solution is split into liftings of its Dirichlet values, and a rest that is zero there.
+    """
+
+    def __init__(self, work: MarchingWorkspace) -> None:
+        self._work, space = work, work.space
+        self._fixed, empty = work.model.forms.fixed, np.empty((space.size, 0))
+        fixed = np.flatnonzero(self._fixed[: space.owned])
+
+        def on_boundary(a: Array, b: Array) -> Array:
+            return allreduce(space.comm, a[fixed].T @ b[fixed])
+
+        fields = range(space.field_count)
+        self._masks = [1.0 * (space.field == f)[:, None] for f in fields]
+        self._spans = [Basis(space.comm, self._inner, empty) for _ in fields]
+        self._traces = [Basis(space.comm, on_boundary, empty) for _ in fields]
+        self._liftings = [empty for _ in fields]
+        self._states: list[Factored] = []
+        self._squares: list[Array] = []
+        self._tolerance = np.inf
+
+    def _inner(self, a: Array, b: Array) -> Array:
+        return allreduce(self._work.comm, a.T @ (self._work.space.mass @ b))
+
+    @property
+    def count(self) -> int:
+        """How many solutions it holds."""
+        return len(self._states)
+
+    def add(self, states: Sequence[Factored], tolerance: float) -> float:
+        """Take in some departures from the reference, and return how new they were.
+
+        That is the root mean square of what the span lacked of each, over the fluctuation.
+        """
+        for state in states:
+            grams = [self._inner(x, x) for x in (state.vectors * mask for mask in self._masks)]
+            weights = state.weights * self._work.scales[:, None]
+            self._squares.append(np.array([np.sum(weights @ g * weights, axis=1) for g in grams]))
+        self._states += states
+        vars(self).pop("_decompositions", None)
+        self.refine(tolerance, self._states[: -len(states) or None] if states else self._states)
+        lacking = [self._extend(state, self._tolerance) for state in states]
+        return float(np.sqrt(np.mean(lacking))) if states else 0.0
+
+    def refine(self, tolerance: float, states: Sequence[Factored] | None = None) -> None:
+        """Make the span large enough for modes of this tolerance."""
+        if tolerance < self._tolerance / 3:
+            self._tolerance = tolerance
+            vars(self).pop("_decompositions", None)
+            for state in [self._work.origin] * 2 + list(self._states if states is None else states):
+                self._extend(state, tolerance)
+
+    def _row_weights(self) -> Array:
+        """For each field, factors (fields, rows) that give the solutions a mean square of one."""
+        work, rows = self._work, self._work.model.rows
+        sizes = np.sqrt(np.abs(np.mean(self._squares, axis=0)))
+        largest = sizes.max(axis=1)
+        units = np.where(largest > 300 * work.noise, _IN_TIME * largest, 1e6 * work.noise)
+        sizes = np.maximum(sizes, np.where(units > 0, units, np.inf)[:, None])
+        # The first acceleration follows from the reduced equations, so it needs no modes.
+        used = np.array([row.level is not None or row.kind != "stage" for row in rows])
+        return work.scales * used / sizes / np.sqrt(used.sum())
+
+    def _weighted(self, state: Factored, weights: Array) -> Array:
+        """A factor of the weighted rows' correlation in the state's own vectors: (k, k or less)."""
+        return np.linalg.qr(state.weights * weights[:, None], mode="r").T
+
+    def _interior(self, f: int, x: Array) -> Array:
+        return (x - self._liftings[f] @ self._traces[f].project(x).T) * ~self._fixed[:, None]
+
+    def _extend(self, state: Factored, tolerance: float) -> float:
+        """Add what the span lacks of a state, and return the mean square of that."""
+        work, lacking = self._work, 0.0
+        for f, weights in enumerate(self._row_weights()):
+            x = (state.vectors * self._masks[f]) @ self._weighted(state, weights)
+            # A Dirichlet value of one is a field of about the norm that `volume` gives.
+            count, volume = self._measures[f]
+            least = _SPAN * tolerance * np.sqrt(count / volume) / 10
+            if count and len(self._traces[f].extend(x * self._fixed[:, None], least)):
+                new = self._traces[f].vectors[:, self._liftings[f].shape[1] :]
+                lifted = new - work.solve_step(work.space.halo.gather(work.step @ new))
+                self._liftings[f] = np.hstack([self._liftings[f], lifted * self._masks[f]])
+            x = self._interior(f, x)
+            found = self._spans[f].extend(x, discard=(_SPAN * tolerance) ** 2)
+            lacking = max(lacking, float(np.sum(found**2)))
+            work.costs.dense += 2e-10 * work.space.global_size * x.shape[1] * self._spans[f].size
+        return lacking
+
+    @cached_property
+    def _measures(self) -> list[tuple[float, float]]:
+        """For each field, its Dirichlet dofs, and the squared norm of a vector of ones."""
+        owned, comm = self._work.space.owned, self._work.comm
+        counts = [
+            allreduce(comm, np.sum(mask[:owned, 0] * self._fixed[:owned])) for mask in self._masks
+        ]
+        diagonal = self._work.space.mass.diagonal()
+        return [
+            (float(c), float(allreduce(comm, diagonal @ mask[:, 0])))
+            for c, mask in zip(counts, self._masks, strict=True)
+        ]
+
+    @cached_property
+    def _decompositions(self) -> list[_Decomposition]:
+        """The POD of each field, in a norm that is half L2 and half energy."""
+        work, found = self._work, []
+        for f, (span, weights) in enumerate(zip(self._spans, self._row_weights(), strict=True)):
+            if not span.size:
+                found.append(_Decomposition(np.empty((0, 0)), np.empty(0)))
+                continue
+            duals = work.space.mass @ span.vectors
+            reference, *others = (
+                allreduce(work.comm, duals.T @ self._interior(f, state.vectors * self._masks[f]))
+                @ self._weighted(state, weights)
+                for state in [work.origin, *self._states]
+            )
+            departures = np.hstack(others) / np.sqrt(len(others))
+            energy = allreduce(work.comm, span.vectors.T @ (work.stiffness @ span.vectors))
+            values, axes = work.comm.bcast(np.linalg.eigh(energy + energy.T))
+            along = np.sum((axes.T @ departures) ** 2, axis=1)
+            # Convection has no energy: the symmetric part of its matrix is rounding.
+            values = np.abs(values) * (np.abs(values).max() > 1e-8 * np.abs(energy).max())
+            root = np.sqrt((1 + values * along.sum() / (values @ along or np.inf)) / 2)
+            both = root[:, None] * (axes.T @ np.hstack([reference, departures]))
+            energies, modes = pod(work.comm, both.T)
+            found.append(
+                _Decomposition(
+                    axes @ (modes / root[:, None]) / weights.max() / np.sqrt(len(weights)), energies
+                )
+            )
+        return found
+
+    def ranks(self, tolerance: float, most: int) -> list[int]:
+        """Return how many POD modes of each field meet a tolerance, or a looser one that fits."""
+        self.refine(tolerance)
+        room = most - sum(lifting.shape[1] for lifting in self._liftings)
+        pods = [POD(own.energies, own.axes) for own in self._decompositions]
+        while sum(ranks := [own.rank(tolerance**2) for own in pods]) > max(room, len(pods)):
+            tolerance *= 1.05
+        return ranks
+
+    def modes(self, ranks: Sequence[int]) -> SpatialModes:
+        """Return so many POD modes of each field, with their supremizers and the lifting modes."""
+        work, space = self._work, self._work.space
+        parts = [
+            span.vectors @ own.axes[:, :rank]
+            for span, own, rank in zip(self._spans, self._decompositions, ranks, strict=True)
+        ]
+        units = [1 / (w.max() * np.sqrt(len(w)) or 1.0) for w in self._row_weights()]
+        if not any(ranks):  # every solution is a lifting, and one equation says so
+            load = work.solve_step(space.halo.gather(space.mass @ np.ones((space.size, 1))))
+            parts = self._enlarged(parts, load, units, -1)
+        for f in self._constrained(parts):
+            loads = space.halo.gather(space.mass @ parts[f])
+            parts = self._enlarged(parts, work.solve_step(loads), units, f)
+        sizes = [work.norms(x)[f] / units[f] for f, x in enumerate(self._liftings)]
+        liftings = np.hstack([x / size for x, size in zip(self._liftings, sizes, strict=True)])
+        traces = np.hstack([t.vectors * size for t, size in zip(self._traces, sizes, strict=True)])
+        free = np.hstack(parts)
+        pushed, gram = space.halo.gather(space.mass @ free), self._inner(free, free)
+        scale = np.sqrt(np.diag(gram))
+        duals = pushed / scale @ np.linalg.inv(gram / np.outer(scale, scale)) / scale
+        duals -= traces @ allreduce(work.comm, liftings[: space.owned].T @ duals[: space.owned])
+        counts = [x.shape[1] for x in [*parts, *self._liftings]]
+        fields = np.repeat(np.tile(np.arange(space.field_count), 2), counts)
+        return SpatialModes(
+            space, np.hstack([free, liftings]), np.hstack([duals, traces]), fields, free.shape[1]
+        )
+
+    def _constrained(self, parts: list[Array]) -> list[int]:
+        """The fields that act as multipliers, such as a pressure, with the clearest case last."""
+        work, shares = self._work, {}
+        for f, part in enumerate(parts if len(parts) > 1 else ()):
+            if part.shape[1]:
+                some = part[:, :: 1 + part.shape[1] // 4]
+                loads = work.space.halo.gather(work.step @ some) * self._masks[f]
+                shares[f] = np.min(work.norms(work.solve_step(loads))[f] / work.norms(some)[f])
+        return sorted((f for f in shares if shares[f] < _CONSTRAINED), key=lambda f: -shares[f])
+
+    def _enlarged(
+        self, parts: list[Array], x: Array, units: list[float], skipped: int
+    ) -> list[Array]:
+        """Add each field of some vectors to that field's modes, but for one field."""
+        norms, enlarged = self._work.norms(x) / np.c_[units], []
+        for f, part in enumerate(parts):
+            own = norms[f] > 1e-8 * norms.max(axis=0)
+            basis = Basis(self._work.comm, self._inner, part[:, :0])
+            if f != skipped and own.any():
+                basis.extend(part / self._work.norms(part)[f])
+                new = basis.complement(
+                    x[:, own] * self._masks[f] / (units[f] * norms[f, own]), 1e-3
+                )
+                part = np.hstack([part, new[0] * units[f]])
+            enlarged.append(part)
+        return enlarged

@@ -1,0 +1,235 @@
+"""The marched reduced model of F(u) = 0, and the workspace that it is built in."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse
+
+from ..._common.arrays import Array, Batch, select, spans
+from ..._common.errors import SolverError
+from ..._common.parallel import allreduce
+from ..._discrete.ensemble import EnsembleComm
+from ..._discrete.factored import Factored, factored, largest_rows, row_scales
+from ..._discrete.space import Space
+from ..._inputs.sampling import typical
+from ..._outputs.full_solves import EquationSolves, Snapshots
+from ..._samples.marched.system import MarchedPaths, MarchedSystem
+from ..._samples.schemes import stages
+from ..._samples.sources import Given, Source
+from ..costs import Costs
+from ..parts import integral_part
+from ..pools import Pools
+from ..prescribed import data_parts
+from ..sample_map import map_samples
+from ..workspace import ReducedModel, Workspace
+from .outputs import Marched, MarchedOutput
+
+_STABILITY_SAMPLES = 32
+_KEPT = 1e-3
+"""A full solution is kept to this share of rtol, relative to its departure from the reference."""
+_EXACT = 1e-10
+"""The reference is kept to this share of its size."""
+
+
+@dataclass
+class SpatialModes:
+    """The modes d_k(x), each within one field and in units of the fluctuation.
+
+    Attributes:
+        vectors: Shape (dofs, modes). The first `free` are zero on the Dirichlet dofs.
+        duals: Their products with a vector's owned dofs are its λ.
+        fields: The field of each mode.
+    """
+
+    space: Space
+    vectors: Array
+    duals: Array
+    fields: Array
+    free: int
+
+    def projected(self, state: Factored) -> Array:
+        """Return the λ (rows, modes) of a state. Collective."""
+        owned = self.space.owned
+        lam = state.weights @ allreduce(
+            self.space.comm, state.vectors[:owned].T @ self.duals[:owned]
+        )
+        return lam if state.origin is None else lam + self.projected(state.origin)
+
+    @cached_property
+    def gram(self) -> Array:
+        """The modes' L2 inner products. Collective."""
+        return allreduce(self.space.comm, self.vectors.T @ (self.space.mass @ self.vectors))
+
+    def squares(self, lam: Array) -> Array:
+        """Return the squared norms (n, fields) over space and time of paths (rows, n, modes)."""
+        each = [
+            np.tensordot(self.space.time_weights, x * (x @ self.gram), 1)
+            for x in lam.swapaxes(0, 1)
+        ]
+        return np.array(each) @ (self.fields[:, None] == np.arange(self.space.field_count))
+
+
+@dataclass
+class MarchedModel(ReducedModel):
+    """u(t) ≈ Σ λ_k(t) d_k, with the λ(t) that a system gives.
+
+    What `solve` returns for a sample is λ at the last row, and then the root mean square over time
+    of its departure from the reference's. Superposed paths have no such second part.
+    """
+
+    modes: SpatialModes
+    system: MarchedSystem
+    ensemble_comm: EnsembleComm
+
+    @property
+    def size(self) -> int:
+        return self.system.size
+
+    @property
+    def width(self) -> int:
+        return self.size * (2 - self.system.superposes)
+
+    @property
+    def seconds(self) -> float:
+        return self.system.seconds
+
+    @property
+    def motion(self) -> Marched:
+        """The model as outputs read it."""
+        return Marched(self.modes.vectors, self.system, self.ensemble_comm)
+
+    def solve(self, batch: Batch) -> tuple[Array, Array]:
+        lam, solved, *_ = self.observe(batch, (), keep=True)
+        return lam, solved
+
+    def observe(
+        self, batch: Batch, outputs: Sequence[MarchedOutput], keep: bool = False
+    ) -> list[Array]:
+        """Return what `solve` does, and then some outputs' values, from one march."""
+        parts = []
+        for span in spans(len(batch[0]), self.system.batch_size):
+            paths = MarchedPaths(self.system, some := select(batch, span), keep=keep)
+            if self.system.superposes:
+                found = [paths.at([len(self.system.reference) - 1])[0], np.ones(len(some[0]), bool)]
+            else:
+                found = [self._summary(paths.at()), paths.solved]
+            parts.append(found + [output.read(some, paths) for output in outputs])
+        return [np.concatenate(column) for column in zip(*parts, strict=True)]
+
+    def _summary(self, lam: Array) -> Array:
+        reference, squares = self.system.reference, np.zeros(lam.shape[1:])
+        with np.errstate(all="ignore"):
+            for j in range(len(lam) - 1, -1, -(1 + len(lam) // 64)):
+                squares += (lam[j] - reference[j]) ** 2
+        return np.hstack([lam[-1], np.sqrt(squares / min(len(lam), 64))])[:, : self.width]
+
+    def paths(self, batch: Batch) -> Array:
+        """Return λ (rows, n, modes) of a small batch, with the reference's where there is none."""
+        system = self.system
+        lam = np.empty((len(batch[0]), *system.reference.shape))
+
+        def march(chunk: Batch, _: slice) -> list[Array]:
+            paths = MarchedPaths(system, chunk, keep=True)
+            return [
+                np.where(paths.solved[:, None, None], paths.at().swapaxes(0, 1), system.reference)
+            ]
+
+        map_samples(
+            self.modes.space.comm, Given(batch), march, [lam], ensemble_comm=self.ensemble_comm
+        )
+        return lam.swapaxes(0, 1)
+
+    def states(self, lam: Array) -> None:
+        return None
+
+    def project(self, snapshots: Snapshots) -> Array:
+        """Return the rows of some full solutions, and take their paths from those from now on."""
+        lam = np.empty((len(self.system.reference), len(snapshots), self.size))
+        for n, xi in enumerate(np.hstack(snapshots.batch, dtype=float)):
+            lam[:, n] = self.modes.projected(snapshots.states[n])
+            self.system.rescued.append((xi, lam[:, n].copy()))
+        return self._summary(lam)
+
+
+class MarchingWorkspace(Workspace):
+    """The workspace of a marched model. From now on, its full solves give `Factored` states.
+
+    Attributes:
+        outputs: The declared outputs.
+        origin: The solution at the reference input.
+        noise: For each field, the size of error that a solve cannot tell from zero.
+        stiffness: This rank's part of the derivative of F in u, at the reference's last row.
+        rounding: For each declared output, once it is known: see `OutputError.rounding`.
+        step: Likewise, that in the row's unknowns.
+    """
+
+    expensive = True
+
+    def __init__(
+        self, solves: EquationSolves, source: Source, rtol: float, outputs: Sequence[MarchedOutput]
+    ) -> None:
+        self.full, self.outputs, model = solves.full, outputs, solves.model
+        solves.progress.phase("solving at the mean input")
+        pools, space, self.scales = Pools(source), model.space, row_scales(model.rows)
+        self.full.check_stability(select(pools.pilot(), slice(_STABILITY_SAMPLES)))
+        try:
+            self._equation = self.full.equation(sample := typical(source))
+            x = self.full.solve(self._equation)
+        except SolverError:
+            if not model.random_operator:
+                raise
+            # A coefficient such as ξ² vanishes at the mean alone.
+            self._equation = self.full.equation(sample := select(pools.pilot(), slice(1)))
+            x = self.full.solve(self._equation)
+        solves.count += 1
+        self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
+        self.parts += data_parts(model.forms)
+        super().__init__(solves, pools, rtol, sample, Costs(solves, self.full.solver.direct))
+
+        for self._row, self._stage in stages(model.rows, x):
+            pass
+        self._stage = [z if z is None else z.copy() for z in self._stage]
+        jacobian = partial(self._equation.local_jacobian, self._row, self._stage)
+        self.stiffness: scipy.sparse.csr_matrix = jacobian(np.eye(3)[0])
+        self.step: scipy.sparse.csr_matrix = jacobian(model.rows[-1].stage[:, 3])
+        defect = space.halo.gather(self._equation.residual(self._row, self._stage))[:, None]
+        error, size = (
+            self.norms(self.solve_step(defect))[:, 0],
+            np.sqrt(space.squares(x[..., None])),
+        )
+        floor = 1e-14 if model.linear and self.full.solver.direct else 1e-11
+        self.noise = np.maximum(error, floor * size[:, 0])
+        self._least = 1e-6 * largest_rows(space, x * self.scales[:, None])
+        self.origin = factored(space, x, self.scales, _EXACT, 0 * self._least)
+        solves.corrector, solves.compress = None, self.compressed
+        self.rounding: dict[int, Array] = {}
+
+    def compressed(self, state: Array | Factored) -> Factored:
+        """Return a state (rows, dofs), which may be overwritten, as a departure from the origin."""
+        origin = state.origin if isinstance(state, Factored) else None
+        if origin is not None and np.array_equal(origin.weights, self.origin.weights):
+            return replace(state, origin=self.origin)  # type: ignore[type-var,return-value]
+        x = state.dense() if isinstance(state, Factored) else state
+        for span in spans(len(x), 2**20 // max(1, x.shape[1])):
+            x[span] -= self.origin.dense(span)
+        found = factored(self.space, x, self.scales, _KEPT * self.rtol, self._least)
+        found.origin = self.origin
+        return found
+
+    def solve_step(self, loads: Array) -> Array:
+        """Solve with the Jacobian `step`, for loads (dofs, n). Dirichlet dofs come back zero."""
+        equation, solver = self._equation, self.full.solver
+        solver.load(equation.key(self._row), partial(equation.jacobian, self._row, self._stage))
+        return solver.solve(loads)
+
+    def norms(self, vectors: Array) -> Array:
+        """Return the L2 norms (fields, n) of each field of some vectors (dofs, n)."""
+        space = self.space
+        member = 1.0 * (space.field == np.arange(space.field_count)[:, None])
+        return np.sqrt(np.abs(allreduce(self.comm, member @ (vectors * (space.mass @ vectors)))))
+
+    def units(self, fluctuation: Array) -> Array:
+        """For each field, the size that errors are relative to: its fluctuation, if it has one."""
+        return np.where(fluctuation > 300 * self.noise, fluctuation, 1e6 * self.noise)

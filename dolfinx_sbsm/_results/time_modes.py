@@ -1,0 +1,130 @@
+"""Space-time modes of a marched solution, from a second POD: that of the paths λ(t)."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._common.arrays import Array, lincomb, select, spans
+from .._common.basis import POD, Basis
+from .._common.parallel import on_root
+from .._samples.marched.system import MarchedSurrogate
+from .._samples.schemes import time_weights
+
+_SHARE = 0.2
+"""The share of rtol that the modes may leave out of the pilot samples' paths."""
+_BLOCK, _BLOCK_ENTRIES = (32, 256), 2**23
+
+
+class TimeModes:
+    """Modes d_k(t) = Φ C_k(t) of unit norm, with the reference's first. Collective.
+
+    They are worked out when first asked for, as only `rank`, `coefficients` and `mode` need them.
+    """
+
+    def __init__(self, comm: MPI.Comm, surrogate: MarchedSurrogate, rtol: float) -> None:
+        self._comm, self._surrogate, self._rtol = comm, surrogate, rtol
+        self._reference = surrogate.system.reference
+        self._weights = time_weights(surrogate.system.schedule.rows)
+
+    @cached_property
+    def _found(self) -> tuple[Array, Array, float]:
+        """The C (rows, spatial modes, rank), the metric in which they are orthogonal, and `missed`."""
+        return on_root(self._comm, self._pod)
+
+    def _pod(self) -> tuple[Array, Array, float]:
+        surrogate, reference, roots = self._surrogate, self._reference, np.sqrt(self._weights)
+        size = int(np.clip(_BLOCK_ENTRIES // reference.size, *_BLOCK))
+        empty = Basis(MPI.COMM_SELF, lambda a, b: a.T @ b, np.empty((reference.size, 0)))
+        vectors, values, count, missed = empty.vectors, np.empty(0), 0, 0.0
+        allowed, most, factor = (_SHARE * self._rtol) ** 2, surrogate.max_rank - self._leads, None
+        for span in spans(len(surrogate.pilot[0]), size):
+            lam, solved = surrogate.system.march(select(surrogate.pilot, span))
+            lam = (lam[:, solved] - reference[:, None]) * roots[:, None, None]
+            factor = self._factor(lam) if factor is None else factor
+            block = lincomb(lam, factor).swapaxes(1, 2).reshape(reference.size, -1)
+            kept = vectors[:, : min(most, POD(values**2, vectors).rank(allowed * count))]
+            missed = float(np.sum((block - kept @ (kept.T @ block)) ** 2) / max(1, block.shape[1]))
+            count += block.shape[1]
+            both = np.hstack([vectors * values, block])
+            vectors, values = empty.complement(both, most=most + size, discard=allowed * size / 8)
+            if missed <= 2 * allowed:
+                break
+        rank = POD(values**2, vectors).rank(allowed * count)
+        if span.start == 0:  # no sample has been held out
+            missed = float(np.sum(values[most:] ** 2) / max(1, count))
+        assert factor is not None
+        vectors = vectors[:, : min(rank, most)]
+        vectors = vectors * np.sign(
+            vectors[np.abs(vectors).argmax(axis=0), range(vectors.shape[1])]
+        )
+        shapes = np.linalg.pinv(factor).T @ vectors.reshape(*reference.shape, -1)
+        shapes /= np.where(roots > 0, roots, 1.0)[:, None, None]
+        return shapes, factor @ factor.T, np.sqrt(missed) * (missed > self._rtol**2)
+
+    def _factor(self, lam: Array) -> Array:
+        """Return a root of the L2 metric in which each field of some paths has a size of one."""
+        gram, fields = self._surrogate.gram, self._surrogate.fields
+        flat = lam - lam.mean(axis=1, keepdims=True) * (lam.shape[1] > 1)
+        flat = flat.reshape(-1, len(gram))
+        squares = np.bincount(fields, np.sum(flat @ gram * flat, axis=0))[fields] / max(
+            1, lam.shape[1]
+        )
+        # A mode's size is of the order of its field's fluctuation, unless that is mere rounding.
+        scales = 1 / np.sqrt(np.maximum(squares, 1e-4 * np.diag(gram)))
+        values, axes = np.linalg.eigh(gram * np.outer(scales, scales))
+        return axes * np.sqrt(values.clip(0))
+
+    @cached_property
+    def _leads(self) -> bool:
+        return bool(self._reference.any())
+
+    @cached_property
+    def _norms(self) -> Array:
+        """The L2 norms of the reference, if it leads, and of the POD modes."""
+        shapes, gram = self._shapes, self._surrogate.gram
+        squares = sum(
+            w * np.sum(gram @ x * x, axis=0) for w, x in zip(self._weights, shapes, strict=True)
+        )
+        return np.where(squares > 0, np.sqrt(np.abs(squares)), 1.0)
+
+    @cached_property
+    def _first(self) -> int:
+        return int(self._leads or not self._found[0].shape[2])
+
+    @property
+    def _shapes(self) -> Iterator[Array]:
+        return map(self._unscaled, range(len(self._reference)))
+
+    def _unscaled(self, row: int) -> Array:
+        return np.hstack([self._reference[row, :, None][:, : self._first], self._found[0][row]])
+
+    @property
+    def rank(self) -> int:
+        """The number of modes."""
+        return self._first + self._found[0].shape[2]
+
+    @property
+    def missed(self) -> float:
+        """The share of the fluctuation that they leave out, if that is above rtol; else zero."""
+        return self._found[2]
+
+    def at(self, row: int) -> Array:
+        """Return the modes at a row, in the spatial modes: (spatial modes, rank)."""
+        return self._unscaled(row) / self._norms
+
+    def products(self, lam: Array) -> Array:
+        """Return the coefficients (n, rank) of paths (rows, n, spatial modes), less `offsets`."""
+        shapes, metric, _ = self._found
+        weighted = (lincomb(lam, metric) * self._weights[:, None, None]).swapaxes(0, 1)
+        own = weighted.reshape(len(weighted), -1) @ shapes.reshape(self._reference.size, -1)
+        return np.hstack([np.zeros((len(own), self._first)), own]) * self._norms
+
+    @cached_property
+    def offsets(self) -> Array:
+        """The coefficients (rank,) that a path of zeros has."""
+        offsets = -self.products(self._reference[:, None])[0]
+        offsets[: self._first] = self._norms[: self._first]
+        return offsets

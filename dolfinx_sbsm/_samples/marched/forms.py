@@ -1,0 +1,211 @@
+"""A form on spatial modes: tensors that signals multiply, and cubature rules."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..._common.arrays import Array, Batch, lincomb, select
+from ..._symbolic import graph
+from ..._symbolic.graph import Node, Symbol
+from ..jacobians import Jacobians
+from ..rates import ENTRY, FLOP
+from ..terms import Polynomial
+from .points import PointExpressions, PointValues
+from .schedule import Index, Instant, Instants, Rows, Signal, View
+
+
+@dataclass(eq=False)
+class Term:
+    """A function of the signals, times a polynomial in one slot.
+
+    Attributes:
+        course: For a load whose shape changes in time, that shape at each row: (rows, equations).
+            The polynomial then gives one number.
+    """
+
+    signal: Node
+    slot: int
+    polynomial: Polynomial
+    course: Array | None = None
+
+    @cached_property
+    def random(self) -> bool:
+        """Whether the polynomial differs between samples."""
+        return any(f.inputs or f.coefficient or f.scalar.symbols for f in self.polynomial.features)
+
+    def features(self, batch: Batch) -> Array:
+        """Return the polynomial's random factors: (n or 1, features)."""
+        return self.polynomial.theta(batch if self.random else select(batch, slice(1)))
+
+    def factor(self, signal: Signal) -> Array:
+        """Return the function of the signals, which broadcasts to (rows, n, 1)."""
+        return np.asarray(graph.evaluate([self.signal], signal)[0])[..., None]
+
+
+@dataclass(eq=False)
+class Rule:
+    """Σ_c (graph c at the points) · tests[c], where each test is weighted: (points, equations)."""
+
+    points: PointExpressions
+    tests: list[Array]
+
+    @cached_property
+    def partials(self) -> dict[tuple[Node, int], list[tuple[int, Symbol]]]:
+        """Each distinct derivative of a hoisted graph c in a slot, and the (c, s) that share it."""
+        shared: dict[tuple[Node, int], list[tuple[int, Symbol]]] = {}
+        for c, s, derivative in graph.partials(self.points.hoisted[1]):
+            shared.setdefault((derivative, s.number), []).append((c, s))
+        return shared
+
+    @cached_property
+    def reads_u(self) -> bool:
+        """Whether it holds u or a history variable. If not, it is a load."""
+        return bool(graph.symbols_of(self.points.nodes, "u", "history"))
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether it is affine in the slots, with factors that are the same at every row."""
+        switches = [n for n in graph.ordered(self.points.nodes) if n.op in graph.STEPS]
+        moving = graph.symbols_of([node for node, _ in self.partials], "u", "signal")
+        return not (moving or graph.symbols_of(switches, "u") or self.points.history)
+
+    @cached_property
+    def _jacobians(self) -> dict[tuple[object, ...], Jacobians]:
+        return {}
+
+    def integral(self, values: Sequence[Array]) -> Array:
+        """Return the sum over values (points, rows, n): (rows, n, equations)."""
+        shape = values[0].shape[1:]
+        pairs = zip(values, self.tests, strict=True)
+        return np.reshape(
+            sum(f.reshape(len(f), np.prod(shape)).T @ w for f, w in pairs), (*shape, -1)
+        )
+
+    def add_along(
+        self, out: Array, values: PointValues, instants: Instants, rows: Rows, view: View
+    ) -> None:
+        """Add the sums along some paths to out (rows, n, equations)."""
+        for places in values.visit(instants, rows, view):
+            out[places] += self.integral(values(instants.at(np.take(rows, places), view)))
+
+    def jacobian(
+        self, values: PointValues, instant: Instant, index: Index, weights: Array, shape: Shape
+    ) -> Array | int:
+        """Return Σ_k weights[k] × the derivative in slot k, at one row: (n, equations, modes)."""
+        used = [key for key in self.partials if weights[key[1]]]
+        if not (used and self.points.count):
+            return 0
+        if (key := (*used, shape)) not in self._jacobians:
+            tables = {s: self.points.dense(s) for k in used for _, s in self.partials[k]}
+            uses = [[(c, tables[s][:, : shape[0]]) for c, s in self.partials[k]] for k in used]
+            self._jacobians[key] = Jacobians(self.tests, uses, shape[1])
+        found = values(instant, index, [node for node, _ in used])
+        dtype = complex if any(map(np.iscomplexobj, found)) else shape[1]
+        partials = np.empty((found[0].shape[2], len(used), self.points.count), dtype)
+        for i, ((_, slot), derivative) in enumerate(zip(used, found, strict=True)):
+            np.multiply(derivative[:, 0].T, weights[slot], out=partials[:, i], casting="same_kind")
+        return self._jacobians[key](partials)
+
+
+type Shape = tuple[int, type]
+"""The leading modes in which a derivative is wanted, and its precision."""
+
+
+@dataclass(eq=False)
+class Form:
+    """A sum of terms and rules, with `size` equations."""
+
+    size: int
+    terms: list[Term]
+    rules: list[Rule]
+
+    @property
+    def loads(self) -> list[Term]:
+        """The terms that hold no slot."""
+        return [term for term in self.terms if not term.polynomial.degree]
+
+    @property
+    def symbols(self) -> set[Symbol]:
+        """What its rules and its signals read."""
+        own = set(graph.symbols_of(term.signal for term in self.terms))
+        return own.union(*(rule.points.symbols for rule in self.rules))
+
+    @cached_property
+    def costs(self) -> tuple[float, float, float]:
+        """The nominal seconds for a sample: once, for a value at one row, and for its Jacobian."""
+        once = value = jacobian = 0.0
+        for term in self.terms:
+            tensor = term.polynomial.tensor
+            if tensor.ndim > 3:
+                value, jacobian = (x + term.polynomial.seconds for x in (value, jacobian))
+            else:
+                once += term.polynomial.seconds
+                value += tensor[0].size * (ENTRY / 2 if term.random else 2 * FLOP)
+        for rule in self.rules:
+            products, entries = rule.points.work
+            value += 2 * FLOP * (products + sum(w.size for w in rule.tests)) + ENTRY * entries
+            derivatives = len(rule.partials) * rule.points.count
+            jacobian += derivatives * (0.75 * FLOP * self.size**2 + 4 * ENTRY)
+        return once, value, jacobian
+
+
+def products(matrices: Array, vectors: Array, index: Index = slice(None)) -> Array:
+    """Multiply the vectors (..., n, k) of some samples by matrices (all or 1, m, k)."""
+    if len(matrices) == 1:
+        return lincomb(vectors, matrices[0].T)
+    if vectors.ndim > 2:
+        return (vectors.swapaxes(0, 1) @ matrices[index].mT).swapaxes(0, 1)
+    if isinstance(index, slice) or 4 * len(index) < len(matrices):
+        return (matrices[index] @ vectors[:, :, None])[:, :, 0]
+    whole = np.zeros((len(matrices), vectors.shape[1]), vectors.dtype)
+    whole[index] = vectors  # idle products cost less than a copy of the matrices
+    return products(matrices, whole)[index]
+
+
+class FormValues:
+    """A form for a batch, with all that does not change in time worked out.
+
+    Args:
+        features: For each of the form's `loads`, factors to take in place of the batch's own.
+
+    Attributes:
+        matrices: Each term of degree one, with its matrices (n or 1, equations, modes).
+        powers: Each term of a higher degree, with its features.
+    """
+
+    def __init__(self, form: Form, batch: Batch, features: Iterator[Array] | None = None) -> None:
+        self.form = form
+        self._loads = [
+            (term, term.polynomial.partial(next(features) if features else term.features(batch)))
+            for term in form.loads
+        ]
+        self.matrices, self.powers = [], []
+        for term in form.terms:
+            if term.polynomial.degree == 1:
+                self.matrices.append((term, term.polynomial.matrices(term.features(batch))))
+            elif term.polynomial.degree:
+                theta = term.features(batch)
+                self.powers.append((term, np.broadcast_to(theta, (len(batch[0]), theta.shape[1]))))
+        self.rules = [(rule, PointValues(rule.points, batch)) for rule in form.rules]
+
+    def add_loads(self, out: Array, rows: Rows, signal: Signal) -> None:
+        """Add the terms that hold no slot to out (rows, n, equations)."""
+        for term, amplitudes in self._loads:
+            shape = amplitudes if term.course is None else term.course[rows, None] * amplitudes
+            out += shape if term.signal is graph.ONE else term.factor(signal) * shape
+
+    def add_along(self, out: Array, instants: Instants, rows: Rows, view: View) -> None:
+        """Add the whole form along some paths to out (rows, n, equations)."""
+        instant = instants.at(rows, view)
+        self.add_loads(out, rows, instant.signal)
+        for term, matrices in self.matrices:
+            out += term.factor(instant.signal) * products(matrices, instant.slot(term.slot))
+        for term, theta in self.powers:
+            values = [term.polynomial.value(theta, lam) for lam in instant.slot(term.slot)]
+            out += term.factor(instant.signal) * values
+        for rule, own in self.rules:
+            rule.add_along(out, own, instants, rows, view)

@@ -1,0 +1,56 @@
+/* Steps of a linear problem whose matrices differ between samples. `linear.py` is the reference. */
+
+#include <string.h>
+
+#define LANES 8
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+
+/* out = Σ_k x[k] rows[k], in `blocks` vectors of a row. Two sums hide the latency of each. */
+static inline __attribute__((always_inline)) void product(
+    const int blocks, long count, long stride, const double *x, const lanes *rows, lanes *out)
+{
+    lanes even[4] = {{0}}, odd[4] = {{0}};
+    long k = 0;
+    for (; k + 1 < count; k += 2, rows += 2 * stride)
+        for (int b = 0; b < blocks; b++)
+            even[b] += x[k] * rows[b], odd[b] += x[k + 1] * rows[stride + b];
+    for (int b = 0; b < blocks; b++)
+        out[b] = k < count ? even[b] + odd[b] + x[k] * rows[b] : even[b] + odd[b];
+}
+
+/* lam (rows, n, modes): each row's loads and given values, then its solution.
+   state (n, vectors, modes): the carried vectors, with room for a row after them.
+   gains (n, vectors × modes, stride × LANES), and carry (n, vectors - 1, vectors). */
+void march(long rows, long n, long modes, long free, long vectors, long stride,
+           double *restrict lam, double *restrict state, const lanes *restrict gains,
+           const double *restrict carry)
+{
+    const long count = vectors * modes, carried = count - modes;
+    lanes solution[stride];
+    double next[carried + 1];
+    for (long s = 0; s < n; s++) {
+        double *x = state + carried;
+        for (long j = 0; j < rows; j++) {
+            double *row = lam + (j * n + s) * modes;
+            for (long i = 0; i < modes; i += LANES) __builtin_prefetch(row + 4 * n * modes + i, 1);
+            memcpy(x, row, modes * sizeof(double));
+            long b = 0;
+            for (; b + 4 <= stride; b += 4) product(4, count, stride, state, gains + b, solution + b);
+            if (stride - b == 3) product(3, count, stride, state, gains + b, solution + b);
+            if (stride - b == 2) product(2, count, stride, state, gains + b, solution + b);
+            if (stride - b == 1) product(1, count, stride, state, gains + b, solution + b);
+            memcpy(x, solution, free * sizeof(double));
+            memcpy(row, solution, free * sizeof(double));
+            memset(next, 0, carried * sizeof(double));
+            for (long a = 0; a < vectors - 1; a++)
+                for (long c = 0; c < vectors; c++) {
+                    const double factor = carry[a * vectors + c];
+                    if (factor != 0)
+                        for (long i = 0; i < modes; i++)
+                            next[a * modes + i] += factor * state[c * modes + i];
+                }
+            memcpy(state, next, carried * sizeof(double));
+        }
+        state += count, gains += count * stride, carry += (vectors - 1) * vectors;
+    }
+}
