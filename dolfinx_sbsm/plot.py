@@ -198,7 +198,7 @@ def band(
     if solution.times is None:
         raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
     ax, times = _axes(ax), solution.times
-    values = solution.evaluate(output, time="all")
+    values = solution.evaluate(output, time=times)
     if values.ndim > 2:
         if component is None:
             raise ValueError("The output is a vector. Pass component=.")

@@ -35,12 +35,12 @@ class MarchedSpread:
 
     Args:
         readers: The declared outputs along the model's paths.
-        batch: Ordinary samples, and `lam` their rows.
-        measured: Whether to work the variances out. If not, the full solutions alone give them.
+        samples: Ordinary samples, and their rows.
+        like: The report of a like model, whose variances serve. Without it they are worked out,
+            unless `measured` is false: the full solutions alone then give them.
 
     Attributes:
         variance: The variance of each field of u.
-        mean: The mean path (rows, modes).
         outputs: For each declared output: its error's measure, its variance and its rounding.
     """
 
@@ -51,25 +51,36 @@ class MarchedSpread:
         readers: Sequence[MarchedOutput],
         samples: tuple[Batch, Array],
         tails: Sequence[OutputTail | None] = (),
+        like: Report | None = None,
         measured: bool = True,
     ) -> None:
         self.work, self.model, (batch, lam) = work, model, samples
-        count = int(np.clip(_PATH_ENTRIES // model.system.reference.size, *_SPREAD_SAMPLES))
-        paths = model.paths(select(batch, slice(count if measured else 1)))
-        self.mean = paths.mean(axis=1)
-        paths -= self.mean[:, None]
-        self.variance, self.outputs = model.modes.squares(paths).mean(axis=0), []
-        del paths
+        self.variance, self.outputs = like.fluctuation**2 if like else np.zeros(1), []
+        measured &= like is None
+        if measured:
+            count = int(np.clip(_PATH_ENTRIES // model.system.reference.size, *_SPREAD_SAMPLES))
+            paths = model.paths(select(batch, slice(count)))
+            self.variance = model.modes.squares(paths - paths.mean(axis=1, keepdims=True)).mean(0)
         for i, reader in enumerate(readers):
             measure = OutputError(reader, partial(exact_values, work.solves, i, batch))
-            tail, some = tails[i] if tails else None, slice(None if measured else 1)
-            variance = tail.variance if tail else np.array(np.nan)
-            if np.isnan(variance).any():
-                variance = measure.variance(select(batch, some), lam[some])
-                variance = tail.corrected(variance) if tail else variance
+            variance = np.nan_to_num(like.outputs[i].scale ** 2, posinf=0) if like else np.zeros((1, 1))
+            tail = tails[i] if tails else None
+            if measured and (tail is None or np.isnan(tail.variance).any()):
+                variance = measure.variance(batch, lam)
             if i not in work.rounding:
                 work.rounding[i] = measure.rounding(batch, lam)
-            self.outputs.append((measure, variance, work.rounding[i]))
+            self.outputs.append((measure, tail.corrected(variance) if tail else variance, work.rounding[i]))
+
+
+def compared(
+    work: MarchingWorkspace, model: MarchedModel, solved: Snapshots, like: Report | None = None
+) -> Report:
+    """Return a model's error at some full solutions: with a report's weights, or else equal ones."""
+    samples = solved.batch, work.coefficients(model, solved.batch)[0]
+    readers = [output.along(model.motion) for output in work.outputs]
+    spread = MarchedSpread(work, model, readers, samples, like=like, measured=False)
+    weights = like.weights if like else Weights(np.full(len(solved), 1 / len(solved)), 0)
+    return MarchedComparison(spread, solved, samples[1], weights).report()
 
 
 class MarchedComparison(Comparison):

@@ -1,12 +1,14 @@
 """The reductor for problems in time: spatial modes from a few full solutions, each of many rows."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from .._accuracy.errors import Weights
-from .._accuracy.marched import MarchedComparison, MarchedSpread
+from .._accuracy.marched import compared
 from .._accuracy.report import Report
-from .._accuracy.validation import none_solved
-from .._common.arrays import Array, Batch, join, select
+from .._accuracy.validation import AIM, Validation, none_solved
+from .._common.arrays import Array, Batch, join, select, spans
 from .._common.errors import SolverError
 from .._discrete.factored import Factored
 from .._outputs.full_solves import Snapshots
@@ -15,6 +17,7 @@ from .._reduction.marched.projector import MarchingProjector
 from .._samples.marched.system import MarchedSurrogate
 from .._samples.sources import Drawn
 from .._samples.surrogate import Envelope
+from .._statistics.risk import Risk
 from .reductor import Expanded, Reductor, Start
 from .spatial_basis import SpatialBasis
 
@@ -22,13 +25,17 @@ _BLOCK, _FIRST_BLOCKS = 3, 8
 """The full solves between two looks at how new they were, and the most blocks of the first round."""
 _AIM, _TIGHTER = 0.45, 0.8
 """The error at the training samples as a share of rtol, and its factor after a round that fails."""
-_FIRST_TOLERANCE = 0.3
-"""The error of the POD, as a share of rtol. The errors that follow from it then correct it."""
+_FIRST_TOLERANCE, _LOOSEST = 0.3, 1.5
+"""The error of the POD over rtol, at first and at most. The errors that follow from it then correct it."""
 _TRIALS = 5
 _CHECKED = 16
 """The latest training solutions, at which each trial is measured."""
-_CUBATURE, _INTERPOLATION = 0.5, 0.5
+_CUBATURE, _INTERPOLATION = 2.0, 0.5
 """The errors of cubature and of interpolated coefficients, as multiples of that of the POD."""
+_LOOSENINGS = ("iteration", 6.0, 0.15), ("cubature", 3.0, 0.3), ("pod", 1.7, 0.6)
+"""Each tolerance, its factor in one trial, and the share of rtol that may then join the error."""
+_REPAID, _GAIN = 6, 0.95
+"""A trial is made if the N samples cost this multiple of it, and kept at that share of the cost."""
 _RULE_SAMPLES, _RULE_ENTRIES = (24, 128), 2**23
 _START_SAMPLES = 24
 _PILOT_ENTRIES = 2**20
@@ -49,7 +56,8 @@ class MarchingReductor(Reductor[MarchedModel]):
         self._basis, self._start = SpatialBasis(work), start
         self._projector: MarchingProjector | None = None
         self._tolerance, self._aim = _FIRST_TOLERANCE * work.rtol, _AIM * work.rtol
-        self._interpolated, self._novelty = np.inf, np.inf
+        self._interpolated = self._novelty = self._used = self._building = np.inf
+        self._familiar = self._tolerance
         self._solved: Snapshots | None = None
         self._model: MarchedModel | None = None
 
@@ -57,13 +65,15 @@ class MarchingReductor(Reductor[MarchedModel]):
         if self._start is not None:
             self._continue(self._start)
         most = max(_FIRST_BLOCKS * _BLOCK, 2 * self._basis.count)
+        self._train(most)
         before, ranks = np.inf, None
         for _ in range(_TRIALS):
-            self._train(most)
             # Modes below what the training set resolves would only fit that set.
-            tolerance = max(self._tolerance, min(self._novelty / 3, 0.1))
-            model = self._built(tolerance)
-            error = self._training_error(model)
+            tolerance = max(self._tolerance, min(self._novelty / 10, 0.1))
+            self._model = model = self._built(tolerance, _CUBATURE * tolerance)
+            self._used, solved = tolerance, self._solved
+            assert solved is not None
+            error = compared(self.work, model, solved[np.arange(len(solved))[-_CHECKED:]]).worst.value
             self.work.progress.say(
                 f"{model.size} modes from {self._basis.count} full solutions: error {error:.2e} there"
             )
@@ -77,28 +87,39 @@ class MarchingReductor(Reductor[MarchedModel]):
                 break
             self._tolerance *= float(np.clip(0.8 * self._aim / error, 0.1, 0.7))
             before, ranks = error, model.size
+        if error < self._aim / 3 and before == np.inf and not self.failed_passes:
+            self._tolerance = min(2 * self._tolerance, _LOOSEST * self.work.rtol)
         return model
 
     def _train(self, most: int) -> None:
         """Solve more training samples, while they are new and there are fewer than `most`."""
-        work, failures = self.work, 0
+        work, failures, blocks = self.work, 0, self._candidates()
         most = min(most, max(1, work.source.count // 2))
-        while not self._solved or (self._novelty > self._tolerance and self._basis.count < most):
+        while not self._solved or (self._novelty > self._familiar and self._basis.count < most):
             work.progress.phase("solving training samples in full")
-            batch = work.pools.fresh(_BLOCK)
-            new = work.solves.solve(select(batch, work.admissible(batch)))[0]
-            if len(new):
+            if len(new := work.solves.solve(next(blocks))[0]):
                 self._add(new)
             elif (failures := failures + 1) > _FIRST_BLOCKS:
                 if self._solved:
                     return
                 raise SolverError(f"{none_solved()} {work.solves.reason}")
 
+    def _candidates(self) -> Iterator[Batch]:
+        """Yield blocks of training samples: first those whose λ is most unusual, if any is known."""
+        work, model = self.work, self._model
+        if model is not None:
+            batch, lam = work.training(model, work.pools.fresh(work.pool_size(model)))
+            order = np.argsort(-Risk(lam)(lam), kind="stable")
+            yield from (select(batch, order[span]) for span in spans(len(order) // 4, _BLOCK))
+        while True:
+            batch = work.pools.fresh(_BLOCK)
+            yield select(batch, work.admissible(batch))
+
     def _add(self, snapshots: Snapshots) -> None:
-        snapshots = snapshots[np.unique(np.hstack(snapshots.batch), axis=0, return_index=True)[1]]
+        first = np.unique(np.hstack(snapshots.batch), axis=0, return_index=True)[1]
+        snapshots = snapshots[np.sort(first)]
         states = [Factored(x.vectors, x.weights) for x in snapshots.states]
-        self._basis.add(states[:-_BLOCK], self._tolerance) if states[:-_BLOCK] else None
-        self._novelty = self._basis.add(states[-_BLOCK:], self._tolerance)
+        self._novelty = self._basis.add(states, min(self._tolerance, 3 * self._familiar))
         self._solved = snapshots if self._solved is None else self._solved + snapshots
 
     def _continue(self, start: Start) -> None:
@@ -112,18 +133,50 @@ class MarchingReductor(Reductor[MarchedModel]):
         if start.snapshots:
             self._add(work.solves.kept(start.snapshots))
 
-    def _built(self, tolerance: float) -> MarchedModel:
+    def _built(self, pod: float, cubature: float) -> MarchedModel:
+        """Return the model whose POD and cubature have these tolerances."""
         work, self._projector = self.work, self._projector or MarchingProjector(self.work)
-        modes = self._basis.modes(self._basis.ranks(tolerance, self.limit))
+        modes = self._basis.modes(self._basis.ranks(pod, self.limit))
         work.progress.phase(f"projecting onto {len(modes.fields)} spatial modes")
-        if tolerance < self._interpolated / 2:
-            self._projector.interpolate(_INTERPOLATION * tolerance)
-            self._interpolated = tolerance
-        training = self._paths(modes, self._projector.needs_paths(modes))
-        self._model = None  # the new system needs its memory
-        system = self._projector.system(modes, *training, _CUBATURE * tolerance)
-        self._model = MarchedModel(modes, system, work.model.ensemble_comm)
-        return self._model
+        if pod < self._interpolated / 2:
+            self._projector.interpolate(_INTERPOLATION * pod)
+            self._interpolated = pod
+        before, training = work.costs.spent, self._paths(modes, self._projector.needs_paths(modes))
+        system = self._projector.system(modes, *training, cubature)
+        self._building = work.costs.spent - before
+        return MarchedModel(modes, system, work.model.ensemble_comm)
+
+    def truncate(self, validation: Validation[MarchedModel]) -> tuple[MarchedModel, Report]:
+        """Loosen the iterations, the cubature and the POD in turn, while the error allows it."""
+        work, model, first = self.work, validation.model, validation.measure()
+        report, pod, cubature = first, self._used, _CUBATURE * self._used
+        if first.bound > work.rtol:
+            return model, report
+        # The outliers that failed a check are those that fewer points or modes would fail again.
+        for kind, factor, share in _LOOSENINGS[: 1 if self.failed_check else None]:
+            for _ in range(_TRIALS):
+                trial_cost = self._building * (kind != "iteration") + len(first.snapshots) * model.seconds
+                iterates, fitted = model.system.iterates, bool(model.system.form.rules)
+                possible = {"iteration": iterates, "cubature": fitted, "pod": True}[kind]
+                if not possible or work.source.count * model.seconds < _REPAID * trial_cost:
+                    break
+                own = pod * factor ** (kind == "pod"), cubature * factor ** (kind == "cubature")
+                tolerance = model.system.tolerance * factor ** (kind == "iteration")
+                trial = model if kind == "iteration" else self._built(*own)
+                trial = replace(trial, system=replace(trial.system, tolerance=tolerance))
+                if kind != "iteration" and trial.seconds > _GAIN * model.seconds:
+                    break
+                found = compared(work, trial, first.snapshots, first)
+                allowed = np.hypot(first.worst.value, share * work.rtol)
+                if found.worst.value > allowed or found.bound > AIM * work.rtol:
+                    break
+                model, report, (pod, cubature) = trial, found, own
+        return model, report
+
+    def needed(self, steepening: float = 1.0) -> float:
+        # Early errors come from few training solutions, and say little of how the POD decays.
+        last = self.rounds[-1]
+        return last.size * float(np.clip(last.error / self.work.rtol, 1, 27)) ** (1 / 3)
 
     def _paths(self, modes: SpatialModes, many: bool) -> tuple[Batch, Array]:
         """Return samples with paths on some modes, as near to their true ones as is known."""
@@ -147,30 +200,21 @@ class MarchingReductor(Reductor[MarchedModel]):
         order = np.random.default_rng(0).permutation(len(solved) + len(more[0]))
         return select(join([batch, more]), order), np.concatenate([lam, paths], axis=1)[:, order]
 
-    def _training_error(self, model: MarchedModel) -> float:
-        work, solved = self.work, self._solved
-        assert solved is not None
-        solved = solved[np.arange(len(solved))[-_CHECKED:]]
-        samples = solved.batch, work.coefficients(model, solved.batch)[0]
-        readers = [output.along(model.motion) for output in work.outputs]
-        spread = MarchedSpread(work, model, readers, samples, measured=False)
-        weights = Weights(np.full(len(solved), 1 / len(solved)), 0)
-        return MarchedComparison(spread, solved, samples[1], weights).report().worst.value
-
     def _extend(self, report: Report) -> None:
         """Train on a report's full solutions, with the worst last, and aim lower."""
         snapshots = report.snapshots[np.argsort(report.worst.shares, kind="stable")]
-        for some in np.array_split(np.arange(len(snapshots)), 1 + len(snapshots) // _CHECKED):
-            self._add(snapshots[some])
-        if self._novelty <= 3 * self._tolerance or report.has_outliers:
-            self._aim, self._tolerance = _TIGHTER * self._aim, _TIGHTER * self._tolerance
-        if report.has_outliers:
-            self._interpolated = np.inf
+        self._add(snapshots)
+        # The error is taken to fall as the share of a new solution that the span lacks.
+        gain = float(np.clip(_AIM * self.work.rtol / report.worst.value, 0.05, 0.7))
+        self._familiar = min(self._familiar, gain * self._novelty)
+        self._aim *= _TIGHTER
+        if report.has_outliers or self._novelty < self._tolerance / 3:
+            self._tolerance, self._interpolated = _TIGHTER**2 * self._tolerance, np.inf
 
     def span(self, model: MarchedModel, report: Report) -> MarchedModel:
         self._add(report.snapshots)
         self._tolerance = min(self._tolerance, 0.03 * self.work.rtol)
-        return self._built(self._tolerance)
+        return self._built(self._tolerance, _CUBATURE * self._tolerance)
 
     def expanded(self, model: MarchedModel, table: Array, error: float) -> Expanded:
         work, system = self.work, model.system

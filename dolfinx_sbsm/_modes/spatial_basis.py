@@ -10,6 +10,7 @@ from .._common.arrays import Array
 from .._common.basis import POD, Basis, pod
 from .._common.parallel import allreduce
 from .._discrete.factored import Factored
+from .._outputs.quantities import Integrals
 from .._reduction.marched.model import MarchingWorkspace, SpatialModes
 
 _SPAN = 0.1
@@ -186,6 +187,11 @@ class SpatialBasis:
         if not any(ranks):  # every solution is a lifting, and one equation says so
             load = work.solve_step(space.halo.gather(space.mass @ np.ones((space.size, 1))))
             parts = self._enlarged(parts, load, units, -1)
+        # With the adjoint of a reaction among the modes, its error is the square of that of u.
+        quantities = [o.quantity for o in work.outputs if isinstance(o.quantity, Integrals)]
+        if tests := [w for quantity in quantities for w in quantity.tests]:
+            loads = space.halo.gather(work.step @ np.column_stack(tests))
+            parts = self._enlarged(parts, work.solve_step(loads), units, -1)
         for f in self._constrained(parts):
             loads = space.halo.gather(space.mass @ parts[f])
             parts = self._enlarged(parts, work.solve_step(loads), units, f)

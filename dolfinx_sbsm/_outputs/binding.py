@@ -138,6 +138,7 @@ def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
         )
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
+    quantity.tests = [w.x.array for w in tests]
     # With differences for rates, F is read at the time point, but for the history that it saw.
     quantity.staged = quantity.remembers or not model.rows[0].differences
     return quantity

@@ -158,7 +158,13 @@ class UflQuantity(Quantity):
 
 
 class Integrals(UflQuantity):
-    """An output whose components are integrals: one 0-form for each."""
+    """An output whose components are integrals: one 0-form for each.
+
+    Attributes:
+        tests: If those are F with some test functions, the dofs of each.
+    """
+
+    tests: Sequence[Array] = ()
 
     def __init__(
         self, model: FullModel, forms: list[ufl.Form], shape: tuple[int, ...], label: str

@@ -53,6 +53,8 @@ class Query:
         reduced: Callable[[Quantity, list[int]], ReducedOutput] | None = None,
         tail: OutputTail | None = None,
     ) -> None:
+        if quantity.over_time and isinstance(time, str) and time == "all":
+            time = None
         if quantity.over_time and time is not None:
             raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
         data.require_unmoved()

@@ -152,7 +152,7 @@ class Solution(FieldQueries):
         else:
             query.note_unmeasured()
         errors = query.defined_errors() if query.measurable else np.full(len(query.rows), np.nan)
-        return errors if has_time_axis(time) else float(errors[0])
+        return errors if has_time_axis(time) and not query.quantity.over_time else float(errors[0])
 
     def expectation(
         self, output: Output, time: Time = None, *, full_solves: int = 0, confidence: float = 0.95

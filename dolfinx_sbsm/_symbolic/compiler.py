@@ -14,9 +14,11 @@ from pathlib import Path
 from .._common.arrays import Array
 
 _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -shared -fPIC"
-_VECTOR_LIBRARY = "".join(
-    f'__attribute__((simd("notinbranch"))) double {name}(double);\n' for name in ("exp", "log")
+_VECTOR_FUNCTIONS = (
+    ("exp(double)", "log(double)", "pow(double, double)", "tanh(double)", "erf(double)"),
+    ("exp(double)", "log(double)"),
 )
+"""Those of glibc's vector library that forms often hold: from its version 2.35 on, and before."""
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -48,8 +50,10 @@ def compiled(source: str, fused: bool = False) -> ctypes.CDLL | None:
 
 def _build(source: str, flags: str, path: Path) -> ctypes.CDLL | None:
     """Compile to `path` in the fastest way that works, append the checksum, and load it."""
-    # The first needs glibc's vector library and x86; the last, any C compiler.
-    ways = [(_VECTOR_LIBRARY, "-march=native -lmvec"), ("", "-march=native"), ("", "")]
+    # The first two need glibc's vector library and x86; the last, any C compiler.
+    vector = '__attribute__((simd("notinbranch"))) double {};\n'.format
+    ways = [("".join(map(vector, names)), "-march=native -lmvec") for names in _VECTOR_FUNCTIONS]
+    ways += [("", "-march=native"), ("", "")]
     for prelude, more in ways:
         with contextlib.suppress(OSError, subprocess.CalledProcessError):
             command = shlex.split(f"{os.environ.get('CC', 'cc')} -x c - {flags} {more} -lm")

@@ -27,6 +27,8 @@ from ..workspace import ReducedModel, Workspace
 from .outputs import Marched, MarchedOutput
 
 _STABILITY_SAMPLES = 32
+_POOL_SOLVES, _SMALLEST_POOL = 4, 96
+"""A round's pool may cost as much as so many full solves, but has at least that many samples."""
 _KEPT = 1e-3
 """A full solution is kept to this share of rtol, relative to its departure from the reference."""
 _EXACT = 1e-10
@@ -205,6 +207,10 @@ class MarchingWorkspace(Workspace):
         self.origin = factored(space, x, self.scales, _EXACT, 0 * self._least)
         solves.corrector, solves.compress = None, self.compressed
         self.rounding: dict[int, Array] = {}
+
+    def pool_size(self, model: ReducedModel) -> int:
+        affordable = int(_POOL_SOLVES * self.costs.full_solve / model.seconds)
+        return min(super().pool_size(model), max(_SMALLEST_POOL, affordable))
 
     def compressed(self, state: Array | Factored) -> Factored:
         """Return a state (rows, dofs), which may be overwritten, as a departure from the origin."""

@@ -18,7 +18,7 @@ from .history import layout_of
 from .model import MarchingWorkspace, SpatialModes
 from .terms import SteppedTerms, load, projected
 
-_NEWTON = 0.1
+_NEWTON = 0.5
 """The tolerance of a step's iteration, as a share of that of the cubature."""
 _SINGLE = 1e6
 """The largest condition number of a step for Jacobians in single precision."""

@@ -16,6 +16,7 @@ from ..._samples.terms import Feature, Polynomial
 from ..._symbolic import graph
 from ..._symbolic.graph import ONE, ZERO, Node, Symbol
 from ..coefficients import Interpolation
+from ..cubature import NonPolynomialTerm
 from ..parts import IntegralTerms, Region, project_groups, symbols_in
 from ..tensors import PolynomialTerm
 from ..tiles import SpaceTimePoints
@@ -91,8 +92,8 @@ class SteppedTerms:
         groups, remainders = [], []
         for i, part in enumerate(self._parts):
             exact, rest = part.sort(tests, modes, pays)
-            if rest and graph.symbols_of(rest.nodes, *_UNKNOWN):  # its points are visited anyway
-                exact, rest = part.sort(tests, modes, lambda group: group.degree < 2)
+            if rest and graph.symbols_of(rest.nodes, *_UNKNOWN):
+                exact, rest = _with_whole_fluxes(part, tests, modes)
             groups += exact
             if rest is None or not rest.domain.count:
                 continue
@@ -115,6 +116,27 @@ class SteppedTerms:
                 shapes = graph.evaluate(list(outputs.values()), known.__getitem__)
                 course[rows] = sum(map(points.integrals, outputs, [tests] * len(shapes), shapes))
             yield load(allreduce(self._forms.space.comm, course), scalar)
+
+
+def _with_whole_fluxes(
+    part: IntegralTerms, tests: int, modes: int
+) -> tuple[list[PolynomialTerm], NonPolynomialTerm]:
+    """Sort an integrand whose remainder holds u, so that its points are visited anyway.
+
+    A flux or a stress then stays whole. Positive weights keep its tangent definite, which they do
+    not for a part that softens, such as the plastic correction of an exact elastic stress.
+    """
+    exact, rest = part.sort(tests, modes, lambda group: group.degree < 2)
+    assert rest is not None
+    domain, nodes = part.whole
+    own = zip(part.slots, nodes, strict=True)
+    fluxes = {s: x for s, x in own if s.gradients and rest.outputs.get(s, ZERO).kinds & _UNKNOWN}
+    if not fluxes:
+        return exact, rest
+    others = (replace(g, monomials=[m for m in g.monomials if m[0] not in fluxes]) for g in exact)
+    outputs = rest.outputs | fluxes
+    whole = NonPolynomialTerm(domain.support(list(outputs.values())), outputs)
+    return [group for group in others if group.monomials], whole
 
 
 def load(course: Array, scalar: Node = ONE) -> Term:

@@ -194,15 +194,17 @@ def _step(
     solved = np.zeros(len(x), dtype=bool)
     if not len(active):
         return solved
-    step = correction(x[active], active)
-    length = secant.lengths(step)
-    near, going = length <= tolerance, np.isfinite(length) & (length > tolerance)
-    x[active[near]] -= step[near]
-    solved[active[near]] = True
-    expected = max(_FEWEST_SECANT_STEPS, 2 * jacobian_cost)
-    solved[secant.iterate(correction, x, active[going], [], step[going], tolerance, expected)] = (
-        True
-    )
-    hard = active[~solved[active]]
-    solved[newton.iterate(stepper, x, hard, tolerance, jacobian_cost)] = True
+    expected = max(_FEWEST_SECANT_STEPS, jacobian_cost)
+    for renewed in (False, True):
+        if renewed:
+            preconditioner.renew(active, stepper.jacobian(x[active], active))
+        step = correction(x[active], active)
+        length = secant.lengths(step)
+        near, going = length <= tolerance, np.isfinite(length) & (length > tolerance)
+        x[active[near]] -= step[near]
+        found = secant.iterate(correction, x, active[going], [], step[going], tolerance, expected)
+        solved[active[near]] = solved[found] = True
+        if not len(active := active[~solved[active]]):
+            return solved
+    solved[newton.iterate(stepper, x, active, tolerance, jacobian_cost)] = True
     return solved

@@ -27,8 +27,8 @@ _KEPT_ENTRIES = 2**23
 _STEPS_PER_RUN = 4
 """Fewer equal steps than this, on average, do not repay an inverse for each sample."""
 _PRECONDITIONERS = 32
-_RESIDUALS, _STEP_OVERHEAD = 3, 2e-6
-"""The residuals that a step is assumed to take, and its further seconds for each sample."""
+_RESIDUALS, _HARD_STEPS = (2, 12), 8
+"""A step takes so many residuals: as a rule, and in the few hard ones, which need a Jacobian too."""
 _BLOWN_UP = 1e3
 """A path that is this many times as far from the reference as any in training has blown up."""
 
@@ -86,6 +86,11 @@ class MarchedSystem:
         return runs if len(runs) <= 4 + len(table) // _STEPS_PER_RUN else None
 
     @property
+    def iterates(self) -> bool:
+        """Whether its steps are solved by iteration, to `tolerance`."""
+        return self._runs is None
+
+    @property
     def _forms(self) -> list[Form]:
         return [self.form, *(form for _, form in self.given)]
 
@@ -137,7 +142,8 @@ class MarchedSystem:
         if self.superposes:
             return once + self.size * (2 * self._ends[-1] * FLOP + 4 * ENTRY)
         if self._runs is None:
-            return once + 2 * jacobian + rows * (_RESIDUALS * residual + _STEP_OVERHEAD)
+            hard = min(rows, _HARD_STEPS) * (_RESIDUALS[1] * residual + jacobian / 2)
+            return once + hard + rows * _RESIDUALS[0] * residual
         step = self.size * (6 * self.size * FLOP + 8 * ENTRY) + residual * bool(self.form.rules)
         return once + len(self._runs) * jacobian + rows * step
 
