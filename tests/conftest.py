@@ -48,3 +48,9 @@ def collect_together():
 def folder(tmp_path):
     """One temporary folder for all ranks."""
     return COMM.bcast(tmp_path)
+
+
+@pytest.fixture
+def marching(monkeypatch):
+    """Problems in time count as long ones, so that small ones are marched too."""
+    monkeypatch.setattr("dolfinx_sbsm._driver.budget._SHORT_ROWS", 0)

@@ -98,8 +98,10 @@ class MarchedComparison(Comparison):
             own, rest = _distances(work, modes.vectors, state, [paths[:, n], truth[:, n]])
             squares.append(own)
             rests.append(rest)
-        truth -= np.tensordot(weights.shares, truth, (0, 1))[:, None]
-        about = modes.squares(truth) + np.array(rests) * (len(solved) > 1)
+        # One sample has no spread, so its distance from the reference stands in.
+        mean = np.tensordot(weights.shares, truth, (0, 1))
+        truth -= (mean if len(solved) > 1 else spread.model.system.reference)[:, None]
+        about = modes.squares(truth) + np.array(rests)
         fluctuation = np.sqrt(weights.variance(spread.variance, ours, about))
         outputs = [
             measure.error(exact, measure.values(solved.batch, lam), weights, variance, rounding)

@@ -1,6 +1,7 @@
 """The user's statement of the problem, checked."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import numpy.typing as npt
@@ -11,7 +12,8 @@ from ufl.equation import Equation
 
 from .._analysis import checks, residual
 from .._analysis.displacement import checked_displacement
-from .._analysis.integrals import pin_quadrature
+from .._analysis.integrals import lowered, pin_quadrature
+from .._analysis.scalars import Scalarizer
 from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
 from .._common.parallel import any_rank, collective_errors
@@ -162,6 +164,8 @@ class Statement:
             _refuse_without_data(self._forms)
         if self.scheme == "midpoint":
             _warn_of_constraints(self._forms)
+        if not order and self.times is not None and self.times[0] == 0:
+            _warn_of_a_step_ahead(self._forms)
         _warn_of_changed_callables(self._forms)
 
     def _checked_scheme(
@@ -265,6 +269,21 @@ def _warn_of_constraints(forms: Forms) -> None:
             "A field of u has no time derivative. Under the midpoint rule it oscillates from "
             "step to step unless its initial value is consistent. Use scheme='backward-euler'."
         )
+
+
+def _warn_of_a_step_ahead(forms: Forms) -> None:
+    """Warn if the last u is in a mass term: load steps read only its gradient, or its trace."""
+    cells = [own for integral, own in forms.integrands if integral.integral_type() == "cell"]
+    read = graph.symbols_of([node for own in cells for node in own.outputs.values()], "history")
+    for k in sorted({s.number for s in read if not s.gradients}):
+        update = forms.history.updates[k]
+        nodes = map(partial(Scalarizer(forms.roles), lowered(update)), np.ndindex(update.ufl_shape))
+        if all(node.op == "symbol" and node.kinds == {"u"} for node in nodes):
+            return warn(
+                "times starts at 0, and F takes a step from the last u in history. The first time "
+                "point is solved too, so each result is one step ahead of its time. If that "
+                "Function holds the state at t = 0, pass times[1:]."
+            )
 
 
 def _warn_of_changed_callables(forms: Forms) -> None:

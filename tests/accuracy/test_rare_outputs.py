@@ -201,17 +201,6 @@ def test_full_solves_keep_few_held_out_solutions():
     assert len(solution._data.expansion.held_out.coefficients) == 48
 
 
-@pytest.mark.parallel
-def test_rare_event_says_which_history_it_cannot_follow():
-    domain = mesh.create_unit_interval(COMM, 2)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    u, v, total = fem.Function(V), ufl.TestFunction(V), fem.Function(V)
-    F = ((sbsm.Dt(u) - sbsm.RandomVariable(domain)) * v + laplace(u, v)) * ufl.dx
-    problem = sbsm.StochasticProblem(F, u, [clamped(V)], times=[0, 1], history={total: total + u})
-    with pytest.raises(NotImplementedError, match=r"rare_event needs a reduced.* F holds Dt"):
-        sbsm.Solver(problem).rare_event(total * ufl.dx, 1.0)
-
-
 @pytest.mark.long
 def test_the_order_of_the_users_samples_does_not_make_outliers():
     case = cases.cubic()

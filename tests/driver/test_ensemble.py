@@ -27,6 +27,10 @@ def copy(kind, cells=8):
         return sbsm.StochasticEigenproblem(*pair, bcs, count=2), sbsm.Eigenvalue(1)
     F = (ufl.exp(0.4 * g) * laplace(u, v) - 20 * v) * dx
     F += u**3 * v * dx if "nonlinear" in kind else 0
+    if kind == "by hand":
+        last = fem.Function(V)
+        F += 50 * (u - last) * v * dx
+        return sbsm.StochasticProblem(F, u, bcs, 0.02 * np.arange(1, 6), history={last: u}), POINT
     if "transient" in kind:
         F += sbsm.Dt(u) * v * dx
         return sbsm.StochasticProblem(F, u, bcs, np.linspace(0, 0.1, 6)), POINT
@@ -39,7 +43,7 @@ def copy(kind, cells=8):
         "linear",
         *(
             pytest.param(x, marks=pytest.mark.long)
-            for x in ("nonlinear transient", "nonlinear", "transient", "eigen")
+            for x in ("by hand", "nonlinear transient", "nonlinear", "transient", "eigen")
         ),
     ],
 )

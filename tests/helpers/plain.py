@@ -60,6 +60,8 @@ def largest(values):
 
 
 def interpolator(target, expression):
+    if target.function_space.ufl_element().is_mixed:  # which only a Function of its own can fill
+        return lambda: np.copyto(target.x.array, expression.x.array)
     points = target.function_space.element.interpolation_points
     compiled = fem.Expression(expression, points, COMM)
 
@@ -109,18 +111,33 @@ class Case:
                     for update in updates:
                         update()
 
-        count = len(next(iter(samples.values())))
-        if times is None:
-            guess = self.u.x.array.copy()
+        history = self.timing.get("history", {})
+        first_values, nexts = [f.x.array.copy() for f in history], [f.copy() for f in history]
+        interpolators = list(map(interpolator, nexts, history.values()))
+
+        def remember(values):
+            for f, x in zip(history, values, strict=True):
+                f.x.array[:] = x
+
+        def advance():
+            for update in interpolators:
+                update()
+            remember([f.x.array for f in nexts])
+
+        count, guess = len(next(iter(samples.values()))), self.u.x.array.copy()
+        if self.problem.scheme is None:
             solver = newton(self.form(self.u, None, None), self.u, bcs)
-            solutions = []
+            moments = [0.0] if times is None else times
+            solutions = np.empty((count, len(moments), len(guess)))
             for n in range(count):
-                load(n, 0.0, 0.0)
+                for k, time in enumerate(moments):
+                    load(n, time, time)
+                    solver.solve()
+                    solutions[n, k] = self.u.x.array
+                    advance()
                 self.u.x.array[:] = guess
-                solver.solve()
-                solutions.append([self.u.x.array.copy()])
-            self.u.x.array[:] = guess
-            return np.array(solutions)
+                remember(first_values)
+            return solutions
 
         new, old, rate, acceleration = (fem.Function(V) for _ in range(4))
         starts = [(old, "initial"), (rate, "initial_rate")]
@@ -163,7 +180,12 @@ class Case:
                     )
                     slope = 2 * slope - rate.x.array
                 rate.x.array[:], before.value = slope, step
-                solutions[n, k + 1] = old.x.array[:] = new.x.array
+                solutions[n, k + 1] = old.x.array[:] = self.u.x.array[:] = new.x.array
+                if history:
+                    load(n, times[k + 1], times[k + 1])
+                    advance()
+            remember(first_values)
+        self.u.x.array[:] = guess
         return solutions
 
     def true_error(self, solution, count=100, truth=None):
