@@ -140,6 +140,67 @@ def liner() -> Posed:
     return sbsm.StochasticProblem(F, w, [_held(V)]), bed * dx(degree=2)
 
 
+def mast(steps: int = 1000) -> Posed:
+    """A steel mast in a gusty wind of 100 inputs, 20 ms a step: the largest sway of its top."""
+    domain = _box([1.0, 20.0], [4, 60])
+    V, u, v = _unknown(domain, ("Lagrange", 2, (2,)))
+    rates, phases = np.geomspace(0.3, 30, 50), (0, np.pi / 2)
+    waves = [lambda t, w=w, p=p: np.cos(w * t + p) / w**0.3 for w in rates for p in phases]
+    gusts, E = sbsm.RandomProcess(domain, waves), 2.1e11 * ufl.exp(0.08 * _field(domain, 5.0, 12))
+    strain = ufl.sym(grad(u + 5e-4 * sbsm.Dt(u)))
+    stress = E / 1.3 * (strain + 0.43 * ufl.tr(strain) * ufl.Identity(2))
+    F = (7850 * inner(sbsm.Dt(u, 2) + 0.4 * sbsm.Dt(u), v) + inner(stress, grad(v))) * dx
+    F -= 800 * (1 + 0.06 * gusts) * v[0] * _side(domain, _at(0, 0))
+    problem = sbsm.StochasticProblem(F, u, [_held(V, _at(1, 0))], 0.02 * np.arange(steps + 1))
+    return problem, sbsm.Maximum(sbsm.Point(u[0], (0.5, 20.0)), over_time=True)
+
+
+def casting(by_hand: bool = True) -> Posed:
+    """A brass block on a chill of a random temperature, 200 steps: the heat that is left in it."""
+    domain = _box([0.2, 0.1], [64, 32])
+    V, T, v = _unknown(domain)
+    before, times = fem.Function(V), 0.5 * np.arange(201)
+    before.x.array[:] = 700
+    rate = (T - before) / 0.5 if by_hand else sbsm.Dt(T)
+    F = 3.2e6 * rate * v + 110 * ufl.exp(0.1 * _field(domain, 0.06, 20)) * inner(grad(T), grad(v))
+    chill = fem.locate_dofs_geometrical(V, _at(1, 0))
+    bcs = [sbsm.dirichletbc(_uniform(domain, 20, 80), chill, V)]
+    own = {"times": times[1:], "history": {before: T}}
+    ours = {"times": times, "initial": before, "scheme": "backward-euler"}
+    return sbsm.StochasticProblem(F * dx, T, bcs, **(own if by_hand else ours)), 3.2e6 * T * dx
+
+
+def brake() -> Posed:
+    """A disc through five stops, 300 steps; it radiates, and conducts less when hot: its peak."""
+    domain = _box([0.06, 0.012], [60, 16])
+    _, T, v = _unknown(domain)
+    t, x = fem.Constant(domain, 0.0), ufl.SpatialCoordinate(domain)[0]
+    k = (62 - 0.025 * T) * ufl.exp(0.08 * _field(domain, 0.03, 10))
+    friction = _uniform(domain, 1.2e6, 1.8e6) * ufl.sin(np.pi * t / 12) ** 6 * (0.5 + x / 0.12)
+    loss = _uniform(domain, 60, 120) * (T - 300) + 4e-8 * (T**4 - 300.0**4)
+    F = (3.6e6 * sbsm.Dt(T) * v + k * inner(grad(T), grad(v))) * dx
+    F += (loss - friction) * v * _side(domain, _at(1, 0.012))
+    problem = sbsm.StochasticProblem(F, T, [], np.linspace(0, 60, 301), t, 300.0)
+    return problem, sbsm.Maximum(sbsm.Point(T, (0.06, 0.012)), over_time=True)
+
+
+def gasket() -> Posed:
+    """A squeezed rubber strip whose shear stress relaxes, 150 steps: the pressure that is left."""
+    domain = _box([0.01, 0.004], [24, 10])
+    V, u, v = _unknown(domain, ("Lagrange", 2, (2,)))
+    flowed = fem.Function(fem.functionspace(domain, ("DG", 1, (2, 2))))
+    decay, shear = ufl.exp(-60 / _uniform(domain, 1500, 4000)), ufl.dev(ufl.sym(grad(u)))
+    G = 1e6 * ufl.exp(0.2 * _field(domain, 0.004, 15))
+    stress = 2e7 * div(u) * ufl.Identity(2) + 2 * G * shear + 3e6 * decay * (shear - flowed)
+    squeeze = ufl.as_vector([0, -_uniform(domain, 3e-4, 5e-4)])
+    lid = fem.locate_dofs_geometrical(V, _at(1, 0.004))
+    bcs = [_held(V, _at(1, 0)), sbsm.dirichletbc(squeeze, lid, V)]
+    history = {flowed: shear - decay * (shear - flowed)}
+    times = 60.0 * np.arange(1, 151)
+    problem = sbsm.StochasticProblem(inner(stress, grad(v)) * dx, u, bcs, times, history=history)
+    return problem, -2e7 * div(u) / 4e-5 * dx
+
+
 def front() -> Posed:
     """A reaction front with a random speed and start."""
     domain = _box([1.0], [200])

@@ -32,7 +32,8 @@ def measure(
     return {
         "method": solution.method,
         "converged": solution.converged,
-        "rank": solution.rank,
+        "rank": solution.history[-1].rank if "marched" in repr(solution) else solution.rank,
+        "solves": solution.full_solves,
         "time": seconds + query,
         "query": query,
         "monte_carlo": (many - once) / (checks - 1),

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [group ...]
 
-Every case runs in a process of its own, on one core per rank. All groups take about 45 minutes.
+Every case runs in a process of its own, on one core per rank. All groups take about an hour.
 """
 
 import json
@@ -107,6 +107,25 @@ def everyday() -> Iterator[Line]:
     yield "geometric mean of the speed-ups", statistics.geometric_mean(gains), "≥", 20
 
 
+def long() -> Iterator[Line]:
+    gains, times, count = [], {}, N // 10
+    for name in ("mast", "casting", "brake", "gasket"):
+        f = posed(name, count, 30)
+        gains.append(count * f["monte_carlo"] / f["time"])
+        times[name] = f["time"]
+        yield "true error of the output / rtol", f["error"] / 0.01, "≤", 1.25
+        yield "speed-up over monte_carlo (extrapolated)", gains[-1], "≥", 10
+        yield "GiB", f["memory"], "≤", 2
+    yield "geometric mean of the speed-ups", statistics.geometric_mean(gains), "≥", 50
+    f = posed("casting", count, 30, by_hand=False)
+    yield "time of the loop by hand / this", times["casting"] / f["time"], "≤", 1.5
+    f = posed("mast", N, 30)
+    yield "speed-up over monte_carlo (extrapolated)", N * f["monte_carlo"] / f["time"], "≥", 500
+    f = posed("mast", count, 3, steps=10_000)
+    yield "time / that of a tenth of the steps", f["time"] / times["mast"], "≤", 12
+    yield "GiB", f["memory"], "≤", 2
+
+
 def no_basis() -> Iterator[Line]:
     for name, count in {
         "front": 1000,
@@ -123,7 +142,7 @@ def heavy() -> Iterator[Line]:
     yield "time / one full solve", f["time"] / f["monte_carlo"], "≤", 40
     yield "a scalar query / the solve", f["query"] / f["time"], "≤", 0.1
     f = posed("slab", N, 3, declare=False, cells=200)
-    yield "time / one full solve", f["time"] / f["monte_carlo"], "≤", 200
+    yield "time / one full solve", f["time"] / f["monte_carlo"], "≤", 100
     yield "GiB", f["memory"], "≤", 2
 
 
@@ -220,8 +239,8 @@ def transient() -> Iterator[Line]:
         case("Burgers, M = 1000", "burgers", 0.01, "monte_carlo", checks=100), 300
     )
     f = case("Wave, M = 1000", "wave", 0.05, "monte_carlo", checks=100, repeats=1)
-    yield from against_monte_carlo(f, 150)
-    yield "GiB", f["memory"], "≤", 3
+    yield from against_monte_carlo(f, 300)
+    yield "GiB", f["memory"], "≤", 1
 
 
 def darcy() -> Iterator[Line]:
@@ -252,6 +271,7 @@ GROUPS = {
     g.__name__: g
     for g in (
         everyday,
+        long,
         no_basis,
         heavy,
         ensemble,

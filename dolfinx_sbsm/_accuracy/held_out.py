@@ -15,7 +15,7 @@ from .errors import Weights
 
 _STATE_ENTRIES = 2**22
 _REST, _ROUNDING = 3e-3, 1e-9
-"""What spatial modes leave of a solution is kept to this share, or to that share of the solution."""
+"""What spatial modes leave of a solution is kept to these shares: of itself, or of the whole."""
 
 
 @dataclass

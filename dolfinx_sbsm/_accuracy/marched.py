@@ -11,9 +11,12 @@ from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._discrete.factored import Factored
 from .._outputs.full_solves import Snapshots
+from .._reduction.marched.cubature import Training
 from .._reduction.marched.model import MarchedModel, MarchingWorkspace
 from .._reduction.marched.outputs import MarchedOutput, marched_output
+from .._reduction.marched.switches import PathSwitch
 from .._reduction.screened import SHORTCUT, pays_to_shorten
+from .._symbolic.switches import SWITCHES, margins
 from .errors import MARGIN, Error, Weights
 from .estimator import Coefficients, ErrorEstimator, Observe, output_ranking
 from .indicator import OutlierIndicator
@@ -28,6 +31,8 @@ _PATH_ENTRIES = 2**22
 _KEPT_VALUES = 2**24
 """A declared output is kept at every time point if that takes no more numbers, else at the last."""
 _SHORTENING_SAMPLES = 256
+_NEAR = 0.5
+"""A path is near a switch within so many standard deviations."""
 
 
 class MarchedSpread:
@@ -63,19 +68,23 @@ class MarchedSpread:
             self.variance = model.modes.squares(paths - paths.mean(axis=1, keepdims=True)).mean(0)
         for i, reader in enumerate(readers):
             measure = OutputError(reader, partial(exact_values, work.solves, i, batch))
-            variance = np.nan_to_num(like.outputs[i].scale ** 2, posinf=0) if like else np.zeros((1, 1))
+            variance = (
+                np.nan_to_num(like.outputs[i].scale ** 2, posinf=0) if like else np.zeros((1, 1))
+            )
             tail = tails[i] if tails else None
             if measured and (tail is None or np.isnan(tail.variance).any()):
                 variance = measure.variance(batch, lam)
             if i not in work.rounding:
                 work.rounding[i] = measure.rounding(batch, lam)
-            self.outputs.append((measure, tail.corrected(variance) if tail else variance, work.rounding[i]))
+            self.outputs.append(
+                (measure, tail.corrected(variance) if tail else variance, work.rounding[i])
+            )
 
 
 def compared(
     work: MarchingWorkspace, model: MarchedModel, solved: Snapshots, like: Report | None = None
 ) -> Report:
-    """Return a model's error at some full solutions: with a report's weights, or else equal ones."""
+    """Return a model's error at some full solutions, with a report's weights or equal ones."""
     samples = solved.batch, work.coefficients(model, solved.batch)[0]
     readers = [output.along(model.motion) for output in work.outputs]
     spread = MarchedSpread(work, model, readers, samples, like=like, measured=False)
@@ -182,13 +191,31 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
         ]
         size = 16.0 * sum(np.prod(shape, dtype=float) for shape in shapes)
         require_memory(work.comm, size, "The declared outputs", "Declare fewer.")
-        return [np.empty(shape) for shape in shapes], partial(model.observe, outputs=self._scalars)
+        switches = self._switches(model)
+        tables = [*map(np.empty, shapes), *(np.empty(count, np.float32) for _ in switches)]
+        return tables, partial(model.observe, outputs=[*self._scalars, *switches])
+
+    def _switches(self, model: MarchedModel) -> list[PathSwitch]:
+        work, found = (
+            self.work,
+            [
+                (rest.points, margin)
+                for rest in model.remainders
+                for margin in margins(list(rest.outputs.values()), SWITCHES)
+                if "u" in margin.kinds
+            ],
+        )
+        if not found:
+            return []
+        batch = work.pools.pilot(_SPREAD_SAMPLES[0])
+        training = Training(model.system.schedule, batch, model.paths(batch))
+        return [PathSwitch(work.comm, *pair, model.modes.vectors, training) for pair in found]
 
     def _extremes(
         self, model: MarchedModel, found: Coefficients, search: OutlierSearch
     ) -> tuple[list[Ranking], Sequence[OutputTail | None]]:
         work, tails = self.work, list[OutputTail | None]()
-        scalars, rescued = zip(self._scalars, found.observed, strict=True), search.rescued
+        scalars, rescued = zip(self._scalars, found.observed, strict=False), search.rescued
         for output in work.outputs:
             if output.quantity.nodes:
                 tails.append(None)
@@ -200,4 +227,12 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
             rows = 1 if output.quantity.over_time else len(output.rows)
             tail = tail_of(values, rows, search.trusted, work.source)
             tails.append(replace(tail, reader=reader if reader.rows == output.rows else None))
-        return [output_ranking(tail, search) for tail in tails if tail], tails
+        rankings = [output_ranking(tail, search) for tail in tails if tail]
+        for beyond in found.observed[len(self._scalars) :]:
+            # Some rows are skipped, so a path that comes near may have tripped the switch too.
+            near = np.flatnonzero(search.trusted & (beyond > -_NEAR))
+            near = near[np.argsort(-beyond[near], kind="stable")]
+            tripped = beyond[near] > 0
+            rankings.append(Ranking(near[tripped], [1], 2, complete=True))
+            rankings.append(Ranking(near[~tripped], [2], 2, reach=np.inf))
+        return rankings, tails

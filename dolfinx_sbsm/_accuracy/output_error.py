@@ -129,6 +129,8 @@ class OutputError:
             self._pooled((x - np.tensordot(weights.shares, x, 1)) ** 2) for x in (truth, ours)
         )
         spread = np.sqrt(weights.variance(variance, own, about))
+        if len(truth) == 1:  # one sample has no spread
+            spread = _STEADY_FIELD * np.sqrt(self._pooled(truth[0] ** 2))
         largest = spread.max(axis=0)
         units = self._quantity.units[: len(largest)] if len(largest) > 1 else np.zeros(1, int)
         like = np.array([largest[units == unit].max() for unit in range(units.max() + 1)])[units]

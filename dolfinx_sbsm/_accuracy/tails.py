@@ -28,7 +28,7 @@ class OutputTail:
     """What the reduced model gives for an output over all N samples.
 
     Attributes:
-        values: At the last time point, or at all: (N, rows, width). For a field, its norm over the mesh.
+        values: At the last time point, or at all: (N, rows, width). For a field, its norm.
         variance: (rows, width), and NaN at the rows that were not looked at.
         outliers: The samples far outside the usual range, the furthest first.
         dominant: Whether those hold most of the variance.

@@ -13,7 +13,7 @@ _UNIFORM = frozenset({"variable", "signal"})
 
 
 class Monomial(NamedTuple):
-    """scalar(random variables, signals) × Π factors, which are symbols of u, fields and processes."""
+    """scalar(variables, signals) × Π factors, each a symbol of u, a field or a process."""
 
     scalar: Node
     factors: tuple[Symbol, ...]

@@ -83,8 +83,8 @@ class Basis:
         values = np.sqrt(found.energies[: found.rank(discard)][:most])
         values = values[values > max(least, _RESOLVED * values.max(initial=0), _ROUNDING * size)]
         x = lincomb(x, found.axes[:, : len(values)] / values)
-        if len(values) and values[-1] < max(1e-3 * values[0], 1e-4 * size):
-            # Rounding spoils the weakest modes, so they are orthonormalised a second time.
+        if len(values) and values[-1] < max(1e-3 * values[0], 0.1 * np.sqrt(np.sum(known**2))):
+            # Rounding spoils the weakest modes, and cancellation multiplies the basis's own error.
             x = self._remainder(x)[0]
             gram = self.inner(x, x)
             kept = self.comm.bcast(np.diag(gram) > 0.5)

@@ -70,7 +70,7 @@ class EquationRun(Run[EquationSolves]):
     def _methods(
         self, solves: EquationSolves, source: Source, start: Start | None
     ) -> list[tuple[Method[EquationSolves], float | None]]:
-        """Choose between space-time modes and marching, or try the first for as long as they pay."""
+        """Choose space-time modes or marching, or the first for as long as they pay."""
         model, greedy = self.model, self.settings.method == "greedy"
         if greedy and model.has_history:
             raise NotImplementedError(
@@ -78,8 +78,6 @@ class EquationRun(Run[EquationSolves]):
                 "once. Leave method out."
             )
         marched = start is not None and start.functions[0][1].ndim > 2
-        if greedy and marched:
-            return [(lambda *given: self._method(*given[:-1], None), None)]  # type: ignore[call-arg]
         if greedy or (len(model.rows) == 1 and not model.has_history):
             return [(self._method, None)]
         if model.has_history or marched or not is_short(model):

@@ -22,11 +22,11 @@ from .reductor import Expanded, Reductor, Start
 from .spatial_basis import SpatialBasis
 
 _BLOCK, _FIRST_BLOCKS = 3, 8
-"""The full solves between two looks at how new they were, and the most blocks of the first round."""
+"""The full solves between two looks at how new they were, and the most blocks at first."""
 _AIM, _TIGHTER = 0.45, 0.8
 """The error at the training samples as a share of rtol, and its factor after a round that fails."""
 _FIRST_TOLERANCE, _LOOSEST = 0.3, 1.5
-"""The error of the POD over rtol, at first and at most. The errors that follow from it then correct it."""
+"""The error of the POD over rtol, at first and at most. The measured errors correct it."""
 _TRIALS = 5
 _CHECKED = 16
 """The latest training solutions, at which each trial is measured."""
@@ -73,9 +73,11 @@ class MarchingReductor(Reductor[MarchedModel]):
             self._model = model = self._built(tolerance, _CUBATURE * tolerance)
             self._used, solved = tolerance, self._solved
             assert solved is not None
-            error = compared(self.work, model, solved[np.arange(len(solved))[-_CHECKED:]]).worst.value
+            error = compared(
+                self.work, model, solved[np.arange(len(solved))[-_CHECKED:]]
+            ).worst.value
             self.work.progress.say(
-                f"{model.size} modes from {self._basis.count} full solutions: error {error:.2e} there"
+                f"{model.size} modes from {self._basis.count} solutions: error {error:.2e} there"
             )
             stalled = error > 0.8 * before and model.size == ranks
             if (
@@ -105,7 +107,7 @@ class MarchingReductor(Reductor[MarchedModel]):
                 raise SolverError(f"{none_solved()} {work.solves.reason}")
 
     def _candidates(self) -> Iterator[Batch]:
-        """Yield blocks of training samples: first those whose λ is most unusual, if any is known."""
+        """Yield blocks of training samples: first those whose λ is most unusual, once known."""
         work, model = self.work, self._model
         if model is not None:
             batch, lam = work.training(model, work.pools.fresh(work.pool_size(model)))
@@ -141,10 +143,10 @@ class MarchingReductor(Reductor[MarchedModel]):
         if pod < self._interpolated / 2:
             self._projector.interpolate(_INTERPOLATION * pod)
             self._interpolated = pod
-        before, training = work.costs.spent, self._paths(modes, self._projector.needs_paths(modes))
-        system = self._projector.system(modes, *training, cubature)
+        before, remainders = work.costs.spent, self._projector.remainders(modes)
+        system = self._projector.system(modes, *self._paths(modes, bool(remainders)), cubature)
         self._building = work.costs.spent - before
-        return MarchedModel(modes, system, work.model.ensemble_comm)
+        return MarchedModel(modes, system, work.model.ensemble_comm, remainders)
 
     def truncate(self, validation: Validation[MarchedModel]) -> tuple[MarchedModel, Report]:
         """Loosen the iterations, the cubature and the POD in turn, while the error allows it."""
@@ -155,7 +157,9 @@ class MarchingReductor(Reductor[MarchedModel]):
         # The outliers that failed a check are those that fewer points or modes would fail again.
         for kind, factor, share in _LOOSENINGS[: 1 if self.failed_check else None]:
             for _ in range(_TRIALS):
-                trial_cost = self._building * (kind != "iteration") + len(first.snapshots) * model.seconds
+                trial_cost = (
+                    self._building * (kind != "iteration") + len(first.snapshots) * model.seconds
+                )
                 iterates, fitted = model.system.iterates, bool(model.system.form.rules)
                 possible = {"iteration": iterates, "cubature": fitted, "pod": True}[kind]
                 if not possible or work.source.count * model.seconds < _REPAID * trial_cost:

@@ -30,7 +30,8 @@ class Start:
 
     Attributes:
         functions: For u, or for each eigenfunction: its modes (rows, dofs, rank), and their
-            coefficients at some samples (n, rank); or one row of spatial modes, and paths (n, rows, rank).
+            coefficients at some samples (n, rank); or one row of spatial modes, and
+            paths (n, rows, rank).
         snapshots: Full solutions that were made since.
     """
 

@@ -74,13 +74,14 @@ class MarchedCoefficients(SharedCoefficients):
         return self._modes.rank
 
     @cached_property
-    def coefficients(self) -> Array:  # type: ignore[override]
+    def coefficients(self) -> Array:
         modes, system = self._modes, self._system
         require_room(self._set.comm, self._set.count, modes.rank)
         if modes.missed:
             warn(
                 f"The coefficients and modes leave out {modes.missed:.1%} of the fluctuation, as "
-                "space-time modes of this long a problem need a higher rank. No other query uses them."
+                "space-time modes of this long a problem need a higher rank. No other query uses "
+                "them."
             )
         if self._superposes:
             count = system.features(system.sample).shape[1]

@@ -132,9 +132,9 @@ def save(
             "coefficients", (sample_set.count, rank), float, chunks=block, fletcher32=True
         )
         for i, xi in enumerate(first):
-            shape, rows_at_once = (sample_set.count, xi.shape[1]), max(1, 2**17 // xi.shape[1])
-            chunks = (min(sample_set.count, rows_at_once), xi.shape[1])
-            file.create_dataset(f"xi/{i}", shape, xi.dtype, chunks=chunks, fletcher32=True)  # type: ignore[arg-type]
+            count, width = sample_set.count, xi.shape[1]
+            block = min(count, max(1, 2**17 // width)), width
+            file.create_dataset(f"xi/{i}", (count, width), xi.dtype, chunks=block, fletcher32=True)
         schema.write(file, "layout", RECORDS["Layout"].take_apart(layout))
         schema.write(file, "levels", expansion.levels)
         schema.write(file, "surrogate", expansion.surrogate)
@@ -198,7 +198,7 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
 
 def _same_inputs(description: dict[str, Any], forms: Forms | None) -> bool:
     """Whether the samples have the shape of a problem's inputs, if there is a problem."""
-    shapes = [xi.shape[1] for xi in description.get("first", description.get("given"))]
+    shapes = [xi.shape[1] for xi in description.get("first") or description["given"]]
     return forms is None or shapes == [one.dimension for one in forms.inputs]
 
 

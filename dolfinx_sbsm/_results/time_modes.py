@@ -31,7 +31,7 @@ class TimeModes:
 
     @cached_property
     def _found(self) -> tuple[Array, Array, float]:
-        """The C (rows, spatial modes, rank), the metric in which they are orthogonal, and `missed`."""
+        """C (rows, spatial modes, rank), the metric that makes them orthogonal, and `missed`."""
         return on_root(self._comm, self._pod)
 
     def _pod(self) -> tuple[Array, Array, float]:

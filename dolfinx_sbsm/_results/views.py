@@ -57,7 +57,7 @@ class FieldView:
     ) -> Iterator[tuple[slice, Rows, slice, Array]]:
         """Yield `NodalOutput.blocks` for all solved samples, with their positions among those.
 
-        A value that is not finite is given as zero, and counted in `lost` (nodes, rows, components).
+        A value that is not finite becomes zero, and is counted in `lost` (nodes, rows, components).
         """
         done = 0
         for batch, lam in self._data.sample_set.solved(reduced.random):

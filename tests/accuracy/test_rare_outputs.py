@@ -4,7 +4,7 @@ import warnings
 from types import SimpleNamespace
 
 import cases
-from plain import COMM, boundary_dofs, clamped, laplace, side
+from plain import COMM, boundary_dofs, laplace, side
 
 import numpy as np
 import pytest

@@ -64,7 +64,7 @@ def newmark_by_hand():
 
 
 def moving_torch():
-    domain, V, u, v, t, x = line(30)
+    domain, _, u, v, t, x = line(30)
     power = 1 + 0.2 * sbsm.RandomVariable(domain)
     speed = 0.8 + 0.05 * sbsm.RandomVariable(domain, UNIFORM)
     fixed, random = (ufl.exp(-(((x - c * t) / 0.15) ** 2)) for c in (0.5, speed))

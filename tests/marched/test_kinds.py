@@ -1,9 +1,9 @@
 """Marched models of each kind of problem in time, against plain DOLFINx loops and closed forms."""
 
 import cases
-import loops
 from plain import boundary_dofs, clamped, laplace, side
 
+import loops
 import numpy as np
 import pytest
 import scipy.stats
@@ -162,3 +162,25 @@ def test_a_loop_by_hand_that_starts_at_zero_is_one_step_ahead_and_warns():
         problem = sbsm.StochasticProblem(F, u, [], [0, 0.5, 1], t, history={last: u})
     values = sbsm.monte_carlo(problem, [0.5], samples={z: [2.0]}, time="all")
     assert values[0, :, 0] == pytest.approx([1, 2, 3])
+
+
+@pytest.mark.long
+@pytest.mark.parallel
+def test_a_contact_that_few_samples_make():
+    """The tip meets a stop in 1% of the samples, which need not have an unusual response."""
+    domain, V, u, v, t, x = loops.line(60)
+    last, stop = fem.Function(V), fem.Constant(domain, 3.0)
+    loads = [sbsm.RandomVariable(domain, scipy.stats.uniform(-1, 2)) for _ in range(4)]
+    gap, push = sbsm.RandomVariable(domain), sbsm.RandomVariable(domain)
+    tip = ufl.conditional(x > 0.8, 1.0, 0.0)
+    drive = (1 - tip) * sum(z * ufl.cos(9 * k * x) for k, z in enumerate(loads)) + tip * push
+    contact = 500 * tip * ufl.max_value(u - 0.1 * (stop + 0.7 * gap), 0)
+    F = (((u - last) / 0.02 + contact - drive) * v + 1e-3 * laplace(u, v)) * ufl.dx(degree=2)
+    problem = sbsm.StochasticProblem(F, u, [], 0.02 * np.arange(1, 6), t, history={last: u})
+    solution = solved(problem, 0.003, 4000, outputs=[0.95])
+    xi = solution.samples()
+    nearest = np.argsort(0.7 * xi[gap][:, 0] - xi[push][:, 0])[:60]
+    exact = sbsm.monte_carlo(problem, [0.95], samples=solution.samples(nearest))[:, 0]
+    values = solution.at(0.95)
+    assert np.abs(exact - 0.1 * xi[push][nearest, 0]).max() > 0.03
+    assert np.sqrt(np.sum((values[nearest] - exact) ** 2) / 4000) < 0.00375 * values.std()

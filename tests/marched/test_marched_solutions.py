@@ -4,11 +4,11 @@ import pickle
 from functools import cache
 from types import SimpleNamespace
 
-import judge
-import loops
 from plain import COMM, integral, largest
 
 import h5py
+import judge
+import loops
 import numpy as np
 import pytest
 import scipy.stats
@@ -65,7 +65,8 @@ def test_outputs_and_their_errors(s):
     close(ours, s.values, s.values.std(axis=0))
     assert judge.error(s.solution.evaluate(s.peak), np.abs(s.values).max(axis=1)) < 0.0125
     slope, exact = s.u.dx(0) ** 2 * ufl.dx, []
-    for s.u.x.array[:] in s.truth[:, -3]:
+    for state in s.truth[:, -3]:
+        s.u.x.array[:] = state
         exact.append(integral(slope))
     s.u.x.array[:] = 0
     error = judge.error(s.solution.evaluate(slope, s.times[-3]), np.array(exact))

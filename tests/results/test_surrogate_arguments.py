@@ -77,7 +77,7 @@ def test_an_undefined_output_is_told_and_has_no_slope(case):
 @pytest.mark.parametrize(
     "make", [lambda: None, pytest.param(stored.yielding_bar, marks=pytest.mark.long)]
 )
-def test_a_file_with_history_variables_is_refused_with_or_without_its_problem(make):
+def test_an_old_file_with_history_variables_is_refused_with_or_without_its_problem(make):
     loaded = sbsm.load(Path(__file__).parents[1] / "data" / "format_2_history.h5", COMM, make())
-    with pytest.raises(ValueError, match="does not serve a problem with history variables"):
+    with pytest.raises(ValueError, match="history variables in a format that surrogate does not"):
         loaded.surrogate([(1.0,)])

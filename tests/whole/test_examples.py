@@ -80,6 +80,15 @@ def test_the_plasticity_demo(name, tmp_path):
     assert len(errors) == 2 and max(map(float, errors)) < 1.25
 
 
+@demos("earthquake")
+def test_the_earthquake_demo(name, tmp_path):
+    arguments = ["-M", 20, "--cells", 1, "--steps", 300, "-N", 2000, "--reference", 30]
+    _, output = demo(name, tmp_path, *arguments)
+    assert "marched" in output
+    assert float(re.search(r"error (\S+)% of that", output)[1]) < 1.25
+    assert 0 < float(re.search(r"P\(peak.*\) = (\S+)", output)[1]) < 0.5
+
+
 @pytest.mark.ranks
 @demos("elliptic", "burgers", "wave", "heat")
 def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):

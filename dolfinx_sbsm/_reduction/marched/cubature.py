@@ -97,14 +97,14 @@ class Remainder:
     """
 
     def __init__(self, comm: MPI.Comm, points: LocalPoints, outputs: dict[Symbol, Node]) -> None:
-        self._comm, self._points, self.outputs, self.seconds = comm, points, outputs, 0.0
+        self._comm, self.points, self.outputs, self.seconds = comm, points, outputs, 0.0
         self.count, self._nodes = comm.allreduce(points.count), list(outputs.values())
 
     def rule(
         self, basis: Array, tests: Array, index: Array | None = None, factors: Array | float = 1.0
     ) -> Rule:
         """Return the rule at all points, or at some of each rank's with factors for the weights."""
-        points, some = self._points, slice(None) if index is None else index
+        points, some = self.points, slice(None) if index is None else index
         own = [points.tests(s, tests, some) * np.reshape(factors, (-1, 1)) for s in self.outputs]
         weighted = [np.concatenate(parts) for parts in zip(*self._comm.allgather(own), strict=True)]
         return Rule(gathered(self._comm, points.expressions(self._nodes, basis, index)), weighted)
@@ -113,7 +113,7 @@ class Remainder:
         self, basis: Array, tests: Array, training: Training, aim: Aim
     ) -> tuple[Rule, float]:
         """Return a rule on few points, and its error over the tolerance. Collective."""
-        comm, points, count = self._comm, self._points, len(training.batch[0]) - 1
+        comm, points, count = self._comm, self.points, len(training.batch[0]) - 1
         if self.count <= ALWAYS_WHOLE or count < 1:
             return self.rule(basis, tests), 0.0
         generator, size = np.random.default_rng(1), len(aim.rows)
@@ -186,7 +186,7 @@ class Remainder:
         spread = np.zeros((whole.count, len(self._nodes)))
         for places, changes in training.values(whole, pairs, view, nudges):
             for c, s in enumerate(self.outputs):
-                targets[places] += self._points.integrals(s, tests, changes[:, c])
+                targets[places] += self.points.integrals(s, tests, changes[:, c])
             spread += np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).sum(axis=2)
         poll(self._comm)
         return allreduce(self._comm, targets), spread

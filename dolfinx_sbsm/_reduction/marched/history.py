@@ -204,7 +204,7 @@ class HistoryLayout:
         return {e: (self._nodes(e, roots[e], data), found[e]) for e in found}
 
     def followed(self, reads: Maps, basis: Array) -> tuple[Maps, list[NodalHistory]]:
-        """Return some maps from nodal variables on just the nodes that matter, and their history."""
+        """Return some maps from nodal variables on the nodes that matter, and their history."""
         if not reads:
             return {}, []
         updates = {k: node for _, own in self._nodal.values() for k, (node, _) in own.items()}

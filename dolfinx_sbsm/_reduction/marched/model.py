@@ -24,7 +24,9 @@ from ..pools import Pools
 from ..prescribed import data_parts
 from ..sample_map import map_samples
 from ..workspace import ReducedModel, Workspace
+from .cubature import Remainder
 from .outputs import Marched, MarchedOutput
+from .switches import PathSwitch
 
 _STABILITY_SAMPLES = 32
 _POOL_SOLVES, _SMALLEST_POOL = 4, 96
@@ -79,11 +81,15 @@ class MarchedModel(ReducedModel):
 
     What `solve` returns for a sample is λ at the last row, and then the root mean square over time
     of its departure from the reference's. Superposed paths have no such second part.
+
+    Attributes:
+        remainders: The parts of F that the system's cubature rules stand for.
     """
 
     modes: SpatialModes
     system: MarchedSystem
     ensemble_comm: EnsembleComm
+    remainders: list[Remainder]
 
     @property
     def size(self) -> int:
@@ -107,7 +113,7 @@ class MarchedModel(ReducedModel):
         return lam, solved
 
     def observe(
-        self, batch: Batch, outputs: Sequence[MarchedOutput], keep: bool = False
+        self, batch: Batch, outputs: Sequence[MarchedOutput | PathSwitch], keep: bool = False
     ) -> list[Array]:
         """Return what `solve` does, and then some outputs' values, from one march."""
         parts = []

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -24,7 +24,7 @@ from ..._samples.marched.schedule import TIME, Instants, KnownPaths, Paths, Rows
 from ..._samples.marched.system import MarchedPaths, MarchedSystem
 from ..._samples.sources import Given
 from ..._symbolic import graph
-from ..._symbolic.graph import Symbol
+from ..._symbolic.graph import Node, Symbol
 from ..._symbolic.switches import has_threshold
 from ..output_jacobian import OutputJacobian
 from ..parts import region_of
@@ -120,8 +120,9 @@ class MarchedOutput(ReducedOutput):
     """
 
     output: PathOutput
+    _motion: Motion
     _points = 1
-    _reads: set[Symbol] = set()  # noqa: RUF012
+    _reads: Collection[Symbol] = ()
 
     def along(self, motion: Motion) -> Self:
         """Return a copy that reads the paths of a motion."""
@@ -152,8 +153,9 @@ class MarchedOutput(ReducedOutput):
 
     @property
     def effort(self) -> int:
-        marched = self.random and isinstance(self._motion, Marched)
-        return self.work + (int(self._motion.system.seconds / _MARCH_WORK) if marched else 0)  # type: ignore[attr-defined]
+        if self.random and isinstance(self._motion, Marched):
+            return self.work + int(self._motion.system.seconds / _MARCH_WORK)
+        return self.work
 
     def _batches(self, batch: Batch, lam: Array) -> Iterator[tuple[slice, Batch, Paths]]:
         """Yield spans of the samples that are cheap to read at once, with their paths."""
@@ -171,7 +173,7 @@ class MarchedOutput(ReducedOutput):
         """Return a scalar's final values (n, rows or 1, width) along some paths. Not collective."""
         with np.errstate(all="ignore"):
             return np.concatenate(
-                [self.output.values(*own) for _, *own in self._parts(batch, paths)]
+                [self.output.values(*own[1:]) for own in self._parts(batch, paths)]
             )
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
@@ -180,7 +182,7 @@ class MarchedOutput(ReducedOutput):
         def table(chunk: Batch, rows: slice) -> list[Array]:
             with np.errstate(all="ignore"):
                 parts = self._batches(chunk, lam[rows])
-                return [np.concatenate([self.output.table(*own) for _, *own in parts])]
+                return [np.concatenate([self.output.table(*own[1:]) for own in parts])]
 
         if not (self.random and len(lam)):
             return table(batch, slice(None))[0] if len(lam) else values
@@ -233,7 +235,7 @@ class _MarchedIntegrals(MarchedOutput):
         super().__init__(quantity, rows)
         forms, self._terms = quantity.model.forms, []
         self._where = np.array([stage_at(forms.rows, j) for j in rows] if quantity.staged else rows)
-        self._schedule, nodes = layout_of(forms).schedule, []
+        self._schedule, nodes = layout_of(forms).schedule, list[Node]()
         for form in quantity.forms:
             own = []
             for integral in form.integrals():
@@ -273,13 +275,13 @@ class _MarchedIntegrals(MarchedOutput):
         few = slice(max(16, 2**26 // self.work))
         spread = np.nan_to_num(self(select(batch, few), lam[few]), posinf=0, neginf=0).std(axis=0)
         spread, one, forms = np.maximum(spread, 0.1 * spread.max(axis=0)), np.ones((1, 1)), []
-        view = "stage" if self.quantity.staged else "level"
+        view = self.output.view
         for form, rests, size in zip(self.output.forms, self._remainders, spread.T, strict=True):
             rules = list(form.rules)
             for i, rest in enumerate(rests if size.all() else ()):
                 # No fit can serve the points at which a threshold is passed in other samples alone.
                 if not has_threshold(list(rest.outputs.values())):
-                    aim = Aim(self._where, view, one, 1 / size, accuracy)  # type: ignore[arg-type]
+                    aim = Aim(self._where, view, one, 1 / size, accuracy)
                     rule, error = rest.fitted(basis, one, training, aim)
                     rules[i] = rule if error <= 1 else rules[i]
             # A rule gives the change from the first sample, whose own value is known.
@@ -287,7 +289,7 @@ class _MarchedIntegrals(MarchedOutput):
             instants = Instants(self._schedule, first, KnownPaths(training.lam[:, :1]))
             for some in (rules, form.rules):
                 missed *= -1
-                FormValues(Form(1, [], some), first).add_along(missed, instants, self._where, view)  # type: ignore[arg-type]
+                FormValues(Form(1, [], some), first).add_along(missed, instants, self._where, view)
             course = np.zeros((len(training.lam), 1))
             course[self._where] = missed[:, 0]
             fits = np.isfinite(course).all()
@@ -352,4 +354,4 @@ class MarchedPointwise(MarchedOutput, NodalOutput):
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
         reader = MarchedOutput if self.quantity.nodes is None else NodalOutput
-        return reader.__call__(self, batch, lam)  # type: ignore[arg-type]
+        return reader.__call__(self, batch, lam)

@@ -29,7 +29,8 @@ class LocalPoints:
     ) -> None:
         self._forms, self._history = points.forms, points.history
         chunks = list(points.chunks())
-        pairs = list(zip(chunks, live or [slice(None)] * len(chunks), strict=True))
+        kept: Sequence[Array | slice] = live or [slice(None) for _ in chunks]
+        pairs = list(zip(chunks, kept, strict=True))
         self.weights = np.concatenate([[], *(chunk.weights[index] for chunk, index in pairs)])
         self.count = len(self.weights)
         self.data = {

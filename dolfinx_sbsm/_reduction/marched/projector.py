@@ -13,7 +13,7 @@ from ..._samples.marched.system import MarchedSystem
 from ..coefficients import interpolate
 from ..parts import region_of
 from ..prescribed import random_data
-from .cubature import Aim, Training
+from .cubature import Aim, Remainder, Training
 from .history import layout_of
 from .model import MarchingWorkspace, SpatialModes
 from .terms import SteppedTerms, load, projected
@@ -53,10 +53,10 @@ class MarchingProjector:
         for terms in [*self._terms, *(terms for _, terms in self._data)]:
             terms.interpolate(fit)
 
-    def needs_paths(self, modes: SpatialModes) -> bool:
-        """Return whether a system on these modes has a cubature rule to fit."""
+    def remainders(self, modes: SpatialModes) -> list[Remainder]:
+        """Return the parts that need a cubature rule on these modes."""
         every = [*self._terms, *(terms for _, terms in self._data)]
-        return any(terms.sort(modes.free, len(modes.fields))[1] for terms in every)
+        return [rest for terms in every for rest in terms.sort(modes.free, len(modes.fields))[1]]
 
     def system(
         self, modes: SpatialModes, batch: Batch, lam: Array, accuracy: float

@@ -82,7 +82,7 @@ class Rule:
         shape = values[0].shape[1:]
         pairs = zip(values, self.tests, strict=True)
         return np.reshape(
-            sum(f.reshape(len(f), np.prod(shape)).T @ w for f, w in pairs), (*shape, -1)
+            sum(f.reshape(len(f), shape[0] * shape[1]).T @ w for f, w in pairs), (*shape, -1)
         )
 
     def add_along(
@@ -94,18 +94,18 @@ class Rule:
 
     def jacobian(
         self, values: PointValues, instant: Instant, index: Index, weights: Array, shape: Shape
-    ) -> Array | int:
+    ) -> Array:
         """Return Σ_k weights[k] × the derivative in slot k, at one row: (n, equations, modes)."""
         used = [key for key in self.partials if weights[key[1]]]
         if not (used and self.points.count):
-            return 0
+            return np.zeros((1, self.tests[0].shape[1], shape[0]), shape[1])
         if (key := (*used, shape)) not in self._jacobians:
             tables = {s: self.points.dense(s) for k in used for _, s in self.partials[k]}
             uses = [[(c, tables[s][:, : shape[0]]) for c, s in self.partials[k]] for k in used]
             self._jacobians[key] = Jacobians(self.tests, uses, shape[1])
         found = values(instant, index, [node for node, _ in used])
         dtype = complex if any(map(np.iscomplexobj, found)) else shape[1]
-        partials = np.empty((found[0].shape[2], len(used), self.points.count), dtype)
+        partials: Array = np.empty((found[0].shape[2], len(used), self.points.count), dtype)
         for i, ((_, slot), derivative) in enumerate(zip(used, found, strict=True)):
             np.multiply(derivative[:, 0].T, weights[slot], out=partials[:, i], casting="same_kind")
         return self._jacobians[key](partials)

@@ -13,7 +13,7 @@ from ..factors import inverses
 from .forms import FormValues, products
 from .schedule import Instant, Instants, KnownPaths, Signals, carried
 
-_LANES = 8
+_LANES, _ROUNDING = 8, 1e-14
 
 
 @functools.cache
@@ -78,14 +78,36 @@ def _gains(slots: list[tuple[int, Array]], stage: Array, shape: tuple[int, int])
     return np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in parts], axis=2)
 
 
+def _fewest(blocks: Array) -> tuple[Array, Array]:
+    """Write blocks (n, free, k, modes) as combinations of the identity and of few others.
+
+    Returns:
+        The factors (1 + m, k) of the identity and of those others, and those (m, n, free, modes).
+    """
+    blocks, identity = blocks.transpose(2, 0, 1, 3), np.eye(*blocks.shape[1::2])
+    if blocks.shape[1] > 1 or np.iscomplexobj(blocks) or not np.isfinite(blocks).all():
+        return np.eye(len(blocks) + 1, len(blocks), -1), blocks
+    traces = np.einsum("kii->k", blocks[:, 0, :, : len(identity)]) / len(identity)
+    sizes = np.abs(blocks).max(axis=(1, 2, 3)) + 1e-300
+    rests = (blocks[:, 0] - traces[:, None, None] * identity).reshape(len(blocks), -1)
+    factors, values, others = np.linalg.svd(rests / sizes[:, None], full_matrices=False)
+    kept = values > _ROUNDING * len(identity)
+    mixing = np.vstack([traces, (factors * values).T[kept] * sizes])
+    return mixing, others[kept].reshape(-1, 1, *identity.shape)
+
+
 def _recur(gains: Array, carry: Array, state: Array, lam: Array) -> Array:
     """Take the steps of one run in place, and return the state (vectors, n, modes) after them."""
     (rows, count, modes), free = lam.shape, gains.shape[1]
     library = _library() if len(gains) > 1 and lam.dtype == float else None
     if library is None:
+        used = len(state) - (not lam.any())
+        blocks = gains.reshape(len(gains), free, -1, modes)[:, :, :used]
+        mixing, blocks = _fewest(blocks)
         for row in lam:
             state[-1] = row
-            row[:, :free] = products(gains, state.swapaxes(0, 1).reshape(count, -1))
+            own, *others = carried(mixing[None], state[:used])
+            row[:, :free] = sum(map(products, blocks, others), own[:, :free])
             state[-1] = row
             state[:-1] = carried(carry, state)
         return state

@@ -9,7 +9,7 @@ import numpy as np
 from ..._common.arrays import Array, Batch
 from .forms import Form, FormValues
 from .points import PointExpressions, PointValues
-from .schedule import Instants, Paths, Rows, Schedule
+from .schedule import Instants, Paths, Rows, Schedule, View
 
 
 @dataclass(eq=False)
@@ -62,12 +62,18 @@ class PathIntegrals(PathOutput):
     staged: bool
     forms: list[Form]
 
+    @property
+    def view(self) -> View:
+        """How the forms read a row."""
+        return "stage" if self.staged else "level"
+
     def table(self, batch: Batch, paths: Paths) -> Array:
         instants = Instants(self.schedule, batch, paths)
         table = np.zeros((len(self.rows), len(batch[0]), self.width), np.result_type(float, *batch))
         for c, form in enumerate(self.forms):
-            out, view = table[:, :, c : c + 1], "stage" if self.staged else "level"
-            FormValues(form, batch).add_along(out, instants, self.rows, view)  # type: ignore[arg-type]
+            FormValues(form, batch).add_along(
+                table[:, :, c : c + 1], instants, self.rows, self.view
+            )
         return table.swapaxes(0, 1)
 
 

@@ -230,6 +230,6 @@ class PointValues:
         for place in np.argsort(rows, kind="stable"):
             end = rows[place] + (view == "level")
             for j in done + np.flatnonzero(instants.schedule.updating[done:end]):
-                self.advance(instants.at([j], "update"))
+                self.advance(instants.at([int(j)], "update"))
             done = end
             yield place[None]

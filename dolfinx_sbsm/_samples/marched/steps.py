@@ -53,8 +53,8 @@ class Stepper:
             factors.append(self._weights[term.slot] * factor)
         if not (self._key and all(map(np.array_equal, factors, self._key))):
             pairs = zip(factors, values.matrices, strict=True)
-            own = (f[:, :, None] * matrices[:, :, :free] for f, (_, matrices) in pairs if f.any())
-            self._key, self._matrices = factors, sum(own, np.zeros((1, free, free)))
+            parts = (f[:, :, None] * matrices[:, :, :free] for f, (_, matrices) in pairs if f.any())
+            self._key, self._matrices = factors, sum(parts, np.zeros((1, free, free)))
             self._affine = bool(self._matrices.any())
 
     def _instant(self, x: Array, index: Index) -> Instant:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._common.arrays import Array, Batch, lincomb, select, spans
 from ..._symbolic import graph
+from ..._symbolic.graph import Symbol
 from ..factors import inverses
 from ..rates import ENTRY, FLOP, SMALL_FLOP
 from ..surrogate import Surrogate
@@ -28,14 +29,14 @@ _STEPS_PER_RUN = 4
 """Fewer equal steps than this, on average, do not repay an inverse for each sample."""
 _PRECONDITIONERS = 32
 _RESIDUALS, _HARD_STEPS = (2, 12), 8
-"""A step takes so many residuals: as a rule, and in the few hard ones, which need a Jacobian too."""
+"""The residuals of a step: as a rule, and in the few hard ones, which need a Jacobian too."""
 _BLOWN_UP = 1e3
 """A path that is this many times as far from the reference as any in training has blown up."""
 
 
 @dataclass(eq=False)
 class MarchedSystem:
-    """The equations for λ(t). The first `form.size` λ are free, and the others lift boundary values.
+    """The equations for λ(t). The first `form.size` λ are free; the others lift boundary values.
 
     Attributes:
         form: F, tested with the free modes.
@@ -76,7 +77,10 @@ class MarchedSystem:
             return None
         if any(s.kind != "signal" or s.component != TIME for s in graph.symbols_of(nodes)):
             return None
-        factors = [graph.evaluate(nodes, lambda _, t=t: t) for t in schedule.clock]  # type: ignore[misc]
+        factors = [
+            graph.evaluate(nodes, {Symbol("signal", component=TIME): t}.__getitem__)
+            for t in schedule.clock
+        ]
         table = np.column_stack(
             [[[*r.stage.flat, *r.carry.flat] for r in schedule.rows], *itertools.chain(*factors)]
         )
@@ -236,12 +240,14 @@ class MarchedSystem:
             yield self.march(batch, features[span])[0]
 
     def superposed(self, batch: Batch, rows: Rows, seen: Array | None) -> Array | None:
-        """Return what `Paths.at` gives, from the responses to unit features if those are few."""
+        """Return what `Paths.at` gives, from the responses to unit features if that costs less."""
         count, width = self._ends[-1], self.size if seen is None else len(seen)
         if not self.superposes or count * len(rows) * width > _KEPT_ENTRIES:
             return None
         key = np.asarray(rows).tobytes() + (b"" if seen is None else seen.tobytes())
         if (table := self._responses.get(key)) is None:
+            if len(batch[0]) < min(count, self.batch_size):
+                return None
             if sum(x.size for x in list(self._responses.values())) > _KEPT_ENTRIES:
                 self._responses.clear()
             parts = [KnownPaths(x).at(rows, seen).copy() for x in self.unit_paths(np.eye(count))]
@@ -277,10 +283,9 @@ class MarchedPaths:
         system, last = self._system, self._last
         if rows is not None and last is not None and list(rows) == [len(system.reference) - 1]:
             return last[None] if seen is None else lincomb(last, seen.T)[None]
-        if rows is not None and "_marched" not in vars(self) and not system.rescued:
-            if (found := system.superposed(self._batch, rows, seen)) is not None:
-                return found
-        return KnownPaths(self._marched[0]).at(rows, seen)
+        marched = "_marched" in vars(self) or system.rescued
+        found = None if rows is None or marched else system.superposed(self._batch, rows, seen)
+        return KnownPaths(self._marched[0]).at(rows, seen) if found is None else found
 
     @property
     def solved(self) -> Array:
