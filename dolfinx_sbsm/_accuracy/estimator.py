@@ -1,7 +1,7 @@
 """The error estimator: a reduced model against full solves, at held-out samples and at all N."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -93,10 +93,14 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         model: Model,
         batch: Batch,
         lam: Array,
-        covariance: Array,
+        blocks: Iterable[Array],
         tails: Sequence[OutputTail | None] = (),
     ) -> Comparator:
-        """Return the comparator whose errors are relative to the spread of these samples."""
+        """Return the comparator whose errors are relative to the spread of these samples.
+
+        Args:
+            blocks: The λ of these or more samples, a block at a time.
+        """
 
     @abstractmethod
     def _indicator(self, model: Model) -> OutlierIndicator:
@@ -169,8 +173,8 @@ class ErrorEstimator[Model: ReducedModel](ABC):
 
         def comparator() -> Comparator:
             first = work.source.representatives(search.trusted, PILOT_SAMPLES)
-            covariance = mean_and_covariance(blocks_of(lam, search.trusted), model.width)[1]
-            return self._comparator(model, work.source.take(first), lam[first], covariance, tails)
+            blocks = blocks_of(lam, search.trusted)
+            return self._comparator(model, work.source.take(first), lam[first], blocks, tails)
 
         if validation is None or len(lam) <= FEW_SAMPLES:
             report = search.every_sample(comparator)
@@ -223,9 +227,10 @@ class EquationEstimator(ErrorEstimator[Approximation]):
         model: Approximation,
         batch: Batch,
         lam: Array,
-        covariance: Array,
+        blocks: Iterable[Array],
         tails: Sequence[OutputTail | None] = (),
     ) -> Comparator:
+        covariance = mean_and_covariance(blocks, model.width)[1]
         return partial(EquationComparison, Spread(self.work, model, batch, lam, covariance, tails))
 
     def _indicator(self, model: Approximation) -> OutlierIndicator:

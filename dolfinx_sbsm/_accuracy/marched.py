@@ -1,6 +1,6 @@
 """The error of a marched model: that of u over all steps, and of each declared output."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -160,7 +160,7 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
         model: MarchedModel,
         batch: Batch,
         lam: Array,
-        covariance: Array,
+        blocks: Iterable[Array],
         tails: Sequence[OutputTail | None] = (),
     ) -> Comparator:
         spread = MarchedSpread(self.work, model, self._readers(model), (batch, lam), tails)
@@ -192,7 +192,8 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
         size = 16.0 * sum(np.prod(shape, dtype=float) for shape in shapes)
         require_memory(work.comm, size, "The declared outputs", "Declare fewer.")
         switches = self._switches(model)
-        tables = [*map(np.empty, shapes), *(np.empty(count, np.float32) for _ in switches)]
+        tables: list[Array] = [np.empty(shape) for shape in shapes]
+        tables += [np.empty(count) for _ in switches]
         return tables, partial(model.observe, outputs=[*self._scalars, *switches])
 
     def _switches(self, model: MarchedModel) -> list[PathSwitch]:

@@ -4,7 +4,7 @@ Errors gather in few samples, so this is importance sampling: samples with an un
 more often than the rest, and weighted down.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._common.errors import SolverError
 from .._outputs.full_solves import Snapshots
 from .._reduction.workspace import ReducedModel, Workspace
 from .._statistics import risk
-from .._statistics.moments import blocks_of, mean_and_covariance
+from .._statistics.moments import blocks_of
 from .errors import Weights
 from .report import Comparator, Comparison, Report
 
@@ -32,8 +32,8 @@ class Validation[Model: ReducedModel]:
     """Full solves at held-out samples, as many as the measurement needs. Collective.
 
     Args:
-        comparator: Makes the model's `Comparator` from ordinary samples, their λ and its
-            covariance.
+        comparator: Makes the model's `Comparator` from ordinary samples, their λ, and that in
+            blocks.
         least: The solves for a measurement that may pass.
         far_above: A measurement ends after a handful of solves that show this × the tolerance.
 
@@ -47,7 +47,7 @@ class Validation[Model: ReducedModel]:
         self,
         work: Workspace,
         model: Model,
-        comparator: Callable[[Batch, Array, Array], Comparator],
+        comparator: Callable[[Batch, Array, Iterable[Array]], Comparator],
         least: int,
         far_above: float,
     ) -> None:
@@ -60,8 +60,7 @@ class Validation[Model: ReducedModel]:
             raise none_solved()
         self._pool, self._indices = select(pool, good), indices[good]
         self._lam, solved = work.coefficients(model, self._pool)
-        covariance = mean_and_covariance(blocks_of(self._lam), model.width)[1]
-        self._compare = comparator(self._pool, self._lam, covariance)
+        self._compare = comparator(self._pool, self._lam, blocks_of(self._lam))
         self._chances = risk.chances(self._lam, solved)
         self._generator = np.random.default_rng(work.solves.count)
         self._drawn, self._failures = np.empty(0, dtype=int), 0

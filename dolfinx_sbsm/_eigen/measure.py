@@ -1,6 +1,6 @@
 """The error estimator of an eigenproblem, whose tolerance is on the eigenvalues."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -60,7 +60,7 @@ class EigenEstimator(ErrorEstimator[ReducedEigenproblem]):
         model: ReducedEigenproblem,
         batch: Batch,
         lam: Array,
-        covariance: Array,
+        blocks: Iterable[Array],
         tails: Sequence[OutputTail | None] = (),
     ) -> Comparator:
         values = lam[:, -len(model.functions) :]

@@ -32,7 +32,7 @@ _CHECKED = 16
 """The latest training solutions, at which each trial is measured."""
 _CUBATURE, _INTERPOLATION = 2.0, 0.5
 """The errors of cubature and of interpolated coefficients, as multiples of that of the POD."""
-_LOOSENINGS = ("iteration", 6.0, 0.15), ("cubature", 3.0, 0.3), ("pod", 1.7, 0.6)
+_LOOSENINGS = ("iteration", 6.0, 0.15), ("cubature", 3.0, 0.3), ("pod", 1.7, 0.45)
 """Each tolerance, its factor in one trial, and the share of rtol that may then join the error."""
 _REPAID, _GAIN = 6, 0.95
 """A trial is made if the N samples cost this multiple of it, and kept at that share of the cost."""

@@ -15,6 +15,8 @@ from .._reduction.marched.model import MarchingWorkspace, SpatialModes
 
 _SPAN = 0.1
 """The span from which modes are chosen holds each solution to this share of the tolerance."""
+_FLAT = 0.9
+"""Where the POD needs this share of the span, to cut it would save little and lose much."""
 _IN_TIME = 0.1
 """A row's error is relative to its own fluctuation, but to at least this share of the largest."""
 _CONSTRAINED = 0.3
@@ -174,7 +176,8 @@ class SpatialBasis:
         pods = [POD(own.energies, own.axes) for own in self._decompositions]
         while sum(ranks := [own.rank(tolerance**2) for own in pods]) > max(room, len(pods)):
             tolerance *= 1.05
-        return ranks
+        spans = [len(own.energies) for own in pods]
+        return spans if _FLAT * sum(spans) < sum(ranks) and sum(spans) <= room else ranks
 
     def modes(self, ranks: Sequence[int]) -> SpatialModes:
         """Return so many POD modes of each field, with their supremizers and the lifting modes."""

@@ -59,15 +59,16 @@ def test_full_solves_go_on_after_the_last_checkpoint(sampler, folder):
 
 
 @pytest.mark.long
-def test_a_history_that_modes_cannot_follow_is_resumed_by_the_default_method(folder):
+def test_full_solves_with_a_history_are_resumed_by_the_default_method(folder):
     domain = mesh.create_unit_interval(COMM, 4)
     V = fem.functionspace(domain, ("Lagrange", 1))
     (u, v), total = cases.unknown(V), fem.Function(V)
     rate = sbsm.RandomVariable(domain, scipy.stats.uniform(1, 1))
     F = ((sbsm.Dt(u) - rate) * v + laplace(u, v) + laplace(total, v)) * ufl.dx
     times = np.linspace(0, 1, 3)
-    solver = sbsm.Solver(sbsm.StochasticProblem(F, u, times=times, history={total: total + u}))
-    solution = solver.solve(400, start=first_checkpoint(solver, 400, folder))
+    problem = sbsm.StochasticProblem(F, u, times=times, history={total: total + u})
+    start = first_checkpoint(sbsm.Solver(problem, method="full"), 400, folder)
+    solution = sbsm.Solver(problem).solve(400, start=start)
     assert solution.method == "full" and solution.full_solves < 200
     assert np.allclose(solution.at(0.3), solution.samples()[rate][:, 0])
 

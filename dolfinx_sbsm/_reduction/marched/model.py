@@ -215,7 +215,8 @@ class MarchingWorkspace(Workspace):
         self.rounding: dict[int, Array] = {}
 
     def pool_size(self, model: ReducedModel) -> int:
-        affordable = int(_POOL_SOLVES * self.costs.full_solve / model.seconds)
+        assert isinstance(model, MarchedModel)
+        affordable = int(_POOL_SOLVES * self.costs.full_solve / model.system.march_seconds)
         return min(super().pool_size(model), max(_SMALLEST_POOL, affordable))
 
     def compressed(self, state: Array | Factored) -> Factored:

@@ -135,6 +135,8 @@ class MarchingProjector:
         defects = np.zeros((len(reference), free))
         for j, stepper in system.along(system.sample, reference[:, None]):
             defects[j] = -stepper.residual(reference[None, j, :free], slice(None))[0]
-        form = replace(system.form, terms=[*system.form.terms, load(defects)])
-        rest = Form(system.size, [load(missing)], [])
-        return replace(system, form=form, given=[*system.given, (np.arange(len(reference)), rest)])
+        terms = [*system.form.terms, *[load(defects)] * bool(defects.any())]
+        rest = [(np.arange(len(reference)), Form(system.size, [load(missing)], []))]
+        # Zeros are left out, but a system needs one load.
+        given = system.given + rest * bool(missing.any() or not (system.given or defects.any()))
+        return replace(system, form=replace(system.form, terms=terms), given=given)

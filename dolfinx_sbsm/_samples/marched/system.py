@@ -140,16 +140,22 @@ class MarchedSystem:
 
     @cached_property
     def seconds(self) -> float:
-        """The nominal cost of one sample."""
+        """The nominal cost of one sample among many."""
+        if not self.superposes:
+            return self.march_seconds
+        once = sum(form.costs[0] for form in self._forms)
+        return once + self.size * (2 * self._ends[-1] * FLOP + 4 * ENTRY)
+
+    @cached_property
+    def march_seconds(self) -> float:
+        """The nominal cost of one sample that takes every step."""
         rows, (residual, jacobian) = len(self.reference), self._costs
         once = sum(form.costs[0] for form in self._forms)
-        if self.superposes:
-            return once + self.size * (2 * self._ends[-1] * FLOP + 4 * ENTRY)
         if self._runs is None:
             hard = min(rows, _HARD_STEPS) * (_RESIDUALS[1] * residual + jacobian / 2)
             return once + hard + rows * _RESIDUALS[0] * residual
         step = self.size * (6 * self.size * FLOP + 8 * ENTRY) + residual * bool(self.form.rules)
-        return once + len(self._runs) * jacobian + rows * step
+        return once + len(self._runs) * jacobian * (not self.superposes) + rows * step
 
     def prescribed(self, batch: Batch, features: Iterator[Array] | None = None) -> Array:
         """Return λ (rows, n, modes) with the given values, and zero elsewhere."""
@@ -308,7 +314,8 @@ class MarchedPaths:
             for n in np.setdiff1d(np.arange(len(keys)), new):
                 lam[:, n], solved[n] = known[keys[n]]
         room = _KEPT_ENTRIES // system.reference.size
-        if self._keep and len(new) <= room:
+        if self._keep and (len(new) <= room or not recent):
+            new = new[:room]
             for key in list(recent)[: max(0, len(recent) + len(new) - room)]:
                 recent.pop(key, None)
             recent.update({keys[n]: (lam[:, n].copy(), solved[n]) for n in new})
