@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [group ...]
 
-Every case runs in a process of its own, on one core per rank. All groups take about an hour.
+Every case runs in a process of its own, on one core per rank. All groups take about two hours.
 """
 
 import json

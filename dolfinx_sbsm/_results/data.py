@@ -61,7 +61,7 @@ class SolutionData:
         expansion = self.expansion
         if expansion.marched and expansion.time_modes is None:
             expansion.time_modes = TimeModes(
-                self.sample_set.comm, expansion.marched, self.info.rtol
+                self.sample_set.comm, expansion.marched, self.info.rtol, expansion.held_out
             )
 
     def require_unmoved(self) -> None:

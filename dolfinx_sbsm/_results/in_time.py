@@ -77,18 +77,24 @@ class MarchedCoefficients(SharedCoefficients):
     def coefficients(self) -> Array:
         modes, system = self._modes, self._system
         require_room(self._set.comm, self._set.count, modes.rank)
-        if modes.missed:
-            warn(
-                f"The coefficients and modes leave out {modes.missed:.1%} of the fluctuation, as "
-                "space-time modes of this long a problem need a higher rank. No other query uses "
-                "them."
-            )
+
+        def each(_: Batch, paths: Paths) -> Array:
+            products = modes.products(lam := paths.at())
+            return np.column_stack([products, modes.left_out(lam, products)])
+
         if self._superposes:
             count = system.features(system.sample).shape[1]
             units = np.vstack([modes.products(lam) for lam in system.unit_paths(np.eye(count))])
             table = self._map(lambda batch, _: system.features(batch) @ units, (modes.rank,))
+            missed = modes.missed
         else:
-            table = self._map(lambda _, paths: modes.products(paths.at()), (modes.rank,))
+            table = self._map(each, (modes.rank + 1,))
+            table, missed = table[:, :-1], np.sqrt(max(0, np.nanmean(table[:, -1])))
+        if missed > modes.rtol:
+            warn(
+                f"The coefficients and modes leave out {missed:.2%} of the fluctuation, as "
+                "space-time modes of these samples need a higher rank. No other query uses them."
+            )
         table += modes.offsets
         table.flags.writeable = False
         return table

@@ -7,10 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array, lincomb, select, spans
+from .._accuracy.held_out import HeldOut
+from .._common.arrays import Array, Batch, lincomb, select, spans
 from .._common.basis import POD, Basis
 from .._common.parallel import on_root
-from .._samples.marched.system import MarchedSurrogate
+from .._samples.marched.system import MarchedPaths, MarchedSurrogate
 from .._samples.schemes import time_weights
 
 _SHARE = 0.2
@@ -22,10 +23,15 @@ class TimeModes:
     """Modes d_k(t) = Φ C_k(t) of unit norm, with the reference's first. Collective.
 
     They are worked out when first asked for, as only `rank`, `coefficients` and `mode` need them.
+
+    Args:
+        checked: The samples that were solved in full. They speak for the outliers among all N.
     """
 
-    def __init__(self, comm: MPI.Comm, surrogate: MarchedSurrogate, rtol: float) -> None:
-        self._comm, self._surrogate, self._rtol = comm, surrogate, rtol
+    def __init__(
+        self, comm: MPI.Comm, surrogate: MarchedSurrogate, rtol: float, checked: HeldOut | None
+    ) -> None:
+        self._comm, self._surrogate, self.rtol, self._checked = comm, surrogate, rtol, checked
         self._reference = surrogate.system.reference
         self._weights = time_weights(surrogate.system.schedule.rows)
 
@@ -39,22 +45,36 @@ class TimeModes:
         size = int(np.clip(_BLOCK_ENTRIES // reference.size, *_BLOCK))
         empty = Basis(MPI.COMM_SELF, lambda a, b: a.T @ b, np.empty((reference.size, 0)))
         vectors, values, count, missed = empty.vectors, np.empty(0), 0, 0.0
-        allowed, most, factor = (_SHARE * self._rtol) ** 2, surrogate.max_rank - self._leads, None
-        for span in spans(len(surrogate.pilot[0]), size):
-            lam, solved = surrogate.system.march(select(surrogate.pilot, span))
-            lam = (lam[:, solved] - reference[:, None]) * roots[:, None, None]
+        allowed, most, factor = (_SHARE * self.rtol) ** 2, surrogate.max_rank - self._leads, None
+
+        def departures(batch: Batch) -> Array:
+            nonlocal factor
+            paths = MarchedPaths(surrogate.system, batch)
+            lam = np.where(paths.solved[:, None], paths.at() - reference[:, None], 0)
+            lam *= roots[:, None, None]
             factor = self._factor(lam) if factor is None else factor
-            block = lincomb(lam, factor).swapaxes(1, 2).reshape(reference.size, -1)
-            kept = vectors[:, : min(most, POD(values**2, vectors).rank(allowed * count))]
-            missed = float(np.sum((block - kept @ (kept.T @ block)) ** 2) / max(1, block.shape[1]))
-            count += block.shape[1]
+            return lincomb(lam, factor).swapaxes(1, 2).reshape(reference.size, -1)
+
+        def with_block(block: Array) -> tuple[Array, Array]:
             both = np.hstack([vectors * values, block])
-            vectors, values = empty.complement(both, most=most + size, discard=allowed * size / 8)
+            return empty.complement(both, most=most + size, discard=allowed * size / 8)
+
+        for span in spans(len(surrogate.pilot[0]), size):
+            block = departures(select(surrogate.pilot, span))
+            kept = vectors[:, : min(most, POD(values**2, vectors).rank(allowed * count))]
+            missed = float(np.sum((block - kept @ (kept.T @ block)) ** 2) / block.shape[1])
+            count, (vectors, values) = count + block.shape[1], with_block(block)
             if missed <= 2 * allowed:
                 break
+        if self._checked is not None:
+            batch, weights = self._checked.batch, self._checked.weights
+            rare = np.arange(weights.drawn, len(weights.values))
+            for some in (rare[own] for own in spans(len(rare), size)):
+                scales = np.sqrt(count * weights.values[some])
+                vectors, values = with_block(departures(select(batch, some)) * scales)
         rank = POD(values**2, vectors).rank(allowed * count)
         if span.start == 0:  # no sample has been held out
-            missed = float(np.sum(values[most:] ** 2) / max(1, count))
+            missed = float(np.sum(values[most:] ** 2) / count)
         assert factor is not None
         vectors = vectors[:, : min(rank, most)]
         vectors = vectors * np.sign(
@@ -62,7 +82,7 @@ class TimeModes:
         )
         shapes = np.linalg.pinv(factor).T @ vectors.reshape(*reference.shape, -1)
         shapes /= np.where(roots > 0, roots, 1.0)[:, None, None]
-        return shapes, factor @ factor.T, np.sqrt(missed) * (missed > self._rtol**2)
+        return shapes, factor @ factor.T, float(np.sqrt(missed))
 
     def _factor(self, lam: Array) -> Array:
         """Return a root of the L2 metric in which each field of some paths has a size of one."""
@@ -108,7 +128,7 @@ class TimeModes:
 
     @property
     def missed(self) -> float:
-        """The share of the fluctuation that they leave out, if that is above rtol; else zero."""
+        """The share of the fluctuation that they leave out of the pilot samples."""
         return self._found[2]
 
     def at(self, row: int) -> Array:
@@ -121,6 +141,12 @@ class TimeModes:
         weighted = (lincomb(lam, metric) * self._weights[:, None, None]).swapaxes(0, 1)
         own = weighted.reshape(len(weighted), -1) @ shapes.reshape(self._reference.size, -1)
         return np.hstack([np.zeros((len(own), self._first)), own]) * self._norms
+
+    def left_out(self, lam: Array, products: Array) -> Array:
+        """Return what the modes miss of some paths, squared, over the variance: (n,)."""
+        lam, own = lam - self._reference[:, None], (products + self.offsets) / self._norms
+        squares = self._weights @ np.sum(lincomb(lam, self._found[1]) * lam, axis=2)
+        return squares - np.sum(own[:, self._first :] ** 2, axis=1)
 
     @cached_property
     def offsets(self) -> Array:

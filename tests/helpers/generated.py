@@ -9,6 +9,7 @@ import time
 import traceback
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import grammar
 from reference import Reference
@@ -18,13 +19,14 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_sbsm as sbsm
+from dolfinx_sbsm._driver import budget
 
 
 def pose(p):
     """The problem as a user would state it, its inputs by name, and its fields."""
     inputs = {name: sbsm.RandomVariable(p.mesh, law, name=name) for name, law in p.laws.items()}
     inputs["g"] = sbsm.RandomField(p.Q, p.modes, p.laws["g"], name="g")
-    blocks, mixed = p.variant == "blocks", len(p.blocks) > 1
+    blocks, mixed = "blocks" in p.variant, len(p.blocks) > 1
     if blocks:
         u = fields = [fem.Function(V) for V in p.blocks]
         tests = [ufl.TestFunction(V) for V in p.blocks]
@@ -32,7 +34,15 @@ def pose(p):
         u, test = fem.Function(p.W), ufl.TestFunction(p.W)
         fields, tests = (ufl.split(f) if mixed else [f] for f in (u, test))
     t, memory = fem.Constant(p.mesh, 1.0), fem.Function(fem.functionspace(p.mesh, ("DG", 0)))
-    forms = p.forms(fields, sbsm.Dt(u) if p.scheme else 0, tests, t, memory, **inputs)
+    evolving, rate, history = fields[p.evolving], 0, {}
+    if p.by_hand:
+        whole = evolving if blocks else u
+        last = whole.copy()
+        history[last] = whole
+        rate = (evolving - (ufl.split(last)[p.evolving] if mixed and not blocks else last)) * 8 / p.T
+    elif p.scheme:
+        rate = p.T * sbsm.Dt(evolving, 2) if p.scheme == "newmark" else sbsm.Dt(evolving)
+    forms = p.forms(fields, rate, tests, t, memory, **inputs)
 
     bcs = []
     for i, dofs, value in p.walls:
@@ -42,7 +52,12 @@ def pose(p):
         bcs.append((fem.dirichletbc if fixed else sbsm.dirichletbc)(value, dofs, V))
     options = {} if p.times is None else {"times": p.times, "t": t, "scheme": p.scheme}
     if p.remember:
-        options["history"] = {memory: p.remember(fields, memory, **inputs)}
+        history[memory] = p.remember(fields, memory, **inputs)
+    if history:
+        options["history"] = history
+    if p.initial:
+        first = p.initial(**inputs)
+        options["initial"] = ufl.as_vector([first, 0]) if mixed else first
     if p.floating:
         options["nullspace"] = [fem.Function(p.W)]
         options["nullspace"][0].x.array[:] = 1
@@ -86,9 +101,14 @@ class Trial:
 
     def solve(self, rtol, outputs=()):
         """The solution, and the accuracy warnings that came with it."""
-        with warnings.catch_warnings(record=True) as caught:
+        short = 0 if self.p.marched else budget._SHORT_ROWS
+        with (
+            warnings.catch_warnings(record=True) as caught,
+            patch.object(budget, "_SHORT_ROWS", short),
+        ):
             warnings.simplefilter("always", sbsm.AccuracyWarning)
-            solver = sbsm.Solver(self.problem, rtol, progress=False, outputs=outputs)
+            method = "subspace" if self.p.marched else None
+            solver = sbsm.Solver(self.problem, rtol, method, progress=False, outputs=outputs)
             solution = solver.solve(self.count, seed=self.p.number, sampler=self.sampler)
         drawn = solution.samples()
         self.samples = {name: drawn[one] for name, one in self.inputs.items()}
@@ -153,7 +173,7 @@ class Trial:
         modes = np.empty((solution.rank, len(times), sum(map(len, p.dofs))))
         for k, j in np.ndindex(modes.shape[:2]):
             mode = solution.mode(k, times[j])
-            if p.variant == "blocks":
+            if "blocks" in p.variant:
                 modes[k, j, np.concatenate(p.dofs)] = np.concatenate([f.x.array for f in mode])
             else:
                 modes[k, j] = mode.x.array
@@ -198,6 +218,7 @@ def outcome(k):
     if max(errors.values(), default=0) > 1.2:  # the verdict must not hang on a few samples
         errors = trial.errors(solution, 6000)
     facts = {"converged": solution.converged, "method": solution.method, "rank": solution.rank}
+    facts["marched"] = "marched" in repr(solution)
     return {"k": k, "name": trial.p.name, **facts, "warnings": told, "errors": errors}
 
 

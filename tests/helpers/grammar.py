@@ -23,6 +23,7 @@ CONTINUOUS = [
 ]
 DISCRETE = [stats.bernoulli(0.2), stats.randint(0, 3), stats.poisson(0.7), stats.binom(2, 0.5, 0.5)]
 TRIANGLES = ["square", "refined", "uniformly refined", "submesh"]
+SCHEMES = ["backward-euler", "midpoint", "newmark"]
 
 
 def make_mesh(shape, generator):
@@ -50,9 +51,11 @@ class Problem:
     """Problem number k. It depends on nothing else.
 
     Attributes:
-        forms: (fields, Dt of the first, tests, t, history variable, **inputs) -> a form per field.
+        forms: (fields, time derivative, tests, t, history variable, **inputs) -> a form per field.
         remember: (fields, history variable, **inputs) -> the variable's next value; or None.
         walls: For each Dirichlet condition: (field, dofs of W, (t, **inputs) -> value).
+        initial: (**inputs) -> the first field's uniform initial value; or None.
+        evolving: The field that has a time derivative, by `Dt` or `by_hand`.
         dofs: Each field's dofs in W.
         units: The size of each field's dofs.
         floating: Whether the constants are a null space.
@@ -60,7 +63,7 @@ class Problem:
     """
 
     def __init__(self, k):
-        family, shapes, self.variant = STRUCTURES[structure_of(k)]
+        family, shapes, self.variant = [*STRUCTURES, *MARCHED][structure_of(k)]
         self.number, self.generator, self.drawn = k, np.random.default_rng(k), {}
         self.shape = self.pick(shapes)
         self.mesh = domain = make_mesh(self.shape, self.generator)
@@ -90,10 +93,17 @@ class Problem:
             self.times = self.power(-9, 6) * np.array([0, 0.2, 0.5, 1])
         if self.variant == "time":
             self.scheme = self.pick(["backward-euler", "midpoint"])
+        self.marched, self.by_hand, self.evolving = k >= FIRST_MARCHED, "hand" in self.variant, 0
+        if self.marched:
+            self.times = self.power(-9, 6) * np.linspace(0, 1, 9)[self.by_hand :]
+            schemes = [word for word in self.variant.split() if word in SCHEMES]
+            self.scheme = self.pick(schemes) if schemes else None
         self.T = fem.Constant(domain, 1.0 if self.times is None else self.times[-1])
         self._draw_material()
         self.forms = family(self)
         self.limit = fem.Constant(domain, 0.0)
+        start = self.term("random start", 0.7, 0.1, 0.5) if self.scheme and self.marched else None
+        self.initial = None if start is None else lambda b, **_: self.U * start * b
         self.name = f"{family.__name__} ({self.variant}) on {self.shape}"
 
     def __str__(self):
@@ -266,6 +276,7 @@ def coupled(p):
         u, c, (v, q) = fields[0] / p.U, fields[1] / other, tests
         first = p.conductivity(**inputs) * L**2 * dot(grad(u), grad(v)) - p.load(**inputs) * v
         first += p.velocity(**inputs) * L * u.dx(0) * v
+        first += p.T * rate / p.U * v if p.marched else 0
         source = 1 + drive * u + own * inputs["w"] + conditional(u > level, switch, 0)
         second = L**2 * dot(grad(c), grad(q)) - source * q
         return [p.K * p.U / L**2 * first * p.dx, weight * other / L**2 * second * p.dx]
@@ -277,13 +288,14 @@ def darcy(p):
     """A saddle point, in Raviart-Thomas fluxes and cellwise pressures."""
     L, K, U = p.L, p.K, p.U
     p.spaces(("RT", 1), ("DG", 0), units=[float(K * U), float(U)])
-    head, n = p.term("head", 0.6, 0.2, 1), ufl.FacetNormal(p.mesh)
+    head, n, p.evolving = p.term("head", 0.6, 0.2, 1), ufl.FacetNormal(p.mesh), 1
 
     def forms(fields, rate, tests, t, _, **inputs):
         (flux, u), (tau, q) = fields, tests
         law = dot(flux, tau) / (K * p.conductivity(**inputs)) - u * div(tau)
         inlet = U * head * inputs["w"] * dot(tau, n)
         balance = (K * U / L**2 * p.load(**inputs) - div(flux)) * q
+        balance -= K / L**2 * p.T * rate * q if p.marched else 0
         return [law * p.dx + inlet * p.ds(1), balance * p.dx]
 
     return forms
@@ -308,7 +320,8 @@ def yielding(p):
     L, U = p.L, p.U
     plastic, limit = p.term("plastic", 0.7, 0.3, 0.8), p.term("yield stress", 1, 0.5, 1.5)
     creep = p.term("creep", 0.4, 0.05, 0.15)
-    p.hold(0, lambda t, **_: 0.0)
+    moving = p.term("random wall", 0.7, 0.1, 0.5) if p.marched else None
+    p.hold(0, lambda t, w, **_: 0.0 if moving is None else U * moving * w * t / p.T)
 
     def remember(fields, before, g, **_):
         elastic, strength = L / U * fields[0].dx(0) - before, limit * ufl.exp(0.5 * g)
@@ -319,6 +332,7 @@ def yielding(p):
         strain = L / U * fields[0].dx(0) - remember(fields, before, **inputs)
         load = p.load(**inputs) * 4 * t / p.T * (1 - t / p.T) * tests[0]
         work = p.conductivity(**inputs) * strain * L * tests[0].dx(0) - load
+        work += 0.3 * p.T * rate / U * tests[0] if p.marched else 0
         return [p.K * U / L**2 * work * p.dx(metadata={"quadrature_degree": 1})]
 
     p.remember = remember
@@ -353,6 +367,20 @@ STRUCTURES = [
 The count is odd, so that each structure meets each entry of `OUTPUTS`.
 """
 
+FIRST_MARCHED = 1000
+MARCHED = [
+    (diffusion, ["line"], "backward-euler or midpoint"),
+    (diffusion, ["line"], "by hand"),
+    (diffusion, ["line"], "newmark"),
+    (coupled, ["line"], "backward-euler"),
+    (coupled, ["line"], "blocks by hand"),
+    (darcy, ["square"], "by hand"),
+    (yielding, ["line"], "backward-euler"),
+    (yielding, ["line"], "by hand"),
+    (diffusion, TRIANGLES, "backward-euler or midpoint"),
+]
+"""The structures of the problems from `FIRST_MARCHED` on, which are marched however short."""
+
 OUTPUTS = [
     [["integral", "flux"], ["outflow"], ["flux"]],
     [[]],
@@ -363,4 +391,6 @@ OUTPUTS = [
 
 
 def structure_of(k):
+    if k >= FIRST_MARCHED:
+        return len(STRUCTURES) + k % len(MARCHED)
     return k // 2 % len(STRUCTURES)

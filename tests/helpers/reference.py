@@ -27,7 +27,7 @@ class Reference:
 
         pairs = list(zip(parts(self.new), parts(self.old), strict=True))
         stage = [self.theta * new + (1 - self.theta) * old for new, old in pairs]
-        rate = self.pace * (pairs[0][0] - pairs[0][1])
+        rate = self.pace * (pairs[problem.evolving][0] - pairs[problem.evolving][1])
         tests = parts(ufl.TestFunction(W))
         F = sum(problem.forms(stage, rate, tests, self.t, self.memory, **self.inputs))
         self.residual, self.jacobian = fem.form(F), fem.form(ufl.derivative(F, self.new))
@@ -82,18 +82,30 @@ class Reference:
         problem, x, numbers = self.problem, self.new.x.array, self._assign(sample)
         x[:] = self.memory.x.array[:] = self.pace.value = 0
         times, states = [1.0] if problem.times is None else problem.times, []
+        x[problem.dofs[0]] = float(problem.initial(**numbers)) if problem.initial else 0
+        speed, duration, newmark = np.zeros_like(x), float(problem.T), problem.scheme == "newmark"
         for n, time in enumerate(times):
             self.t.value, self.old.x.array[:] = time, x
             if problem.scheme and n == 0:
                 states.append(x.copy())
+                if newmark:  # F at the old u gives the first acceleration
+                    self.theta.value, self.pace.value = 0, 1 / duration
+                    self._newton(x)
+                    acceleration, x[:] = (x - states[0]) / duration**2, states[0]
                 continue
-            if problem.scheme:
-                step, theta = time - times[n - 1], 0.5 if problem.scheme == "midpoint" else 1.0
+            if problem.scheme or problem.by_hand:
+                step = time - (times[n - 1] if n else 0)
+                self.theta.value = theta = 0.5 if problem.scheme == "midpoint" else 1.0
                 self.t.value, self.pace.value = time - (1 - theta) * step, 1 / step
-                self.theta.value = theta
+            if newmark:
+                self.old.x.array[:] += step * speed + step**2 / 4 * acceleration
+                self.pace.value = 4 * duration / step**2
             for _, dofs, value in problem.walls:
                 x[dofs] = float(value(float(time), **numbers))
             self._newton(x)
+            if newmark:
+                before, acceleration = acceleration, 4 * (x - self.old.x.array) / step**2
+                speed += step / 2 * (before + acceleration)
             if self.update:
                 self.memory.x.array[:] = self.update.eval(problem.mesh, self.cells).ravel()
             states.append(x.copy())

@@ -1,4 +1,4 @@
-"""Files and pickled surrogates of formats 4 and 5.
+"""Files and pickled surrogates of formats 4 and later.
 
 `python tests/results/test_later_formats.py` writes those of the current format, with
 `tests/helpers` on PYTHONPATH.
@@ -7,18 +7,37 @@
 import pickle
 import pickletools
 
+import cases
 import released
-from plain import COMM
+from plain import COMM, boundary_dofs, laplace, side, square
 
 import h5py
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 
 import dolfinx_sbsm as sbsm
 import dolfinx_sbsm_surrogate
 from dolfinx_sbsm._format.codec import VERSION
 
 FIXTURES = [(4, "declared"), *((5, name) for name in ("declared", "history", "eigen", "full"))]
+FIXTURES += [(6, name) for name in ("history", "by_hand")]
+
+
+def by_hand():
+    """A linear loop with a process and a random Dirichlet value. A fixture depends on it."""
+    domain, V = square(3)
+    (u, v), last = cases.unknown(V), fem.Function(V)
+    last.x.array[:] = 1
+    g, W = sbsm.RandomField(V, released.MODES, cases.UNIFORM), sbsm.BrownianMotion(domain, 1.0, 3)
+    F = ((4 * (u - last) - W) * v + (3 + g) * laplace(u, v)) * ufl.dx
+    wall = sbsm.dirichletbc(g, boundary_dofs(V, side(0, 0)), V)
+    problem = sbsm.StochasticProblem(F, u, [wall], [0.25, 0.5, 0.75, 1], history={last: u})
+    return problem, [(0.3, 0.6), ufl.exp(u) * g * ufl.dx, sbsm.Maximum(u.dx(0), over_time=True)]
+
+
+MAKERS = released.FILES | {"by_hand": (by_hand, "subspace")}
 
 
 def path_of(version, name, suffix):
@@ -42,7 +61,7 @@ def test_a_file_gives_what_it_gave(version, name):
 @pytest.mark.long
 @pytest.mark.parametrize(("version", "name"), FIXTURES)
 def test_a_file_predicts_what_it_did(version, name):
-    (make, method), then = released.FILES[name], np.load(path_of(version, name, ".npz"))
+    (make, method), then = MAKERS[name], np.load(path_of(version, name, ".npz"))
     problem, outputs = make()
     solution = sbsm.load(path_of(version, name, ".h5"), COMM, problem)
     np.testing.assert_allclose(released.values_of(solution, outputs), then["values"], rtol=1e-8)
@@ -50,11 +69,11 @@ def test_a_file_predicts_what_it_did(version, name):
     assert np.all(np.abs(released.predicted(solution, outputs) - then["predicted"]) < slack)
 
 
-@pytest.mark.parametrize(("version", "name"), [(4, "declared"), (5, "declared"), (5, "eigen")])
+@pytest.mark.parametrize(("version", "name"), [(4, "declared"), (5, "declared"), (5, "eigen"), (6, "history"), (6, "by_hand")])
 def test_a_pickle_gives_the_values_of_its_solution(version, name):
     function = pickle.loads(path_of(version, name, ".pickle").read_bytes())
     then = np.load(path_of(version, name, ".npz"))
-    assert np.all(abs(function(then["samples"]) - then["values"]) < 5e-3 * then["values"].std(0))
+    assert np.all(abs(function(then["samples"]) - then["values"]) <= 5e-3 * then["values"].std(0))
 
 
 def test_a_new_pickle_names_no_private_module():
@@ -69,15 +88,15 @@ def test_a_pickle_of_a_later_format_asks_for_an_upgrade():
 
 
 def write(version, name):
-    make, method = released.FILES[name]
+    make, method = MAKERS[name]
     problem, outputs = make()
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
     solution.save(path_of(version, name, ".h5"))
     answers = released.without_problem(solution) | released.with_problem(solution, outputs)
     predicted = released.predicted(solution, outputs)
     np.savez(path_of(version, name, ".npz"), predicted=predicted, **answers)
-    if name in ("declared", "eigen"):
-        function = solution.surrogate(scalars(outputs))
+    if method == "subspace":
+        function = solution.surrogate(scalars(outputs), None if solution.times is None else "all")
         path_of(version, name, ".pickle").write_bytes(pickle.dumps(function))
 
 

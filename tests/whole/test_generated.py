@@ -61,3 +61,17 @@ def test_converged_means_accurate_and_most_converge_by_modes():
     assert len(converged) >= 0.9 * COUNT
     assert len(by_modes) >= 0.7 * COUNT
     assert outcomes[ON_AN_EDGE] in converged
+
+
+@pytest.mark.long
+@pytest.mark.ranks
+@pytest.mark.launches
+def test_marched_problems_are_accurate_where_they_converge():
+    kinds, first = len(grammar.MARCHED), grammar.FIRST_MARCHED
+    structures = [range(first + i, first + 3 * kinds, kinds) for i in range(kinds)]
+    with ThreadPoolExecutor(2) as pool:
+        outcomes = [one for some in pool.map(outcomes_of, structures) for one in some]
+    print("", *outcomes, sep="\n")
+    assert len(outcomes) == 3 * kinds
+    assert [one for one in outcomes if is_false(one) or not one["marched"]] == []
+    assert sum(one["converged"] for one in outcomes) >= 0.85 * len(outcomes)
