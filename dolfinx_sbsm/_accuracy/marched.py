@@ -6,13 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, select, spans
+from .._common.arrays import Array, Batch, select
 from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._discrete.factored import Factored
 from .._outputs.full_solves import Snapshots
 from .._reduction.marched.cubature import Training
-from .._reduction.marched.model import MarchedModel, MarchingWorkspace
+from .._reduction.marched.model import MarchedModel, MarchingWorkspace, SpatialModes
 from .._reduction.marched.outputs import MarchedOutput, marched_output
 from .._reduction.marched.switches import PathSwitch
 from .._reduction.screened import SHORTCUT, pays_to_shorten
@@ -99,18 +99,14 @@ class MarchedComparison(Comparison):
         self, spread: MarchedSpread, solved: Snapshots, lam: Array, weights: Weights
     ) -> None:
         self.snapshots, work, modes = solved, spread.work, spread.model.modes
-        paths, squares = spread.model.paths(solved.batch), []
+        paths = spread.model.paths(solved.batch)
         ours = modes.squares(paths - np.tensordot(weights.shares, paths, (0, 1))[:, None])
-        truth, rests = np.empty_like(paths), []
-        for n, state in enumerate(solved.states):
-            truth[:, n] = modes.projected(state)
-            own, rest = _distances(work, modes.vectors, state, [paths[:, n], truth[:, n]])
-            squares.append(own)
-            rests.append(rest)
+        truth = np.stack([modes.projected(state) for state in solved.states], axis=1)
+        squares, rests = _distances(modes, work.origin, solved.states, paths - truth)
         # One sample has no spread, so its distance from the reference stands in.
         mean = np.tensordot(weights.shares, truth, (0, 1))
         truth -= (mean if len(solved) > 1 else spread.model.system.reference)[:, None]
-        about = modes.squares(truth) + np.array(rests)
+        about = modes.squares(truth) + rests
         fluctuation = np.sqrt(weights.variance(spread.variance, ours, about))
         outputs = [
             measure.error(exact, measure.values(solved.batch, lam), weights, variance, rounding)
@@ -118,24 +114,38 @@ class MarchedComparison(Comparison):
                 spread.outputs, solved.values, strict=True
             )
         ]
-        error = Error.of(np.array(squares), work.units(fluctuation), weights, MARGIN)
+        error = Error.of(squares, work.units(fluctuation), weights, MARGIN)
         self._report = Report(error, outputs, fluctuation, solved, weights, lam)
 
     def report(self, lam: Array | None = None) -> Report:
         return self._report
 
 
-def _distances(work: MarchingWorkspace, basis: Array, state: Factored, paths: list[Array]) -> Array:
-    """Return the squared distances (paths, fields) over space and time of a state from paths."""
-    space, squares = work.space, np.zeros((len(paths), work.space.field_count))
-    member = 1.0 * (space.field == np.arange(space.field_count)[:, None])
-    for span in spans(len(state.weights), 2**19 // max(1, space.size)):
-        x = state.dense(span).T
-        for own, lam in zip(squares, paths, strict=True):
-            error = basis @ lam[span].T
-            error -= x
-            error *= space.mass @ error
-            own += member @ (error @ space.time_weights[span])
+def _distances(
+    modes: SpatialModes, origin: Factored, states: Sequence[Factored], gaps: Array
+) -> Array:
+    """Return some states' squared distances (2, n, fields): from paths, and from their projections.
+
+    Args:
+        gaps: The paths less those projections: (rows, n, modes).
+    """
+    space, squares = modes.space, np.zeros((2, len(states), modes.space.field_count))
+    masks = [(space.field == f)[:, None] for f in range(space.field_count)]
+
+    def rest(x: Array) -> Array:
+        return modes.vectors @ modes.projected(Factored(x, np.eye(x.shape[1]))).T - x
+
+    shared = np.hstack([modes.vectors, rest(origin.vectors)])
+    pushed = space.mass @ shared
+    corners = [(shared * mask).T @ pushed for mask in masks]
+    for n, state in enumerate(states):
+        own, weights = rest(state.vectors), np.hstack([gaps[:, n], origin.weights, state.weights])
+        moments, size = weights.T * space.time_weights @ weights, gaps.shape[2]
+        for f, (mask, corner) in enumerate(zip(masks, corners, strict=True)):
+            part = own * mask
+            side = pushed.T @ part
+            terms = moments * np.block([[corner, side], [side.T, part.T @ (space.mass @ part)]])
+            squares[:, n, f] = terms.sum(), terms[size:, size:].sum()
     return np.maximum(allreduce(space.comm, squares), 0)
 
 

@@ -60,9 +60,7 @@ class SolutionData:
     def __post_init__(self) -> None:
         expansion = self.expansion
         if expansion.marched and expansion.time_modes is None:
-            expansion.time_modes = TimeModes(
-                self.sample_set.comm, expansion.marched, self.info.rtol, expansion.held_out
-            )
+            expansion.time_modes = TimeModes(self.sample_set, expansion.marched, self.info.rtol)
 
     def require_unmoved(self) -> None:
         """Refuse to read positions from a mesh that was moved after the solve. Collective."""

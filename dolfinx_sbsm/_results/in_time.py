@@ -66,6 +66,7 @@ class MarchedCoefficients(SharedCoefficients):
         self._system, self._modes = surrogate.system, modes
         self._last = len(self._system.reference) - 1
         self._superposes = self._system.superposes and not self._system.rescued
+        self._coefficients: Array | None = None
         self._tables: dict[int, Array] = {}
         self._moments: dict[int, Moments] = {}
 
@@ -73,8 +74,14 @@ class MarchedCoefficients(SharedCoefficients):
     def rank(self) -> int:
         return self._modes.rank
 
-    @cached_property
+    @property
     def coefficients(self) -> Array:
+        if self._coefficients is None:
+            self._coefficients = self._projected()
+        return self._coefficients
+
+    def _projected(self) -> Array:
+        """The space-time coefficients of all samples, from one march."""
         modes, system = self._modes, self._system
         require_room(self._set.comm, self._set.count, modes.rank)
 

@@ -7,16 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._accuracy.held_out import HeldOut
 from .._common.arrays import Array, Batch, lincomb, select, spans
 from .._common.basis import POD, Basis
 from .._common.parallel import on_root
 from .._samples.marched.system import MarchedPaths, MarchedSurrogate
 from .._samples.schemes import time_weights
+from .._statistics.risk import Risk
+from .sample_set import SampleSet
 
 _SHARE = 0.2
 """The share of rtol that the modes may leave out of the pilot samples' paths."""
-_BLOCK, _BLOCK_ENTRIES = (32, 256), 2**23
+_BLOCK, _BLOCK_ENTRIES, _OUTLIERS = (32, 256), 2**23, 128
 
 
 class TimeModes:
@@ -25,13 +26,12 @@ class TimeModes:
     They are worked out when first asked for, as only `rank`, `coefficients` and `mode` need them.
 
     Args:
-        checked: The samples that were solved in full. They speak for the outliers among all N.
+        sample_set: The solution's own samples, whose outliers the modes also follow.
     """
 
-    def __init__(
-        self, comm: MPI.Comm, surrogate: MarchedSurrogate, rtol: float, checked: HeldOut | None
-    ) -> None:
-        self._comm, self._surrogate, self.rtol, self._checked = comm, surrogate, rtol, checked
+    def __init__(self, sample_set: SampleSet, surrogate: MarchedSurrogate, rtol: float) -> None:
+        self._surrogate, self.rtol = surrogate, rtol
+        self._comm, self._source, self._last = sample_set.comm, sample_set.source, sample_set.table
         self._reference = surrogate.system.reference
         self._weights = time_weights(surrogate.system.schedule.rows)
 
@@ -66,12 +66,9 @@ class TimeModes:
             count, (vectors, values) = count + block.shape[1], with_block(block)
             if missed <= 2 * allowed:
                 break
-        if self._checked is not None:
-            batch, weights = self._checked.batch, self._checked.weights
-            rare = np.arange(weights.drawn, len(weights.values))
-            for some in (rare[own] for own in spans(len(rare), size)):
-                scales = np.sqrt(count * weights.values[some])
-                vectors, values = with_block(departures(select(batch, some)) * scales)
+        for some in self._outliers(size):
+            scale = np.sqrt(count / len(self._last))
+            vectors, values = with_block(departures(some) * scale)
         rank = POD(values**2, vectors).rank(allowed * count)
         if span.start == 0:  # no sample has been held out
             missed = float(np.sum(values[most:] ** 2) / count)
@@ -83,6 +80,13 @@ class TimeModes:
         shapes = np.linalg.pinv(factor).T @ vectors.reshape(*reference.shape, -1)
         shapes /= np.where(roots > 0, roots, 1.0)[:, None, None]
         return shapes, factor @ factor.T, float(np.sqrt(missed))
+
+    def _outliers(self, size: int) -> Iterator[Batch]:
+        """Yield the samples whose last λ is most unusual, so many at a time."""
+        if self._source is not None:
+            risk = Risk(np.nan_to_num(self._last[:: 1 + len(self._last) // 4096]))(self._last)
+            order = np.argsort(-np.nan_to_num(risk), kind="stable")[:_OUTLIERS]
+            yield from (self._source.take(order[span]) for span in spans(len(order), size))
 
     def _factor(self, lam: Array) -> Array:
         """Return a root of the L2 metric in which each field of some paths has a size of one."""

@@ -39,7 +39,9 @@ def pose(p):
         whole = evolving if blocks else u
         last = whole.copy()
         history[last] = whole
-        rate = (evolving - (ufl.split(last)[p.evolving] if mixed and not blocks else last)) * 8 / p.T
+        rate = (
+            (evolving - (ufl.split(last)[p.evolving] if mixed and not blocks else last)) * 8 / p.T
+        )
     elif p.scheme:
         rate = p.T * sbsm.Dt(evolving, 2) if p.scheme == "newmark" else sbsm.Dt(evolving)
     forms = p.forms(fields, rate, tests, t, memory, **inputs)

@@ -1,9 +1,9 @@
 """Marched models of each kind of problem in time, against plain DOLFINx loops and closed forms."""
 
 import cases
+import loops
 from plain import boundary_dofs, clamped, laplace, side
 
-import loops
 import numpy as np
 import pytest
 import scipy.stats

@@ -4,11 +4,11 @@ import pickle
 from functools import cache
 from types import SimpleNamespace
 
+import loops
 from plain import COMM, integral, largest
 
 import h5py
 import judge
-import loops
 import numpy as np
 import pytest
 import scipy.stats

@@ -69,7 +69,10 @@ def test_a_file_predicts_what_it_did(version, name):
     assert np.all(np.abs(released.predicted(solution, outputs) - then["predicted"]) < slack)
 
 
-@pytest.mark.parametrize(("version", "name"), [(4, "declared"), (5, "declared"), (5, "eigen"), (6, "history"), (6, "by_hand")])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(4, "declared"), (5, "declared"), (5, "eigen"), (6, "history"), (6, "by_hand")],
+)
 def test_a_pickle_gives_the_values_of_its_solution(version, name):
     function = pickle.loads(path_of(version, name, ".pickle").read_bytes())
     then = np.load(path_of(version, name, ".npz"))
