@@ -15,7 +15,7 @@ DENSITY, DECK = 2500.0, 5e4  # kg/m³, and the deck's mass over the pier's top i
 DURATION, LIMIT = 12.0, 0.5  # s, and the drift that the bearings allow in % of the height
 
 args = common.options(
-    __doc__, samples=10_000, modes=120, method=None, rtol=None, cells=4, steps=600, reference=20
+    __doc__, samples=10_000, modes=240, method=None, rtol=None, cells=2, steps=600, reference=20
 )
 domain = mesh.create_unit_square(common.COMM, args.cells, 6 * args.cells)
 across, up = domain.geometry.x[:, :2].T.copy()

@@ -170,7 +170,8 @@ class EquationRun(Run[EquationSolves]):
     def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""
         summaries, declared, scalars = [], [], iter(answer.values)
-        for output, tail in zip_longest(self.outputs, answer.tails):
+        truths = answer.snapshots.values if answer.snapshots and data.expansion.marched else ()
+        for output, tail, truth in zip_longest(self.outputs, answer.tails, truths):
             quantity = output.quantity
             exact = None if quantity.nodes else next(scalars, None)
             progress.phase(f"evaluating the {quantity.label}")
@@ -189,7 +190,7 @@ class EquationRun(Run[EquationSolves]):
 
             timed = len(self._levels) > 1 and not quantity.over_time
             times = np.array([self._levels[j] for j in output.rows]) if timed else None
-            query = Query(data, quantity, times, reader, tail)
+            query = Query(data, quantity, times, reader, tail, truth)
             if quantity.nodes:
                 mean, std = np.array(query.norms())
             else:

@@ -43,6 +43,7 @@ class Query:
     Args:
         reduced: Makes the output's reader on the modes for some rows, if not the usual one.
         tail: For a declared output over all times, what the solve found at all N samples.
+        truth: Likewise, its values in the held-out solutions before those were compressed.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Query:
         time: Time,
         reduced: Callable[[Quantity, list[int]], ReducedOutput] | None = None,
         tail: OutputTail | None = None,
+        truth: Array | None = None,
     ) -> None:
         if quantity.over_time and isinstance(time, str) and time == "all":
             time = None
@@ -63,6 +65,8 @@ class Query:
         self.times = 1 if quantity.over_time else len(self.rows)
         self._in_time: dict[int, float] = {}
         self._tail = tail
+        if truth is not None:
+            self._truth = truth
 
     @cached_property
     def reduced(self) -> ReducedOutput:
@@ -116,6 +120,8 @@ class Query:
                 continue
             places = np.searchsorted(known.rows, self.rows).tolist()
             places = [0] if self.quantity.over_time else places
+            if self._data.expansion.marched and known.signature == own:
+                return known, places
             if gaps(known.truth[:, places], self._truth).any():
                 continue
             if known.signature == own or are_its_values(

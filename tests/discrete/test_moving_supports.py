@@ -58,10 +58,12 @@ def test_a_bar_that_falls_with_its_support(scheme, times):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("method", ["subspace", "full"])
+@pytest.mark.parametrize(("method", "marched"), [("subspace", 0), ("subspace", 1), ("full", 0)])
 @pytest.mark.parametrize("process", [False, True])
-def test_a_bar_that_is_shaken_steadily(process, method):
+def test_a_bar_that_is_shaken_steadily(process, method, marched, request):
     """u = a sin t cos(1 - x). Newmark's own acceleration drifts even from an exact start."""
+    if marched:
+        request.getfixturevalue("marching")
     s, times = bar(), np.linspace(0, 6, 81)
     shaking = sbsm.RandomProcess(s.domain, [np.sin], scipy.stats.uniform(1, 1))
     support = sbsm.dirichletbc(
