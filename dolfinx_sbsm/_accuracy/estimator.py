@@ -148,6 +148,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
             [table, groups, scores, distances, *observed],
             report=lambda done: work.progress.count("samples", done, count),
             ensemble_comm=work.model.ensemble_comm,
+            seconds=model.seconds,
         )
         work.costs.dense += count * model.seconds
         return Coefficients(table, faults, groups, scores, distances, observed)

@@ -61,12 +61,14 @@ def solve_samples(
     start: int = 0,
     report: Callable[[int], None] | None = None,
     ensemble_comm: EnsembleComm | None = None,
+    seconds: float = 0.0,
 ) -> Faults:
     """Fill λ for the samples from `start` on, and find those at fault. Collective.
 
     Args:
         solve: Gives λ, which samples are solved, and an array for each further one of `out`.
         out: λ first.
+        seconds: The nominal cost of one sample.
     """
     lam, *others = out
     solved, margin = np.empty(len(lam), dtype=bool), np.empty(len(lam), dtype=np.float32)
@@ -78,6 +80,7 @@ def solve_samples(
         start,
         report,
         ensemble_comm,
+        seconds,
     )
     near = np.flatnonzero(np.isfinite(margin) & (margin > 0))
     closest = np.sort(near[np.argsort(margin[near])[:_MOST_CONFIRMED]])

@@ -31,6 +31,7 @@ def map_samples(
     start: int = 0,
     report: Callable[[int], None] | None = None,
     ensemble_comm: EnsembleComm | None = None,
+    seconds: float = 0.0,
 ) -> None:
     """Fill `out`, on every rank, with `work` at the samples from `start` on. Collective.
 
@@ -38,9 +39,11 @@ def map_samples(
         work: Maps a batch, and its rows in `out`, to one array for each of `out`.
         report: Called now and then with the number of samples done.
         ensemble_comm: The copies of the problem that share the samples out.
+        seconds: The nominal cost of one sample. Dear ones go in smaller chunks.
     """
+    most = min(chunk_size(source), BLOCK * max(1, int(1 / (BLOCK * seconds + 1e-9))))
     if ensemble_comm is None or ensemble_comm.comm.size == 1:
-        return _over_ranks(comm, source, work, out, start, report)
+        return _over_ranks(comm, source, work, out, start, report, most)
 
     def share(offset: int, own: slice) -> tuple[slice, list[Array]]:
         def shifted(batch: Batch, rows: slice) -> Sequence[Array]:
@@ -48,7 +51,7 @@ def map_samples(
 
         span = slice(offset + own.start, offset + own.stop)
         parts = [target[span] for target in out]
-        _over_ranks(comm, source, shifted, parts, start + span.start, None)
+        _over_ranks(comm, source, shifted, parts, start + span.start, None, most)
         return span, parts
 
     unit = 1 if isinstance(source, Given) else BLOCK
@@ -69,9 +72,10 @@ def _over_ranks(
     out: Sequence[Array],
     start: int,
     report: Callable[[int], None] | None,
+    most: int,
 ) -> None:
     count, threads = len(out[0]), comm.allreduce(cores(comm), MPI.MIN)
-    size = min(chunk_size(source), BLOCK * -(-count // (BLOCK * comm.size * threads)))
+    size = min(most, BLOCK * -(-count // (BLOCK * comm.size * threads)))
 
     def fill(rows: slice) -> None:
         batch = source.compact_rows(slice(start + rows.start, start + rows.stop))

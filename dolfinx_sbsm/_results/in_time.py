@@ -139,7 +139,9 @@ class MarchedCoefficients(SharedCoefficients):
             parts = (select(batch, span) for span in spans(len(batch[0]), self._system.batch_size))
             return [np.concatenate([work(own, MarchedPaths(self._system, own)) for own in parts])]
 
-        map_samples(self._set.comm, self._set.samples(), each, [values])
+        map_samples(
+            self._set.comm, self._set.samples(), each, [values], seconds=self._system.seconds
+        )
         self._set.moments  # noqa: B018 (a streamed prediction finds its faults in a first pass)
         values[self._set.faults.unsolved] = np.nan
         return values

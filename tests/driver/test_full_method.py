@@ -8,7 +8,6 @@ from plain import COMM, Case, clamped, laplace, square
 
 import numpy as np
 import pytest
-import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx
@@ -25,16 +24,6 @@ def blocks():
     ]
     g, (u, v) = sbsm.RandomField(fem.functionspace(domain, ("DG", 0)), shapes), unknown(V)
     return Case(u, lambda u, *_: (ufl.exp(g) * laplace(u, v) - v) * dx, [clamped(V)])
-
-
-def fast_wave():
-    """Nor here, and a full solve is dear: a pulse with a random speed, over many steps."""
-    domain = mesh.create_unit_interval(COMM, 200)
-    V = fem.functionspace(domain, ("Lagrange", 1))
-    (u, v), x = unknown(V), ufl.SpatialCoordinate(domain)[0]
-    c = sbsm.RandomVariable(domain, scipy.stats.uniform(0.5, 3))
-    timing = {"times": np.linspace(0, 2, 201), "initial": ufl.exp(-1500 * (x - 0.4) ** 2)}
-    return Case(u, lambda u, _, a: (a * v + c**2 * laplace(u, v)) * dx, [clamped(V)], [], timing)
 
 
 @pytest.mark.parallel
@@ -71,10 +60,12 @@ def test_the_default_turns_to_full_solves_and_an_explicit_choice_is_obeyed():
 
 
 @pytest.mark.long
-def test_a_very_long_job_is_not_begun_unasked():
-    case = fast_wave()
+def test_a_very_long_job_is_not_begun_unasked(monkeypatch):
+    monkeypatch.setattr("dolfinx_sbsm._driver.budget._LONG_JOB", 1.0)
+    monkeypatch.setattr("dolfinx_sbsm._driver.budget._LONG_MULTIPLE", 1)
+    case = blocks()
     with pytest.warns(sbsm.AccuracyWarning, match=r"would take about \d+ .*method='full'"):
-        solution = sbsm.Solver(case.problem).solve(30_000)
+        solution = sbsm.Solver(case.problem).solve(1200)
     assert (solution.method, solution.converged) == ("subspace", False)
     assert solution.error_estimate == pytest.approx(case.true_error(solution, 16), rel=0.5)
     assert solution.error_estimate < 2

@@ -150,7 +150,7 @@ def test_the_residual_stress_of_a_bar_that_yields(family, method, folder):
     slip = ufl.max_value(abs(trial) - limit - H * hardened, 0) / (E + H)
     F = (trial - E * slip * ufl.sign(trial)) * s.v.dx(0) * measure
     history = {plastic: plastic + slip * ufl.sign(trial), hardened: hardened + slip}
-    if family == "unlike":  # variables at different nodes are followed by DOLFINx alone
+    if family == "unlike":  # variables at different nodes
         history[fem.Function(s.V)] = s.u
     problem = StochasticProblem(F, s.u, s.bcs, times=np.linspace(0, 2, 7), t=s.t, history=history)
     outputs = [
@@ -160,11 +160,11 @@ def test_the_residual_stress_of_a_bar_that_yields(family, method, folder):
         sbsm.Point(trial, 0.3),
     ]
     outputs.append(sbsm.Field(hardened))
-    count = 20 if method or family == "unlike" else 500
+    count = 20 if method else 500
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(count)
     truth = -E * (E * peak - solution.samples()[limit][:, 0]) / (E + H)
     assert solution.converged
-    assert solution.method == ("full" if family == "unlike" else method or "subspace")
+    assert solution.method == (method or "subspace")
     for found in descendants(solution, problem, folder):
         for output in outputs[:-1]:
             assert error(found.evaluate(output), truth) < ALLOWED
