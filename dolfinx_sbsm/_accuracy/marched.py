@@ -121,9 +121,7 @@ class MarchedComparison(Comparison):
         return self._report
 
 
-def _distances(
-    modes: SpatialModes, origin: Factored, states: Sequence[Factored], gaps: Array
-) -> Array:
+def _distances(modes: SpatialModes, origin: Factored, states: Array, gaps: Array) -> Array:
     """Return some states' squared distances (2, n, fields): from paths, and from their projections.
 
     Args:
