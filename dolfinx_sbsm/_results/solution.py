@@ -330,11 +330,11 @@ class Solution(FieldQueries):
 
     def _summary(self) -> list[tuple[str, str]]:
         dofmap, info, faults = self._expansion.V.dofmap, self._data.info, self._sample_set.faults
-        spatial = " spatial modes, marched" if self._expansion.marched else ""
+        spatial = ": spatial modes, marched" if self._expansion.marched else ""
         lines = [
             ("samples", f"{self.num_samples:,}"),
             ("dofs", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
-            ("rank", f"{self._sample_set.rank}{spatial} ({info.method})"),
+            ("rank", f"{self._sample_set.rank} ({info.method}){spatial}"),
             (
                 "measured error",
                 f"{self.error_estimate:.3g} of the fluctuation"
