@@ -117,7 +117,7 @@ class OutlierSearch:
         """
         work, held_out = self._work, validation.snapshots
         rescued = Ranking(self.rescued, (), self.per_stratum, complete=True)
-        undecided = [stratum for ranking in (rescued, *rankings) for stratum in self._open(ranking)]
+        undecided = self._open(rescued) + self._open(*rankings)
         eligible = self.trusted
         eligible[self._covered] = False
         ranked, risk = _riskiest(self._risk, self._lam, eligible)
@@ -170,11 +170,17 @@ class OutlierSearch:
         elif stratum.end < len(stratum.ranking.members):
             yield self._add(stratum.ranking, stratum.end, _GROWTH * stratum.end, self.per_stratum)
 
-    def _open(self, ranking: Ranking) -> list[_Stratum]:
-        """Add the first strata of a ranking, and return them."""
-        ends = [*ranking.ends, len(ranking.members)] if ranking.complete else ranking.ends
-        pairs = zip([0, *ends], ends, strict=False)
-        return [self._add(ranking, start, end, ranking.solves) for start, end in pairs]
+    def _open(self, *rankings: Ranking) -> list[_Stratum]:
+        """Add the first strata of the rankings, and return them.
+
+        A sample in several goes to the one in which it is most likely to be solved.
+        """
+        cuts = []
+        for ranking in rankings:
+            ends = [*ranking.ends, len(ranking.members)] if ranking.complete else ranking.ends
+            cuts += [(ranking, start, end) for start, end in zip([0, *ends], ends, strict=False)]
+        cuts.sort(key=lambda cut: max(1, len(cut[0].members[cut[1] : cut[2]]) / cut[0].solves))
+        return [self._add(ranking, start, end, ranking.solves) for ranking, start, end in cuts]
 
     def _add(self, ranking: Ranking, start: int, end: int, solves: int) -> _Stratum:
         members = ranking.members[start:end]
