@@ -82,7 +82,7 @@ def test_the_plasticity_demo(name, tmp_path):
 
 @demos("earthquake")
 def test_the_earthquake_demo(name, tmp_path):
-    arguments = ["-M", 20, "--cells", 1, "--steps", 300, "-N", 2000, "--reference", 30]
+    arguments = ["--cells", 1, "--steps", 300, "-N", 2000, "--reference", 30]
     _, output = demo(name, tmp_path, *arguments)
     assert "marched" in output
     assert float(re.search(r"error (\S+)% of that", output)[1]) < 1.25
