@@ -23,8 +23,8 @@ _RESPONSES = 16
 """The paths along which a term's response to u alone is measured."""
 _EMPTY = 0.3
 """A rule that misses this share of its targets is hardly better than one with no points."""
-_ROUGH = 0.01
-"""The jitter for this accuracy is large enough, and is not raised."""
+_AMPLE_JITTER = 0.01
+"""A rule is not fitted again once its states are perturbed as for this tolerance."""
 _ENTRIES = 2**22
 _WHOLE_ENTRIES = 2**24
 """The most numbers in the test functions of a rule that keeps all points of a large domain."""
@@ -114,12 +114,12 @@ class Remainder:
         return Rule(gathered(self._comm, points.expressions(self._nodes, basis, index)), weighted)
 
     def fitted(
-        self, basis: Array, tests: Array, training: Training, aim: Aim, rough: float = 0.0
+        self, basis: Array, tests: Array, training: Training, aim: Aim, jitter_level: float = 0.0
     ) -> tuple[Rule, float]:
         """Return a rule on few points, and its error over the tolerance. Collective.
 
         Args:
-            rough: Jitter the states as for this accuracy, if the aim's is finer.
+            jitter_level: Perturb the training states as for this tolerance, if the aim's is lower.
         """
         comm, points, count = self._comm, self.points, len(training.batch[0]) - 1
         if self.count <= ALWAYS_WHOLE or count < 1:
@@ -130,12 +130,12 @@ class Remainder:
         places = np.where(np.arange(_STATES) % 2, share * size, (size + 1) ** share - 1).astype(int)
         pairs = np.column_stack([1 + np.arange(_STATES) * count // _STATES, aim.rows[places]])
         whole, nudges = points.expressions(self._nodes, basis).compacted(), None
-        tolerance, rough = aim.tolerance, max(rough, aim.tolerance)
+        tolerance, jitter_level = aim.tolerance, max(jitter_level, aim.tolerance)
         if aim.least is not None:
             response = self._response(whole, tests, training, pairs, aim)
             tolerance *= float(np.clip(response, aim.least, 1))
             nudges = np.zeros((_STATES, basis.shape[1]))
-            nudges[:, : tests.shape[1]] = jitter(_STATES, tests.shape[1], rough)
+            nudges[:, : tests.shape[1]] = jitter(_STATES, tests.shape[1], jitter_level)
         targets, spread = self._survey(whole, tests, training, pairs, aim.view, nudges)
         targets = targets @ aim.metric * aim.weights[places, None]
         usable = np.isfinite(targets).all(axis=1)
@@ -180,8 +180,8 @@ class Remainder:
         self.seconds += 8 * (_STATES + tests.shape[1]) * (len(self._nodes) * fitted) ** 2 * FLOP
         # Where no rule is as accurate as the jitter is large, the best fit has weights near zero.
         empty = error > _EMPTY * np.linalg.norm(sizes * scale) / np.sqrt(max(1, len(sizes)))
-        if empty and nudges is not None and error > tolerance and rough < _ROUGH:
-            return self.fitted(basis, tests, training, aim, 10 * rough)
+        if empty and nudges is not None and error > tolerance and jitter_level < _AMPLE_JITTER:
+            return self.fitted(basis, tests, training, aim, 10 * jitter_level)
         return rule, error / tolerance
 
     def _survey(
