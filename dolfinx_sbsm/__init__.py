@@ -12,8 +12,10 @@ from ._driver.solver import Solver, load
 from ._eigen.problem import StochasticEigenproblem
 from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVariable
 from ._inputs.karhunen_loeve import KarhunenLoeveField
+from ._inputs.series import TimeSeries
 from ._modes.problem import StochasticProblem
 from ._outputs.kinds import Eigenvalue, Field, Maximum, Minimum, Point, Reaction
+from ._problem.stages import Repeat, Stage
 from ._results.solution import Solution
 
 __version__ = "0.1.0"
@@ -32,11 +34,14 @@ __all__ = [
     "RandomProcess",
     "RandomVariable",
     "Reaction",
+    "Repeat",
     "Solution",
     "Solver",
     "SolverError",
+    "Stage",
     "StochasticEigenproblem",
     "StochasticProblem",
+    "TimeSeries",
     "covariance",
     "dirichletbc",
     "load",

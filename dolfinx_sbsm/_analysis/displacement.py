@@ -11,6 +11,7 @@ from ufl.classes import Expr
 from .._common.jit import compile_expression
 from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import cell_dofs, dimension_of
+from .._inputs.series import Series
 from .._symbolic import graph
 from .._symbolic.graph import Symbol
 from .checks import holds, terminals
@@ -36,6 +37,7 @@ def checked_displacement(w: object, mesh: Mesh, varying: Sequence[object]) -> Ex
         )
     held = terminals(w)
     timed = any(isinstance(t, Marker) or getattr(t, "_kind", "") == "process" for t in held)
+    timed |= any(isinstance(t, Series) for t in held)
     if timed or holds(w, *varying) or ufl.algorithms.extract_arguments(w):
         raise ValueError(
             "deformation holds u, a test function or something that varies in time. It must be "

@@ -127,6 +127,12 @@ def looks_ahead(F: object, u: Sequence[fem.Function]) -> bool:
     )
 
 
+def reads_own_unknown(F: object, u: Sequence[fem.Function]) -> bool:
+    """Whether F is `a == L` in a trial function, and holds the Function that it is solved into."""
+    linear = isinstance(F, Equation) and _has_trial(F.lhs)
+    return linear and any(holds(side, *u) for side in _signed(F))
+
+
 def is_eigenproblem(F: object) -> bool:
     """Whether F is `a == m`, with both sides bilinear."""
     sides = (F.lhs, F.rhs) if isinstance(F, Equation) else (None,)

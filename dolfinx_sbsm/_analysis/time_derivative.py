@@ -8,6 +8,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Label, Variable, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._inputs.series import Series
 from .rewriting import rewritten
 
 
@@ -74,7 +75,8 @@ def _chain_rule(marked: Expr, orders: Sequence[Sequence[Expr]], timed: Sequence[
     def holds(*wanted: Expr) -> bool:
         return any(node is one for node in nodes for one in wanted)
 
-    if holds(*timed) or not holds(*orders[0], *orders[1], *orders[2]):
+    series = [node for node in nodes if isinstance(node, Series)]
+    if holds(*timed, *series) or not holds(*orders[0], *orders[1], *orders[2]):
         raise ValueError(
             f"Dt({inner}) cannot be expanded: Dt applies to u, or to an expression in u that does "
             "not depend on time otherwise. Differentiate known functions of time by hand."

@@ -32,6 +32,23 @@ def fields_of(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
     return [field for i in range(V.num_sub_spaces) for field in fields_of(V.sub(i))]
 
 
+def showing(V: fem.FunctionSpace, count: int | None) -> fem.FunctionSpace:
+    """Mark a mixed space as one whose parts after the first `count` are not the user's."""
+    V._shown = count if count and count < V.num_sub_spaces else None
+    return V
+
+
+def shown_parts(V: fem.FunctionSpace) -> int | None:
+    """How many of a space's parts are the user's, if not all are."""
+    return getattr(V, "_shown", None)
+
+
+def shown_fields(V: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    """The fields of a space that are the user's."""
+    parts = [V] if (count := shown_parts(V)) is None else map(V.sub, range(count))
+    return [field for part in parts for field in fields_of(part)]
+
+
 def local_size(V: fem.FunctionSpace) -> int:
     """The unrolled dofs on this rank, ghosts included."""
     index_map = V.dofmap.index_map

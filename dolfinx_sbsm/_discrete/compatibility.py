@@ -1,6 +1,6 @@
 """A singular operator has a solution only for loads that do no work on its null space."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ufl.algorithms.analysis import extract_type
@@ -12,6 +12,7 @@ from .._samples.sources import BLOCK, Source
 from .._symbolic import graph
 from .convergence import ResidualScaling
 from .data import Interpolant
+from .history import HistoryValues
 from .model import FullModel, Realizations
 from .nullspace import NullSpace
 
@@ -27,14 +28,20 @@ _ROUGH_SAMPLES = 1024
 """So many samples are searched for a load that switches. Full solves find rarer ones."""
 
 
-def unbalanced(model: FullModel, kernel: NullSpace, sample: Realizations) -> bool:
-    """Whether Nᵀ F is not zero at some row. It does not depend on the state. Collective."""
+def unbalanced(
+    model: FullModel,
+    kernel: NullSpace,
+    sample: Realizations,
+    rows: Sequence[int],
+    history: HistoryValues,
+) -> bool:
+    """Whether Nᵀ F is not zero at one of some rows. It does not depend on the state. Collective."""
     forms, space = model.forms, model.space
     vectors, scaling = kernel.vectors[: space.owned], ResidualScaling(space)
     noise = space.halo.share(np.random.default_rng(0).standard_normal(space.size)) * ~forms.fixed
-    forms.history.load(forms.history.start())
-    for j, row in enumerate(model.rows):
-        if row.kind == "stage" and row.level is not None:
+    forms.history.load(history)
+    for j in rows:
+        if model.rows[j].kind == "stage" and model.rows[j].level is not None:
             x = np.where(forms.fixed, model.data(j, sample)[:, 0], forms.guess)
             sample.load(0, j)
             model.load_state([x + _JITTER * scaling.sizes(x)[0, space.field] * noise, None, None])
@@ -56,7 +63,7 @@ def count_incompatible(
     most = min(
         source.count, max(BLOCK, _COUNTED_DOFS // (len(model.rows) * model.space.global_size))
     )
-    smooth = _is_smooth(model)
+    smooth, rows = _is_smooth(model), range(len(model.rows))
     count = 0
     for span in spans(most, _SMOOTH_SAMPLES):
         poll(model.comm)
@@ -67,7 +74,7 @@ def count_incompatible(
             if kernel.moves:
                 kernel = kernel_of(select(batch, slice(n, n + 1)))
                 factorised |= kernel is not forms.nullspace
-            count += unbalanced(model, kernel, samples.one(n))
+            count += unbalanced(model, kernel, samples.one(n), rows, forms.history.start())
         if factorised or (not count and (smooth or span.stop >= _ROUGH_SAMPLES)):
             return count, span.stop
     return count, most

@@ -23,11 +23,16 @@ type Value = Expr | npt.ArrayLike | Callable[[Array], Array]
 
 @dataclass(eq=False)
 class Prescription:
-    """A UFL expression that some dofs of a space, or of a subspace, must interpolate."""
+    """A UFL expression that some dofs of a space, or of a subspace, must interpolate.
+
+    Attributes:
+        origin: The user's own condition, if this one stands for it.
+    """
 
     value: Expr
     dofs: Array
     space: fem.FunctionSpace
+    origin: "Condition | None" = None
 
 
 type Condition = Prescription | fem.DirichletBC

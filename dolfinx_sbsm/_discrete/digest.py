@@ -13,9 +13,9 @@ from dolfinx import mesh as dmesh
 from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._analysis.checks import holds
 from .._common.arrays import spans
 from .._inputs.inputs import RandomField, RandomInput
+from .._inputs.series import Series
 from .._inputs.sketch import sketch
 from .._samples.laws import Law
 from .._samples.sources import BLOCK, Drawn, Source
@@ -51,7 +51,6 @@ class Digest:
     def of_problem(self, linear: bool) -> dict[str, bytes]:
         """A hash of each part of the problem, by its name in a message."""
         posed, snapshot, unknown = self._posed, self._snapshot, self._posed.unknown
-        guessed = not linear or any(holds(x, *unknown.functions) for x in posed.starts.values())
         parts = {
             "mesh": unknown.V.mesh,
             "function space": [block.space for block in unknown.blocks],
@@ -60,9 +59,13 @@ class Digest:
             "form, its coefficients or its tags": self.of_form(),
             "boundary conditions": [frozen for _, frozen in snapshot.conditions],
             "initial values": posed.starts,
-            "values that u holds": [snapshot.copies[f] for f in unknown.functions if guessed],
+            "values that u holds": [snapshot.copies[f] for f in unknown.functions if not linear],
             "history variables": [(snapshot.copies[f], e) for f, e in posed.history.items()],
-            "null space": snapshot.nullspace,
+            "null space": [own.nullspace for own in (snapshot, *snapshot.stages)],
+            "stages": [
+                posed.options,
+                *((*x[2:], x.posed.rows, x.posed.options) for x in posed.stages),
+            ],
             "deformation": posed.deformation,
         }
         return {name: self.of(part) for name, part in parts.items()}
@@ -93,6 +96,8 @@ class Digest:
                 return x.mesh, repr(x.ufl_element()), x.dofmap.list
             case fem.Function():
                 return x.function_space, self._snapshot.copies.get(x, x).x.array
+            case Series():
+                return x._content()
             case fem.Constant():
                 return [self._snapshot.copies.get(x, x).value]
             case fem.DirichletBC():  # in an output; the problem's own are in the snapshot

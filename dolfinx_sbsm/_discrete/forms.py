@@ -16,22 +16,33 @@ from .._analysis.deformation import Deformation
 from .._analysis.displacement import on_nodes
 from .._analysis.integrals import Integrand, grouped, integrand_of, pin_quadrature
 from .._analysis.measures import single_points_apart, with_regions
+from .._analysis.scalars import shaped
 from .._analysis.time_derivative import replace_dt
 from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.jit import compile_form
 from .._common.parallel import any_rank, collective_errors
-from .._common.spaces import fields_of
-from .._samples.schemes import time_weights, with_differences
+from .._common.spaces import fields_of, shown_parts
+from .._inputs.series import Series
+from .._samples.schemes import clock, time_weights, with_differences
 from .data import Called, Condition, Interpolant, Prescription, Values
-from .history import History
+from .history import Copy, History
 from .nullspace import NullSpace
 from .snapshot import Posed, Snapshot, copy_of, is_data
 from .space import Space
 from .supports import at_rest
+from .unknown import Unknown
 
 _PROBES = 8
 """A callable is tried at so many time points, to see whether it reads t."""
+
+
+def _copied(f: fem.Function, update: Expr, unknown: Unknown, u: fem.Function) -> Copy | None:
+    """If a history variable becomes a block of u: the array of u, and that block's dofs in it."""
+    for own, (space, dofs, _) in zip(unknown.functions, unknown.blocks, strict=True):
+        if update is own and f.function_space is space:
+            return u.x.array, dofs
+    return None
 
 
 class Forms:
@@ -44,10 +55,16 @@ class Forms:
         roles: The (kind, number) of each placeholder.
         form: F in the placeholders, with its quadrature pinned, and pulled back to the mesh.
         deformation: The map from the mesh to each sample's domain, or None.
-        integrands: Each integral of F with its pointwise integrand.
+        stages: The forms of each stage on its own space, if there are several. F is then never
+            compiled whole.
+        parts: The part of `form` that each stage has; `form` itself where there is one stage.
+        stage_integrands: For each of those, each integral with its pointwise integrand.
+        integrands: Those of all stages.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
-        evaluation_times: Each row's `time` and `level`: (2, rows).
+        clocks: The placeholders of t and of each component of a `Series`. Number k has the role
+            ("time", k). An output may add to them.
+        series: The values of each at each row's `time` and `level`: (2, rows).
         fixed: Which local dofs are Dirichlet dofs.
         conditions: The Dirichlet conditions. Where they overlap, the last one holds.
         starts: The initial "value" and "rate", where given.
@@ -56,11 +73,12 @@ class Forms:
 
     def __init__(self, posed: Posed, snapshot: Snapshot) -> None:
         self._posed, self.snapshot = posed, snapshot
+        self.stages = list(map(Forms, [stage.posed for stage in posed.stages], snapshot.stages))
         unknown, copies = posed.unknown, snapshot.copies
         V = unknown.V
         self.inputs, self.rows, self.scheme = posed.inputs, posed.rows, posed.scheme
-        self.evaluation_times, self.tables = snapshot.evaluation_times, snapshot.tables
-        self.blocks = unknown.blocks if unknown.listed else None
+        self.series, self.tables = [clock(self.rows)], snapshot.tables
+        self.blocks = unknown.blocks[: shown_parts(V)] if unknown.listed else None
         self.space = Space(V, time_weights(self.rows))
         self.guess = self.space.halo.share(unknown.vector([copies[f] for f in unknown.functions]))
         self._make_stand_ins()
@@ -69,7 +87,9 @@ class Forms:
             w = on_nodes(self._replaced(posed.deformation, self._mapping), V.mesh, self.roles)
             self.deformation = Deformation(w, V.mesh)
 
-        self.form = self._pinned(posed.form, self._mapping)
+        given = [stage.form for stage in posed.stages] or [posed.form]
+        self.parts = [ufl.Form([]) if F is None else self._pinned(F, self._mapping) for F in given]
+        self.form = ufl.Form([i for part in self.parts for i in part.integrals()])
         try:
             check_form_arity(self.form, (ufl.TestFunction(V),))
         except ArityMismatch as error:
@@ -78,18 +98,22 @@ class Forms:
             ) from None
         self.weights = fem.Constant(V.mesh, np.zeros(len(self.unknowns)))
         with collective_errors(self.space.comm):
-            found = [(i, integrand_of(i.integrand(), self.roles)) for i in self.form.integrals()]
-        self.integrands: list[tuple[ufl.Integral, Integrand]] = [p for p in found if p[1].outputs]
+            self.stage_integrands = [self._integrands(part) for part in self.parts]
+        self.integrands = [pair for own in self.stage_integrands for pair in own]
         self.history = History(
             [self.placeholders[f] for f in posed.history],
             [copies[f] for f in posed.history],
             [self._value(e, f.function_space, self._mapping) for f, e in posed.history.items()],
             self.roles,
+            [_copied(f, update, unknown, self.states[0]) for f, update in posed.history.items()],
         )
         self._compile_data()
         self._warn_of_timed_callables()
-        if posed.order == 2 and self.rows[2].level is None:  # Newmark's first acceleration
-            self.time.value = self.rows[0].time
+        if self.stages:
+            if any(stage.rows[0].differences for stage in self.stages):
+                self.rows = with_differences(self.rows)
+        elif posed.order == 2 and self.rows[2].level is None:  # Newmark's first acceleration
+            self.load_time(0)
             inputs = [self.placeholders[one] for one in self.inputs]
             if not at_rest(self.space, self.fixed, self.conditions, self.starts, inputs):
                 self.rows = with_differences(self.rows)
@@ -97,19 +121,23 @@ class Forms:
             self.space, snapshot.nullspace, self.fixed, self.deformation is not None
         )
 
+    def _integrands(self, form: ufl.Form) -> list[tuple[ufl.Integral, Integrand]]:
+        found = [(i, integrand_of(i.integrand(), self.roles)) for i in form.integrals()]
+        return [pair for pair in found if pair[1].outputs]
+
     def _make_stand_ins(self) -> None:
         posed, V = self._posed, self.space.V
         self.states = [fem.Function(V, name=name) for name in ("u", "Dt(u)", "Dt(u, 2)")]
         self.unknowns = self.states[: posed.order + 1]
-        self.time = fem.Constant(V.mesh, 0.0)
+        self.clocks = [fem.Constant(V.mesh, 0.0)]
         self.roles: dict[Expr, tuple[str, int]] = {f: ("u", o) for o, f in enumerate(self.states)}
-        self.roles[self.time] = ("time", 0)
+        self.roles[self.clocks[0]] = ("time", 0)
         values, *rates = (
             dict(zip(blocks, posed.unknown.split(state), strict=True))
             for blocks, state in zip(posed.unknown.orders, self.states, strict=True)
         )
         self.placeholders: dict[Expr, Expr] = values | (
-            {} if posed.t is None else {posed.t: self.time}
+            {} if posed.t is None else {posed.t: self.clocks[0]}
         )
         for i, one in enumerate(self.inputs):
             placeholder = (
@@ -125,15 +153,36 @@ class Forms:
         self._mapping |= {
             g: self.placeholders[g] + g._mean for g in self.inputs if g._mean is not None
         }
+        for expression in posed.expressions():
+            self._follow_series(expression)
+
+    def _follow_series(self, expression: Expr | ufl.Form) -> None:
+        """Give placeholders to the series in an expression that have none yet."""
+        for one in checks.terminals(expression):
+            if isinstance(one, Series) and one not in self._mapping:
+                if len(self.rows) == 1:
+                    raise ValueError("A TimeSeries needs a problem in time. Pass times.")
+                table, first = (
+                    one._table(self.rows).reshape(2, len(self.rows), -1),
+                    len(self.clocks),
+                )
+                for values in np.moveaxis(table, 2, 0):
+                    self.clocks.append(fem.Constant(self.space.V.mesh, 0.0))
+                    self.roles[self.clocks[-1]] = ("time", len(self.series))
+                    self.series.append(values.copy())
+                self._mapping[one] = shaped(self.clocks[first:], one.ufl_shape)
+
+    def load_time(self, row: int, level: bool = False) -> None:
+        """Load t and the series, at the row's time in F or, with `level`, at its time point."""
+        for placeholder, values in zip(self.clocks, self.series, strict=True):
+            placeholder.value = values[int(level), row]
 
     def _compile_data(self) -> None:
-        V, copies = self.space.V, self.snapshot.copies
+        V = self.space.V
         work, every = fem.Function(V), np.arange(self.space.size)
-        # In an initial value, u is what the user's Function held.
-        mapping = self._mapping | {f: copies[f] for f in self._posed.unknown.functions}
 
         def compiled(given: Prescription) -> Interpolant:
-            value = self._value(given.value, given.space, mapping)
+            value = self._value(given.value, given.space, self._mapping)
             return Interpolant(replace(given, value=value), work, self.roles)
 
         self.conditions: list[Interpolant | Values] = [
@@ -149,7 +198,7 @@ class Forms:
 
     def _warn_of_timed_callables(self) -> None:
         """Warn of a callable that reads t: it is interpolated once, and would be frozen in time."""
-        t, times = self._posed.t, self.evaluation_times[1]
+        t, times = self._posed.t, self.series[0][1]
         values = [bc.value for _, bc in self._posed.conditions if isinstance(bc, Prescription)]
         some = np.quantile(times, np.linspace(0, 1, _PROBES)).tolist()
         if t is not None and any(isinstance(f, Called) and f.reads(t, some) for f in values):
@@ -165,6 +214,23 @@ class Forms:
             marks[dofs] = 1
         return self.space.halo.gather(marks) > 0
 
+    @cached_property
+    def stage_fields(self) -> list[list[int]]:
+        """The fields of u that each stage solves for."""
+        posed = self._posed
+        ends = np.cumsum([0, *(len(fields_of(block.space)) for block in posed.unknown.blocks)])
+        blocks = [stage.blocks for stage in posed.stages] or [[*range(len(ends) - 1)]]
+        return [[f for i in own for f in range(ends[i], ends[i + 1])] for own in blocks]
+
+    def stage_of(self, space: fem.FunctionSpace) -> int:
+        """Return the number of the stage that solves for a field of u, or a part of one."""
+        stages = self._posed.stages if len(self._posed.stages) > 1 else ()
+        return next((n for n, s in enumerate(stages) if space.component()[0] in s.blocks), 0)
+
+    def has_condition(self, bc: Condition) -> bool:
+        """Return whether one of the user's Dirichlet conditions is among these."""
+        return any(given is bc for given, _ in self.snapshot.conditions)
+
     def held_by(self, bc: Condition) -> Array:
         """Which local dofs one of the user's Dirichlet conditions holds. Collective."""
         found = [frozen.dofs for given, frozen in self.snapshot.conditions if given is bc]
@@ -174,7 +240,8 @@ class Forms:
 
     def _replaced(self, expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
         # A block becomes part of a Function, with respect to which UFL cannot differentiate.
-        return ufl.replace(expand_derivatives(expression) if self.blocks else expression, mapping)
+        split = self.blocks or self.stages
+        return ufl.replace(expand_derivatives(expression) if split else expression, mapping)
 
     def _value(self, value: Expr, V: fem.FunctionSpace, mapping: Mapping[Expr, Expr]) -> Expr:
         """Return the expression to interpolate into V for a prescribed value."""
@@ -208,6 +275,7 @@ class Forms:
                     "so it has no samples. Use only problem.inputs."
                 )
         checks.check_terminals(output, [*posed.unknown.functions, *posed.history], what)
+        self._follow_series(output)
         held = checks.terminals(output)
         new = [t for t in held if is_data(t) and t not in self._mapping and t not in self.roles]
         self._warn_of_another_u(held, new, what)
@@ -216,12 +284,13 @@ class Forms:
 
         def expanded(e: Expr) -> Expr:
             e = replace_dt(e, posed.unknown.orders, timed)
-            if checks.holds(e, *(f for fs in posed.unknown.orders[posed.order + 1 :] for f in fs)):
+            unknown = (f for fs in posed.unknown.orders[posed.order + 1 :] for f in fs)
+            if checks.holds(e, *unknown, *posed.rateless):
                 raise ValueError(
                     f"{what} holds a time derivative of u that F does not, so it is not known. "
                     "Take differences of u between time points instead."
                 )
-            return e
+            return ufl.replace(e, posed.shown) if posed.shown else e
 
         if not isinstance(output, ufl.Form):
             value = self._replaced(expanded(output), mapping)

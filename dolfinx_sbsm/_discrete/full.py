@@ -1,9 +1,12 @@
 """Full solves: the user's own problem at one sample."""
 
 import copy
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -11,10 +14,10 @@ from petsc4py import PETSc
 
 from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError, warn
-from .._common.parallel import any_rank, deferred_interrupts
-from .._common.resources import blas_threads, cores
+from .._common.parallel import any_rank
 from .._common.spaces import local_matrix
 from .._inputs.sampling import draw, typical
+from .._samples.schemes import stages
 from .._samples.sources import Source
 from .compatibility import count_incompatible, refusal, unbalanced
 from .linear_solver import LinearSolver
@@ -37,6 +40,7 @@ class SampleEquation:
 
     Attributes:
         origin: The inputs that the first row's guess solves, or None if it is a mere guess.
+        memories: The history before each row that is known, and else before the first.
     """
 
     def __init__(self, model: FullModel, sample: Batch, label: Hashable) -> None:
@@ -44,7 +48,7 @@ class SampleEquation:
         self.sample = Realizations(model.forms, sample)
         self.origin: Realizations | None = None
         self._share = 1.0
-        self._memories = {0: model.forms.history.start()}
+        self.memories = {0: model.forms.history.start()}
 
     def data(self, j: int) -> Array:
         return self.model.data(j, self.sample)[:, 0]
@@ -66,11 +70,11 @@ class SampleEquation:
             self.sample.blend(0, j, self._share)
         self.model.load_state(stage)
         if self.model.has_history:
-            self.model.forms.history.load(self._memories.get(j, self._memories[0]))
+            self.model.forms.history.load(self.memories.get(j, self.memories[0]))
 
     def finish(self, j: int, stage: StageValues, x: Array) -> None:
         self.load(j, stage)
-        self._memories[j + 1] = self.model.update_history(j, stage, x, self.sample, 0)
+        self.memories[j + 1] = self.model.update_history(j, stage, x, self.sample, 0)
 
     def residual(self, j: int, stage: StageValues) -> Array:
         self.load(j, stage)
@@ -94,7 +98,46 @@ class SampleEquation:
         return self.model.space.halo.gather(matrix @ change)
 
 
-class FullSolver:
+class LastRow(NamedTuple):
+    """A stage's last equation in one sample, with its solution.
+
+    Attributes:
+        dofs: The whole problem's dof for each of the stage's.
+    """
+
+    row: RowEquation
+    stage: StageValues
+    dofs: Array
+
+
+class SampleSolver(ABC):
+    """Solves sample after sample. Collective.
+
+    Attributes:
+        solvers: That of each stage.
+    """
+
+    model: FullModel
+    solvers: list[LinearSolver]
+
+    @abstractmethod
+    def solution(self, sample: Batch, near: Array | None = None) -> Array:
+        """Return the state (rows, dofs) of a batch of one, which may start from one `near` it."""
+
+    @abstractmethod
+    def reference(self, sample: Batch) -> tuple[Array, list[LastRow]]:
+        """Return that state, and where each stage is linearised."""
+
+    def check_stability(self, batch: Batch) -> None:
+        """Refuse early an explicit scheme whose step is too long for one of these samples."""
+        return
+
+    def check_loads(self, source: Source) -> None:
+        """Refuse early the loads that the null space does not allow."""
+        return
+
+
+class FullSolver(SampleSolver):
     """Solves sample after sample with one compiled form and one matrix. Collective.
 
     Where F is nonlinear and holds no `Dt`, each sample starts from the solution at the mean
@@ -103,7 +146,7 @@ class FullSolver:
 
     def __init__(self, model: FullModel, solver: LinearSolver, centre: Batch | None) -> None:
         self.model, self.solver, self._given_centre = model, solver, centre
-        self._first = True
+        self._first, self.solvers = True, [solver]
         self._watched = model.nonlinear_rates if model.rows[0].differences else []
 
     def equation(self, sample: Batch) -> SampleEquation:
@@ -111,15 +154,23 @@ class FullSolver:
         shared = self.model.linear and not self.model.random_operator
         return SampleEquation(self.model, sample, "shared" if shared else object())
 
+    def solution(self, sample: Batch, near: Array | None = None) -> Array:
+        return self.solve(self.equation(sample), None, near)
+
+    def reference(self, sample: Batch) -> tuple[Array, list[LastRow]]:
+        model, equation = self.model, self.equation(sample)
+        ((j, stage),) = deque(stages(model.rows, x := self.solve(equation)), maxlen=1)
+        row = RowEquation.after(model, self.solver, equation, j, [None] * 3)
+        own = [z if z is None else z.copy() for z in stage]
+        return x, [LastRow(row, own, np.arange(model.space.size))]
+
     def check_stability(self, batch: Batch) -> None:
-        """Refuse an explicit scheme whose step is too long for one of these samples."""
         if is_explicit(self.model):
             count = len(batch[0]) if self.model.random_operator else int(self._first)
             equations = (self.equation(select(batch, slice(n, n + 1))) for n in range(count))
             check_step(self.model, self.solver, equations)
 
     def check_loads(self, source: Source) -> None:
-        """Refuse loads that the null space does not allow, and say in how many samples."""
         model = self.model
         if model.forms.nullspace.count:
             count, seen = count_incompatible(model, source, self._kernel_of)
@@ -145,8 +196,7 @@ class FullSolver:
         is one that the caller trusts, and is tried first.
         """
         model = self.model
-        if is_explicit(model) and (self._first or equation.label != "shared"):
-            check_step(model, self.solver, [equation])
+        self.check_step(equation)
         anchored = model.steady_state and not model.linear and self._reference_state
         equation.origin, start = anchored or (None, Start(model.forms.guess))
         try:
@@ -159,17 +209,27 @@ class FullSolver:
             if rescued is None:
                 raise
             x = rescued
+        self.check(equation, x, range(len(model.rows)))
+        return x
+
+    def check_step(self, equation: SampleEquation) -> None:
+        """Refuse an explicit step that is too long for a sample."""
+        if is_explicit(self.model) and (self._first or equation.label != "shared"):
+            check_step(self.model, self.solver, [equation])
+
+    def check(self, equation: SampleEquation, x: Array, rows: Sequence[int]) -> None:
+        """Refuse a solution x of a singular or unstable problem, or of loads unfit at some rows."""
+        model = self.model
         if self._first:
             self.solver.check_regular()
         self._first = False
         if model.forms.nullspace.count and unbalanced(
-            model, self.solver.nullspace, equation.sample
+            model, self.solver.nullspace, equation.sample, rows, equation.memories[0]
         ):
             raise refusal("a sample")
         if is_explicit(model):
             check_solution(model, self.solver, equation, x)
         self._check_rates(x)
-        return x
 
     def _check_rates(self, x: Array) -> None:
         """Warn once if Newmark's rates alternate on a support, and F does not average that out."""
@@ -232,33 +292,3 @@ class FullSolver:
             for q in _TAILS if one._kind == "variable" else ():
                 far = np.reshape(one.distribution.ppf(q), (1, 1)).astype(float)
                 yield [far if k == i else xi for k, xi in enumerate(self._centre)]
-
-
-@contextmanager
-def full_solver(
-    model: FullModel,
-    options: Mapping[str, object] | None,
-    prefix: str | None,
-    centre: Batch | None = None,
-) -> Iterator[FullSolver]:
-    """Open a `FullSolver`, with BLAS threads limited and Ctrl-C made collective. Collective.
-
-    `centre` is the mean input, a batch of one. None takes that of the inputs' distributions.
-    """
-    comm = model.comm
-    model.space.require_unmoved()
-    with (
-        deferred_interrupts(comm),
-        blas_threads(cores(comm)),
-        LinearSolver(model, options, prefix) as solver,
-    ):
-        try:
-            yield FullSolver(model, solver, centre)
-        except SolverError as error:
-            if not model.massless:
-                raise
-            raise SolverError(
-                "F holds Dt(u, 2), but not of every part of u, so the first acceleration is not "
-                "determined. Write a system of first order, with the velocity as a block of its "
-                f"own: scheme='midpoint' then takes Newmark's steps.\n{error}"
-            ) from None

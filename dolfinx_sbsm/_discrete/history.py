@@ -11,10 +11,15 @@ from .data import Interpolant, Prescription
 
 type HistoryValues = list[Array]
 """One sample's history at one time: the dofs of each variable."""
+type Copy = tuple[Array, Array]
+"""An array, and the entries of it that a variable takes."""
 
 
 class History:
     """The history variables of a problem, of which there may be none. Collective.
+
+    Args:
+        copies: For each variable, where its update is copied from, or None to interpolate it.
 
     Attributes:
         functions: Their placeholders. Number k has the role ("history", k).
@@ -28,13 +33,15 @@ class History:
         starts: Sequence[fem.Function],
         updates: Sequence[Expr],
         roles: Mapping[Expr, tuple[str, int]],
+        copies: Sequence[Copy | None],
     ) -> None:
         self.functions, self.starts, self.updates = functions, starts, updates
-        self._interpolants = [
-            Interpolant(
+        self._sources = [
+            copy
+            or Interpolant(
                 Prescription(update, np.arange(len(f.x.array)), f.function_space), f.copy(), roles
             )
-            for f, update in zip(functions, updates, strict=True)
+            for f, update, copy in zip(functions, updates, copies, strict=True)
         ]
         self._arrays = [f.x.array for f in functions]
 
@@ -50,8 +57,11 @@ class History:
     def update(self) -> HistoryValues:
         """Update all history placeholders at once, and return their new values."""
         memory = [np.empty_like(array) for array in self._arrays]
-        for interpolant, values in zip(self._interpolants, memory, strict=True):
-            interpolant.set(values)
+        for source, values in zip(self._sources, memory, strict=True):
+            if isinstance(source, Interpolant):
+                source.set(values)
+            else:
+                values[:] = source[0][source[1]]
         self.load(memory)
         for f in self.functions:
             f.x.scatter_forward()

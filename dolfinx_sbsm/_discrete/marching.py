@@ -49,7 +49,7 @@ def march(
     start = guess if isinstance(guess, Start) else Start(guess)
     x, inertia = np.zeros((len(model.rows), model.space.size)), start.inertia
     state: list[Array | None] = [None] * 3
-    peaks = np.zeros(model.space.size)
+    peaks: Array | None = None
     for j, kind in enumerate(model.rows):
         poll(model.comm)
         if kind.kind != "stage":
@@ -60,23 +60,25 @@ def march(
                 x[j] = state[0]
             elif kind.level is not None and not model.linear:
                 x[j] = start.x
-            if model.linear:
-                checked = j < 4 or j % _CHECKED_ROWS == 0 or j == len(x) - 1
-                x[j] = solve_linear(row, x[j], checked or not model.steady_operator)
-            else:
-                row.peaks = np.maximum(peaks, np.abs(x[j]), out=peaks)
-                quick = None if near is None else newton(row, near[j], inertia, False, near=True)
-                found: Attempt | Start
-                if quick and not quick.failure:
-                    found = quick
-                else:
-                    found = solve_on_branch(row, Start(x[j].copy(), inertia))
-                x[j], inertia = found.x, found.inertia
-            x[j] = row.orthogonal(x[j])
+            row.peaks = peaks
+            found = solve_row(row, Start(x[j].copy(), inertia), None if near is None else near[j])
+            x[j], inertia, peaks = found.x, found.inertia, row.peaks
             if model.has_history:
                 equation.finish(j, row.stage(x[j]), x[j])
         state = combine(kind.carry, [*state, x[j]])
     return x
+
+
+def solve_row(row: RowEquation, start: Start, near: Array | None = None) -> Start:
+    """Solve one row from a start, or from `near` if that leads to an equally stable solution."""
+    model, j = row.model, row.j
+    if model.linear:
+        checked = j < 4 or j % _CHECKED_ROWS == 0 or j == len(model.rows) - 1
+        return Start(row.orthogonal(solve_linear(row, start.x, checked)), start.inertia)
+    row.peaks = np.maximum(0.0 if row.peaks is None else row.peaks, np.abs(start.x))
+    quick = None if near is None else newton(row, near, start.inertia, False, near=True)
+    found = quick if quick and not quick.failure else solve_on_branch(row, start)
+    return Start(row.orthogonal(found.x), found.inertia)
 
 
 def solve_on_branch(row: RowEquation, start: Start) -> Start:

@@ -1,7 +1,7 @@
 """The discrete problem R(U; ξ) = 0 over space and time, for one solve."""
 
 import copy
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from functools import cached_property
 
@@ -35,6 +35,7 @@ class FullModel:
         random_operator: The Jacobian holds a random input, or a history variable.
         steady_operator: The Jacobian does not change from row to row.
         steady_state: F holds no `Dt`: there is one row, or each is a load step.
+        moving: For each kind of symbol but data, those that the Jacobian holds.
         has_history: There are history variables. `linear` then speaks of each row alone.
     """
 
@@ -49,16 +50,22 @@ class FullModel:
             bool(forms.history.functions),
         )
         random = graph.INPUT_KINDS | {"history"}
-        kinds = _kinds(node for _, i in self.integrands for node in i.partials.values())
+        partials = [node for _, i in self.integrands for node in i.partials.values()]
+        self.moving = {kind: graph.symbols_of(partials, kind) for kind in ("u", "time", *random)}
+        kinds = {kind for kind, symbols in self.moving.items() if symbols}
         self.linear = "u" not in kinds.union(*(i.switches() for _, i in self.integrands))
         self.random_operator = bool(kinds & random)
-        moving = {"u", "time", "process", "history"}
-        self.steady_operator = len(self.rows) == 1 or not kinds & moving
+        self.steady_operator = len(self.rows) == 1 or kinds <= {"field", "variable"}
         self._varying = [
             c for c in forms.conditions if isinstance(c, Interpolant) and (c.random or c.timed)
         ]
         self.random_boundary = any(c.random for c in self._varying)
         self.random_data = self.random_boundary or any(s.random for s in forms.starts.values())
+
+    @property
+    def solved(self) -> list["FullModel"]:
+        """The model of each stage that is solved: this one, unless there are several."""
+        return [self]
 
     @cached_property
     def symmetric(self) -> bool:
@@ -89,9 +96,19 @@ class FullModel:
         """Share the work with the other copies of an ensemble."""
         return self.ensemble_comm.joined(ensemble, self.comm)
 
-    def matrix_key(self, label: Hashable, j: int) -> Hashable:
-        """Return a key that is equal for the rows of an equation that share their matrix."""
-        return label, tuple(self.rows[j].stage[:, 3].tolist()), None if self.steady_operator else j
+    def matrix_key(self, label: Hashable, j: int, history: Hashable = None) -> Hashable:
+        """Return a key that is equal for the rows of an equation that share their matrix.
+
+        Args:
+            history: Is equal where the history in the Jacobian is, if that is known.
+        """
+        moving, series = self.moving, self.forms.series
+        own = moving["u"] or moving["process"] or (moving["history"] and history is None)
+        known = [
+            *self.rows[j].stage[:, 3].tolist(),
+            *(series[s.number][0, j] for s in moving["time"]),
+        ]
+        return label, tuple(known), history, j if own else None
 
     def prescribed(self, j: int) -> Array:
         """Which dofs of row j are given by data."""
@@ -103,17 +120,23 @@ class FullModel:
 
     def data(self, j: int, samples: "Realizations") -> Array:
         """The prescribed values of row j, and zero elsewhere: (dofs, n)."""
-        row, forms = self.rows[j], self.forms
+        row = self.rows[j]
         if row.kind != "stage":
-            sources: Sequence[Interpolant | Values]
-            sources = [forms.starts[row.kind]] if row.kind in forms.starts else []
-            random = any(source.random for source in sources)
-        elif row.level is None:  # u does not depend on the first acceleration's boundary values
-            sources, random = [], False
-        elif not self._varying:
+            return self.start(row.kind, j, samples)
+        if row.level is None:  # u does not depend on the first acceleration's boundary values
+            return self._values([], False, j, samples)
+        if not self._varying:
             return np.broadcast_to(self._steady_boundary, (self.space.size, samples.count))
-        else:
-            sources, random = forms.conditions, self.random_boundary
+        return self._values(self.forms.conditions, self.random_boundary, j, samples)
+
+    def start(self, kind: str, j: int, samples: "Realizations") -> Array:
+        """The initial "value" or "rate" at row j, or zero if there is none: (dofs, n)."""
+        sources = [self.forms.starts[kind]] if kind in self.forms.starts else []
+        return self._values(sources, any(source.random for source in sources), j, samples)
+
+    def _values(
+        self, sources: Sequence[Interpolant | Values], random: bool, j: int, samples: "Realizations"
+    ) -> Array:
         columns = []
         for c in range(samples.count if random else 1):
             samples.load(c, j, level=True)
@@ -216,17 +239,14 @@ class FullModel:
             yield j
 
 
-def _kinds(nodes: Iterable[graph.Node]) -> frozenset[str]:
-    return frozenset[str]().union(*(node.kinds for node in nodes))
-
-
 class Realizations:
     """A batch of samples, ready to be loaded into the placeholders one at a time."""
 
     def __init__(self, forms: Forms, batch: Batch) -> None:
-        self.count, self._forms = len(batch[0]), forms
+        self.count = len(batch[0])
         self._fields: list[tuple[Array, Array]] = []
         self._scalars: list[tuple[Array, Array]] = []
+        shape = (2, len(forms.rows), self.count)
         for i, (one, xi) in enumerate(zip(forms.inputs, batch, strict=True)):
             placeholder = forms.placeholders[one]
             if one._kind == "field":
@@ -234,18 +254,17 @@ class Realizations:
                     (placeholder.x.array, np.ascontiguousarray(one._modes.combine(xi).T))
                 )
             else:
-                shape = (2, len(forms.rows), self.count)
                 values = (
                     forms.tables[i] @ xi.T
                     if i in forms.tables
                     else np.broadcast_to(xi[:, 0], shape)
                 )
                 self._scalars.append((placeholder.value, values))
-        self._time = forms.time.value
+        for placeholder, series in zip(forms.clocks, forms.series, strict=True):
+            self._scalars.append((placeholder.value, np.broadcast_to(series[..., None], shape)))
 
     def load(self, column: int, row: int, level: bool = False) -> None:
         """Load one sample, at the row's time in F or, with `level`, at its time point."""
-        self._time[...] = self._forms.evaluation_times[int(level), row]
         for target, values in self._fields:
             target[:] = values[column]
         for target, values in self._scalars:
@@ -253,7 +272,7 @@ class Realizations:
 
     def blend(self, column: int, row: int, share: float) -> None:
         """Move what the placeholders hold by a share of the way to what `load` would put there."""
-        targets = [self._time, *(target for target, _ in self._fields + self._scalars)]
+        targets = [target for target, _ in self._fields + self._scalars]
         before = [target.copy() for target in targets]
         self.load(column, row)
         for target, old in zip(targets, before, strict=True):

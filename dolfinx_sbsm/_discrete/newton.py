@@ -111,9 +111,11 @@ class RowEquation:
         r[self.solver.held] = 0
         return r if self.shift is None else r - self.shift
 
-    def load_jacobian(self, x: Array, key: Hashable = None) -> None:
-        """Make the solver's matrix the Jacobian at x."""
+    def load_jacobian(self, x: Array, key: Hashable = None) -> bool:
+        """Make the solver's matrix the Jacobian at x, and return whether it had to be assembled."""
+        before = self.model.operations.matrices
         self.solver.load(key, lambda matrix: self.equation.jacobian(self.j, self.stage(x), matrix))
+        return self.model.operations.matrices > before
 
     def correction(self, residual: Array) -> Array:
         """A⁻¹ residual."""
@@ -177,11 +179,12 @@ class RowEquation:
 def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
     """The solution of a row that is affine in x.
 
-    F is assembled at it, unless it need not be `checked` and a factorisation has always sufficed.
+    F is assembled at it, unless it need not be `checked`, the matrix is that of the last solve,
+    and a factorisation has always sufficed.
     """
     solver = row.solver
     x = start = np.where(row.model.forms.fixed, row.data, start)
-    row.load_jacobian(x, row.equation.key(row.j))
+    checked |= row.load_jacobian(x, row.equation.key(row.j))
     residual = row.residual(x)
     loose = 0.0 if solver.direct else 10 * solver.ksp.getTolerances()[0]
     for _ in range(_REFINEMENTS):

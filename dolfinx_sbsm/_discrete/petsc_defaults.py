@@ -34,9 +34,12 @@ _UNAVAILABLE = (56, 86, 92)
 
 
 def given(options: Mapping[str, object] | None, model: FullModel) -> dict[str, object]:
-    """The user's options. A split may go by its index, or by its Function's name as in DOLFINx."""
-    named = {}
-    for name, value in (options or {}).items():
+    """The options of the user's `Stage`, or else these.
+
+    A split may go by its index, or by its Function's name as in DOLFINx.
+    """
+    named, own = {}, model.forms._posed.options
+    for name, value in ((options or {}) if own is None else own).items():
         name = name.lstrip("-")
         for i, block in enumerate(model.forms.blocks or ()):
             name = re.sub(rf"^fieldsplit_{re.escape(block.name)}_({i}_)?", f"fieldsplit_{i}_", name)

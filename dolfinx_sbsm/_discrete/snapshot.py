@@ -1,7 +1,8 @@
 """A problem as it was posed, and private copies of all that its user may edit later."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -16,7 +17,8 @@ from .._common.parallel import any_rank, collective_errors
 from .._common.resources import require_memory
 from .._common.spaces import local_size
 from .._inputs.inputs import RandomInput
-from .._samples.schemes import TimeStep
+from .._inputs.series import Series
+from .._samples.schemes import TimeStep, clock
 from .data import Called, Condition, Prescription, Values
 from .unknown import Unknown
 
@@ -34,6 +36,10 @@ class Posed:
         nullspace: For each vector of the kernel, one Function per block.
         deformation: The displacement of the domain, or None.
         terms: The residuals that F lists, as written: see `residual.Term.whole`.
+        options: The PETSc options of a `Stage`, if it has any.
+        shown: What an output reads in place of a history variable.
+        stages: The solves that make up a step, if there are several.
+        rateless: What stands for the rates that the scheme does not give.
     """
 
     form: ufl.Form
@@ -49,12 +55,37 @@ class Posed:
     nullspace: list[list[fem.Function]]
     deformation: Expr | None
     terms: list[ufl.Form]
+    options: Mapping[str, object] | None = None
+    shown: Mapping[Expr, Expr] = field(default_factory=dict)
+    stages: Sequence["PosedStage"] = ()
+    rateless: Sequence[Expr] = ()
 
     def expressions(self) -> list[Expr | ufl.Form]:
         """F, and every value that is given as UFL."""
         boundary = [bc.value for _, bc in self.conditions if isinstance(bc, Prescription)]
         moved = [] if self.deformation is None else [self.deformation]
-        return [self.form, *boundary, *self.starts.values(), *self.history.values(), *moved]
+        values = [*self.starts.values(), *self.history.values(), *self.shown.values()]
+        return [self.form, *boundary, *values, *moved]
+
+
+class PosedStage(NamedTuple):
+    """One solve of several.
+
+    Attributes:
+        posed: On its own space. What it reads of the other stages counts as history there.
+        form: F in the whole problem's unknown; None for a stage that only interpolates a start.
+        blocks: The blocks of that unknown which it solves for.
+        unknowns: For each, the block of the user's Function.
+        group: Is equal for the stages of one `Repeat`.
+        limits: That one's rtol and max_iterations, or None outside any.
+    """
+
+    posed: Posed
+    form: ufl.Form | None
+    blocks: list[int]
+    unknowns: list[int]
+    group: int
+    limits: tuple[float, int] | None = None
 
 
 def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
@@ -67,7 +98,7 @@ def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
 def is_data(terminal: Expr) -> bool:
     """Whether a terminal is a Function or Constant with a value of its own."""
     return isinstance(terminal, fem.Function | fem.Constant) and not isinstance(
-        terminal, RandomInput
+        terminal, RandomInput | Series
     )
 
 
@@ -77,9 +108,9 @@ class Snapshot:
     Attributes:
         copies: A copy of each Function and Constant, u and the history variables included.
         conditions: The Dirichlet conditions on the joint space, by the user's own.
-        evaluation_times: Each row's `time` and `level`: (2, rows).
-        tables: For each process, its modes at those moments: (2, rows, M).
+        tables: For each process, its modes at each row's `time` and `level`: (2, rows, M).
         nullspace: The vectors of the kernel: (dofs, k).
+        stages: A snapshot of each stage, if there are several.
     """
 
     def __init__(self, posed: Posed) -> None:
@@ -93,22 +124,24 @@ class Snapshot:
         given = (integral.subdomain_data() for integral in posed.form.integrals())
         tags = {id(t): t for t in given if t is not None}
         self._tags = {key: (t, self._copied(t)) for key, t in tags.items()}
-        self.conditions = [(bc, _on_block(unknown, bc, i)) for i, bc in posed.conditions]
-        self.evaluation_times = np.array(
-            [[r.time for r in rows], [r.time if r.level is None else r.level for r in rows]]
-        )
+        self.conditions = [
+            (getattr(bc, "origin", None) or bc, _on_block(unknown, bc, i))
+            for i, bc in posed.conditions
+        ]
+        times = clock(rows)
         terms = sum(one.dimension for one in posed.inputs if one._kind == "process")
-        size, mend = 24.0 * self.evaluation_times.size * terms, "Use fewer modes or time points."
+        size, mend = 24.0 * times.size * terms, "Use fewer modes or time points."
         require_memory(mesh.comm, size, "The modes of the random processes", mend)
         with collective_errors(mesh.comm):
             self.tables = {
-                i: one._table(self.evaluation_times.ravel()).reshape(2, len(rows), -1)
+                i: one._table(times.ravel()).reshape(2, len(rows), -1)
                 for i, one in enumerate(posed.inputs)
                 if one._kind == "process"
             }
         vectors = [unknown.vector(functions) for functions in posed.nullspace]
         self.nullspace = np.reshape(vectors, (len(vectors), local_size(unknown.V))).T
         self._nodes = mesh.geometry.x.copy()
+        self.stages = [Snapshot(stage.posed) for stage in posed.stages]
 
     def _copied(self, tags: Tags) -> Tags:
         if isinstance(tags, list):
@@ -121,6 +154,7 @@ class Snapshot:
 
     def _arrays(self) -> list[Array]:
         arrays = [self._nodes, self.nullspace, *self.tables.values()]
+        arrays += [stage.nullspace for stage in self.stages]
         arrays += [
             t.x.array if isinstance(t, fem.Function) else t.value for t in self.copies.values()
         ]

@@ -11,10 +11,10 @@ from dolfinx import fem
 from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Expr
 
-from .._analysis.scalars import components
+from .._analysis.scalars import components, shaped
 from .._analysis.time_derivative import replace_dt
 from .._common.arrays import Array
-from .._common.spaces import cell_dofs, local_size
+from .._common.spaces import cell_dofs, local_size, showing
 from .data import Condition, Prescription
 
 
@@ -35,6 +35,9 @@ class Block(NamedTuple):
 class Unknown:
     """The unknown u on one space. Several blocks become the parts of a mixed element. Collective.
 
+    Args:
+        shown: How many of the leading blocks a solution shows; all if None.
+
     Attributes:
         functions: The user's Functions.
         orders: Those, then what stands for their first and second time derivatives.
@@ -43,7 +46,9 @@ class Unknown:
         listed: Whether the user gave a list.
     """
 
-    def __init__(self, functions: list[fem.Function], listed: bool) -> None:
+    def __init__(
+        self, functions: list[fem.Function], listed: bool, shown: int | None = None
+    ) -> None:
         self.functions, self.listed = functions, listed
         spaces = [f.function_space for f in functions]
         self.orders = [functions, *([ufl.Coefficient(V) for V in spaces] for _ in range(2))]
@@ -56,7 +61,7 @@ class Unknown:
                     "mean, leave it out and pass nullspace=."
                 )
             element = basix.ufl.mixed_element([V.ufl_element() for V in spaces])
-            self.V = fem.functionspace(self.V.mesh, element)
+            self.V = showing(fem.functionspace(self.V.mesh, element), shown)
             for i, (V, dofs) in enumerate(zip(spaces, maps, strict=True)):
                 dofs[cell_dofs(V)] = cell_dofs(self.V.sub(i))
         self.blocks = list(map(Block, spaces, maps, [f.name for f in functions]))
@@ -65,19 +70,31 @@ class Unknown:
         """The blocks of a Function or test function on V."""
         return ufl.split(function) if len(self.blocks) > 1 else [function]
 
-    def join(self, values: Sequence[Expr]) -> Expr:
-        """One expression for each block, as one with the shape of V's values."""
-        flat = [c for value in values for c in components(value)]
-        return ufl.as_vector(flat) if len(self.blocks) > 1 else values[0]
+    def join(self, values: Sequence[Expr | None]) -> Expr:
+        """One expression for each block, or None for zero, as one with the shape of V's values."""
+        parts = [
+            fem.Constant(V.mesh, np.zeros(V.value_shape)) if value is None else value
+            for value, (V, *_) in zip(values, self.blocks, strict=True)
+        ]
+        flat = [c for part in parts for c in components(part)]
+        return ufl.as_vector(flat) if len(self.blocks) > 1 else parts[0]
+
+    def parts(self, value: Expr) -> list[Expr]:
+        """The inverse of `join`."""
+        flat = iter(components(value))
+        return [shaped([next(flat) for _ in components(f)], f.ufl_shape) for f in self.functions]
 
     def without_dt(self, form: ufl.Form, timed: Sequence[Expr]) -> ufl.Form:
         """A form with each `Dt` expanded. `timed` is whatever else varies in time."""
         return map_integrands(lambda e: replace_dt(e, self.orders, timed), form)
 
-    def sum(self, forms: Sequence[ufl.Form]) -> ufl.Form:
-        """Residuals in the blocks' test functions, as one in the test function of V."""
+    def sum(self, forms: Sequence[ufl.Form], blocks: Sequence[int] | None = None) -> ufl.Form:
+        """Residuals in the test functions of the blocks, or of some, as one in that of V."""
         parts = self.split(ufl.TestFunction(self.V))
-        tests = {ufl.Argument(b.space, 0, i): parts[i] for i, b in enumerate(self.blocks)}
+        tests = {
+            ufl.Argument(self.blocks[b].space, 0, i): parts[b]
+            for i, b in enumerate(blocks or range(len(parts)))
+        }
         integrals = (i for form in forms for i in form.integrals())
         return ufl.Form([i.reconstruct(ufl.replace(i.integrand(), tests)) for i in integrals])
 

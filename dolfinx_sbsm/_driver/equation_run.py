@@ -77,7 +77,11 @@ class EquationRun(Run[EquationSolves]):
                 "method='greedy' cannot follow these history variables, as it finds all steps at "
                 "once. Leave method out."
             )
+        if greedy and model.forms.stages:
+            raise NotImplementedError("method='greedy' takes one stage. Leave method out.")
         marched = start is not None and start.functions[0][1].ndim > 2
+        if model.forms.stages:
+            return [(self._marching, None)]
         if greedy or (len(model.rows) == 1 and not model.has_history):
             return [(self._method, None)]
         if model.has_history or marched or not is_short(model):
@@ -99,8 +103,9 @@ class EquationRun(Run[EquationSolves]):
         return MarchingReductor(work, max_rank, start), MarchedEstimator(work)
 
     def _allow_fallback(self, solves: EquationSolves) -> bool:
-        solver = solves.full.solver
-        exact = solver.direct or solver.ksp.getTolerances()[0] <= _EXACT_SOLVES
+        exact = all(
+            s.direct or s.ksp.getTolerances()[0] <= _EXACT_SOLVES for s in solves.full.solvers
+        )
         return exact and super()._allow_fallback(solves)
 
     def _method(

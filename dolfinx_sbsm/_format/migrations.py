@@ -13,8 +13,11 @@ from .._common.arrays import Array
 _ADDED: dict[str, dict[str, Any]] = {
     "Facts": {"full_solves": 0, "outputs": {"tuple": []}, "planned": 0},
     "Feature": {"coefficient": None},
+    "Schedule": {"series": {"list": []}},
     "SteppedSystem": {"centre": None},
+    "Stage": {"start": 0, "stop": None, "kinds": None, "group": 0},
     "System": {"centre": None},
+    "Term": {"modes": None},
     # Up to format 3, a circular distribution was drawn in (-π, π) and not about its mean.
     "samples": {"wrapped": True},
 }
@@ -33,6 +36,8 @@ def upgraded(kind: str, stored: Mapping[str, Any], wanted: Iterable[str]) -> dic
     Any other field is dropped: the "ladder" of a format 3 system only held first guesses.
     """
     fields = {**_ADDED.get(kind, {}), **stored}
+    if kind == "MarchedSystem" and "stages" not in fields:  # format 6 had the fields of one
+        fields["stages"] = {"list": [{"record": "Stage", "fields": stored}]}
     return {name: fields[name] for name in wanted}
 
 

@@ -218,8 +218,8 @@ def warn_of_frozen_inputs(
         warn(
             f"The random input {', '.join(sorted(late))} was assigned or used outside this "
             "problem, in a plain DOLFINx solve or by sub(). What was made from it there is the "
-            "same in every sample, so its randomness is lost. Solve both equations in one problem, "
-            "as a list of forms, and write g[i] for g.sub(i). If a fixed value is meant, put a "
+            "same in every sample, so its randomness is lost. Make each solve a Stage of one "
+            "problem, and write g[i] for g.sub(i). If a fixed value is meant, put a "
             "fem.Constant or a fem.Function in the input's place."
         )
 

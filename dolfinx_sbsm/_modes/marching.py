@@ -160,7 +160,8 @@ class MarchingReductor(Reductor[MarchedModel]):
                 trial_cost = (
                     self._building * (kind != "iteration") + len(first.snapshots) * model.seconds
                 )
-                iterates, fitted = model.system.iterates, bool(model.system.form.rules)
+                iterates = model.system.iterates
+                fitted = any(stage.form.rules for stage in model.system.stages)
                 possible = {"iteration": iterates, "cubature": fitted, "pod": True}[kind]
                 if not possible or work.source.count * model.seconds < _REPAID * trial_cost:
                     break

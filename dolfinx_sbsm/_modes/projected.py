@@ -78,7 +78,9 @@ class ProjectedTerm:
         restricted = integral.integral_type() == "interior_facet"
 
         def known(s: Symbol) -> Expr:
-            return forms.time if s.kind == "time" else component_of(data[s.number], s, restricted)
+            if s.kind == "time":
+                return forms.clocks[s.number]
+            return component_of(data[s.number], s, restricted)
 
         integrand = ufl.zero()
         for test, monomial, coefficient in monomials:
@@ -127,7 +129,7 @@ class ProjectedTerm:
             else:
                 self.factors[position].x.array[:] = modes[number] @ weights
 
-        forms.time.value = self.model.rows[j].time
+        forms.load_time(j)
         self.weight.value = 1.0 if positions else moment
         for index in np.ndindex(moment.shape[:-1]):
             if not moment[index].any():

@@ -187,9 +187,10 @@ class SpatialBasis:
             for span, own, rank in zip(self._spans, self._decompositions, ranks, strict=True)
         ]
         units = [1 / (w.max() * np.sqrt(len(w)) or 1.0) for w in self._row_weights()]
-        if not any(ranks):  # every solution is a lifting, and one equation says so
-            load = work.solve_step(space.halo.gather(space.mass @ np.ones((space.size, 1))))
-            parts = self._enlarged(parts, load, units, -1)
+        for own in work.stage_fields:
+            if not any(ranks[f] for f in own):  # every solution is a lifting, as one equation says
+                load = space.halo.gather(space.mass @ sum(self._masks[f] for f in own))
+                parts = self._enlarged(parts, work.solve_step(load), units, -1)
         # With the adjoint of a reaction among the modes, its error is the square of that of u.
         quantities = [o.quantity for o in work.outputs if isinstance(o.quantity, Integrals)]
         if tests := [w for quantity in quantities for w in quantity.tests]:
@@ -208,15 +209,22 @@ class SpatialBasis:
         duals -= traces @ allreduce(work.comm, liftings[: space.owned].T @ duals[: space.owned])
         counts = [x.shape[1] for x in [*parts, *self._liftings]]
         fields = np.repeat(np.tile(np.arange(space.field_count), 2), counts)
-        return SpatialModes(
-            space, np.hstack([free, liftings]), np.hstack([duals, traces]), fields, free.shape[1]
-        )
+        lifting = np.arange(len(fields)) >= free.shape[1]
+        pieces = [
+            np.flatnonzero(np.isin(fields, own) & (lifting == kind))
+            for own in work.stage_fields
+            for kind in (False, True)
+        ]
+        order, ends = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)]).tolist()
+        vectors, duals = (np.hstack(x).take(order, 1) for x in ([free, liftings], [duals, traces]))
+        spans = list(zip(ends[::2], ends[1::2], ends[2::2], strict=False))
+        return SpatialModes(space, vectors, duals, fields[order], spans)
 
     def _constrained(self, parts: list[Array]) -> list[int]:
         """The fields that act as multipliers, such as a pressure, with the clearest case last."""
         work, shares = self._work, {}
-        for f, part in enumerate(parts if len(parts) > 1 else ()):
-            if part.shape[1]:
+        for f in (f for own in work.stage_fields if len(own) > 1 for f in own):
+            if (part := parts[f]).shape[1]:
                 some = part[:, :: 1 + part.shape[1] // 4]
                 loads = work.space.halo.gather(work.step @ some) * self._masks[f]
                 shares[f] = np.min(work.norms(work.solve_step(loads))[f] / work.norms(some)[f])

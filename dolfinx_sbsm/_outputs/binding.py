@@ -11,8 +11,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._analysis.checks import holds
 from .._analysis.integrals import lowered
-from .._common.spaces import fields_of
+from .._common.spaces import shown_fields
 from .._discrete.model import FullModel
 from .inside import from_inside
 from .kinds import Eigenvalue, Extremum, Field, Output, Point, Reaction
@@ -50,7 +51,7 @@ def bind(output: Output, V: fem.FunctionSpace, model: FullModel | None) -> Quant
     if isinstance(output, Extremum):
         quantity = _extremum(output, V, model)
     elif model is None or not needs_problem(output):
-        sizes = [math.prod(field.value_shape) for field in fields_of(V)]
+        sizes = [math.prod(field.value_shape) for field in shown_fields(V)]
         return PointValues(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
     elif isinstance(output, Point):
         expression = _adopted(output.expression, model)
@@ -129,16 +130,29 @@ def _extremum(output: Extremum, V: fem.FunctionSpace, model: FullModel | None) -
 
 def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
     """F(u; w), where w is one on the condition's dofs of one component."""
-    form = model.forms.form
-    tests = unit_test_functions(model.forms, model.forms.held_by(reaction.bc))
+    forms = model.forms
+    tests = unit_test_functions(forms, forms.held_by(reaction.bc))
     if not tests:
         raise ValueError(
             "This Dirichlet condition holds no dofs, so it has no Reaction. Check how they were "
             "located; a DG space has none on its facets."
         )
+    holders = [n for n, own in enumerate(forms.stages) if own.has_condition(reaction.bc)]
+    stage, form = (
+        (forms.stages[holders[-1]], forms.parts[holders[-1]]) if holders else (forms, forms.form)
+    )
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
     quantity.tests = [w.x.array for w in tests]
     # With differences for rates, F is read at the time point, but for the history that it saw.
     quantity.staged = quantity.remembers or not model.rows[0].differences
+    if stage.scheme != forms.scheme or stage.rows[-1].kind == "kept":
+        timed = [f for f, (kind, _) in forms.roles.items() if kind in ("time", "process")]
+        stale = stage.rows[-1].kind == "kept" and holds(form, *timed)
+        if stale or (quantity.remembers and forms.rows[-1].time != forms.rows[-1].level):
+            raise NotImplementedError(
+                "This Reaction is of a stage with once=True that holds t, or of a stage with "
+                f"history and no Dt under scheme={forms.scheme!r}. Write it as an integral over ds."
+            )
+        quantity.staged = quantity.remembers
     return quantity

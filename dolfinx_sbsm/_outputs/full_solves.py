@@ -17,8 +17,9 @@ from .._common.progress import Progress
 from .._common.resources import require_memory
 from .._discrete.counts import OperationCounts
 from .._discrete.factored import Factored
-from .._discrete.full import FullSolver, PetscOptions, full_solver
+from .._discrete.full import PetscOptions, SampleSolver
 from .._discrete.model import FullModel
+from .._discrete.stepping import full_solver
 from .._samples.sources import Source
 from .quantities import Quantity
 
@@ -308,7 +309,7 @@ class EquationSolves(FullSolves):
 
     def __init__(
         self,
-        full: FullSolver,
+        full: SampleSolver,
         progress: Progress,
         outputs: Sequence[tuple[Quantity, list[int]]] = (),
     ) -> None:
@@ -347,7 +348,7 @@ class EquationSolves(FullSolves):
             before = astuple(model.operations)
             start = None if near is None else near[:, :, n].copy()
             try:
-                x = self.full.solve(self.full.equation(sample), None, start)
+                x = self.full.solution(sample, start)
             except SolverError as error:
                 yield SolverError(str(error))
                 continue
@@ -359,7 +360,7 @@ class EquationSolves(FullSolves):
         return [q.finished(q.read(x[:, :, None], sample, rows))[0] for q, rows in outputs]
 
     def _assumed(self) -> OperationCounts:
-        model, rows = self.model, len(self.model.rows)
+        model, rows = self.model, len(self.model.rows) * len(self.model.solved)
         if not model.linear:
             return OperationCounts(*[_NEWTON_STEPS * rows] * 3)
         matrices = int(model.random_operator) if model.steady_operator else rows

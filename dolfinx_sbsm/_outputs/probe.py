@@ -10,7 +10,7 @@ from dolfinx import fem
 from .._common.arrays import Array
 from .._common.parallel import allreduce
 from .._common.points import locate
-from .._common.spaces import cell_dofs, fields_of
+from .._common.spaces import cell_dofs, shown_fields
 from .nodes import nearest
 
 
@@ -25,8 +25,9 @@ class Probe:
     def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike) -> None:
         self._comm = V.mesh.comm
         self.x, several, cells, _, x = locate(V.mesh, points)
-        width = math.prod(V.value_shape)
-        self.shape = (len(x),) * several + (width,) * bool(V.value_shape)
+        shapes = [tuple(field.value_shape) for field in shown_fields(V)]
+        width = sum(map(math.prod, shapes))
+        self.shape = (len(x),) * several + (width,) * (shapes != [()])
         self._flat = (len(x), width)
         self._mine = np.flatnonzero(cells >= 0)
         self._dofs = cell_dofs(V)[cells[self._mine]]
@@ -38,7 +39,7 @@ class Probe:
                 basis[:, first : first + width] = np.eye(width)
             return
         unit = fem.Function(V)
-        fields = [fem.Function(field, unit.x) for field in fields_of(V)]
+        fields = [fem.Function(field, unit.x) for field in shown_fields(V)]
         for basis, i, dofs in zip(self._basis, self._mine.tolist(), self._dofs, strict=True):
             for k, dof in enumerate(dofs):
                 unit.x.array[dof] = 1

@@ -72,6 +72,8 @@ def _expression(expression: Expr, forms: Forms) -> list[str]:
         value = node.value
         if node.op == "symbol":
             kind, number, *rest = value
+            if kind == "time" and number:  # a series has its number from the order of the queries
+                return digest(kind, forms.series[number].tolist())
             value = kind, data[number] if kind == "data" else int(number), [int(n) for n in rest]
         return digest(node.op, value, sorted(operands) if node.op in _COMMUTATIVE else operands)
 

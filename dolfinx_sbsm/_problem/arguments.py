@@ -1,6 +1,7 @@
 """The arguments of a problem, each checked on its own."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 import numpy.typing as npt
@@ -10,9 +11,10 @@ from ufl.classes import Expr
 
 from .._common.arrays import Array
 from .._common.errors import warn
-from .._discrete.data import Condition, Prescription, Value, as_expression
+from .._discrete.data import Condition, Prescription, as_expression
 from .._discrete.unknown import Unknown
 from .._inputs.inputs import RandomInput, is_random
+from .._inputs.series import is_series
 
 type Kernel = Sequence[fem.Function | Sequence[fem.Function | None]] | PETSc.NullSpace
 
@@ -34,9 +36,9 @@ def time_points(times: npt.ArrayLike) -> Array:
 
 
 def conditions(
-    bcs: object, unknown: Unknown, t: fem.Constant | None
+    bcs: object, unknown: Unknown, t: fem.Constant | None, solved: Sequence[fem.Function]
 ) -> list[tuple[int, Condition]]:
-    """The Dirichlet conditions, each with the block that it applies to."""
+    """The Dirichlet conditions, each with its block. Other stages solve for `solved`."""
     placed = []
     for place, bc in _places(bcs, len(unknown.blocks)):
         if not isinstance(bc, Prescription | fem.DirichletBC):
@@ -49,11 +51,11 @@ def conditions(
                 "or a subspace of it, as the third argument of dirichletbc."
             )
         if isinstance(bc, fem.DirichletBC) and (
-            is_random(bc.g) or (t is not None and bc.g is t._cpp_object)
+            is_random(bc.g) or is_series(bc.g) or (t is not None and bc.g is t._cpp_object)
         ):
             raise ValueError(
-                "A random input, or t, was handed to fem.dirichletbc, which would keep it fixed. "
-                "Use dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
+                "A random input, a TimeSeries or t was handed to fem.dirichletbc, which would keep "
+                "it fixed. Use dolfinx_sbsm.dirichletbc(value, dofs, V) instead."
             )
         others = [f._cpp_object for i, f in enumerate(unknown.functions) if i not in blocks]
         if isinstance(bc, fem.DirichletBC) and any(bc.g is f for f in others):
@@ -61,6 +63,9 @@ def conditions(
                 "The value of a Dirichlet condition is another block of u. It is fixed at what "
                 "that Function holds now, and does not follow the solution. Impose it weakly, in F."
             )
+        for f in solved:
+            if isinstance(bc, fem.DirichletBC) and bc.g is f._cpp_object:
+                bc = _following(bc, f, unknown.blocks[blocks[0]].space)
         if len(blocks) > 1:
             warn(
                 f"The blocks {blocks} of u share a space, so a Dirichlet condition on it is "
@@ -68,6 +73,12 @@ def conditions(
             )
         placed += [(i, bc) for i in blocks]
     return placed
+
+
+def _following(bc: fem.DirichletBC, f: fem.Function, V: fem.FunctionSpace) -> Prescription:
+    """A condition whose value is another stage's unknown, as one that follows it."""
+    space = reduce(lambda W, k: W.sub(k), bc.function_space.component(), V)
+    return Prescription(f, bc.dof_indices()[0].copy(), space, bc)
 
 
 def _places(bcs: object, count: int) -> list[tuple[int | None, object]]:
@@ -87,29 +98,45 @@ def _places(bcs: object, count: int) -> list[tuple[int | None, object]]:
     return [(i, bc) for i, item in enumerate(items) for bc in listed(item)]
 
 
-def start(value: Value | Sequence[Value | None], unknown: Unknown, name: str) -> Expr:
-    """An initial value or rate as one expression. Collective."""
-    if isinstance(value, Mapping):
-        raise TypeError(
-            f"{name} is a value for u, or a list of them for blocks, and not a dict. A Function "
-            "in history starts from what it holds."
-        )
-    if not unknown.listed:
-        return as_expression(value, unknown.V, name)
-    if not isinstance(value, list | tuple) or len(value) != len(unknown.blocks):
-        raise ValueError(
-            f"{name} must be a list of {len(unknown.blocks)} values, one for each block of u. "
-            "Write None for one that is zero."
-        )
-    return unknown.join(
-        [
-            as_expression(np.zeros(V.value_shape) if part is None else part, V, f"{name}[{i}]")
-            for i, (part, (V, *_)) in enumerate(zip(value, unknown.blocks, strict=True))
-        ]
-    )
+def starts(
+    given: Mapping[str, object],
+    functions: list[fem.Function],
+    listed: bool,
+    history: Mapping[fem.Function, Expr],
+) -> dict[str, dict[fem.Function, Expr]]:
+    """The initial "value" and "rate" of each Function that is given one. Collective."""
+    found = {}
+    for (kind, value), name in zip(given.items(), ("initial", "initial_rate"), strict=True):
+        if isinstance(value, Mapping):
+            if not all(any(f is own for own in [*functions, *history]) for f in value):
+                raise ValueError(
+                    f"A key of {name} is neither an unknown nor a history variable. Any other "
+                    "Function keeps what it holds."
+                )
+            named = [(f, part, f"{name}[{f.name}]") for f, part in value.items()]
+        elif not listed or value is None:
+            named = [(functions[0], value, name)]
+        elif isinstance(value, list | tuple) and len(value) == len(functions):
+            named = [(f, value[i], f"{name}[{i}]") for i, f in enumerate(functions)]
+        else:
+            raise ValueError(
+                f"{name} must be a list of {len(functions)} values, one for each block of u, or a "
+                "dict {Function: value}. Write None for one that is zero."
+            )
+        found[kind] = {
+            f: as_expression(part, f.function_space, label)
+            for f, part, label in named
+            if part is not None
+        }
+    if isinstance(given["value"], Mapping):  # u_old starts where u does
+        own = found["value"]
+        found["value"] = {
+            f: own[u] for f, u in history.items() if u in functions and u in own
+        } | own
+    return found
 
 
-def history(given: object, unknown: Unknown) -> dict[fem.Function, Expr]:
+def history(given: object, functions: list[fem.Function]) -> dict[fem.Function, Expr]:
     """Each history variable with its update. Collective."""
     if not isinstance(given, Mapping):
         raise TypeError("history must be a dict {Function: its value after a step}.")
@@ -117,9 +144,9 @@ def history(given: object, unknown: Unknown) -> dict[fem.Function, Expr]:
         if (
             not isinstance(f, fem.Function)
             or isinstance(f, RandomInput)
-            or any(f is u for u in unknown.functions)
+            or any(f is u for u in functions)
             or len(f.function_space.component())
-            or f.function_space.mesh is not unknown.V.mesh
+            or f.function_space.mesh is not functions[0].function_space.mesh
         ):
             raise TypeError(
                 f"The key {f} of history must be a fem.Function of its own on the mesh of u: not "

@@ -8,27 +8,31 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from ufl.classes import Expr
-from ufl.equation import Equation
 
 from .._analysis import checks, residual
 from .._analysis.displacement import checked_displacement
-from .._analysis.integrals import lowered, pin_quadrature
+from .._analysis.integrals import lowered
 from .._analysis.scalars import Scalarizer
-from .._analysis.time_derivative import Marker, replace_dt
 from .._common.errors import warn
 from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import dimension_of, fields_of
-from .._discrete.data import Called, Condition, Prescription, Value, Values
+from .._discrete.data import Called, Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
-from .._discrete.snapshot import Posed, Snapshot
-from .._discrete.unknown import Unknown
+from .._discrete.snapshot import Snapshot
+from .._discrete.staged import model_of
 from .._inputs.correlation import Correlations, correlate
 from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
+from .._inputs.series import Series
 from .._samples.schemes import SCHEMES, make_rows
 from .._symbolic import graph
 from . import arguments
+from .chain import Chain, Link, Starts
+from .equations import StageEquation, check_value
+from .stages import Conditions, Repeat, Residual, Solve, listed_stages, refuse_unsolved
+
+type Start = Value | Mapping[fem.Function, Value] | None
 
 
 class Statement:
@@ -40,7 +44,8 @@ class Statement:
     Args:
         F: The residual form, `F == 0`, or `a == L` in a TrialFunction. For blocks, that on a
             `ufl.MixedFunctionSpace`, a list of residuals or equations, which are solved together,
-            or the pair (a, L) of nested lists.
+            or the pair (a, L) of nested lists. For several solves in turn, a list of `Stage` and
+            `Repeat`, with no u, bcs or nullspace.
         u: The unknown, or a list of its blocks. What it holds is the first Newton guess.
         bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`. Blocks that
             share a space need one list for each block.
@@ -48,7 +53,8 @@ class Statement:
             solve at each, the first included.
         t: A `fem.Constant` that stands for time in F and in the data.
         initial: u at the first time point, or a list for blocks; it may be random. Zero when
-            left out.
+            left out. {f: value} gives the start of any unknown or history variable, and a value
+            may hold the unknown of a `once` stage.
         initial_rate: Dt(u) there, for an F that holds `Dt(u, 2)`. Zero when left out.
         scheme: "midpoint" (default) or "backward-euler" for first order in time; "newmark"
             (default) or "central" for second order.
@@ -68,13 +74,13 @@ class Statement:
 
     def __init__(
         self,
-        F: ufl.Form | Equation | Sequence[object],
-        u: fem.Function | Sequence[fem.Function],
-        bcs: Sequence[Condition] | Sequence[Sequence[Condition]] | None = (),
+        F: Residual,
+        u: fem.Function | Sequence[fem.Function] | None = None,
+        bcs: Conditions = (),
         times: npt.ArrayLike | None = None,
         t: fem.Constant | None = None,
-        initial: Value | None = None,
-        initial_rate: Value | None = None,
+        initial: Start = None,
+        initial_rate: Start = None,
         scheme: str | None = None,
         *,
         nullspace: arguments.Kernel | None = None,
@@ -82,38 +88,83 @@ class Statement:
         deformation: Expr | None = None,
         correlation: Correlations | None = None,
     ) -> None:
-        functions = residual.unknown_functions(u)
-        terms = residual.residual_terms(F, functions)
-        form = ufl.Form([i for term in terms for i in term.whole.integrals()])
-        unknown = Unknown(functions, isinstance(u, list | tuple))
-        self.comm = unknown.V.mesh.comm
+        stages: Sequence[Solve | Repeat] | None = listed_stages(F)
+        if stages and not (u is None and not bcs and nullspace is None):
+            raise TypeError(
+                "With stages, u, bcs and nullspace belong to each Stage. Pass the problem's other "
+                "arguments by name: StochasticProblem(stages, times=times, t=t)."
+            )
         if t is not None and (
-            not isinstance(t, fem.Constant) or isinstance(t, RandomInput) or t.ufl_shape
+            not isinstance(t, fem.Constant) or isinstance(t, RandomInput | Series) or t.ufl_shape
         ):
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
+        listed = bool(stages) or isinstance(u, list | tuple)
+        stages = stages or [Solve(F, u, bcs, nullspace=nullspace)]
+        try:
+            starts = {"value": initial, "rate": initial_rate}
+            self._pose(stages, listed, times, t, starts, scheme, history, deformation, correlation)
+            self._forms = Forms(self._posed, self._snapshot())
+        except RecursionError:
+            raise ValueError(
+                "F or its data is nested too deeply for UFL, as a sum of hundreds of terms is. "
+                "Pass a table in time as TimeSeries(mesh, times, values), and one in space as a "
+                "fem.Function."
+            ) from None
+        if self.times is None and residual.is_eigenproblem(F):
+            _refuse_without_data(self._forms)
+        for forms in self._forms.stages or [self._forms]:
+            if forms.scheme == "midpoint":
+                _warn_of_constraints(forms)
+        if not self.scheme and self.times is not None and self.times[0] == 0:
+            _warn_of_a_step_ahead(self._forms)
+        _warn_of_changed_callables(self._forms)
+
+    def _pose(
+        self,
+        stages: Sequence[Solve | Repeat],
+        listed: bool,
+        times: npt.ArrayLike | None,
+        t: fem.Constant | None,
+        initial: Mapping[str, Start],
+        scheme: str | None,
+        history: Mapping[fem.Function, Expr] | None,
+        deformation: Expr | None,
+        correlation: Correlations | None,
+    ) -> None:
+        groups = [(x._stages, x._limits) if isinstance(x, Repeat) else ([x], None) for x in stages]
+        unknowns = (f for group, _ in groups for stage in group for f in stage._functions)
+        functions = residual.unknown_functions(list(dict.fromkeys(unknowns)))
+        mesh = functions[0].function_space.mesh
+        self.comm = mesh.comm
         with collective_errors(self.comm):
             self.times = None if times is None else arguments.time_points(times)
-            conditions = arguments.conditions(bcs, unknown, t)
-        given = {"value": ("initial", initial), "rate": ("initial_rate", initial_rate)}
-        starts = {
-            kind: arguments.start(value, unknown, name)
-            for kind, (name, value) in given.items()
-            if value is not None
-        }
-        updates = {} if history is None else arguments.history(history, unknown)
-        boundary = [bc.value for _, bc in conditions if isinstance(bc, Prescription)]
-        plain = [bc.g for _, bc in conditions if isinstance(bc, fem.DirichletBC)]
-        boundary += [f for f in updates if any(f._cpp_object is g for g in plain)]
-        expressions = [form, *boundary, *starts.values(), *updates.values()]
-        if deformation is not None:
-            deformation = checked_displacement(
-                deformation, unknown.V.mesh, [t, *functions, *updates]
+        links = [
+            Link(StageEquation(stage, functions, t), n, limits, stage._once or times is None)
+            for n, (group, limits) in enumerate(
+                groups if times is None else sorted(groups, key=lambda g: not g[0][0]._once)
             )
+            for stage in group
+        ]
+        equations = [link.equation for link in links]
+        updates = {} if history is None else arguments.history(history, functions)
+        starts = arguments.starts(initial, functions, listed, updates)
+        values = [value for own in starts.values() for value in own.values()]
+        expressions = [e for one in equations for e in (one.form, *one.boundary)]
+        expressions += [*values, *updates.values()]
+        if deformation is not None:
+            deformation = checked_displacement(deformation, mesh, [t, *functions, *updates])
             checks.check_terminals(deformation, functions, "deformation")
             expressions.append(deformation)
         with collective_errors(self.comm):
             self.inputs = correlate(checks.random_inputs(expressions), correlation)
-        _check_terms(form, functions, boundary, list(starts.values()), updates)
+        own = [*functions, *updates]
+        for equation in equations:
+            equation.check(list(updates))
+        for update in updates.values():
+            checks.check_terminals(update, own, "An update in history")
+        for value in values:
+            check_value(value, own, list(updates))
+        refuse_unsolved(expressions, own)
         if not self.inputs:
             raise ValueError(
                 "The problem has no random input. Put a RandomVariable, RandomField, "
@@ -121,75 +172,53 @@ class Statement:
             )
 
         timed = [t, *updates, *(one for one in self.inputs if one._kind == "process")]
-        forms = [unknown.without_dt(one, timed) for term in terms for one in term.forms]
-        form = unknown.sum([pin_quadrature(one) for one in forms])
-        updates = {f: replace_dt(e, unknown.orders, timed) for f, e in updates.items()}
-        order = _order([form], unknown)
-        if _order(list(updates.values()), unknown) > order:
-            raise ValueError(
-                "An update in history holds a time derivative of u that F does not. Keep the last "
-                "u as a history variable, and take the difference."
-            )
-        stepped = bool(updates) or any(checks.holds(e, *timed) for e in expressions)
-        self.scheme = self._checked_scheme(order, scheme, stepped or t is not None, starts)
-        if not order and self.times is not None and not stepped:
+        orders = {f: [f, *(ufl.Coefficient(f.function_space) for _ in "12")] for f in functions}
+        for equation in equations:
+            equation.expand(orders, timed)
+        held = [x for e in expressions for x in checks.terminals(e)]
+        stepped = bool(updates) or any(isinstance(x, Series) for x in held)
+        stepped |= any(x is one for x in held for one in timed)
+        named = all(isinstance(given, Mapping | None) for given in initial.values())
+        self.scheme = self._checked_scheme(links, scheme, stepped or t is not None, starts, named)
+        rows = make_rows(self.times, self.scheme)
+        given = self.inputs, t, rows, self.scheme, starts, updates, deformation
+        self._posed = Chain(links, functions, listed, orders, timed, *given).posed()
+        if self.scheme or self.times is None:
+            return
+        if not (stepped or self._posed.history):
             raise ValueError(
                 "times were given, and F holds no Dt(u). Add it, or leave times out. If F steps in "
                 "time by itself, as in (u - u_old) / Δt, pass history={u_old: u}. For load steps, "
                 "put the Constant that is passed as t in F or in a boundary value."
             )
-        if not order and self.times is not None and residual.looks_ahead(F, functions):
+        if any(residual.looks_ahead(one.stage._F, one.functions) for one in equations):
             warn(
                 "An equation of F holds the unknown of a later one. They are solved together, so "
-                "that is its value at the same step. For its value at the last step, write a "
-                "Function p_old in its place, and pass history={p_old: p}."
+                "that is its value at the same step. For its value at the last step, write each "
+                "equation as a Stage, or a Function p_old in its place, with history={p_old: p}."
             )
-        self._posed = Posed(
-            form,
-            unknown,
-            order,
-            self.inputs,
-            t,
-            make_rows(self.times, self.scheme),
-            self.scheme,
-            conditions,
-            starts,
-            updates,
-            [] if nullspace is None else arguments.kernel(nullspace, unknown),
-            deformation,
-            [term.whole for term in terms],
-        )
-        self._forms = Forms(self._posed, self._snapshot())
-        if self.times is None and residual.is_eigenproblem(F):
-            _refuse_without_data(self._forms)
-        if self.scheme == "midpoint":
-            _warn_of_constraints(self._forms)
-        if not order and self.times is not None and self.times[0] == 0:
-            _warn_of_a_step_ahead(self._forms)
-        _warn_of_changed_callables(self._forms)
 
     def _checked_scheme(
-        self, order: int, scheme: str | None, timed: bool, starts: Mapping[str, Expr]
+        self, links: list[Link], scheme: str | None, timed: bool, starts: Starts, named: bool
     ) -> str | None:
+        order, started = max(link.equation.order for link in links), any(starts.values())
         if order and self.times is None:
             raise ValueError("F holds Dt, and no times were given. Pass times=, the time points.")
-        if self.times is None and (starts or scheme or timed):
+        if self.times is None and (started or scheme or timed):
             raise ValueError(
-                "t, initial, initial_rate, scheme, history and a RandomProcess belong to "
-                "time-dependent problems. Pass times, or leave them out."
+                "t, initial, initial_rate, scheme, history, a TimeSeries and a RandomProcess "
+                "belong to time-dependent problems. Pass times, or leave them out."
             )
         if not order:
-            if starts or scheme:
+            if (started and not named) or scheme or starts["rate"]:
                 raise ValueError(
                     "initial, initial_rate or scheme was given, and F holds no Dt(u). Add it, or "
                     "leave them out: the first time point is solved too, and a Function u_old in "
-                    "history starts from what it holds. For a random start, write Dt(u) for "
-                    "(u - u_old) / Δt, with scheme='backward-euler'; or pass t, and write "
-                    "ufl.conditional(t <= times[0], start, u_old) for u_old."
+                    "history starts from what it holds. For a random start, pass "
+                    "initial={u_old: value}."
                 )
             return None
-        if order == 1 and "rate" in starts:
-            raise ValueError("initial_rate was given, and F holds no Dt(u, 2). Leave it out.")
+        _check_rates(links, order, starts)
         if scheme not in (None, *SCHEMES[order]):
             raise ValueError(
                 f"scheme={scheme!r} does not suit an equation of order {order} in time. "
@@ -211,39 +240,24 @@ class Statement:
         return self._forms
 
 
-def _check_terms(
-    form: ufl.Form,
-    u: list[fem.Function],
-    boundary: list[Expr],
-    starts: list[Expr],
-    history: Mapping[fem.Function, Expr],
-) -> None:
-    own = [*u, *history]
-    checks.check_terminals(form, own, "F")
-    for update in history.values():
-        checks.check_terminals(update, own, "An update in history")
-    for value in boundary + starts:
-        checks.check_terminals(value, own, "A boundary or initial value")
-        if any(isinstance(x, Marker) for x in checks.terminals(value)):
-            raise ValueError("A boundary or initial value holds Dt. Use initial_rate for Dt(u).")
-        if checks.holds(value, *history):
-            raise ValueError(
-                "A boundary or initial value holds a history variable. Impose it weakly, in F."
-            )
-    for i, f in enumerate(u):
-        if not checks.holds(form, f):
-            name = "u" if len(u) == 1 else f"u[{i}]"
-            raise ValueError(
-                f"F does not hold {name}. Write the residual in the Function passed as {name}."
-            )
-    if any(checks.holds(value, *u) for value in boundary):
-        raise ValueError("A Dirichlet value holds u. Impose such a condition weakly, in F.")
-
-
-def _order(expressions: list[Expr | ufl.Form], unknown: Unknown) -> int:
-    """The highest time derivative of u in some expressions."""
-    orders = (o for o in (1, 2) for e in expressions if checks.holds(e, *unknown.orders[o]))
-    return max(orders, default=0)
+def _check_rates(links: list[Link], order: int, starts: Starts) -> None:
+    """Refuse time derivatives that one scheme cannot follow."""
+    stepping = [f for link in links if not link.once for f in link.equation.functions]
+    dynamic = [f for link in links if link.equation.order for f in link.equation.functions]
+    if any(link.once and link.equation.order for link in links):
+        raise ValueError("A stage with once=True holds Dt of its unknown. Leave one of them out.")
+    by_hand = "Write the steps by hand, as in (u - u_old) / Δt with history={u_old: u}."
+    if any(link.equation.order not in (0, order) for link in links):
+        raise NotImplementedError(
+            "One stage is of first order in time and another of second, so no scheme suits both. "
+            + by_hand
+        )
+    if any(sum(f is other for other in stepping) > 1 for f in dynamic):
+        raise NotImplementedError(
+            f"A stage holds Dt of an unknown that another solves for in the same step. {by_hand}"
+        )
+    if starts["rate"] and (order == 1 or not set(starts["rate"]) <= set(dynamic)):
+        raise ValueError("initial_rate was given, and F holds no Dt(u, 2). Leave it out.")
 
 
 def _refuse_without_data(forms: Forms) -> None:
@@ -307,4 +321,4 @@ def check_problem(problem: object) -> Statement:
 
 def freeze(problem: Statement) -> FullModel:
     """The problem with its data as they are now, for one solve and its solution. Collective."""
-    return FullModel(problem._frozen())
+    return model_of(problem._frozen())

@@ -9,6 +9,7 @@ import numpy as np
 from .._common.arrays import Array, Batch, lincomb, select
 from .._common.errors import SolverError
 from .._common.resources import require_memory
+from .._discrete.full import FullSolver
 from .._discrete.space import Space
 from .._inputs.sampling import typical
 from .._outputs.full_solves import EquationSolves, Snapshots
@@ -110,6 +111,7 @@ class EquationWorkspace(Workspace):
     def __init__(
         self, solves: EquationSolves, source: Source, rtol: float, outputs: Sequence[ReducedOutput]
     ) -> None:
+        assert isinstance(solves.full, FullSolver)
         self.full, self.outputs, model = solves.full, outputs, solves.model
         require_memory(
             model.comm,

@@ -2,7 +2,10 @@
 
 import math
 
+import numpy as np
+
 from .._discrete.counts import OperationCounts
+from .._discrete.model import FullModel
 from .._outputs.full_solves import FullSolves
 from .._samples.rates import CALL, ENTRY, SMALL_FLOP
 from .._symbolic import graph
@@ -19,6 +22,35 @@ _MULTIGRID_SWEEPS = (150, 100)
 """The set-up and one solve of multigrid, in products with the matrix."""
 
 
+def _unit_costs(model: FullModel, direct: bool) -> tuple[float, float, float]:
+    """The seconds for one stage's residual, for its Jacobian with the factors, and for a solve."""
+    V, dofs = model.space.V, model.space.global_size
+    dimension, local = V.mesh.topology.dim, V.element.space_dimension
+    cells = V.mesh.topology.index_map(dimension).size_global
+    block = V.dofmap.index_map_bs
+    vector, matrix = 3 * CALL + 20 * ENTRY * dofs, 8 * CALL
+    for integral, integrand in model.integrands:
+        kind, roots = integral.integral_type(), list(integrand.outputs.values())
+        if kind not in ("cell", "interior_facet"):
+            continue
+        count, size = (cells, local) if kind == "cell" else (dimension * cells, 2 * local)
+        points = count * len(quadrature_rule(integral, V.mesh)[0])
+        slots = len(roots) + len(graph.symbols_of(roots))
+        kernel = 3 * len(graph.ordered(roots)) + 4 * slots * size / block
+        kernel += _SLOW_FLOPS * sum(node.op in _SLOW for node in graph.ordered(roots))
+        vector += count * _CELL + points * kernel * SMALL_FLOP
+        matrix += count * (_CELL + size**2 * _INSERTION)
+        matrix += points * (3 * kernel + 4 * dimension * size**2) * SMALL_FLOP
+
+    entries = 0.4 * cells * local**2 + dofs
+    if not direct:
+        set_up, solve = (sweeps * entries * ENTRY for sweeps in _MULTIGRID_SWEEPS)
+        return vector, matrix + set_up, CALL + solve
+    fill = entries * {1: 1.0, 2: 0.4 * math.log2(dofs + 1), 3: 0.3 * dofs ** (1 / 3)}[dimension]
+    rate = _FRONTAL_FLOP if dofs > _SMALL_DOFS or dimension == 3 else _SPARSE_FLOP
+    return vector, matrix + 1.5 * fill**2 / dofs * rate + 8 * fill * ENTRY, CALL + fill * ENTRY
+
+
 class Costs:
     """Unit costs from the sizes of the mesh, the element and the form alone.
 
@@ -32,34 +64,9 @@ class Costs:
 
     def __init__(self, solves: FullSolves, direct: bool, overhead: float = 0.0) -> None:
         self._solves, self._overhead, self.dense = solves, overhead, 0.0
-        self._model = model = solves.model
-        V, dofs = model.space.V, model.space.global_size
-        dimension, local = V.mesh.topology.dim, V.element.space_dimension
-        cells = V.mesh.topology.index_map(dimension).size_global
-        block = V.dofmap.index_map_bs
-        self._vector, self._matrix = 3 * CALL + 20 * ENTRY * dofs, 8 * CALL
-        for integral, integrand in model.integrands:
-            kind, roots = integral.integral_type(), list(integrand.outputs.values())
-            if kind not in ("cell", "interior_facet"):
-                continue
-            count, size = (cells, local) if kind == "cell" else (dimension * cells, 2 * local)
-            points = count * len(quadrature_rule(integral, V.mesh)[0])
-            slots = len(roots) + len(graph.symbols_of(roots))
-            kernel = 3 * len(graph.ordered(roots)) + 4 * slots * size / block
-            kernel += _SLOW_FLOPS * sum(node.op in _SLOW for node in graph.ordered(roots))
-            self._vector += count * _CELL + points * kernel * SMALL_FLOP
-            self._matrix += count * (_CELL + size**2 * _INSERTION)
-            self._matrix += points * (3 * kernel + 4 * dimension * size**2) * SMALL_FLOP
-
-        entries = 0.4 * cells * local**2 + dofs
-        fill = entries * {1: 1.0, 2: 0.4 * math.log2(dofs + 1), 3: 0.3 * dofs ** (1 / 3)}[dimension]
-        if direct:
-            rate = _FRONTAL_FLOP if dofs > _SMALL_DOFS or dimension == 3 else _SPARSE_FLOP
-            self._matrix += 1.5 * fill**2 / dofs * rate + 8 * fill * ENTRY
-            self._solve = CALL + fill * ENTRY
-        else:
-            self._matrix += _MULTIGRID_SWEEPS[0] * entries * ENTRY
-            self._solve = CALL + _MULTIGRID_SWEEPS[1] * entries * ENTRY
+        self._model = solves.model
+        units = [_unit_costs(stage, direct) for stage in self._model.solved]
+        self._vector, self._matrix, self._solve = np.mean(units, axis=0).tolist()
 
     def of(self, operations: OperationCounts) -> float:
         """The seconds that some operations take."""

@@ -21,34 +21,38 @@ from .tiles import SpaceTimePoints
 
 
 class Prescribed(NamedTuple):
-    """The term -data of a random Dirichlet or initial value, at the rows that it holds for."""
+    """The term -data of a random Dirichlet or initial value, at the rows that it holds for.
+
+    Attributes:
+        stage: The number of the stage that it belongs to.
+    """
 
     integrand: Integrand
     region: Region
     rows: list[int]
+    stage: int
 
 
 def data_parts(forms: Forms) -> Iterator[IntegralTerms]:
     """The terms of each random Dirichlet or initial value, over space and time."""
-    for integrand, region, rows in random_data(forms):
+    for integrand, region, rows, _ in random_data(forms):
         yield IntegralTerms(forms, integrand, region(integrand, None, rows, True), affine=False)
 
 
 def random_data(forms: Forms) -> Iterator[Prescribed]:
     """Each random Dirichlet or initial value, field by field."""
-    rows = list(enumerate(forms.rows))
-    levels = [j for j, row in rows if row.kind == "stage" and row.level is not None]
-    jobs = [(bc, levels, forms.conditions[i + 1 :]) for i, bc in enumerate(forms.conditions)]
-    jobs += [(forms.starts[row.kind], [j], []) for j, row in rows if row.kind in forms.starts]
-    for source, where, later in jobs:
+    jobs = [(bc, "stage", forms.conditions[i + 1 :]) for i, bc in enumerate(forms.conditions)]
+    jobs += [(start, kind, []) for kind, start in forms.starts.items()]
+    for source, kind, later in jobs:
         if isinstance(source, Interpolant) and source.random:
             mine = np.zeros(forms.space.size, dtype=bool)
             mine[source.dofs[source.dofs < forms.space.owned]] = True
             for bc in later:
                 mine[bc.dofs] = False
             for space, value in source.fields():
-                part = _interpolation_part(forms, space, value, mine, where)
-                if part is not None:
+                own = enumerate((forms.stages or [forms])[forms.stage_of(space)].rows)
+                rows = [j for j, r in own if r.kind == kind and (kind, r.level) != ("stage", None)]
+                if rows and (part := _interpolation_part(forms, space, value, mine, rows)):
                     yield part
 
 
@@ -58,7 +62,7 @@ def _interpolation_part(
     scalarizer = Scalarizer(forms.roles)
     value = lowered(value)
     nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
-    if not any(node.kinds & graph.INPUT_KINDS for node in nodes):
+    if not any(node.kinds & {"u", *graph.INPUT_KINDS} for node in nodes):
         return None
     reference, dofs = space.element.interpolation_points, cell_dofs(space)
     # Interpolation gives a dof the value from the last cell that holds it.
@@ -83,7 +87,7 @@ def _interpolation_part(
         domain = SpaceTimePoints(points, rows, level)
         return lambda _: domain
 
-    return Prescribed(Integrand(outputs, scalarizer.data), region, rows)
+    return Prescribed(Integrand(outputs, scalarizer.data), region, rows, forms.stage_of(space))
 
 
 def _moments(forms: Forms, space: fem.FunctionSpace, cells: Array, shape: tuple[int, ...]) -> Array:

@@ -181,7 +181,7 @@ class Tile:
             case "data":
                 return self._chunk.datum(s)[self._index, None]
             case "time":
-                return self._forms.evaluation_times[self._when][None]
+                return self._forms.series[s.number][self._when][None]
             case "process":
                 return self._forms.tables[s.number][self._when][None]
             case "field":

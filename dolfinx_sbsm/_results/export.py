@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 from .._common.arrays import Array
 from .._common.jit import compile_expression
 from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
-from .._common.spaces import fields_of
+from .._common.spaces import fields_of, shown_fields
 from .drafts import folder_draft, publish, reserve
 from .expansion import Expansion
 from .in_time import Moments, SharedCoefficients
@@ -139,9 +139,9 @@ class _Nodes:
 
 def _fields(function: fem.Function) -> list[tuple[str, fem.Function]]:
     """A view of each field, with the ending of its name."""
-    fields = fields_of(function.function_space)
+    fields = shown_fields(V := function.function_space)
     if len(fields) == 1:
-        return [("", function)]
+        return [("", function if fields[0] is V else fem.Function(fields[0], function.x))]
     return [(f"_field_{i}", fem.Function(field, function.x)) for i, field in enumerate(fields)]
 
 

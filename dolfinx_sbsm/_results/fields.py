@@ -15,6 +15,7 @@ from ufl.core.expr import Expr
 from .._accuracy.faults import require_room
 from .._common.arrays import Array, spans
 from .._common.checks import whole_number
+from .._common.spaces import shown_parts
 from .._outputs.binding import bind, needs_problem
 from .._outputs.times import Time, row_at
 from . import export
@@ -32,7 +33,7 @@ def _by_block[**P](
         self: "FieldQueries", /, *args: P.args, **kwargs: P.kwargs
     ) -> fem.Function | list[fem.Function]:
         parts = [query(self.sub(i), *args, **kwargs) for i in range(len(self._expansion.blocks))]
-        return parts or query(self, *args, **kwargs)
+        return parts or query(self._part(0) if self._hides else self, *args, **kwargs)
 
     return each
 
@@ -67,17 +68,25 @@ class FieldQueries:
     def sub(self, i: int) -> "FieldQueries":
         """The statistics of block i, of part i of a mixed element, or of component i."""
         V, count = self._expansion.V, len(self._expansion.blocks)
+        if self._hides and not count:
+            return self._part(0).sub(i)
         if not (count or V.num_sub_spaces):
             raise ValueError("u has no parts: its space is neither mixed nor of vectors.")
-        i, model = checked_index("part", i, count or V.num_sub_spaces), self._data.model
-        if count and model and model.forms.blocks:
-            space, dofs, _ = model.forms.blocks[i]
+        return self._part(checked_index("part", i, count or V.num_sub_spaces))
+
+    @property
+    def _hides(self) -> bool:
+        """Whether the space has blocks that are not the user's."""
+        return shown_parts(self._expansion.V) is not None
+
+    def _part(self, i: int) -> "FieldQueries":
+        V, count, model = self._expansion.V, len(self._expansion.blocks), self._data.model
+        if model and (count or self._hides):
+            space, dofs, _ = model.forms._posed.unknown.blocks[i]
+        elif count == 1 and not self._hides:
+            space, dofs = V, np.arange(self._expansion.modes.shape[1])
         else:
-            space, dofs = (
-                (V, np.arange(self._expansion.modes.shape[1]))
-                if count == 1
-                else V.sub(i).collapse()
-            )
+            space, dofs = V.sub(i).collapse()
         dofs, outer = np.ravel(dofs), self._data.dofs
         part, whole = self._expansion.part(space, dofs), dofs if outer is None else outer[dofs]
         return FieldQueries(replace(self._data, expansion=part, dofs=whole))

@@ -98,6 +98,8 @@ def solved_models(
     pairs = list(zip(prints, models, strict=True))
     if all(known.matches(model, modes) for known, model in pairs):
         return models
+    if models[0].forms.stages or models[0].forms._posed.shown:
+        return None
     former = [with_former_quadrature(model) for model in models]
     if not all(known.matches(model, modes) for known, model in zip(prints, former, strict=True)):
         return None

@@ -19,6 +19,7 @@ from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.parallel import Halo, collective_errors, on_root, poll
 from .._common.resources import require_memory
+from .._common.spaces import showing, shown_parts
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
 from .._format.codec import VERSION
@@ -140,6 +141,7 @@ def save(
         schema.write(file, "surrogate", expansion.surrogate)
         schema.write(file, "fingerprint", expansion.fingerprint)
         schema.write(file, "blocks", list(expansion.blocks))
+        file.attrs["shown"] = shown_parts(expansion.V) or 0
         schema.write(file, "held_out", held_out)
         if isinstance(expansion, Eigenexpansion):
             schema.write(file, "spectrum", expansion.spectrum)
@@ -284,6 +286,7 @@ def _load(
         )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
         errors = len(file["errors"]) if held_out is not None else 0
+        shown = int(file.attrs.get("shown", 0))
     if model is not None and (spectrum is None) != (m is None):
         raise different(path, "only one of the two is an eigenproblem")
     require_memory(
@@ -293,7 +296,7 @@ def _load(
         "Load it on a larger machine.",
     )
     layout = RECORDS["Layout"].build(layout)
-    V = layout.make_space(comm) if forms is None else forms.space.V
+    V = showing(layout.make_space(comm), shown) if forms is None else forms.space.V
     localize = layout.match(V)
     if localize is None:
         raise different(path, "its mesh or its space differs")

@@ -31,6 +31,7 @@ class TimeStep:
 
     Attributes:
         kind: "stage" where F = 0 determines x, else the initial data that does: "value", "rate".
+            A stage that is solved once has "kept" at the later time points.
         stage: (u, Dt(u), Dt(u, 2)) in F, as combinations of (a, b, c, x): shape (3, 4).
         carry: The next (a, b, c), likewise.
         time: The time in F.
@@ -94,6 +95,16 @@ def make_rows(times: Array | None, scheme: str | None) -> list[TimeStep]:
     return rows
 
 
+def static_rows(rows: Sequence[TimeStep], first: str, later: str) -> list[TimeStep]:
+    """The rows of a stage with no `Dt` beside a scheme's: of these kinds at the time points."""
+    return [
+        _row("rate", [], [], row.time, None)
+        if row.level is None
+        else _row(later if j else first, [_X], [_X], row.level, row.level)
+        for j, row in enumerate(rows)
+    ]
+
+
 def with_differences(rows: Sequence[TimeStep]) -> list[TimeStep]:
     """Newmark's rows, whose outputs take their rates from differences of u.
 
@@ -114,6 +125,11 @@ def with_differences(rows: Sequence[TimeStep]) -> list[TimeStep]:
         weights = np.linalg.inv(conditions)[1:3] * [[1 / step], [2 / step**2]]
         result[points[n]] = replace(rows[points[n]], differences=(used, weights))
     return result
+
+
+def clock(rows: Sequence[TimeStep]) -> Array:
+    """The time in F at each row, and that of its time point: (2, rows)."""
+    return np.array([(r.time, r.time if r.level is None else r.level) for r in rows]).T
 
 
 def time_weights(rows: Sequence[TimeStep]) -> Array:

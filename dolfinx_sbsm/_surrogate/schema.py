@@ -2,6 +2,7 @@
 
 from .._format.codec import Record
 from .._samples.history import InternalVariables
+from .._samples.marched.equations import ReducedStage
 from .._samples.marched.forms import Form, Rule, Term
 from .._samples.marched.outputs import PathIntegrals, PathProbe, PathValues
 from .._samples.marched.points import NodalHistory, PointExpressions, Sparse
@@ -49,7 +50,7 @@ RECORDS = {
         MarchedSurrogate, f"{_SURROGATE} system pilot max_rank gram fields"
     ),
     "MarchedSystem": Record.of(
-        MarchedSystem, "schedule form given sample reference tolerance single reach rescued"
+        MarchedSystem, "schedule stages sample reference tolerance single reach rescued"
     ),
     "NodalHistory": Record.of(NodalHistory, "starts updates"),
     "PathIntegrals": Record.of(PathIntegrals, f"{_PATH} schedule staged forms"),
@@ -57,7 +58,10 @@ RECORDS = {
     "PathValues": Record.of(PathValues, f"{_PATH} schedule points places sign"),
     "PointExpressions": Record.of(PointExpressions, "nodes count tables bases history"),
     "Rule": Record.of(Rule, "points tests"),
-    "Schedule": Record.of(Schedule, "times scheme differences processes updates decays shares"),
+    "Schedule": Record.of(
+        Schedule, "times scheme differences processes updates decays shares series"
+    ),
     "Sparse": Record.of(Sparse, "data indices indptr width"),
-    "Term": Record.of(Term, "signal slot polynomial course"),
+    "Stage": Record.of(ReducedStage, "form given start stop kinds group"),
+    "Term": Record.of(Term, "signal slot polynomial course modes"),
 }

@@ -16,7 +16,7 @@ from ufl import dx
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm._discrete import petsc_defaults
-from dolfinx_sbsm._discrete.full import full_solver
+from dolfinx_sbsm._discrete.stepping import full_solver
 from dolfinx_sbsm._problem.statement import freeze
 
 

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_sbsm as sbsm
-from dolfinx_sbsm._discrete.full import full_solver
+from dolfinx_sbsm._discrete.stepping import full_solver
 from dolfinx_sbsm._problem.statement import freeze
 from dolfinx_sbsm._reduction.mean_jacobian import MeanJacobian
 from dolfinx_sbsm._reduction.quasi_newton import BatchedQuasiNewton

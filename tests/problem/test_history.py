@@ -25,8 +25,8 @@ from ufl import dx, inner
 
 import dolfinx_sbsm as sbsm
 from dolfinx_sbsm import StochasticProblem
-from dolfinx_sbsm._discrete.full import full_solver
 from dolfinx_sbsm._discrete.model import Realizations
+from dolfinx_sbsm._discrete.stepping import full_solver
 from dolfinx_sbsm._problem.statement import freeze
 
 

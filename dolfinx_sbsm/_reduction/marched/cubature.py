@@ -61,7 +61,7 @@ class Training:
                 index = np.append(0, 1 + np.searchsorted(some[1:], pairs[places, 0]))
                 instant = instants.at([j], view, index)
                 if nudges is not None:
-                    instant = _nudged(instant, self.schedule.stage(j)[:, -1], nudges[places])
+                    instant = _nudged(instant, self.schedule.stage(j, view)[:, -1], nudges[places])
                 found = np.stack(values(instant, index), axis=1)[:, :, 0]
                 with np.errstate(all="ignore"):
                     yield places, found[:, :, 1:] - found[:, :, :1]
@@ -83,6 +83,7 @@ class Aim:
         tolerance: For their root mean square.
         least: For a term of F, whose errors add up over the steps, the tolerance is relative to
             the term's own effect on a step, but to no less than this. None for an output.
+        start: For a term of F, where the modes that it is solved for start.
     """
 
     rows: Array
@@ -91,6 +92,7 @@ class Aim:
     weights: Array
     tolerance: float
     least: float | None = None
+    start: int = 0
 
 
 class Remainder:
@@ -135,7 +137,9 @@ class Remainder:
             response = self._response(whole, tests, training, pairs, aim)
             tolerance *= float(np.clip(response, aim.least, 1))
             nudges = np.zeros((_STATES, basis.shape[1]))
-            nudges[:, : tests.shape[1]] = jitter(_STATES, tests.shape[1], jitter_level)
+            nudges[:, aim.start :][:, : tests.shape[1]] = jitter(
+                _STATES, tests.shape[1], jitter_level
+            )
         targets, spread = self._survey(whole, tests, training, pairs, aim.view, nudges)
         targets = targets @ aim.metric * aim.weights[places, None]
         usable = np.isfinite(targets).all(axis=1)

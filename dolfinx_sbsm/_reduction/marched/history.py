@@ -4,6 +4,7 @@ A variable whose update is linear, as that of u_old is, stays in the reduced spa
 operators on slots, and of shares of the first values. Any other is followed at its nodes.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -49,7 +50,7 @@ def with_signals(node: Node) -> Node:
     """Return a graph with signals in place of the time and the processes."""
     names = {s: signal(PROCESS, s.number) for s in graph.symbols_of([node], "process")}
     return graph.substitute(
-        node, names | {s: signal(TIME) for s in graph.symbols_of([node], "time")}
+        node, names | {s: signal(TIME, s.number) for s in graph.symbols_of([node], "time")}
     )
 
 
@@ -95,6 +96,7 @@ class HistoryLayout:
             updates,
             [_inherited(self._shares, reads[k], start, 0) for k, start in self._shares],
             np.array([k == start for k, start in self._shares], dtype=float),
+            forms.series,
         )
         self._maps: dict[tuple[int, int], scipy.sparse.csr_matrix] = {}
 
@@ -153,6 +155,13 @@ class HistoryLayout:
             return s.number
         k = self._slots[s.number - RATES][0]
         return self._first[k] + s.component // self._dimension**s.gradients
+
+    def fields(self, s: Symbol) -> list[int]:
+        """Return the fields of u that a symbol of a slot depends on."""
+        own = [s] if s.number < RATES else [u for _, u, _ in self._slots[s.number - RATES][1]]
+        ends = np.cumsum([math.prod(f.value_shape) for f in fields_of(self._forms.space.V)])
+        flat = [u.component // self._dimension**u.gradients for u in own]
+        return np.searchsorted(ends, flat, side="right").tolist()
 
     def space(self, s: Symbol) -> fem.FunctionSpace | None:
         """Return the scalar space in which a symbol is read, or None if it is not of a history."""

@@ -1,22 +1,23 @@
 """The marched reduced model of F(u) = 0, and the workspace that it is built in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse
 
 from ..._common.arrays import Array, Batch, select, spans
 from ..._common.errors import SolverError
-from ..._common.parallel import allreduce
+from ..._common.parallel import allreduce, any_rank
 from ..._discrete.ensemble import EnsembleComm
 from ..._discrete.factored import Factored, factored, largest_rows, row_scales
+from ..._discrete.full import LastRow, SampleEquation
 from ..._discrete.space import Space
 from ..._inputs.sampling import typical
 from ..._outputs.full_solves import EquationSolves, Snapshots
 from ..._samples.marched.system import MarchedPaths, MarchedSystem
-from ..._samples.schemes import stages
 from ..._samples.sources import Given, Source
 from ..costs import Costs
 from ..parts import integral_part
@@ -42,16 +43,18 @@ class SpatialModes:
     """The modes d_k(x), each within one field and in units of the fluctuation.
 
     Attributes:
-        vectors: Shape (dofs, modes). The first `free` are zero on the Dirichlet dofs.
+        vectors: Shape (dofs, modes).
         duals: Their products with a vector's owned dofs are its λ.
         fields: The field of each mode.
+        spans: For each stage, where its modes start, where those end that are zero on the
+            Dirichlet dofs, and where its lifting modes end.
     """
 
     space: Space
     vectors: Array
     duals: Array
     fields: Array
-    free: int
+    spans: list[tuple[int, int, int]]
 
     def projected(self, state: Factored) -> Array:
         """Return the λ (rows, modes) of a state. Collective."""
@@ -168,9 +171,11 @@ class MarchingWorkspace(Workspace):
         outputs: The declared outputs.
         origin: The solution at the reference input.
         noise: For each field, the size of error that a solve cannot tell from zero.
-        stiffness: This rank's part of the derivative of F in u, at the reference's last row.
+        stiffness: This rank's part of the derivative of each stage's F in its own unknown, at the
+            reference's last row.
+        stage_fields: The fields of each stage.
+        step: Like `stiffness`, in the row's unknowns.
         rounding: For each declared output, once it is known: see `OutputError.rounding`.
-        step: Likewise, that in the row's unknowns.
     """
 
     expensive = True
@@ -183,31 +188,29 @@ class MarchingWorkspace(Workspace):
         pools, space, self.scales = Pools(source), model.space, row_scales(model.rows)
         self.full.check_stability(select(pools.pilot(), slice(_STABILITY_SAMPLES)))
         try:
-            self._equation = self.full.equation(sample := typical(source))
-            x = self.full.solve(self._equation)
+            x, self._last = self.full.reference(sample := typical(source))
         except SolverError:
             if not model.random_operator:
                 raise
             # A coefficient such as ξ² vanishes at the mean alone.
-            self._equation = self.full.equation(sample := select(pools.pilot(), slice(1)))
-            x = self.full.solve(self._equation)
+            x, self._last = self.full.reference(sample := select(pools.pilot(), slice(1)))
         solves.count += 1
         self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
         self.parts += data_parts(model.forms)
-        super().__init__(solves, pools, rtol, sample, Costs(solves, self.full.solver.direct))
+        direct = all(solver.direct for solver in self.full.solvers)
+        super().__init__(solves, pools, rtol, sample, Costs(solves, direct))
 
-        for self._row, self._stage in stages(model.rows, x):
-            pass
-        self._stage = [z if z is None else z.copy() for z in self._stage]
-        jacobian = partial(self._equation.local_jacobian, self._row, self._stage)
-        self.stiffness: scipy.sparse.csr_matrix = jacobian(np.eye(3)[0])
-        self.step: scipy.sparse.csr_matrix = jacobian(model.rows[-1].stage[:, 3])
-        defect = space.halo.gather(self._equation.residual(self._row, self._stage))[:, None]
+        self.stage_fields = model.forms.stage_fields
+        self.stiffness = self._jacobian(lambda last: np.eye(3)[0])
+        self.step = self._jacobian(lambda last: last.row.model.rows[last.row.j].stage[:, 3])
+        defect = np.zeros((space.size, 1))
+        for row, stage, dofs in self._last:
+            defect[dofs, 0] = row.model.space.halo.gather(row.equation.residual(row.j, stage))
         error, size = (
             self.norms(self.solve_step(defect))[:, 0],
             np.sqrt(space.squares(x[..., None])),
         )
-        floor = 1e-14 if model.linear and self.full.solver.direct else 1e-11
+        floor = 1e-14 if model.linear and direct else 1e-11
         self.noise = np.maximum(error, floor * size[:, 0])
         self._least = 1e-6 * largest_rows(space, x * self.scales[:, None])
         self.origin = factored(space, x, self.scales, _EXACT, 0 * self._least)
@@ -233,9 +236,24 @@ class MarchingWorkspace(Workspace):
 
     def solve_step(self, loads: Array) -> Array:
         """Solve with the Jacobian `step`, for loads (dofs, n). Dirichlet dofs come back zero."""
-        equation, solver = self._equation, self.full.solver
-        solver.load(equation.key(self._row), partial(equation.jacobian, self._row, self._stage))
-        return solver.solve(loads)
+        result = np.zeros(loads.shape)
+        for row, stage, dofs in self._last:
+            if any_rank(self.comm, loads[dofs].any()):
+                row.solver.load(
+                    row.equation.key(row.j), partial(row.equation.jacobian, row.j, stage)
+                )
+                result[dofs] = row.solver.solve(loads[dofs])
+        return result
+
+    def _jacobian(self, weights: Callable[[LastRow], Array]) -> scipy.sparse.csr_matrix:
+        """This rank's part of a derivative of each stage's F, with no coupling between stages."""
+        matrix = scipy.sparse.csr_matrix((self.space.size,) * 2)
+        for last in self._last:
+            equation = cast(SampleEquation, last.row.equation)
+            own = equation.local_jacobian(last.row.j, last.stage, weights(last)).tocoo()
+            places = last.dofs[own.row], last.dofs[own.col]
+            matrix += scipy.sparse.csr_matrix((own.data, places), matrix.shape)
+        return matrix
 
     def norms(self, vectors: Array) -> Array:
         """Return the L2 norms (fields, n) of each field of some vectors (dofs, n)."""

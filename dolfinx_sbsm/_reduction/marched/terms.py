@@ -82,11 +82,18 @@ class SteppedTerms:
         for part in self._parts:
             part.interpolate(fit)
 
-    def sort(self, tests: int, modes: int) -> tuple[list[PolynomialTerm], list[Remainder]]:
-        """Return the terms that are worth a tensor at this size, and the remainders."""
+    def sort(
+        self, tests: int, modes: int, fields: Array | None = None
+    ) -> tuple[list[PolynomialTerm], list[Remainder]]:
+        """Return the terms that are worth a tensor at this size, and the remainders.
+
+        Args:
+            fields: The field of each mode, if each is within one.
+        """
 
         def pays(group: PolynomialTerm) -> bool:
-            small = group.degree < 2 or math.prod(group.shape(tests, modes)) <= _MOST_ENTRIES
+            size = modes if fields is None else len(_modes_in([group], fields))
+            small = group.degree < 2 or math.prod(group.shape(tests, size)) <= _MOST_ENTRIES
             return small and len(_slots(group)) < 2
 
         groups, remainders = [], []
@@ -106,13 +113,13 @@ class SteppedTerms:
 
     def moving_loads(self, tests: Array) -> Iterator[Term]:
         """Yield the loads whose shape changes in time, integrated at each row."""
-        times = self._forms.evaluation_times[int(self._level)]
+        series = [values[int(self._level)] for values in self._forms.series]
         for scalar, outputs in self._moving.items():
-            points, course = self._shapes[scalar], np.zeros((len(times), tests.shape[1]))
+            points, course = self._shapes[scalar], np.zeros((len(series[0]), tests.shape[1]))
             known = {s: values[:, None] for s, values in points.data.items()}
             for span in spans(len(self._rows), 2**20 // max(1, points.count)):
                 rows = self._rows[span]
-                known[Symbol("time")] = times[rows]
+                known |= {Symbol("time", k): values[rows] for k, values in enumerate(series)}
                 shapes = graph.evaluate(list(outputs.values()), known.__getitem__)
                 course[rows] = sum(map(points.integrals, outputs, [tests] * len(shapes), shapes))
             yield load(allreduce(self._forms.space.comm, course), scalar)
@@ -145,23 +152,37 @@ def load(course: Array, scalar: Node = ONE) -> Term:
     return Term(signal, 0, Polynomial([Feature(steady, ())], np.ones((1, 1))), course)
 
 
-def projected(groups: Sequence[PolynomialTerm], basis: Array, tests: Array) -> list[Term]:
+def projected(
+    groups: Sequence[PolynomialTerm], basis: Array, tests: Array, fields: Array | None = None
+) -> list[Term]:
     """Return one term for each signal, slot and degree of some groups. Collective."""
-    alike: dict[tuple[Node, int], list[PolynomialTerm]] = defaultdict(list)
+    alike: dict[tuple[Node, int, bool], list[PolynomialTerm]] = defaultdict(list)
     for group in groups:
         steady, signal = _factored(group.feature.scalar)
         for slot in _slots(group) or [0]:
             own = [e for e in group.monomials if not group.degree or e[1].factors[0].number == slot]
             feature = group.feature._replace(scalar=steady)
-            alike[signal, slot].append(replace(group, feature=feature, monomials=own))
+            alike[signal, slot, group.degree > 1].append(
+                replace(group, feature=feature, monomials=own)
+            )
     terms = []
-    for (signal, slot), own_groups in alike.items():
-        for polynomial in project_groups(own_groups, basis[None], tests[None]):
+    for (signal, slot, higher), own_groups in alike.items():
+        modes = _modes_in(own_groups, fields) if higher and fields is not None else None
+        trials = basis if modes is None else basis[:, modes]
+        for polynomial in project_groups(own_groups, trials[None], tests[None]):
             tensor = polynomial.tensor
             if tensor.ndim == 2 and len(tensor) > tensor.shape[1]:  # fewer loads to superpose
                 polynomial = replace(polynomial, tensor=np.eye(tensor.shape[1]), mixing=tensor)
-            terms.append(Term(signal, slot, polynomial))
+            terms.append(Term(signal, slot, polynomial, modes=modes))
     return terms
+
+
+def _modes_in(groups: Sequence[PolynomialTerm], fields: Array) -> Array:
+    """The modes of the fields that some terms hold, or one mode if there are none."""
+    layout = layout_of(groups[0].domain.points.forms)
+    held = {s for g in groups for _, m, _ in g.monomials for s in m.factors if s.kind == "u"}
+    modes = np.flatnonzero(np.isin(fields, [f for s in held for f in layout.fields(s)]))
+    return modes if len(modes) else np.zeros(1, dtype=int)
 
 
 def _slots(group: PolynomialTerm) -> list[int]:

@@ -25,12 +25,14 @@ class Term:
     Attributes:
         course: For a load whose shape changes in time, that shape at each row: (rows, equations).
             The polynomial then gives one number.
+        modes: Those that a polynomial of a higher degree is in; None for all.
     """
 
     signal: Node
     slot: int
     polynomial: Polynomial
     course: Array | None = None
+    modes: Array | None = None
 
     @cached_property
     def random(self) -> bool:
@@ -40,6 +42,22 @@ class Term:
     def features(self, batch: Batch) -> Array:
         """Return the polynomial's random factors: (n or 1, features)."""
         return self.polynomial.theta(batch if self.random else select(batch, slice(1)))
+
+    def reads(self, modes: Sequence[int]) -> bool:
+        """Return whether one of some modes is in the polynomial."""
+        return self.modes is None or bool(np.isin(self.modes, modes).any())
+
+    def value(self, theta: Array, lam: Array) -> Array:
+        """Return the polynomial (n, equations) at some features and a slot's λ."""
+        return self.polynomial.value(theta, lam if self.modes is None else lam[:, self.modes])
+
+    def derivative(self, theta: Array, lam: Array) -> Array:
+        """Return its derivative (n, equations, modes)."""
+        polynomial, own = self.polynomial, slice(None) if self.modes is None else self.modes
+        partial = polynomial.degree * polynomial.partial(theta, lam[:, own])
+        whole = np.zeros((*partial.shape[:2], lam.shape[1]), partial.dtype)
+        whole[:, :, own] = partial
+        return whole
 
     def factor(self, signal: Signal) -> Array:
         """Return the function of the signals, which broadcasts to (rows, n, 1)."""
@@ -62,16 +80,26 @@ class Rule:
         return shared
 
     @cached_property
-    def reads_u(self) -> bool:
-        """Whether it holds u or a history variable. If not, it is a load."""
-        return bool(graph.symbols_of(self.points.nodes, "u", "history"))
-
-    @cached_property
     def steady(self) -> bool:
         """Whether it is affine in the slots, with factors that are the same at every row."""
         switches = [n for n in graph.ordered(self.points.nodes) if n.op in graph.STEPS]
         moving = graph.symbols_of([node for node, _ in self.partials], "u", "signal")
         return not (moving or graph.symbols_of(switches, "u") or self.points.history)
+
+    @cached_property
+    def _read(self) -> dict[Columns, set[Symbol]]:
+        return {}
+
+    def symbols(self, columns: Columns) -> set[Symbol]:
+        """Return the symbols of u that depend on some modes."""
+        if columns not in self._read:
+            every = graph.symbols_of(self.points.nodes, "u")
+            self._read[columns] = {s for s in every if self.points.dense(s)[:, columns].any()}
+        return self._read[columns]
+
+    def slots(self, columns: Columns) -> list[int]:
+        """Return the slots through which it depends on some modes."""
+        return [s.number for s in self.symbols(columns)]
 
     @cached_property
     def _jacobians(self) -> dict[tuple[object, ...], Jacobians]:
@@ -96,12 +124,15 @@ class Rule:
         self, values: PointValues, instant: Instant, index: Index, weights: Array, shape: Shape
     ) -> Array:
         """Return Σ_k weights[k] × the derivative in slot k, at one row: (n, equations, modes)."""
-        used = [key for key in self.partials if weights[key[1]]]
+        read = self.symbols(shape[0])
+        used = [
+            k for k, own in self.partials.items() if weights[k[1]] and read & {s for _, s in own}
+        ]
         if not (used and self.points.count):
-            return np.zeros((1, self.tests[0].shape[1], shape[0]), shape[1])
+            return np.zeros((1, self.tests[0].shape[1], len(shape[0])), shape[1])
         if (key := (*used, shape)) not in self._jacobians:
             tables = {s: self.points.dense(s) for k in used for _, s in self.partials[k]}
-            uses = [[(c, tables[s][:, : shape[0]]) for c, s in self.partials[k]] for k in used]
+            uses = [[(c, tables[s][:, shape[0]]) for c, s in self.partials[k]] for k in used]
             self._jacobians[key] = Jacobians(self.tests, uses, shape[1])
         found = values(instant, index, [node for node, _ in used])
         dtype = complex if any(map(np.iscomplexobj, found)) else shape[1]
@@ -111,8 +142,10 @@ class Rule:
         return self._jacobians[key](partials)
 
 
-type Shape = tuple[int, type]
-"""The leading modes in which a derivative is wanted, and its precision."""
+type Columns = tuple[int, ...]
+"""Some modes."""
+type Shape = tuple[Columns, type]
+"""The modes in which a derivative is wanted, and its precision."""
 
 
 @dataclass(eq=False)
@@ -205,7 +238,7 @@ class FormValues:
         for term, matrices in self.matrices:
             out += term.factor(instant.signal) * products(matrices, instant.slot(term.slot))
         for term, theta in self.powers:
-            values = [term.polynomial.value(theta, lam) for lam in instant.slot(term.slot)]
+            values = [term.value(theta, lam) for lam in instant.slot(term.slot)]
             out += term.factor(instant.signal) * values
         for rule, own in self.rules:
             rule.add_along(out, own, instants, rows, view)

@@ -40,9 +40,9 @@ def march(values: FormValues, signals: Signals, runs: list[slice], lam: Array) -
         else:
             loads += rule.integral(own(at_rest))
 
-    units = np.eye(schedule.slots)
+    units, every = np.eye(schedule.slots), tuple(range(lam.shape[2]))
     ruled = [
-        (k, rule.jacobian(own, at_rest, slice(None), units[k], (lam.shape[2], float)))
+        (k, rule.jacobian(own, at_rest, slice(None), units[k], (every, float)))
         for rule, own in values.rules
         for k in sorted({slot for _, slot in rule.partials})
     ]

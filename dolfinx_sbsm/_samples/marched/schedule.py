@@ -3,8 +3,8 @@
 A slot is a vector of coefficients that the forms read. Slots 0, 1 and 2 hold u and its rates. Any
 further slot holds a part of a history variable that is linear in u.
 
-A signal is a number: the time, a process, or the share of a history variable's first value that
-is left in it.
+A signal is a number: a known function of time, a process, or the share of a history variable's
+first value that is left in it.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,15 +17,16 @@ import numpy as np
 from ..._common.arrays import Array, Batch, lincomb
 from ..._symbolic import graph
 from ..._symbolic.graph import Node, Symbol
-from ..schemes import TimeStep, levels, make_rows, stages, with_differences
+from ..schemes import TimeStep, clock, levels, make_rows, stages, with_differences
 
 RATES = 3
 """The slots of u and its rates, and the vectors that a time scheme carries."""
 TIME, PROCESS, SHARE = range(3)
-"""The `component` of a "signal" symbol. Its `number` says which process, or which share."""
+"""The `component` of a "signal" symbol. Its `number` says which one of that kind."""
 
 type View = Literal["stage", "update", "level"]
-"""Who reads a row: F; the history's update, at the new time and the old history; or an output."""
+"""Who reads a row: F; the history's update or a stage with no `Dt`, at the new time and the old
+history; or an output."""
 type Rows = Sequence[int] | Array
 type Index = Array | slice
 type Signal = Callable[[Symbol], Array]
@@ -67,6 +68,7 @@ class Schedule:
         updates: For each slot of a history variable, its next value as {slot: factor}.
         decays: For each share, its next value as {share: factor}.
         shares: Their first values.
+        series: The time, and other known functions of it, at those two moments: (2, rows) each.
     """
 
     times: Array
@@ -76,18 +78,16 @@ class Schedule:
     updates: list[dict[int, Node]]
     decays: list[dict[int, Node]]
     shares: Array
+    series: list[Array]
+
+    def __post_init__(self) -> None:
+        self.series = self.series or [clock(self.rows)]
 
     @cached_property
     def rows(self) -> list[TimeStep]:
         """The rows of a state."""
         rows = make_rows(self.times, self.scheme)
         return with_differences(rows) if self.differences else rows
-
-    @cached_property
-    def clock(self) -> Array:
-        """The time of each row's stage, and of its time point: (2, rows)."""
-        pairs = [(r.time, r.time if r.level is None else r.level) for r in self.rows]
-        return np.array(pairs).T
 
     @cached_property
     def updating(self) -> Array:
@@ -99,18 +99,19 @@ class Schedule:
         """How many slots there are."""
         return RATES + len(self.updates)
 
-    def stage(self, j: int) -> Array:
+    def stage(self, j: int, view: View = "stage") -> Array:
         """Return the slots of row j, as combinations of the carried vectors and of its unknown."""
-        return self._widened(self.rows[j].stage)
+        matrix = self._widened(self.rows[j].stage)
+        if view != "stage":
+            matrix[0] = np.eye(self.slots + 1)[-1]
+        return matrix
 
     def carry(self, j: int, signals: "Signals") -> Array:
         """Return the next carried vectors, likewise: (n or 1, slots, slots + 1)."""
         matrix = self._widened(self.rows[j].carry)[None]
         if not (self.updates and self.updating[j]):
             return matrix
-        read = self.stage(j)
-        read[0] = np.eye(self.slots + 1)[-1]
-        own = signals.factors(self.updates, self.slots, j) @ read
+        own = signals.factors(self.updates, self.slots, j) @ self.stage(j, "update")
         top = np.broadcast_to(matrix[:, :RATES], (len(own), RATES, self.slots + 1))
         return np.concatenate([top, own], axis=1)
 
@@ -143,7 +144,7 @@ class Signals:
             if s.kind == "variable":
                 return self.batch[s.number][index, :1].T
             if s.component == TIME:
-                return self.schedule.clock[when, rows, None]
+                return self.schedule.series[s.number][when, rows, None]
             if s.component == PROCESS:
                 table = self._process(s.number, when)[rows]
             else:

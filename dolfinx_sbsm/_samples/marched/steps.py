@@ -1,12 +1,14 @@
 """Steps of any reduced problem, by secant and Newton iterations for a batch of samples."""
 
+from collections.abc import Iterator, Mapping
+
 import numpy as np
 
 from ..._common.arrays import Array
 from .. import newton, secant
 from ..factors import inverses
-from .forms import FormValues, products
-from .schedule import Index, Instant, Signals, carried
+from .equations import Equations
+from .forms import products
 
 _USUAL_RESIDUALS = 2
 """A step that takes more residuals than this would gain from a new Jacobian."""
@@ -14,98 +16,8 @@ _ORDERS = 3
 """A first guess extrapolates the last steps by a polynomial of less than this degree."""
 _FEWEST_SECANT_STEPS = 6.0
 
-
-class Stepper:
-    """The equations of a batch at one row after another, as `newton.Equations`.
-
-    Args:
-        precision: That of the Jacobians.
-
-    Attributes:
-        evaluations: How many residuals each sample has taken.
-    """
-
-    def __init__(self, values: FormValues, signals: Signals, lam: Array, precision: type) -> None:
-        self._values, self._signals, self._schedule = values, signals, signals.schedule
-        self._lam, self._free, self._precision = lam, values.form.size, precision
-        self._state = np.zeros((self._schedule.slots + 1, *lam.shape[1:]), lam.dtype)
-        self._rules = [pair for pair in values.rules if pair[0].reads_u]
-        self._key: list[Array] = []
-        self.evaluations = np.zeros(lam.shape[1])
-
-    def begin(self, j: int) -> None:
-        """Work out all of row j's equations that does not depend on its unknowns."""
-        values, free, stage = self._values, self._free, self._schedule.stage(j)
-        self._j, self._weights, signal = j, stage[:, -1], self._signals.at([j], "stage")
-        self._state[-1] = self._lam[j]
-        self._state[-1, :, :free] = 0
-        self._known = carried(stage[None], self._state)
-        load = np.zeros_like(self._lam[:1, :, :free])
-        values.add_loads(load, [j], signal)
-        for rule, own in values.rules:
-            if not rule.reads_u:
-                load += rule.integral(own(Instant([j], self._known.__getitem__, signal)))
-        self._load, factors = load[0], []
-        for term, matrices in values.matrices:
-            factor = term.factor(signal).reshape(-1, 1)
-            if self._known[term.slot].any():
-                self._load += factor * products(matrices, self._known[term.slot])
-            factors.append(self._weights[term.slot] * factor)
-        if not (self._key and all(map(np.array_equal, factors, self._key))):
-            pairs = zip(factors, values.matrices, strict=True)
-            parts = (f[:, :, None] * matrices[:, :, :free] for f, (_, matrices) in pairs if f.any())
-            self._key, self._matrices = factors, sum(parts, np.zeros((1, free, free)))
-            self._affine = bool(self._matrices.any())
-
-    def _instant(self, x: Array, index: Index) -> Instant:
-        def slot(k: int) -> Array:
-            z = self._known[k][index].astype(np.result_type(self._known, x))
-            z[:, : self._free] += self._weights[k] * x
-            return z[None]
-
-        return Instant([self._j], slot, self._signals.at([self._j], "stage", index))
-
-    def residual(self, lam: Array, index: Index) -> Array:
-        """Return the residuals (n, equations) of some samples at their free λ."""
-        self.evaluations[index] += 1
-        instant, residual = self._instant(lam, index), self._load[index].copy()
-        if self._affine:
-            residual += products(self._matrices, lam, index)
-        for term, theta in self._values.powers:
-            value = term.polynomial.value(theta[index], instant.slot(term.slot)[0])
-            residual += term.factor(instant.signal).reshape(-1, 1) * value
-        for rule, own in self._rules:
-            residual += rule.integral(own(instant, index))[0]
-        return residual
-
-    def jacobian(self, lam: Array, index: Index) -> Array:
-        """Return the derivatives (n, equations, equations) of those residuals."""
-        instant, free = self._instant(lam, index), self._free
-        jacobian: Array = np.empty((len(lam), free, free), self._precision)
-        jacobian[:] = self._matrices if len(self._matrices) == 1 else self._matrices[index]
-        for term, theta in self._values.powers:
-            polynomial, factor = term.polynomial, term.factor(instant.signal).reshape(-1, 1, 1)
-            partial = polynomial.partial(theta[index], instant.slot(term.slot)[0])[:, :, :free]
-            jacobian += polynomial.degree * self._weights[term.slot] * factor * partial
-        for rule, own in self._rules:
-            jacobian += rule.jacobian(own, instant, index, self._weights, (free, self._precision))
-        return jacobian
-
-    def linearize(self, lam: Array, index: Index) -> tuple[Array, Array]:
-        """Return the residuals and their derivatives."""
-        return self.residual(lam, index), self.jacobian(lam, index)
-
-    def finish(self, j: int) -> None:
-        """Move past row j, whose λ is known by now."""
-        state, schedule = self._state, self._schedule
-        state[-1] = self._lam[j]
-        remembering = [own for rule, own in self._rules if rule.points.history]
-        if remembering and schedule.updating[j]:
-            slots = carried(schedule.stage(j)[None], state)[:, None]
-            slots[0, 0] = self._lam[j]
-            for own in remembering:
-                own.advance(Instant([j], slots.__getitem__, self._signals.at([j], "update")))
-        state[:-1] = carried(schedule.carry(j, self._signals), state)
+type Inverses = Mapping[tuple[int, tuple[int, ...]], Array]
+"""For each row and the stages of each of its systems, an inverse Jacobian at the reference."""
 
 
 class _Preconditioner:
@@ -128,45 +40,56 @@ class _Preconditioner:
         return step
 
 
+class _Progress:
+    """What one system's solves at the earlier rows have left for the next."""
+
+    def __init__(self, departures: Array) -> None:
+        self.preconditioner, self.debts = (
+            _Preconditioner(len(departures)),
+            np.zeros(len(departures)),
+        )
+        self.differences = np.zeros((_ORDERS + 1, *departures.shape))
+
+    def note(self, newest: Array) -> None:
+        for k, old in enumerate(self.differences.copy()):
+            self.differences[k], newest = newest, newest - old
+
+
 def march(
-    stepper: Stepper,
+    solves: Iterator[tuple[int, Equations]],
     lam: Array,
     reference: Array,
-    preconditioners: list[Array | None],
+    shared: Inverses,
     tolerance: float,
-    jacobian_cost: float,
+    jacobian_costs: list[float],
 ) -> Array:
     """Solve for the free λ of every step in place, and return which samples were solved.
 
     Args:
         lam: Shape (rows, n, modes), with the given values.
-        reference: The free λ (rows, equations) at the reference input.
-        preconditioners: For each row, an inverse Jacobian there; None for a row that is given.
-        jacobian_cost: How many residuals cost as much as a Jacobian and its inverse.
+        reference: λ (rows, modes) at the reference input.
+        jacobian_costs: For each stage, how many residuals cost as much as an inverse Jacobian.
     """
-    count, free = lam.shape[1], reference.shape[1]
-    solved, debts = np.ones(count, dtype=bool), np.zeros(count)
-    preconditioner, differences = _Preconditioner(count), np.zeros((_ORDERS + 1, count, free))
-    for j, shared in enumerate(preconditioners):
-        if shared is not None:
-            stepper.begin(j)
-            preconditioner.shared, before = shared, stepper.evaluations.copy()
-            x = reference[j] + _extrapolated(differences)
-            solved = _step(
-                stepper, x, np.flatnonzero(solved), preconditioner, tolerance, jacobian_cost
-            )
-            lam[j, :, :free] = np.where(solved[:, None], x, reference[j])
-            # A new Jacobian is due once the slow steps have cost as much, if steps remain to gain.
-            excess = stepper.evaluations - before - _USUAL_RESIDUALS
-            debts = np.maximum(debts + excess, 0)
-            due = np.minimum(debts, excess * (len(lam) - 1 - j) / 4) > jacobian_cost
-            if len(some := np.flatnonzero(due & solved)):
-                preconditioner.renew(some, stepper.jacobian(x[some], some))
-                debts[some] = 0
-        stepper.finish(j)
-        newest = lam[j, :, :free] - reference[j]
-        for k, old in enumerate(differences.copy()):
-            differences[k], newest = newest, newest - old
+    solved, systems = np.ones(lam.shape[1], dtype=bool), dict[Equations, _Progress]()
+    for j, equations in solves:
+        free, cost = equations.free, max(jacobian_costs[i] for i in equations.stages)
+        if equations not in systems:
+            systems[equations] = _Progress(lam[j][:, free])
+            for k in range(j):
+                systems[equations].note(lam[k][:, free] - reference[k, free])
+        own, before = systems[equations], equations.evaluations.copy()
+        own.preconditioner.shared = shared[j, equations.stages]
+        x = reference[j, free] + _extrapolated(own.differences)
+        solved = _step(equations, x, np.flatnonzero(solved), own.preconditioner, tolerance, cost)
+        lam[j][:, free] = np.where(solved[:, None], x, reference[j, free])
+        # A new Jacobian is due once the slow steps have cost as much, if steps remain to gain.
+        excess = equations.evaluations - before - _USUAL_RESIDUALS
+        own.debts = np.maximum(own.debts + excess, 0)
+        due = np.minimum(own.debts, excess * (len(lam) - 1 - j) / 4) > cost
+        if len(some := np.flatnonzero(due & solved)):
+            own.preconditioner.renew(some, equations.jacobian(x[some], some))
+            own.debts[some] = 0
+        own.note(lam[j][:, free] - reference[j, free])
     return solved
 
 
@@ -178,7 +101,7 @@ def _extrapolated(differences: Array) -> Array:
 
 
 def _step(
-    stepper: Stepper,
+    equations: Equations,
     x: Array,
     active: Array,
     preconditioner: _Preconditioner,
@@ -189,7 +112,7 @@ def _step(
 
     def correction(trial: Array, some: Array) -> Array:
         index = some if len(some) < len(x) else slice(None)
-        return preconditioner(stepper.residual(trial, index), some)
+        return preconditioner(equations.residual(trial, index), some)
 
     solved = np.zeros(len(x), dtype=bool)
     if not len(active):
@@ -197,7 +120,7 @@ def _step(
     expected = max(_FEWEST_SECANT_STEPS, jacobian_cost)
     for renewed in (False, True):
         if renewed:
-            preconditioner.renew(active, stepper.jacobian(x[active], active))
+            preconditioner.renew(active, equations.jacobian(x[active], active))
         step = correction(x[active], active)
         length = secant.lengths(step)
         near, going = length <= tolerance, np.isfinite(length) & (length > tolerance)
@@ -206,5 +129,5 @@ def _step(
         solved[active[near]] = solved[found] = True
         if not len(active := active[~solved[active]]):
             return solved
-    solved[newton.iterate(stepper, x, active, tolerance, jacobian_cost)] = True
+    solved[newton.iterate(equations, x, active, tolerance, jacobian_cost)] = True
     return solved

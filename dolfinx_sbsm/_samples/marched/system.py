@@ -11,11 +11,11 @@ import numpy as np
 
 from ..._common.arrays import Array, Batch, lincomb, select, spans
 from ..._symbolic import graph
-from ..._symbolic.graph import Symbol
 from ..factors import inverses
 from ..rates import ENTRY, FLOP, SMALL_FLOP
 from ..surrogate import Surrogate
 from . import linear, steps
+from .equations import Equations, ReducedStage, reads_u, solves
 from .forms import Form, FormValues
 from .schedule import PROCESS, TIME, Instants, KnownPaths, Rows, Schedule, Signals
 
@@ -36,12 +36,10 @@ _BLOWN_UP = 1e3
 
 @dataclass(eq=False)
 class MarchedSystem:
-    """The equations for λ(t). The first `form.size` λ are free; the others lift boundary values.
+    """The equations for λ(t).
 
     Attributes:
-        form: F, tested with the free modes.
-        given: The λ that initial and Dirichlet values prescribe: forms of loads, each with the rows
-            that it adds to.
+        stages: In the order in which they are solved.
         reference: λ (rows, modes) at the reference input, which is `sample`.
         tolerance: An iteration stops at a correction of this size.
         single: Whether Jacobians may be in single precision.
@@ -50,8 +48,7 @@ class MarchedSystem:
     """
 
     schedule: Schedule
-    form: Form
-    given: list[tuple[Array, Form]]
+    stages: list[ReducedStage]
     sample: Batch
     reference: Array
     tolerance: float
@@ -66,8 +63,10 @@ class MarchedSystem:
 
     @cached_property
     def _runs(self) -> list[slice] | None:
-        """The runs of equal steps, if the problem is linear and those are few."""
-        schedule, form = self.schedule, self.form
+        """The runs of equal steps, if the problem is one linear stage and those are few."""
+        schedule, form = self.schedule, self.stages[0].form
+        if len(self.stages) > 1 or self.stages[0].kinds:
+            return None
         nodes = [term.signal for term in form.terms if term.polynomial.degree]
         nodes += [node for update in schedule.updates for node in update.values()]
         nodes = [node for node in nodes if "signal" in node.kinds]
@@ -78,8 +77,8 @@ class MarchedSystem:
         if any(s.kind != "signal" or s.component != TIME for s in graph.symbols_of(nodes)):
             return None
         factors = [
-            graph.evaluate(nodes, {Symbol("signal", component=TIME): t}.__getitem__)
-            for t in schedule.clock
+            graph.evaluate(nodes, lambda s, when=when: schedule.series[s.number][when])  # type: ignore[misc]
+            for when in (0, 1)
         ]
         table = np.column_stack(
             [[[*r.stage.flat, *r.carry.flat] for r in schedule.rows], *itertools.chain(*factors)]
@@ -96,7 +95,8 @@ class MarchedSystem:
 
     @property
     def _forms(self) -> list[Form]:
-        return [self.form, *(form for _, form in self.given)]
+        given = [form for stage in self.stages for _, form in stage.given]
+        return [*(stage.form for stage in self.stages), *given]
 
     @cached_property
     def superposes(self) -> bool:
@@ -107,7 +107,7 @@ class MarchedSystem:
         return (
             self._runs is not None
             and not any(form.rules for form in forms)
-            and not any(term.random for term in self.form.terms if term.polynomial.degree)
+            and not any(term.random for term in forms[0].terms if term.polynomial.degree)
             and not any(s.kind == "variable" or s.component == PROCESS for s in read)
         )
 
@@ -125,18 +125,19 @@ class MarchedSystem:
     @cached_property
     def batch_size(self) -> int:
         """How many samples are best marched at once."""
-        entries, matrices = self.reference.size, sum(t.random for t in self.form.terms) + 2
-        if self.superposes:
-            matrices = 0
-        most = min(_PATH_ENTRIES[0] // entries, _MATRIX_ENTRIES // max(1, matrices * self.size**2))
+        entries, forms = self.reference.size, [stage.form for stage in self.stages]
+        matrices = sum((sum(t.random for t in f.terms) + 2) * f.size * self.size for f in forms)
+        matrices *= not self.superposes
+        most = min(_PATH_ENTRIES[0] // entries, _MATRIX_ENTRIES // max(1, matrices))
         return max(1, min(int(np.clip(most, *_BATCH)), _PATH_ENTRIES[1] // entries))
 
     @cached_property
-    def _costs(self) -> tuple[float, float]:
-        """The nominal seconds for one sample's residual, and for its Jacobian and the inverse."""
-        _, value, jacobian = self.form.costs
-        size = self.form.size
-        return value + 40 * size * ENTRY, jacobian + size**3 * SMALL_FLOP + 5000 * ENTRY
+    def _costs(self) -> list[tuple[float, float]]:
+        """For each stage, the nominal seconds of a sample's residual and inverse Jacobian."""
+        return [
+            (f.costs[1] + 40 * f.size * ENTRY, f.costs[2] + f.size**3 * SMALL_FLOP + 5000 * ENTRY)
+            for f in (stage.form for stage in self.stages)
+        ]
 
     @cached_property
     def seconds(self) -> float:
@@ -149,22 +150,36 @@ class MarchedSystem:
     @cached_property
     def march_seconds(self) -> float:
         """The nominal cost of one sample that takes every step."""
-        rows, (residual, jacobian) = len(self.reference), self._costs
-        once = sum(form.costs[0] for form in self._forms)
-        if self._runs is None:
-            hard = min(rows, _HARD_STEPS) * (_RESIDUALS[1] * residual + jacobian / 2)
-            return once + hard + rows * _RESIDUALS[0] * residual
-        step = self.size * (6 * self.size * FLOP + 8 * ENTRY) + residual * bool(self.form.rules)
-        return once + len(self._runs) * jacobian * (not self.superposes) + rows * step
+        seconds = sum(form.costs[0] for form in self._forms)
+        for stage, (residual, jacobian) in zip(self.stages, self._costs, strict=True):
+            rows = sum(row.kind == "stage" for row in stage.rows(self.schedule))
+            if self._runs is None:
+                seconds += min(rows, _HARD_STEPS) * (_RESIDUALS[1] * residual + jacobian / 2)
+                seconds += rows * _RESIDUALS[0] * residual
+            else:
+                step = self.size * (6 * self.size * FLOP + 8 * ENTRY)
+                seconds += rows * (step + residual * bool(stage.form.rules))
+                seconds += len(self._runs) * jacobian * (not self.superposes)
+        return seconds
 
-    def prescribed(self, batch: Batch, features: Iterator[Array] | None = None) -> Array:
-        """Return λ (rows, n, modes) with the given values, and zero elsewhere."""
+    def prescribed(
+        self, batch: Batch, features: Iterator[Array] | None = None, paths: Array | None = None
+    ) -> Array:
+        """Return λ (rows, n, modes) with the given values, and zero elsewhere.
+
+        Those that hold an earlier stage's result are left out, unless the `paths` are known.
+        """
         shape = len(self.reference), len(batch[0]), self.size
         lam = np.zeros(shape, np.result_type(float, *batch))
-        instants = Instants(self.schedule, batch, KnownPaths(lam))
-        for rows, form in self.given:
-            own = lam[rows[0] : rows[-1] + 1, :, self.size - form.size :]
-            FormValues(form, batch, features).add_along(own, instants, rows, "update")
+        instants = Instants(self.schedule, batch, KnownPaths(lam if paths is None else paths))
+        for stage in self.stages:
+            for rows, form in stage.given:
+                if paths is not None or not reads_u(form):
+                    gaps = rows[-1] - rows[0] >= len(rows)
+                    at = rows if gaps else slice(rows[0], rows[-1] + 1)
+                    own = stage.target(lam, form)[at]
+                    FormValues(form, batch, features).add_along(own, instants, rows, "update")
+                    stage.target(lam, form)[at] = own
         return lam
 
     def march(self, batch: Batch, features: Array | None = None) -> tuple[Array, Array]:
@@ -174,65 +189,63 @@ class MarchedSystem:
             features: Take these in place of the batch's own, in a system that `superposes`.
         """
         parts = None if features is None else iter(np.split(features, self._ends[:-1], axis=1))
+        signals, solved = Signals(self.schedule, batch), np.ones(len(batch[0]), dtype=bool)
         with np.errstate(all="ignore"):
-            values, signals = FormValues(self.form, batch, parts), Signals(self.schedule, batch)
-            lam, solved = self.prescribed(batch, parts), np.ones(len(batch[0]), dtype=bool)
             if self._runs is not None:
-                linear.march(values, signals, self._runs, lam)
+                values = FormValues(self.stages[0].form, batch, parts)
+                linear.march(values, signals, self._runs, lam := self.prescribed(batch, parts))
             else:
-                stepper = steps.Stepper(values, signals, lam, np.float32 if self.single else float)
-                residual, jacobian = self._costs
-                reference = self.reference[:, : self.form.size]
+                lam, precision = self.prescribed(batch), np.float32 if self.single else float
                 solved = steps.march(
-                    stepper,
+                    solves(self.stages, signals, lam, precision, known=False),
                     lam,
-                    reference,
+                    self.reference,
                     self._preconditioners,
                     self.tolerance,
-                    jacobian / residual,
+                    [jacobian / residual for residual, jacobian in self._costs],
                 )
             # Instability grows to the end, so the last row shows it.
             distance = np.linalg.norm(lam[-1] - self.reference[-1], axis=1)
         limit = _BLOWN_UP * self.reach if features is None else np.inf
         return lam, solved & (distance < limit)
 
-    def along(self, batch: Batch, lam: Array) -> Iterator[tuple[int, steps.Stepper]]:
-        """Yield each row where F is imposed, with its equations, along paths (rows, n, modes)."""
-        signals = Signals(self.schedule, batch)
-        stepper = steps.Stepper(FormValues(self.form, batch), signals, lam, float)
-        for j, row in enumerate(self.schedule.rows):
-            if row.kind == "stage":
-                stepper.begin(j)
-                yield j, stepper
-            stepper.finish(j)
+    def along(
+        self, batch: Batch, lam: Array, known: bool = True
+    ) -> Iterator[tuple[int, Equations]]:
+        """Yield each row with each of its systems, along paths (rows, n, modes): see `solves`."""
+        return solves(self.stages, Signals(self.schedule, batch), lam, float, known)
 
     def tangents(self, sample: Batch, lam: Array, near: Batch) -> Array:
         """Return the paths of samples that are a complex step from one, whose path is `lam`."""
         if self._runs is not None:
             return self.march(near)[0]
-        paths, free, every = self.prescribed(near), self.form.size, slice(None)
+        paths, every = self.prescribed(near), slice(None)
         for (j, real), (_, own) in zip(
-            self.along(sample, lam), self.along(near, paths), strict=True
+            self.along(sample, lam), self.along(near, paths, known=False), strict=True
         ):
-            x = paths[j, :, :free]
-            x[:] = lam[j, :, :free]
-            inverse = inverses(real.jacobian(lam[j, :, :free], every))[0]
-            x -= 1j * own.residual(x, every).imag @ inverse.T
+            root = lam[j][:, real.free]
+            x = np.repeat(root.astype(complex), paths.shape[1], axis=0)
+            inverse = inverses(real.jacobian(root, every))[0]
+            paths[j][:, own.free] = x - 1j * own.residual(x, every).imag @ inverse.T
         return paths
 
     @cached_property
-    def _preconditioners(self) -> list[Array | None]:
-        """For each row, the reference's inverse Jacobian there or a little earlier."""
+    def _preconditioners(self) -> steps.Inverses:
+        """For each row and system, the reference's inverse Jacobian there or a little earlier."""
         rows, lam = self.schedule.rows, self.reference[:, None]
-        found: list[Array | None] = [None] * len(rows)
-        last = None
-        for j, stepper in self.along(self.sample, lam):
-            weights = rows[j].stage[:, -1]
-            alike = last is not None and np.allclose(weights, rows[last].stage[:, -1], 0.2, 0)
-            if last is None or not alike or j - last >= len(rows) / _PRECONDITIONERS:
-                last = j
-                found[j] = inverses(stepper.jacobian(lam[j, :, : self.form.size], slice(None)))[0]
-            found[j] = found[last]
+        found, last = {}, dict[Equations, int]()
+        for j, equations in self.along(self.sample, lam):
+            k = last.get(equations)
+            alike = k is not None and np.allclose(
+                rows[j].stage[:, -1], rows[k].stage[:, -1], 0.2, 0
+            )
+            if k is None or not alike or j - k >= len(rows) / _PRECONDITIONERS:
+                last[equations], jacobian = (
+                    j,
+                    equations.jacobian(lam[j][:, equations.free], slice(None)),
+                )
+                found[j, equations.stages] = inverses(jacobian)[0]
+            found[j, equations.stages] = found[last[equations], equations.stages]
         return found
 
     @cached_property
