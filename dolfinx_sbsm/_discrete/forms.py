@@ -322,6 +322,13 @@ class Forms:
         return compile_form(self.form)
 
     @cached_property
+    def loads(self) -> fem.Form | None:
+        """F at u = 0, compiled; None if that is zero."""
+        zeros = {f: ufl.zero(*f.ufl_shape) for f in self.unknowns}
+        form = expand_derivatives(ufl.replace(self.form, zeros))
+        return None if form.empty() else compile_form(form)
+
+    @cached_property
     def jacobian(self) -> fem.Form:
         """Σ_o weights[o] dF / d unknowns[o], compiled."""
         trial = ufl.TrialFunction(self.space.V)

@@ -48,10 +48,16 @@ class SampleEquation:
         self.sample = Realizations(model.forms, sample)
         self.origin: Realizations | None = None
         self._share = 1.0
+        self._boundary: Array | None = None
         self.memories = {0: model.forms.history.start()}
 
     def data(self, j: int) -> Array:
-        return self.model.data(j, self.sample)[:, 0]
+        row = self.model.rows[j]
+        if self.model.moving_boundary or row.kind != "stage" or row.level is None:
+            return self.model.data(j, self.sample)[:, 0]
+        if self._boundary is None:
+            self._boundary = self.model.data(j, self.sample)[:, 0]
+        return self._boundary
 
     def key(self, j: int) -> Hashable:
         return self.model.matrix_key(self.label, j)
@@ -78,7 +84,8 @@ class SampleEquation:
 
     def residual(self, j: int, stage: StageValues) -> Array:
         self.load(j, stage)
-        return self.model.assemble_residual(np.zeros(self.model.space.size))
+        at_zero = self.model.linear and stage[0] is None and len(stage) == 1
+        return self.model.assemble_residual(np.zeros(self.model.space.size), at_zero)
 
     def jacobian(self, j: int, stage: StageValues, matrix: PETSc.Mat) -> None:
         self.load(j, stage)

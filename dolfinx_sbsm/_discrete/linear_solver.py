@@ -27,6 +27,8 @@ _KEPT_BLOCK = 2**16
 """Smaller blocks of loads take longer to make than to solve, so they are kept."""
 _NO_DIGITS = 1e-3
 """A refinement above this share of a solution marks a singular matrix."""
+_SOLVED = 1e-10
+"""A factorisation that leaves no more than this share of the loads needs no other check."""
 SINGULAR = (
     "The operator may be singular: check for a missing Dirichlet condition, a pressure that is "
     "not pinned (see nullspace=), or a coefficient that vanishes."
@@ -55,6 +57,8 @@ class LinearSolver:
         diagonal: That diagonal's mean.
         direct: Whether solves are by factorisation.
         refined: Whether a solve has missed its tolerance, and was repeated on its residual.
+        lifted: Some Dirichlet values that this matrix was solved with; and, once they have come
+            twice, this rank's part of what they add to F.
         searching: Whether Newton's method last succeeded with its line search, or without.
     """
 
@@ -69,6 +73,7 @@ class LinearSolver:
         self.configured = self.direct = self._own_multigrid = self._scaled = False
         self.definite, self.diagonal, self._free_count = False, 0.0, 0
         self.searching, self.refined = True, False
+        self.lifted: list[Array] = []
         self.held = model.forms.fixed | self.nullspace.pinned
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
@@ -112,9 +117,11 @@ class LinearSolver:
         With `keep`, it is one of many that are loaded in turn, again and again.
         """
         self._active = (keep and self._factors.get(key)) or self.ksp
+        if self._active is not self.ksp:
+            self.lifted = []
         if self._active is not self.ksp or (key is not None and key == self._key):
             return
-        self._key, self._scaled = None, False
+        self._key, self._scaled, self.lifted = None, False, []
         self._free_transposed()
         self._model.operations.matrices += 1
         self.matrix.zeroEntries()
@@ -257,6 +264,17 @@ class LinearSolver:
         self._x.array_w[:] = x[: self._space.owned]
         self.matrix.mult(self._x, self._b)
         return self._b.array_r.copy()
+
+    def satisfies(self, x: Array, loads: Array) -> bool:
+        """Whether x solves the matrix of one field to rounding, with each row over its diagonal."""
+        owned = self._space.owned
+        left = self.multiply(x) - loads[:owned]
+        self.matrix.getDiagonal(self._x)
+        with np.errstate(all="ignore"):
+            rows = np.abs([left, loads[:owned]] / self._x.array_r)
+        sizes = np.fmin(rows.max(axis=1, initial=0), np.inf)
+        after, before = allreduce(self._model.comm, sizes, MPI.MAX)
+        return self._space.field_count == 1 and after <= _SOLVED * before < np.inf
 
     def _transposed_solver(self) -> PETSc.KSP:
         if self._transposed is None:

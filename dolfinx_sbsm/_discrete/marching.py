@@ -61,7 +61,9 @@ def march(
             elif kind.level is not None and not model.linear:
                 x[j] = start.x
             row.peaks = peaks
-            found = solve_row(row, Start(x[j].copy(), inertia), None if near is None else near[j])
+            checked = j < 4 or j % _CHECKED_ROWS == 0 or j == len(x) - 1
+            guessed = None if near is None else near[j]
+            found = solve_row(row, Start(x[j].copy(), inertia), checked, guessed)
             x[j], inertia, peaks = found.x, found.inertia, row.peaks
             if model.has_history:
                 equation.finish(j, row.stage(x[j]), x[j])
@@ -69,11 +71,13 @@ def march(
     return x
 
 
-def solve_row(row: RowEquation, start: Start, near: Array | None = None) -> Start:
-    """Solve one row from a start, or from `near` if that leads to an equally stable solution."""
-    model, j = row.model, row.j
-    if model.linear:
-        checked = j < 4 or j % _CHECKED_ROWS == 0 or j == len(model.rows) - 1
+def solve_row(row: RowEquation, start: Start, checked: bool, near: Array | None = None) -> Start:
+    """Solve one row from a start, or from `near` if that leads to an equally stable solution.
+
+    Args:
+        checked: Whether a linear F must be assembled at the solution.
+    """
+    if row.model.linear:
         return Start(row.orthogonal(solve_linear(row, start.x, checked)), start.inertia)
     row.peaks = np.maximum(0.0 if row.peaks is None else row.peaks, np.abs(start.x))
     quick = None if near is None else newton(row, near, start.inertia, False, near=True)

@@ -35,6 +35,7 @@ class FullModel:
         random_operator: The Jacobian holds a random input, or a history variable.
         steady_operator: The Jacobian does not change from row to row.
         steady_state: F holds no `Dt`: there is one row, or each is a load step.
+        moving_boundary: A Dirichlet value may change from row to row.
         moving: For each kind of symbol but data, those that the Jacobian holds.
         has_history: There are history variables. `linear` then speaks of each row alone.
     """
@@ -60,6 +61,8 @@ class FullModel:
             c for c in forms.conditions if isinstance(c, Interpolant) and (c.random or c.timed)
         ]
         self.random_boundary = any(c.random for c in self._varying)
+        read = any(holds(c.value, *forms.history.functions) for c in self._varying)
+        self.moving_boundary = read or any(c.timed for c in self._varying)
         self.random_data = self.random_boundary or any(s.random for s in forms.starts.values())
 
     @property
@@ -126,7 +129,7 @@ class FullModel:
         if row.level is None:  # u does not depend on the first acceleration's boundary values
             return self._values([], False, j, samples)
         if not self._varying:
-            return np.broadcast_to(self._steady_boundary, (self.space.size, samples.count))
+            return _repeated(self._steady_boundary, samples.count)
         return self._values(self.forms.conditions, self.random_boundary, j, samples)
 
     def start(self, kind: str, j: int, samples: "Realizations") -> Array:
@@ -141,8 +144,7 @@ class FullModel:
         for c in range(samples.count if random else 1):
             samples.load(c, j, level=True)
             columns.append(self._interpolated(sources))
-        values = self.space.halo.share(np.stack(columns, axis=1))
-        return np.broadcast_to(values, (self.space.size, samples.count))
+        return _repeated(self.space.halo.share(np.stack(columns, axis=1)), samples.count)
 
     def _interpolated(self, sources: Sequence[Interpolant | Values]) -> Array:
         values = np.zeros(self.space.size)
@@ -159,10 +161,12 @@ class FullModel:
         for target, values in zip(self._unknowns, stage, strict=False):
             target[:] = 0.0 if values is None else values
 
-    def assemble_residual(self, out: Array) -> Array:
-        """Add this rank's part of F, at what the placeholders hold."""
+    def assemble_residual(self, out: Array, at_zero: bool = False) -> Array:
+        """Add this rank's part of F at what the placeholders hold, or of a linear F at u = 0."""
+        if (compiled := self.forms.loads if at_zero else self.forms.residual) is None:
+            return out
         # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
-        form = self.forms.residual._cpp_object
+        form = compiled._cpp_object
         self.operations.vectors += 1
         cpp.fem.assemble_vector(
             out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
@@ -237,6 +241,10 @@ class FullModel:
             samples.load(column, j, level=True)
             self.load_state(state)
             yield j
+
+
+def _repeated(columns: Array, count: int) -> Array:
+    return columns if columns.shape[1] == count else np.broadcast_to(columns, (len(columns), count))
 
 
 class Realizations:

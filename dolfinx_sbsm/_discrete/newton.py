@@ -105,8 +105,30 @@ class RowEquation:
     def residual(self, x: Array, lifted: Array | None = None) -> Array:
         """The user's own form, assembled. Zero on the dofs that a solve holds."""
         r = self._assembled(x)
-        if lifted is not None:
-            r += lifted
+        return self._reduced(r if lifted is None else r + lifted)
+
+    def residual_at_data(self) -> Array | None:
+        """A linear residual at the Dirichlet values alone, if the loads are all that has changed.
+
+        They cost less to assemble than all of F, as L does than a - L.
+        """
+        model, solver, equation = self.model, self.solver, self.equation
+        if not model.steady_state or len(model.rows) == 1:
+            return None
+        if any_rank(
+            model.comm, not (solver.lifted and np.array_equal(solver.lifted[0], self.data))
+        ):
+            solver.lifted = [self.data]
+            return None
+        loads = equation.residual(self.j, [None])
+        if len(solver.lifted) == 1:
+            held = any_rank(model.comm, self.data.any())
+            solver.lifted.append(
+                equation.residual(self.j, [self.data]) - loads if held else 0 * self.data
+            )
+        return self._reduced(model.space.halo.gather(loads + solver.lifted[1]))
+
+    def _reduced(self, r: Array) -> Array:
         r = self.solver.nullspace.compatible(r)
         r[self.solver.held] = 0
         return r if self.shift is None else r - self.shift
@@ -179,18 +201,22 @@ class RowEquation:
 def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
     """The solution of a row that is affine in x.
 
-    F is assembled at it, unless it need not be `checked`, the matrix is that of the last solve,
-    and a factorisation has always sufficed.
+    F is assembled at it, unless it need not be `checked` and a factorisation has always sufficed.
+    A new matrix is then checked by its product with the solution.
     """
     solver = row.solver
     x = start = np.where(row.model.forms.fixed, row.data, start)
-    checked |= row.load_jacobian(x, row.equation.key(row.j))
-    residual = row.residual(x)
+    new = row.load_jacobian(x, row.equation.key(row.j))
+    if (residual := None if new else row.residual_at_data()) is None:
+        residual = row.residual(x)
+    else:
+        x = row.data
     loose = 0.0 if solver.direct else 10 * solver.ksp.getTolerances()[0]
     for _ in range(_REFINEMENTS):
         step = row.correction(residual)
         x = x - step
-        if not checked and solver.direct and not solver.refined:
+        trusted = not checked and solver.direct and not solver.refined
+        if trusted and (not new or solver.satisfies(step, residual)):
             return x
         before, residual = residual, row.residual(x)
         progress = solver.scaling.progress(start, x, step, before, residual)

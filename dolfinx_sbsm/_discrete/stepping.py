@@ -23,6 +23,8 @@ from .model import FullModel, Realizations
 from .newton import RowEquation
 from .staged import StagedModel, StageModel
 
+_CHECKED = 31
+"""A linear F is assembled at every so many of its solutions, which falls on all rows in turn."""
 _versions = itertools.count()
 
 
@@ -43,7 +45,11 @@ class _StageEquation(SampleEquation):
 
 
 class StagedSolver(SampleSolver):
-    """Solves sample after sample, with one matrix and one solver for each stage. Collective."""
+    """Solves sample after sample, with one matrix and one solver for each stage. Collective.
+
+    Attributes:
+        checks: For each stage, whether F is to be assembled at each of its solutions in turn.
+    """
 
     model: StagedModel
 
@@ -52,6 +58,9 @@ class StagedSolver(SampleSolver):
         self.parts = {
             stage: FullSolver(stage, solver, None)
             for stage, solver in zip(model.solved, solvers, strict=True)
+        }
+        self.checks = {
+            stage: (n < 4 or not n % _CHECKED for n in itertools.count()) for stage in self.parts
         }
         groups = itertools.groupby(model.stages, lambda stage: stage.place.group)
         self.groups = [list(group) for _, group in groups]
@@ -179,7 +188,7 @@ class _Loop:
         for piece, unknown in zip(stage.pieces, stage.place.unknowns, strict=True):
             start.x[piece] = 0 if stage.rows[j].level is None else self._latest[unknown]
         try:
-            self._starts[stage] = found = solve_row(row, start)
+            self._starts[stage] = found = solve_row(row, start, next(self._solver.checks[stage]))
         except SolverError as error:
             names = ", ".join(block.name for block in stage.forms._posed.unknown.blocks)
             raise SolverError(f"In the stage that solves for {names}: {error}") from None

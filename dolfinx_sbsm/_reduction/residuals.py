@@ -2,12 +2,8 @@
 
 import numpy as np
 import scipy.sparse
-import ufl
-from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 
 from .._common.arrays import Array, Batch, select, spans
-from .._common.jit import compile_form
 from .._discrete.full import SampleEquation
 from .._discrete.model import FullModel, Realizations
 from .._outputs.times import TimeStencil
@@ -44,9 +40,6 @@ class Residuals:
         nodes = [node for integrand in integrands for node in integrand.outputs.values()]
         zero = dict.fromkeys(graph.symbols_of(nodes, "u"), graph.ZERO)
         self._load_kinds = frozenset[str]().union(*(graph.substitute(n, zero).kinds for n in nodes))
-        zeros = {f: ufl.zero(*f.ufl_shape) for f in model.forms.unknowns}
-        form = expand_derivatives(ufl.replace(model.forms.form, zeros))
-        self._load_form = None if form.empty() else compile_form(form)
 
     def __call__(self, x: Array, batch: Batch) -> Array:
         model = self._model
@@ -80,8 +73,7 @@ class Residuals:
         """This rank's part of F at u = 0: (dofs, rows), or (dofs, 1) if it is constant in time."""
         rows = self._rows if self._load_kinds & {"time", "process"} else self._rows[:1]
         vectors = np.zeros((len(rows), self._model.space.size))
-        for out, j in zip(vectors, rows, strict=True) if self._load_form else ():
+        for out, j in zip(vectors, rows, strict=True):
             sample.load(0, j)
-            fem.assemble_vector(out, self._load_form)
-            self._model.operations.vectors += 1
+            self._model.assemble_residual(out, at_zero=True)
         return np.ascontiguousarray(vectors.T)
