@@ -1,7 +1,7 @@
 """Scripts of several solves, each as a staged problem and as the plain DOLFINx loop it replaces."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from mpi4py import MPI
@@ -55,10 +55,12 @@ class Script:
     unknowns: list[fem.Function]
     outputs: list[ufl.Form]
     loop: Callable[[], Iterator[None]]
+    xi: dict[Any, np.ndarray] = field(default_factory=dict)
 
     def plain(self, samples: dict[Any, np.ndarray], n: int) -> Iterator[None]:
-        for one, xi in samples.items():
-            one.assign(xi[n])
+        self.xi = {one: xi[n] for one, xi in samples.items()}
+        for one, xi in self.xi.items():
+            one.assign(xi)
         return self.loop()
 
 
