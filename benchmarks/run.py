@@ -126,6 +126,25 @@ def long() -> Iterator[Line]:
     yield "GiB", f["memory"], "≤", 2
 
 
+def staged() -> Iterator[Line]:
+    for name, count, arguments in (
+        ("heat_then_stress", N // 10, {}),
+        ("preloaded", N // 10, {"buckling": True}),
+        ("preloaded", N // 10, {}),
+        ("flow_then_transport", N // 10, {}),
+        ("pressure_correction", N // 10, {}),
+        ("crack", 0, {}),
+    ):
+        request = {"name": name, "count": count, "checks": 30 if count else 3}
+        f = launch(request | {"arguments": arguments}, script="staged.py")
+        heading(f"{name} {arguments or ''}", f)
+        yield "true error of the outputs / rtol", f["error"] / 0.01, "≤", 1.25
+        yield "time of a full solve / that of the tuned loop", f["full"] / f["plain"], "≤", 1.2
+        if count:
+            gain = count * f["plain"] / f["time"]
+            yield "speed-up over the tuned loop (extrapolated)", gain, "≥", 20
+
+
 def no_basis() -> Iterator[Line]:
     for name, count in {
         "front": 1000,
@@ -272,6 +291,7 @@ GROUPS = {
     for g in (
         everyday,
         long,
+        staged,
         no_basis,
         heavy,
         ensemble,

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
+from slepc4py import SLEPc
 from ufl import div, dot, dx, grad, inner
 
 import dolfinx_sbsm as sbsm
@@ -49,15 +50,18 @@ class Linear:
 
 @dataclass
 class Script:
-    """A problem, and a loop that yields at each time point while the unknowns hold its solution."""
+    """A problem, and a loop that yields at each time point while the unknowns hold its solution.
 
-    problem: sbsm.StochasticProblem
+    That of an eigenproblem yields the eigenvalues.
+    """
+
+    problem: Any
     unknowns: list[fem.Function]
-    outputs: list[ufl.Form]
-    loop: Callable[[], Iterator[None]]
+    outputs: list[Any]
+    loop: Callable[[], Iterator[Any]]
     xi: dict[Any, np.ndarray] = field(default_factory=dict)
 
-    def plain(self, samples: dict[Any, np.ndarray], n: int) -> Iterator[None]:
+    def plain(self, samples: dict[Any, np.ndarray], n: int) -> Iterator[Any]:
         self.xi = {one: xi[n] for one, xi in samples.items()}
         for one, xi in self.xi.items():
             one.assign(xi)
@@ -119,6 +123,40 @@ def heat_then_stress(cells: int = 40, modes: int = 20) -> Script:
 
     problem = sbsm.StochasticProblem([sbsm.Stage(heat, T, cooled), sbsm.Stage(a == L, u, clamped)])
     return Script(problem, [T, u], [hooke(ufl.sym(grad(u)) - free, E)[0, 0] / 0.02 * dx], loop)
+
+
+def preloaded(cells: int = 6, modes: int = 12, buckling: bool = False) -> Script:
+    """A steel strut under a random compression: its frequencies, or its buckling loads."""
+    domain = rectangle(1.0, 0.05, 12 * cells, cells)
+    V, x = space(domain, 2, vector=True), ufl.SpatialCoordinate(domain)
+    u, (w, v), measure = fem.Function(V, name="u"), arguments(V), dx(domain, degree=3)
+    E, force = 210e9 * lognormal(domain, 0.3, modes, 0.1), 1 + 0.1 * sbsm.RandomVariable(domain)
+    stiffness = inner(hooke(ufl.sym(grad(w)), E), grad(v)) * measure
+    geometric = inner(grad(w) * hooke(ufl.sym(grad(u)), E), grad(v)) * measure
+    static = stiffness == -4e7 * force * ufl.conditional(x[0] > 1 - 1e-9, v[0], 0) * ufl.ds
+    a, m = (stiffness, -geometric) if buckling else (stiffness + geometric, 7850 * dot(w, v) * dx)
+    bcs, forms = [held(V, 0, 0.0)], [fem.form(a), fem.form(m)]
+    preload, matrices = Linear(static, u, bcs), list(map(petsc.create_matrix, forms))
+    eps = SLEPc.EPS().create(domain.comm)
+    eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    eps.setDimensions(2)
+    eps.setTolerances(1e-10)
+    eps.getST().getKSP().getPC().setType("cholesky")
+    eps.getST().getKSP().getPC().setFactorSolverType("mumps")
+
+    def loop() -> Iterator[list[float]]:
+        preload.assemble().solve()
+        for matrix, form, diagonal in zip(matrices, forms, (1.0, 0.0), strict=True):
+            matrix.zeroEntries()
+            petsc.assemble_matrix(matrix, form, bcs=bcs, diag=diagonal)
+            matrix.assemble()
+        eps.setOperators(*matrices[::-1])
+        eps.solve()
+        yield [1 / eps.getEigenvalue(k).real for k in range(2)]
+
+    problem = sbsm.StochasticEigenproblem(a, m, bcs, 2, after=[sbsm.Stage(static, u, bcs)])
+    return Script(problem, [], [sbsm.Eigenvalue(0), sbsm.Eigenvalue(1)], loop)
 
 
 def flow_then_transport(cells: int = 24, modes: int = 10, steps: int = 50) -> Script:

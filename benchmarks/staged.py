@@ -17,7 +17,7 @@ def measure(name: str, count: int, checks: int, arguments: dict[str, Any]) -> di
     script = getattr(scripts, name)(**arguments)
     problem, outputs = script.problem, script.outputs
     when = {} if problem.times is None else {"time": "all"}
-    generator, forms = np.random.default_rng(0), [fem.form(output) for output in outputs]
+    generator, forms = np.random.default_rng(0), [fem.form(J) for J in outputs if script.unknowns]
     figures: dict[str, Any] = {}
     samples = {one: generator.normal(size=(checks, one.dimension)) for one in problem.inputs}
     if count:
@@ -30,8 +30,7 @@ def measure(name: str, count: int, checks: int, arguments: dict[str, Any]) -> di
 
     def plain() -> np.ndarray:
         each = (script.plain(samples, n) for n in range(checks))
-        values = [[list(map(fem.assemble_scalar, forms)) for _ in loop] for loop in each]
-        return np.array(scripts.COMM.allreduce(np.array(values)))
+        return np.array([[own or list(map(fem.assemble_scalar, forms)) for own in x] for x in each])
 
     def full() -> np.ndarray:
         return sbsm.monte_carlo(problem, outputs, samples=samples, progress=False, **when)
@@ -48,6 +47,4 @@ def measure(name: str, count: int, checks: int, arguments: dict[str, Any]) -> di
 
 
 if __name__ == "__main__":
-    figures = measure(**json.loads(sys.argv[1]))
-    if scripts.COMM.rank == 0:
-        print(json.dumps(figures))
+    print(json.dumps(measure(**json.loads(sys.argv[1]))))

@@ -80,6 +80,10 @@ def check_copies(
     digests = digest.of_problem(model.linear)
     if isinstance(frozen, FullEigenmodel):
         digests["form m"] = Digest(frozen.m.forms).of_form()
+        if frozen.after:
+            digests["stages of after="] = digest.of(
+                Digest(frozen.after.model.forms).of_problem(False)
+            )
         digests["count"] = digest.of(frozen.wanted)
     database = PETSc.Options(prefix).getAll() if prefix else {}
     digests["PETSc options"] = digest.of([options or {}, database])

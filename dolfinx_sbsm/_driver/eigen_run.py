@@ -1,11 +1,12 @@
 """One solve of an eigenproblem."""
 
 from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 
 from .._accuracy.errors import Error
-from .._common.arrays import Array
+from .._common.arrays import Array, Batch
 from .._common.progress import Progress
 from .._eigen.functions import eigenfunctions
 from .._eigen.measure import CONSTANT, EigenEstimator, scale_of
@@ -20,15 +21,34 @@ from .._results.expansion import SolveInfo, Summary
 from .._results.fingerprint import Fingerprint
 from .._results.sample_set import SampleSet
 from .._results.spectrum import Eigenexpansion, Spectrum
-from .._samples.sources import Source
+from .._samples.sources import Given, Source
+from .._samples.surrogate import Surrogate
 from .._statistics.moments import blocks_of, mean_and_covariance
 from .answer import Answer
+from .equation_run import EquationRun
 from .full import FullRun
 from .run import Run, Settings
 
 _HELD_OUT = 24
 _STILL_FUNCTION = 1e-4
 """An eigenfunction's error is relative to at least this share of its size."""
+
+
+def same_stages(pair: FullEigenmodel, spectrum: Spectrum) -> bool:
+    """Return whether a problem comes after the stages that a solution does. Collective."""
+    return pair.after.matches(spectrum.after) if pair.after else spectrum.after is None
+
+
+def _reduced(solves: Eigensolves, batch: Batch, rtol: float) -> tuple[Array, Surrogate]:
+    """Fit the stages that come first. Their error is measured with that of the eigenvalues."""
+    earlier = solves.solver.matrices.earlier
+    assert earlier is not None
+    run, before = EquationRun(earlier.model, Settings(method="subspace")), earlier.count
+    earlier.failed.clear()
+    answer = run.reduce(earlier, Given(batch), rtol, None)
+    assert answer is not None and answer.surrogate is not None
+    solves.count += earlier.count - before
+    return answer.modes[0][0], answer.surrogate
 
 
 class EigenRun(Run[Eigensolves]):
@@ -47,7 +67,7 @@ class EigenRun(Run[Eigensolves]):
     def _method(
         self, solves: Eigensolves, source: Source, rtol: float, max_rank: int, start: Start | None
     ) -> tuple[EigenReductor, EigenEstimator]:
-        work = EigenWorkspace(solves, source, rtol)
+        work = EigenWorkspace(solves, source, rtol, partial(_reduced, solves))
         return EigenReductor(work, max_rank, start), EigenEstimator(work)
 
     def _full_run(self, solves: Eigensolves, source: Source) -> FullRun:
@@ -74,7 +94,11 @@ class EigenRun(Run[Eigensolves]):
             isinstance(own, Fingerprint) and own.matches(side, expansion.modes)
             for own, side in zip(prints, self.frozen[:2], strict=True)
         )
-        return [data.sample_set.table[:, None, -self._count :]] if same else None
+        return (
+            [data.sample_set.table[:, None, -self._count :]]
+            if same and same_stages(self.frozen, expansion.spectrum)
+            else None
+        )
 
     def _worst(self, data: SolutionData) -> tuple[str, float]:
         errors = [output.error for output in data.info.outputs]
@@ -92,6 +116,7 @@ class EigenRun(Run[Eigensolves]):
         first, state = source.rows(slice(0, 1)), table[[trusted.argmax()]]
         prints = [Fingerprint.of(side, modes, first, state) for side in self.frozen[:2]]
         spectrum = self._spectrum(answer, table, trusted, rows, prints[1])
+        spectrum.after = self.frozen.after.fingerprint(first) if self.frozen.after else None
         summaries = [
             Summary(
                 self._names.get(k) or f"eigenvalue {k}",

@@ -30,7 +30,7 @@ from .checks import (
     require_room_for_outputs,
     require_room_to_solve,
 )
-from .eigen_run import EigenRun
+from .eigen_run import EigenRun, same_stages
 from .equation_run import EquationRun
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Settings
@@ -222,6 +222,8 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
         assert isinstance(expansion, Eigenexpansion)
         if expansion.spectrum.count != problem.count:
             raise storage.different(path, f"it has count={expansion.spectrum.count}")
+        if not same_stages(pair, expansion.spectrum):
+            raise storage.different(path, "the stages of after= differ")
         solve = EigenRun(pair, Settings(rtol=info.rtol)).solve
         return Eigensolution(
             EigensolutionData(expansion, info, sample_set, pair.a, (None, None), solve, pair)

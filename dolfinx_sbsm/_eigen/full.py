@@ -65,28 +65,26 @@ class Eigensolver:
     def solve(self, sample: Batch, spare: int = 0) -> Pairs:
         """The wanted pairs, any that coincide with the last, and `spare` more if there are any."""
         self.matrices.load(sample)
-        sigma = self._lowest_shift(sample)
+        sigma = self._lowest_shift()
         values, x = self._above(sigma, self._lower, self.wanted + spare)
         if len(values) < self.wanted:
             raise self._too_few(len(values))
         if not self._slack:  # the matrix gives so small an eigenvalue only to some percent
-            values, turn = self.matrices.comm.bcast(
-                np.linalg.eigh(energies(self.matrices, sample, x))
-            )
+            values, turn = self.matrices.comm.bcast(np.linalg.eigh(energies(self.matrices, x)))
             x = x @ turn
         self._guess = values[0] / 2
         return Pairs(values, x)
 
-    def _lowest_shift(self, sample: Batch) -> float:
+    def _lowest_shift(self) -> float:
         """Count the eigenvalues that are zero or negative, and factorise at a σ just above them."""
         matrices, factor = self.matrices, self._factor
         lower, self._slack = factor.below(0.0, ZERO), ZERO
         if lower not in self._kernels:
             negative = factor.below(0.0, -ZERO)
             factor.below(0.0, ZERO)
-            zeros, x = near_zero(matrices, factor, sample, lower - negative)
+            zeros, x = near_zero(matrices, factor, lower - negative)
             if x.shape[1]:
-                small = np.diag(energies(matrices, sample, x))
+                small = np.diag(energies(matrices, x))
                 masses = np.diag(matrices.dot(x, matrices.times(matrices.m, x)))
                 self._lower, self._kernel, self._slack = negative + zeros, zeros, 0.0
                 sigma = float(np.min(small / np.abs(masses)) / 2) if self._lower else 0.0

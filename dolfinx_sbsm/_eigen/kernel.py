@@ -6,7 +6,7 @@ not: it takes the strain first, so the energy of a rigid motion is the square of
 
 import numpy as np
 
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array
 from .matrices import Matrices, ShiftedFactors
 
 ZERO = 2e-14
@@ -17,22 +17,23 @@ _GAP = 1e-5
 """A vector of the kernel has less than this share of the energy of the first one outside it."""
 
 
-def energies(matrices: Matrices, sample: Batch, x: Array) -> Array:
-    """a(x_i, x_j), by assembling the form's action and not its matrix. Collective."""
-    batch = [np.repeat(xi, x.shape[1], axis=0) for xi in sample]
-    gram = matrices.dot(x, matrices.model.a.residual(matrices.expanded(x), batch)[0, matrices.free])
+def energies(matrices: Matrices, x: Array) -> Array:
+    """The loaded a(x_i, x_j), by assembling the form's action and not its matrix. Collective."""
+    a, actions = matrices.model.a, np.zeros((x.shape[1], matrices.space.size))
+    for vector, out in zip(matrices.expanded(x)[0].T, actions, strict=True):
+        a.load_state([vector])
+        a.assemble_residual(out)
+    gram = matrices.dot(x, matrices.space.halo.gather(actions.T.copy())[matrices.free])
     return (gram + gram.T) / 2
 
 
-def near_zero(
-    matrices: Matrices, factor: ShiftedFactors, sample: Batch, count: int
-) -> tuple[int, Array]:
+def near_zero(matrices: Matrices, factor: ShiftedFactors, count: int) -> tuple[int, Array]:
     """Among eigenvectors with an energy within `ZERO`, count those with none; return the positive.
 
     Collective.
 
     Args:
-        factor: It holds the factors of `factor.below(0, ZERO)` for this sample.
+        factor: It holds the factors of `factor.below(0, ZERO)` for the loaded sample.
         count: How many eigenvalues are that near to zero.
     """
     if not count:
@@ -43,9 +44,9 @@ def near_zero(
     for _ in range(_STEPS):
         x = _orthonormal(matrices, root * factor.solve(root * x))
     x = x / root
-    x = x @ matrices.comm.bcast(np.linalg.eigh(energies(matrices, sample, x))[1])
+    x = x @ matrices.comm.bcast(np.linalg.eigh(energies(matrices, x))[1])
     # Those of the dense eigensolver would carry the rounding error of the largest.
-    own = matrices.comm.bcast(np.diag(energies(matrices, sample, x)))
+    own = matrices.comm.bcast(np.diag(energies(matrices, x)))
     eps = np.finfo(float).eps
     rounding = min(eps, _GAP * own[own > eps].min(initial=np.inf))
     # The pivots gave the count, so those are the nearest, whichever side of ZERO each is on here.

@@ -12,10 +12,12 @@ from petsc4py import PETSc
 from .._common.arrays import Array, Batch
 from .._common.errors import SolverError, warn
 from .._common.parallel import allreduce, deferred_interrupts, poll
+from .._common.progress import Progress
 from .._common.resources import blas_threads, cores
 from .._discrete.full import PetscOptions
 from .._discrete.model import Realizations
 from .._discrete.petsc_defaults import PACKAGE, set_options
+from .._outputs.full_solves import EquationSolves, equation_solves
 from .problem import FullEigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
@@ -37,6 +39,7 @@ class Matrices:
         free: Those dofs.
         size: Their number on all ranks.
         prefix: Under which PETSc reads options.
+        earlier: The full solves of the stages that come first, if there are any.
     """
 
     def __init__(self, model: FullEigenmodel, prefix: str, stack: ExitStack) -> None:
@@ -48,6 +51,12 @@ class Matrices:
         rows = (self.free + self._whole[0].getOwnershipRange()[0]).astype(PETSc.IntType)
         self._rows = self.own(PETSc.IS().createGeneral(rows, comm=self.comm))
         self.a, self.m = self.own(PETSc.Mat()), self.own(PETSc.Mat())
+        self.earlier: EquationSolves | None = None
+        if model.after:
+            opened = equation_solves(
+                model.after.model, (None, None), None, Progress(self.comm, False)
+            )
+            self.earlier = stack.enter_context(opened)
 
     def own[T: PETSc.Object](self, owned: T) -> T:
         """Have a PETSc object freed with these matrices."""
@@ -57,6 +66,10 @@ class Matrices:
     def load(self, sample: Batch) -> None:
         """Assemble both at a batch of one."""
         poll(self.comm)
+        if self.earlier and self.model.after:
+            (x,) = self.earlier.full.solution(sample)
+            for side in self.model[:2]:
+                side.forms.history.load([x[dofs] for dofs in self.model.after.dofs])
         sides = zip("am", self.model[:2], self._whole, (self.a, self.m), strict=True)
         for name, side, whole, part in sides:
             if part and not side.random_operator:

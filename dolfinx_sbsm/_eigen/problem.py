@@ -13,6 +13,7 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.classes import Expr
 
+from .._analysis.checks import holds
 from .._common.arrays import join, select
 from .._common.checks import whole_number
 from .._common.parallel import allreduce, collective_errors
@@ -20,10 +21,15 @@ from .._common.spaces import local_matrix
 from .._discrete.data import Condition
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel, Realizations
+from .._discrete.snapshot import Posed
+from .._discrete.staged import model_of
 from .._inputs.correlation import Correlations
 from .._inputs.sampling import draw
 from .._inputs.sketch import spanning
+from .._problem.chain import Chain
+from .._problem.stages import Repeat, Solve, Stage, listed_stages
 from .._problem.statement import Statement
+from .after import EarlierStages, arbitrary
 
 _SKEW = 1e-10
 """A symmetric form's matrix may differ from its transpose by this share, from rounding."""
@@ -37,6 +43,7 @@ class FullEigenmodel(NamedTuple):
     a: FullModel
     m: FullModel
     wanted: int
+    after: EarlierStages | None = None
 
 
 class StochasticEigenproblem(Statement):
@@ -49,6 +56,7 @@ class StochasticEigenproblem(Statement):
         count: How many of the smallest positive λ to find. A free body's zeros are left out.
         deformation: A vector w in x and the inputs. Each sample's domain is x + w.
         correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
+        after: Stages that are solved first, such as a preload. a and m may hold their unknowns.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
@@ -63,6 +71,8 @@ class StochasticEigenproblem(Statement):
         count: int = 1,
         deformation: Expr | None = None,
         correlation: Correlations | None = None,
+        *,
+        after: Sequence[Stage | Repeat] | None = None,
     ) -> None:
         forms = [_bilinear(a, "a"), _bilinear(m, "m")]
         V, *others = (x.ufl_function_space() for form in forms for x in form.arguments())
@@ -70,13 +80,12 @@ class StochasticEigenproblem(Statement):
             raise ValueError("a and m must take their trial and test functions from one space.")
         u = fem.Function(V, name="u")
         self._sides = [ufl.replace(form, {form.arguments()[1]: u}) for form in forms]
-        super().__init__(
-            self._sides[0] + self._sides[1],
-            u,
-            bcs,
-            deformation=deformation,
-            correlation=correlation,
-        )
+        if (before := [] if after is None else listed_stages(after)) is None:
+            raise TypeError("after must be a list of Stage(F, u, bcs).")
+        self._earlier: Posed | None = None
+        self._earlier_forms: Forms | None = None
+        stages = [*before, Solve(self._sides[0] + self._sides[1], u, bcs)]
+        super().__init__(stages, deformation=deformation, correlation=correlation)
         with collective_errors(self.comm):
             self.count = whole_number("count", count)
         free = int(allreduce(self.comm, np.sum(~self._forms.fixed[: self._forms.space.owned])))
@@ -88,14 +97,37 @@ class StochasticEigenproblem(Statement):
         self._both: list[Forms] = []
         freeze_pair(self)
 
+    def _chained(self, chain: Chain) -> Posed:
+        (*links, own), (*solved, u) = chain.links, chain.functions
+        if links:
+            self._earlier = replace(chain, links=links, functions=solved).posed()
+        posed = replace(chain, links=[own], functions=[u], listed=False).posed()
+        return replace(posed, history={f: f for f in solved if holds(posed.form, f)})
+
+    def _after(self) -> EarlierStages | None:
+        if self._earlier is None:
+            return None
+        self._earlier_forms = self._current(self._earlier, self._earlier_forms)
+        unknown = self._earlier.unknown
+        blocks = dict(zip(unknown.functions, unknown.blocks, strict=True))
+        dofs = [blocks[f].dofs for f in self._posed.history]
+        return EarlierStages(model_of(self._earlier_forms), dofs)
+
     def _pair(self) -> FullEigenmodel:
         snapshot = self._frozen().snapshot
         if not self._both or self._both[0].snapshot is not snapshot:
             both = [Forms(replace(self._posed, form=f, terms=[f]), snapshot) for f in self._sides]
             for name, forms in zip("am", both, strict=True):
+                # The symmetry and the fingerprint of a form must not rest on a preload of zero.
+                history = forms.history
+                history.starts = [f.copy() for f in history.starts]
+                for start in history.starts:
+                    start.x.array[:] = arbitrary(start.function_space)
+                history.load(history.start())
                 _try_symmetry(FullModel(forms), name)
             self._both = both
-        return FullEigenmodel(FullModel(self._both[0]), FullModel(self._both[1]), self.count)
+        a, m = map(FullModel, self._both)
+        return FullEigenmodel(a, m, self.count, self._after())
 
 
 def freeze_pair(problem: StochasticEigenproblem) -> FullEigenmodel:

@@ -1,17 +1,22 @@
 """The reductor of an eigenproblem: Rayleigh-Ritz on modes that all samples share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .._accuracy.report import Report
 from .._common.arrays import Array, Batch, join, select
 from .._common.errors import SolverError
 from .._discrete.counts import OperationCounts
+from .._discrete.model import FullModel
 from .._modes.reductor import Expanded, Reductor, Start
 from .._reduction.costs import Costs
 from .._reduction.pools import Pools
 from .._reduction.workspace import Workspace
-from .._samples.pencil import Pencil
+from .._samples.pencil import Pencil, with_results
 from .._samples.sources import Source
+from .._samples.surrogate import Surrogate
+from .after import Reduce
 from .basis import Modes, TrainingVectors
 from .functions import ReducedEigenproblem, eigenfunctions, reduced_eigenproblem, solve_pencil
 from .measure import scale_of
@@ -48,6 +53,8 @@ _ASSEMBLY = 8
 """A matrix costs about as much to assemble as this many vectors."""
 _OUTLIER_WEIGHT = 0.1
 """An outlier counts as this share of a training sample."""
+_EARLIER = 1024
+"""The training samples that the earlier stages are fitted to."""
 _SINGLE = 3e-5
 """A relative error below this needs double precision."""
 
@@ -57,19 +64,37 @@ class EigenWorkspace(Workspace):
 
     Attributes:
         sides: The projections of a and of m.
+        after: The surrogate of any earlier stages, and the columns of it that those take.
     """
 
-    def __init__(self, solves: Eigensolves, source: Source, rtol: float) -> None:
-        self.solver, pools = solves.solver, Pools(source)
+    def __init__(self, solves: Eigensolves, source: Source, rtol: float, reduce: Reduce) -> None:
+        self.solver, pools, self._reduce = solves.solver, Pools(source), reduce
         self.reference = solves.solve_reference(pools)
-        super().__init__(solves, pools, rtol, self.reference.sample, Costs(solves, True, _OVERHEAD))
-        forms = self.solver.matrices.model[:2]
-        self.sides = [Projection(side, self.sample, self._pilot, self.costs) for side in forms]
-        self.parts = [part for side in self.sides for part in side.parts]
+        earlier, self._accuracy = self.solver.matrices.earlier, np.inf
+        overhead = _OVERHEAD + (Costs(earlier, True).full_solve if earlier else 0)
+        super().__init__(solves, pools, rtol, self.reference.sample, Costs(solves, True, overhead))
+        self.after: tuple[Surrogate | None, list[Array]] = None, []
+        self.sides = self._projections(self.solver.matrices.model[:2])
+        self.parts = [] if earlier else [part for side in self.sides for part in side.parts]
         self.expensive = self.costs.full_solve > _EXPENSIVE_SECONDS
 
+    def _projections(self, forms: Sequence[FullModel]) -> list[Projection]:
+        reference = with_results(self.sample, *self.after)
+        return [Projection(side, reference, self._pilot, self.costs) for side in forms]
+
     def _pilot(self, count: int) -> Batch:
-        return self.pools.pilot_with_outliers(count)
+        batch = with_results(self.pools.pilot_with_outliers(count), *self.after)
+        return select(batch, np.isfinite(batch[-1][:, 0]))
+
+    def reduce_earlier(self, accuracy: float) -> None:
+        """Have a reduced model of the earlier stages of about this accuracy, if a or m needs it."""
+        model = self.solver.matrices.model
+        if model.after and model.after.dofs and accuracy < self._accuracy / 2:
+            self.progress.phase("reducing the stages that come first")
+            modes, surrogate = self._reduce(self.pools.pilot_with_outliers(_EARLIER), accuracy)
+            forms, columns = model.after.on_modes(model[:2], modes)
+            self.after, self._accuracy = (surrogate, columns), accuracy
+            self.sides = self._projections(forms)
 
 
 class EigenReductor(Reductor[ReducedEigenproblem]):
@@ -140,6 +165,7 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
         self._basis.add(vectors, weights, self._training * self._aims)
 
     def _interpolate(self) -> None:
+        self.work.reduce_earlier(self._operator * self.work.rtol)
         for side in self.work.sides:
             side.interpolate(_FIELD_SHARE * self._operator * self.work.rtol)
 
@@ -170,7 +196,9 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
             )
         )
         core = min(size, max(basis.core, int(np.sum(modes.mu > _NEAR * last))))
-        pencil = Pencil(a, m, basis.shift, count, lower, basis.kernel, core, _ITERATION * relative)
+        pencil = Pencil(
+            a, m, basis.shift, count, lower, basis.kernel, core, _ITERATION * relative, *work.after
+        )
         pilot = work.pools.pilot(_PILOT)
         values = solve_pencil(work.comm, pencil, pilot)[0]
         good = np.isfinite(values).all(axis=1) & work.admissible(pilot)
@@ -192,7 +220,10 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
         values, coordinates = matrices.comm.bcast(pencil.lowest(batch))
         vectors, errors, usual = [], [], []
         for n in np.flatnonzero(np.isfinite(coordinates).all(axis=(1, 2))):
-            matrices.load(select(batch, slice(n, n + 1)))
+            try:
+                matrices.load(select(batch, slice(n, n + 1)))
+            except SolverError:  # of an earlier stage
+                continue
             first, better = self._basis.improved(modes.vectors @ coordinates[n], values[n, 0])
             start = max(lower, int(np.sum(values[n] <= 0)))
             wanted = slice(start, start + pencil.count)

@@ -13,8 +13,10 @@ from .._common.arrays import Array
 _ADDED: dict[str, dict[str, Any]] = {
     "Facts": {"full_solves": 0, "outputs": {"tuple": []}, "planned": 0},
     "Feature": {"coefficient": None},
+    "Pencil": {"after": None, "columns": {"list": []}},
     "Schedule": {"series": {"list": []}},
     "SteppedSystem": {"centre": None},
+    "Spectrum": {"after": None},
     "Stage": {"start": 0, "stop": None, "kinds": None, "group": 0},
     "System": {"centre": None},
     "Term": {"modes": None},

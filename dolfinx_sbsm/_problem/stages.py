@@ -94,12 +94,12 @@ class Repeat:
         )
 
 
-def listed_stages(given: Any) -> list[Stage | Repeat] | None:
+def listed_stages(given: Any) -> list[Solve | Repeat] | None:
     """The stages that a problem's first argument lists, or None if it is an equation."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     if not items:
         raise ValueError("The list of stages is empty. Put one Stage(F, u, bcs) in it, or more.")
-    staged = [isinstance(item, Stage | Repeat) for item in items]
+    staged = [isinstance(item, Solve | Repeat) for item in items]
     if any(staged) and not all(staged):
         raise TypeError(
             f"Item {staged.index(False)} of the list of stages is no Stage or Repeat. Write each "

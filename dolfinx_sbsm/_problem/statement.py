@@ -19,7 +19,7 @@ from .._common.spaces import dimension_of, fields_of
 from .._discrete.data import Called, Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
-from .._discrete.snapshot import Snapshot
+from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.staged import model_of
 from .._inputs.correlation import Correlations, correlate
 from .._inputs.frozen import warn_of_frozen_inputs
@@ -103,7 +103,7 @@ class Statement:
         try:
             starts = {"value": initial, "rate": initial_rate}
             self._pose(stages, listed, times, t, starts, scheme, history, deformation, correlation)
-            self._forms = Forms(self._posed, self._snapshot())
+            self._forms = self._current(self._posed, None)
         except RecursionError:
             raise ValueError(
                 "F or its data is nested too deeply for UFL, as a sum of hundreds of terms is. "
@@ -182,7 +182,7 @@ class Statement:
         self.scheme = self._checked_scheme(links, scheme, stepped or t is not None, starts, named)
         rows = make_rows(self.times, self.scheme)
         given = self.inputs, t, rows, self.scheme, starts, updates, deformation
-        self._posed = Chain(links, functions, listed, orders, timed, *given).posed()
+        self._posed = self._chained(Chain(links, functions, listed, orders, timed, *given))
         if self.scheme or self.times is None:
             return
         if not (stepped or self._posed.history):
@@ -197,6 +197,9 @@ class Statement:
                 "that is its value at the same step. For its value at the last step, write each "
                 "equation as a Stage, or a Function p_old in its place, with history={p_old: p}."
             )
+
+    def _chained(self, chain: Chain) -> Posed:
+        return chain.posed()
 
     def _checked_scheme(
         self, links: list[Link], scheme: str | None, timed: bool, starts: Starts, named: bool
@@ -226,17 +229,19 @@ class Statement:
             )
         return scheme or SCHEMES[order][0]
 
-    def _snapshot(self) -> Snapshot:
-        posed = self._posed
+    def _current(self, posed: Posed, last: Forms | None) -> Forms:
+        """The forms with the data as they are now: the `last` ones, if nothing was edited."""
         plain = [bc for _, bc in posed.conditions if isinstance(bc, fem.DirichletBC)]
-        warn_of_frozen_inputs(self.inputs, posed.expressions() + plain, posed.unknown.functions)
-        return Snapshot(posed)
+        solved = [
+            *posed.unknown.functions,
+            *(f for f, value in posed.history.items() if value is f),
+        ]
+        warn_of_frozen_inputs(self.inputs, posed.expressions() + plain, solved)
+        snapshot = Snapshot(posed)
+        return last if last and snapshot.equals(last.snapshot) else Forms(posed, snapshot)
 
     def _frozen(self) -> Forms:
-        """The forms with the data as they are now: those of last time, if nothing was edited."""
-        snapshot = self._snapshot()
-        if not snapshot.equals(self._forms.snapshot):
-            self._forms = Forms(self._posed, snapshot)
+        self._forms = self._current(self._posed, self._forms)
         return self._forms
 
 

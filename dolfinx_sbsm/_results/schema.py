@@ -36,7 +36,7 @@ RECORDS = schema.RECORDS | {
     "Layout": Record.of(Layout, "x cells dofs permutations coordinate_element element"),
     "Sketch": Record.of(Fingerprint, "samples state inputs residuals scales switches"),
     "Spectrum": Record.of(
-        Spectrum, "ranks rank truth ours shares errors function_errors constant fingerprint"
+        Spectrum, "ranks rank truth ours shares errors function_errors constant fingerprint after"
     ),
     "Step": Record.of(Step, "rank eps_global error_estimate iterations seconds"),
     "Summary": Record.of(Summary, "label mean std error constant"),

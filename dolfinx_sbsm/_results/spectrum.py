@@ -23,6 +23,7 @@ class Spectrum:
         function_errors: Each eigenfunction's in L2, over its fluctuation.
         constant: Which eigenvalues do not vary.
         fingerprint: That of m; the expansion's own is that of a.
+        after: That of the stages that come first, if there are any.
     """
 
     ranks: list[int]
@@ -34,6 +35,7 @@ class Spectrum:
     function_errors: Array
     constant: Array
     fingerprint: Fingerprint
+    after: Fingerprint | None = None
 
     @property
     def count(self) -> int:

@@ -1,5 +1,6 @@
 """A symmetric eigenproblem on a few modes, for many samples at once."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -68,6 +69,8 @@ class Pencil:
         kernel: How many of the lower ones are zero.
         core: The leading modes, among which the wanted eigenvectors mostly lie.
         tolerance: The relative error of μ at which an iteration stops.
+        after: The surrogate of the stages that come first, if a or m holds their unknowns.
+        columns: For each such unknown, the coefficients that a and m take as a further input.
     """
 
     a: ReducedForm
@@ -78,6 +81,8 @@ class Pencil:
     kernel: int
     core: int
     tolerance: float
+    after: Surrogate | None = None
+    columns: Sequence[Array] = ()
 
     @property
     def size(self) -> int:
@@ -90,7 +95,8 @@ class Pencil:
         share = np.mean(self._solved(batch)[2])
         dense = 2 * CALL * (1 + size / 8) + 3 * size**3 * SMALL_FLOP
         steps = 3 * (CALL + 60 * core**3 * SMALL_FLOP + 20 * size**2 * core * FLOP)
-        return float(self.a.seconds + self.m.seconds + share * dense + steps * self._iterates)
+        forms = self.a.seconds + self.m.seconds + (self.after.seconds if self.after else 0)
+        return float(forms + share * dense + steps * self._iterates)
 
     @property
     def _iterates(self) -> bool:
@@ -115,7 +121,7 @@ class Pencil:
 
     def _solved(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Return what `lowest` does, and which samples took a dense eigensolve."""
-        count = len(batch[0])
+        count, batch = len(batch[0]), with_results(batch, self.after, self.columns)
         mu, vectors = np.empty((count, self.core)), np.empty((count, self.size, self.core))
         dense = np.ones(count, dtype=bool)
         with np.errstate(all="ignore"):
@@ -169,6 +175,15 @@ class Pencil:
             x[:, core:] += step[going]
             kx, mx = ((z @ x.astype(z.dtype)).astype(float) for z in (k, m))
         return failed
+
+
+def with_results(batch: Batch, after: Surrogate | None, columns: Sequence[Array]) -> Batch:
+    """Return a batch with some coefficients of earlier stages as further inputs, or NaN."""
+    if after is None:
+        return batch
+    lam, solved = after.solve(batch)
+    lam[~solved] = np.nan
+    return [*batch, *(lam[:, own] for own in columns)]
 
 
 def ritz(k: Array, m: Array, most: int) -> tuple[Array, Array]:

@@ -66,6 +66,11 @@ class Surrogate:
     drawn: bool
     error: float
 
+    @property
+    def seconds(self) -> float:
+        """The nominal cost of one sample."""
+        return sum(system.seconds for system in self.systems)
+
     def solve(self, batch: Batch) -> tuple[Array, Array]:
         """The coefficients (n, rank), and which samples have a solution (n,)."""
         lam, solved = solve_chain(self.systems, batch)

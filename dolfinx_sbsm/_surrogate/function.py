@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from dolfinx_sbsm_surrogate import rebuild
 from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
 from .._format.codec import VERSION, decode, encode
+from .._samples.marched.outputs import PathProbe
 from .._samples.marched.system import MarchedSurrogate
+from .._samples.pencil import Eigensurrogate
 from .._samples.surrogate import Surrogate
 from .columns import column_order, labels_of
 from .gradients import Gradient
 from .marched import MarchedOutputs
-from .outputs import ArrayOutput
+from .outputs import ArrayOutput, Linear
 from .schema import RECORDS
 from .smooth import smooth_model
 
@@ -57,6 +60,51 @@ class _Outputs:
         return partials, np.isfinite(lam).all(axis=1)
 
 
+class _After:
+    """Outputs of an eigenproblem whose forms take the coefficients of earlier stages as inputs."""
+
+    def __init__(self, surrogate: Eigensurrogate, after: Surrogate, outputs: list[Any]) -> None:
+        self._columns = surrogate.pencil.columns
+        picks = np.eye(len(after.leading) + len(after.scales))[np.concatenate(self._columns)]
+        self._first = _model_of(
+            after,
+            [PathProbe(np.zeros(1, dtype=int), len(picks), 0, picks)]
+            if isinstance(after, MarchedSurrogate)
+            else [Linear.of(picks[None], 0)],
+        )
+        alone = replace(surrogate, pencil=replace(surrogate.pencil, after=None))
+        self._second = _Outputs(alone, outputs)
+
+    def batch_size(self, derivatives: int) -> int:
+        """Return how many samples to take at once, for so many derivatives of each number."""
+        more = sum(map(len, self._columns)) if derivatives > 1 else 1
+        return min(self._first.batch_size(more), self._second.batch_size(derivatives))
+
+    def _extended(self, batch: Batch) -> Batch:
+        lam, solved = self._first.values(batch)
+        lam[~solved] = np.nan
+        return [*batch, *np.split(lam, np.cumsum([len(c) for c in self._columns])[:-1], axis=1)]
+
+    def values(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the values (n, size), and which samples have a solution."""
+        return self._second.values(self._extended(batch))
+
+    def jacobian(self, batch: Batch) -> tuple[Array, Array]:
+        """Return the derivatives (n, size, dimension), and which samples have a solution."""
+        inner = self._first.jacobian(batch)[0]
+        outer, solved = self._second.jacobian(self._extended(batch))
+        direct, by_lam = np.split(outer, [inner.shape[2]], axis=2)
+        return direct + by_lam @ inner, solved
+
+
+def _model_of(surrogate: Surrogate, outputs: list[Any]) -> "_Outputs | MarchedOutputs | _After":
+    if isinstance(surrogate, MarchedSurrogate):
+        return MarchedOutputs(surrogate.system, outputs)
+    if isinstance(surrogate, Eigensurrogate) and surrogate.pencil.after:
+        return _After(surrogate, surrogate.pencil.after, outputs)
+    return _Outputs(surrogate, outputs)
+
+
 class SurrogateFunction:
     """Outputs as a function of ξ, by the reduced model. It can be pickled, and is not collective.
 
@@ -68,11 +116,7 @@ class SurrogateFunction:
     def __init__(self, surrogate: Surrogate, outputs: list[Any], names: Sequence[str] = ()) -> None:
         """`names` gives the name of each ξ's input. It is empty if the problem is not known."""
         self._surrogate, self._outputs, self._names = surrogate, outputs, list(names)
-        self._model: _Outputs | MarchedOutputs = (
-            MarchedOutputs(surrogate.system, outputs)
-            if isinstance(surrogate, MarchedSurrogate)
-            else _Outputs(surrogate, outputs)
-        )
+        self._model = _model_of(surrogate, outputs)
         ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
         self.dimension, self.size = ends[-1], sum(output.size for output in outputs)

@@ -30,7 +30,7 @@ RECORDS = {
     "Linear": Record.of(Linear, "shape signs matrix"),
     "Marching": Record.of(InternalVariables, "updates shared steps"),
     "Operator": Record.of(ReducedForm, "matrix polynomials cubatures"),
-    "Pencil": Record.of(Pencil, "a m shift count lower kernel core tolerance"),
+    "Pencil": Record.of(Pencil, "a m shift count lower kernel core tolerance after columns"),
     "Polynomial": Record.of(Polynomial, "features tensor centre mixing"),
     "SteppedSystem": Record.of(
         SteppedSystem,

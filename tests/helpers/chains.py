@@ -93,7 +93,7 @@ def thermal_cycle(scheme="midpoint"):
 
 
 def released_weight():
-    """A string sags under a random weight, which is cut off. Its support sits at a random height."""
+    """A string sags under a random weight, which is cut off. Its ends are at a random height."""
     domain, step = rectangle(1.0, 0.1, 12, 1), 0.05
     V = space(domain)
     (sag, v), u, (last, speed, push) = (

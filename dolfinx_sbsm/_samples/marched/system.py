@@ -354,6 +354,10 @@ class MarchedSurrogate(Surrogate):
     gram: Array
     fields: Array
 
+    @property
+    def seconds(self) -> float:
+        return self.system.seconds
+
     def solve(self, batch: Batch) -> tuple[Array, Array]:
         system = self.system
         lam, solved = np.empty((len(batch[0]), system.size)), np.empty(len(batch[0]), dtype=bool)
