@@ -11,6 +11,7 @@ import numpy.typing as npt
 import scipy.stats
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from .._common.arrays import Array
 from .._common.checks import positive_number, real_array, whole_number
@@ -18,6 +19,7 @@ from .._common.errors import warn
 from .._common.parallel import collective_errors
 from .._samples.laws import Law, Modern
 from .frozen import FrozenInputCheck
+from .marginal import with_marginal
 from .modes import DenseModes, Modes
 
 _serial_numbers = itertools.count()
@@ -299,6 +301,17 @@ class RandomField(fem.Function, RandomInput):
         self.x.array[:] = self._modes.combine(self._checked(xi))[:, 0]
         if self._mean is not None:
             self.x.array[:] += self._mean.x.array
+
+    def with_marginal(self, distribution: Law) -> Expr:
+        """F⁻¹(Φ((g - mean) / σ(x))): an expression with this law at every point. Collective.
+
+        The field g must be scalar and Gaussian. Its mean and σ are those of its own expansion,
+        between the dofs too. Where σ is zero, the value is the median.
+
+        Args:
+            distribution: A continuous `scipy.stats` distribution.
+        """
+        return with_marginal(self, checked_distribution(distribution, 1))
 
 
 def _unmasked[Mode](mode: Mode) -> Mode | Callable[[Array], Array]:

@@ -15,7 +15,7 @@ from .._common.arrays import Array
 
 _FLAGS = "-O3 -fno-math-errno -fno-trapping-math -shared -fPIC"
 _VECTOR_FUNCTIONS = (
-    ("exp(double)", "log(double)", "pow(double, double)", "tanh(double)", "erf(double)"),
+    (*(f"{name}(double)" for name in ("exp", "log", "sinh", "tanh", "erf")), "pow(double, double)"),
     ("exp(double)", "log(double)"),
 )
 """Those of glibc's vector library that forms often hold: from its version 2.35 on, and before."""
