@@ -169,7 +169,7 @@ class EquationRun(Run[EquationSolves]):
             SampleSet(model.comm, source, answer.table, answer.faults),
             model,
             settings.petsc,
-            self.solve if answer.surrogate is None else None,
+            self.solve,
         )
 
     def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:

@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
-import numpy as np
-import numpy.typing as npt
 from dolfinx import fem
 
 from .._accuracy.faults import Faults
@@ -16,7 +14,6 @@ from .._common.arrays import Array, Batch
 from .._common.checks import whole_number
 from .._common.errors import warn
 from .._common.progress import Progress
-from .._inputs.inputs import RandomInput
 from .._outputs.kinds import Eigenvalue, Output
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
@@ -26,7 +23,7 @@ from .._results.expansion import Expansion
 from .._results.fields import FieldQueries, checked_index
 from .._results.query import Query, alarming_error
 from .._results.sample_set import SampleSet
-from .._results.solution import Solution, data_of
+from .._results.solution import Solution
 from .._results.spectrum import Eigenexpansion
 from .._samples.sources import Source
 from .._statistics.estimators import Misfit
@@ -178,15 +175,6 @@ class Eigensolution(Solution):
     def _query(self, output: Output, time: Time) -> Query:
         k = index_of(output, self._data.expansion.spectrum.count)
         return _EigenvalueQuery(self._data, k, time)
-
-    def predict(
-        self,
-        num_samples: int | None = None,
-        seed: int | np.random.Generator | np.random.SeedSequence | None = None,
-        samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
-        sampler: str = "random",
-    ) -> Eigensolution:
-        return Eigensolution(data_of(super().predict(num_samples, seed, samples, sampler)))
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
         """Write `mean_k` and `std_k` of the first eigenfunctions, or of all, for ParaView."""

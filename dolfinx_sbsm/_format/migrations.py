@@ -21,7 +21,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "System": {"centre": None},
     "Term": {"modes": None},
     # Up to format 3, a circular distribution was drawn in (-π, π) and not about its mean.
-    "samples": {"wrapped": True},
+    "samples": {"wrapped": True, "fixed": {}},
 }
 """For each record, the fields that older formats lack, with their values there."""
 

@@ -13,6 +13,7 @@ from .._common.arrays import Array, Batch
 from .._common.checks import real_array, whole_number
 from .._common.parallel import collective_errors
 from .._common.resources import require_memory
+from .._samples.laws import is_discrete, to_normal
 from .._samples.sources import SOURCES, Drawn, Given, Source
 from .correlation import copula_of
 from .inputs import RandomInput
@@ -38,8 +39,13 @@ def make_source(
     seed: Seed | None,
     sampler: str,
     samples: Samples | None,
+    fixed: Mapping[int, Array] = {},
 ) -> Source:
-    """Check the arguments, and that every rank has the same. Collective."""
+    """Check the arguments, and that every rank has the same. Collective.
+
+    Args:
+        fixed: As `checked_fixed` gives it.
+    """
     size = 32.0 * PILOT_SAMPLES * sum(one.dimension for one in inputs)
     require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
     seed = _as_number(comm, seed)
@@ -48,7 +54,7 @@ def make_source(
             raise ValueError(f"sampler must be one of {tuple(SOURCES)}, not {sampler!r}.")
         seed = whole_number("seed", seed, least=0)
         count = DEFAULT_SAMPLES if num_samples is None else whole_number("num_samples", num_samples)
-        batch = None if samples is None else _checked_samples(inputs, samples)
+        batch = None if samples is None else _checked_samples(inputs, samples, fixed)
         if batch is not None and (sampler != "random" or num_samples not in (None, len(batch[0]))):
             raise ValueError("Pass either samples, or num_samples and a sampler, but not both.")
     if batch is not None:
@@ -77,13 +83,55 @@ def make_source(
         )
     if sampler == "sobol" and count > 2**30:
         raise ValueError("sampler='sobol' gives up to 2**30 samples. Use sampler='random'.")
-    return draw(inputs, sampler, count, seed)
+    return draw(inputs, sampler, count, seed, fixed)
 
 
-def draw(inputs: Sequence[RandomInput], sampler: str, count: int, seed: int) -> Drawn:
+def draw(
+    inputs: Sequence[RandomInput],
+    sampler: str,
+    count: int,
+    seed: int,
+    fixed: Mapping[int, Array] = {},
+) -> Drawn:
     """Samples of the inputs' distributions, from arguments that are known to be good."""
     laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
-    return SOURCES[sampler](laws, dimensions, count, seed, copula=copula_of(inputs))
+    return SOURCES[sampler](laws, dimensions, count, seed, copula=copula_of(inputs), fixed=fixed)
+
+
+def checked_fixed(
+    comm: MPI.Comm, inputs: Sequence[RandomInput], fixed: Samples | None
+) -> dict[int, Array]:
+    """The argument `fixed`, as the ξ (dimension,) of some inputs by their places. Collective."""
+    places, copula, held = {id(one): i for i, one in enumerate(inputs)}, copula_of(inputs), {}
+    with collective_errors(comm):
+        if not isinstance(fixed, Mapping | None):
+            raise TypeError(f"fixed must be a dict {{input: value}}, not a {type(fixed).__name__}.")
+        for one, value in (fixed or {}).items():
+            if (i := places.get(id(one))) is None:
+                raise ValueError(
+                    f"fixed has the key {getattr(one, 'name', one)!s:.40}, which is not an input "
+                    "of this solution. Its keys are those of solution.samples()."
+                )
+            held[i] = xi = real_array(f"The fixed value of {one.name}", value).flatten()
+            if xi.size != one.dimension or not np.isfinite(xi).all():
+                raise ValueError(
+                    f"fixed takes {one.dimension} finite number(s) for {one.name}, its ξ as assign "
+                    f"takes them, and got an array of shape {np.shape(value)}, or a gap in it."
+                )
+            law = one.distribution
+            if (
+                copula
+                and i in copula.members
+                and (is_discrete(law) or np.isinf(to_normal(law, xi)).any())
+            ):
+                raise ValueError(
+                    f"{one.name} is correlated with other inputs, whose law is known only at a "
+                    "value inside the support of a continuous distribution. Fix it at one, or "
+                    "give its value in samples=."
+                )
+    if len(set(comm.allgather(frozenset((i, xi.tobytes()) for i, xi in held.items())))) > 1:
+        raise ValueError("fixed differs between ranks. Pass the same on all.")
+    return held
 
 
 def _as_number(comm: MPI.Comm, seed: Seed | None) -> int:
@@ -97,12 +145,18 @@ def _as_number(comm: MPI.Comm, seed: Seed | None) -> int:
     return seed
 
 
-def _checked_samples(inputs: Sequence[RandomInput], samples: Samples) -> Batch:
+def _checked_samples(
+    inputs: Sequence[RandomInput], samples: Samples, fixed: Mapping[int, Array]
+) -> Batch:
     if not isinstance(samples, Mapping):
         raise TypeError("samples must be a dict {input: array of shape (N, input.dimension)}.")
     given = {id(key): value for key, value in samples.items()}
     batch = []
-    for one in inputs:
+    for i, one in enumerate(inputs):
+        if i in fixed:
+            if id(one) in given:
+                raise ValueError(f"{one.name} is in both samples and fixed. Leave it out of one.")
+            continue
         if id(one) not in given:
             raise ValueError(
                 f"samples is missing the input {one.name}. Give an array of shape "
@@ -130,19 +184,20 @@ def _checked_samples(inputs: Sequence[RandomInput], samples: Samples) -> Batch:
             f"The samples have different numbers of rows: {[len(xi) for xi in batch]}. Give every "
             "input the same N."
         )
-    return batch
+    count, free = len(batch[0]) if batch else 1, iter(batch)
+    return [np.tile(fixed[i], (count, 1)) if i in fixed else next(free) for i in range(len(inputs))]
 
 
 def support(source: Source) -> list[tuple[Array, Array]]:
     """Bounds on each input's ξ."""
     if isinstance(source, Drawn):
-        return [law.support() for law in source.laws]
+        held = {i: (xi, xi) for i, xi in source.fixed.items()}
+        return [held.get(i) or law.support() for i, law in enumerate(source.laws)]
     return [(xi.min(axis=0), xi.max(axis=0)) for xi in source.rows(slice(0, source.count))]
 
 
 def typical(source: Source) -> Batch:
     """The mean input, or the median where there is no mean: a batch of one."""
-    if not isinstance(source, Drawn):
-        return [xi.mean(axis=0, keepdims=True) for xi in source.rows(slice(0, source.count))]
-    means = (np.where(np.isfinite(law.mean()), law.mean(), law.median()) for law in source.laws)
-    return [np.full((1, d), mean) for d, mean in zip(source.dimensions, means, strict=True)]
+    if isinstance(source, Drawn):
+        return source.typical()
+    return [xi.mean(axis=0, keepdims=True) for xi in source.rows(slice(0, source.count))]

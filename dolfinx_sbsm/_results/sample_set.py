@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -58,7 +58,7 @@ class SampleSet:
         recipe: How a loaded file describes the samples, kept for saving them again.
     """
 
-    recipe: dict[str, object] | None = None
+    recipe: dict[str, Any] | None = None
     declared: Sequence[Declared] = ()
     in_time: "SharedCoefficients | None" = None
 
@@ -88,6 +88,13 @@ class SampleSet:
                 "load(path, comm, problem), and the NumPy version that it was solved with."
             )
         return self.source
+
+    @property
+    def fixed(self) -> dict[int, Array]:
+        """The inputs that its drawn samples hold fixed, even if they cannot be drawn again."""
+        if isinstance(self.source, Drawn):
+            return self.source.fixed
+        return (self.recipe or {}).get("fixed", {})
 
     def spans(self, with_samples: bool = False, values: int = 0) -> Iterator[slice]:
         """The samples, in spans that are cheap to hold with that many values for each."""

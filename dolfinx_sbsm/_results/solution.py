@@ -4,45 +4,39 @@ from __future__ import annotations
 
 import html
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from ufl.core.expr import Expr
 
-from .._accuracy.faults import require_room
 from .._common.arrays import Array
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
 from .._common.resources import require_memory
 from .._inputs.inputs import RandomInput
-from .._inputs.sampling import make_source, support
+from .._inputs.sampling import checked_fixed, make_source
 from .._outputs.binding import bind, listed, needs_problem
 from .._outputs.kinds import Extremum, Field, Output
 from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, has_time_axis
-from .._reduction.signs import SignCheck
 from .._samples.sources import Drawn, Source
 from .._statistics.estimators import Estimate
 from .._surrogate.function import SurrogateFunction
 from . import estimates, portable, sensitivity, storage
 from .data import SolutionData
 from .fields import FieldQueries, checked_index, one_number
+from .prediction import UNMEASURED, predicted, predictor
 from .query import Query
-from .sample_set import Prediction, SampleSet
 from .sensitivity import SobolIndices
 from .views import FieldView
 
 _SOBOL_SAMPLES, _LEAST_SOBOL_SAMPLES = 65536, 256
 _COPIES = 5
 """An estimate holds about this many arrays as large as the values of its output."""
-_UNMEASURED = (
-    "The modes were built from too few samples to measure their error at others, so "
-    "the accuracy of this prediction is unknown. Solve with more samples."
-)
 
 
 class Solution(FieldQueries):
@@ -208,36 +202,27 @@ class Solution(FieldQueries):
         seed: int | np.random.Generator | np.random.SeedSequence | None = None,
         samples: Mapping[RandomInput, npt.ArrayLike] | None = None,
         sampler: str = "random",
-    ) -> Solution:
+        *,
+        fixed: Mapping[RandomInput, npt.ArrayLike] | None = None,
+    ) -> Self:
         """The solution at other samples, from the same modes and with no PDE solve.
 
         The arguments are those of `Solver.solve`, but the seed defaults to the one after this
         solution's. A large prediction keeps no coefficients: each query streams the samples.
         A solution by full solves has no surrogate, so the new samples are solved as its own were.
+
+        `fixed` holds some inputs at these ξ, and draws the rest given them. Full solves measure
+        the errors there, and modes are added if they miss rtol. Predictions from the result hold
+        those inputs too.
         """
         comm, own = self._sample_set.comm, self._sample_set.source
+        inputs = self._data.problem.forms.inputs
         if seed is None:
             seed = own.seed + 1 if isinstance(own, Drawn) else 1
-        source = make_source(
-            comm, self._data.problem.forms.inputs, num_samples, seed, sampler, samples
-        )
-        data, surrogate = self._data, self._expansion.surrogate
-        if surrogate is None:
-            assert data.solve_again is not None
-            require_room(comm, source.count, 2 * self.rank)
-            return Solution(data.solve_again(source))
-        if np.isnan(surrogate.error):
-            warn(_UNMEASURED)
-        elif isinstance(source, Drawn) and not surrogate.drawn:
-            warn(
-                "The modes were built from your own samples, and these are drawn from the inputs' "
-                "distributions. error_estimate holds only if the two agree."
-            )
-        info = self._data.info
-        good = surrogate.error <= info.rtol or (info.method == "greedy" and surrogate.error >= 0)
-        info = replace(info, error_estimate=surrogate.error, converged=info.converged and good)
-        info.outputs = ()
-        return Solution(replace(data, info=info, sample_set=self._predictor(source)(source)))
+        new = checked_fixed(comm, inputs, fixed)
+        held = new if samples is not None else self._sample_set.fixed | new
+        source = make_source(comm, inputs, num_samples, seed, sampler, samples, held)
+        return type(self)(predicted(self._data, source, bool(new)))
 
     def surrogate(self, outputs: Sequence[Output], time: Time = None) -> SurrogateFunction:
         """The outputs as a plain function of ξ, which can be pickled and needs no MPI or DOLFINx.
@@ -257,15 +242,8 @@ class Solution(FieldQueries):
         ]
         function = portable.surrogate_of(self._data, given, queries)
         if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
-            warn(_UNMEASURED)
+            warn(UNMEASURED)
         return function
-
-    def _predictor(self, like: Source) -> Callable[[Source], SampleSet]:
-        surrogate, model = self._expansion.surrogate, self._data.problem
-        assert surrogate is not None
-        pilot = like.rows(slice(0, min(16, like.count)))
-        signs = SignCheck(model, surrogate.reference, pilot, support(like))
-        return lambda source: Prediction(model.comm, source, surrogate, signs)
 
     def sobol_indices(
         self,
@@ -299,7 +277,8 @@ class Solution(FieldQueries):
             num_samples = _SOBOL_SAMPLES if surrogate else min(affordable, _SOBOL_SAMPLES)
         count = whole_number("num_samples", num_samples, 2)
         self._require_room(2 * count, "These Sobol indices")
-        source = make_source(self._sample_set.comm, inputs, count, seed, "random", None)
+        comm, fixed = self._sample_set.comm, self._sample_set.fixed
+        source = make_source(comm, inputs, count, seed, "random", None, fixed)
         assert isinstance(source, Drawn)
         if source.correlated:
             raise ValueError(
@@ -315,12 +294,12 @@ class Solution(FieldQueries):
             )
         if surrogate:
             query.check()
-        predictor = surrogate and self._predictor(source)
+        reduced = surrogate and predictor(data, source)
 
         def evaluate(samples: Source) -> Array:
-            if not predictor:
+            if not reduced:
                 return data.in_full(query.quantity, query.rows, samples)[:, 0, column]
-            return query.values(predictor(samples))[:, 0, column]
+            return query.values(reduced(samples))[:, 0, column]
 
         return sensitivity.sobol_indices(inputs, source, evaluate, confidence)
 

@@ -178,7 +178,7 @@ def save_checkpoint(path: str | os.PathLike[str], data: SolutionData) -> None:
 def _describe(source: Source) -> dict[str, Any]:
     if isinstance(source, Drawn):
         recipe = {"sampler": source.sampler, "seed": source.seed, "wrapped": source.wrapped}
-        return recipe | {"first": source.rows(slice(0, 1))}
+        return recipe | {"fixed": source.fixed, "first": source.rows(slice(0, 1))}
     return {"given": source.rows(slice(0, source.count))}
 
 
@@ -187,8 +187,9 @@ def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Sou
         return Given(description["given"])
     if forms is None:
         return None
-    source = draw(forms.inputs, description["sampler"], count, description["seed"])
-    source.wrapped = upgraded("samples", description, ["wrapped"])["wrapped"]
+    later = upgraded("samples", description, ["wrapped", "fixed"])
+    source = draw(forms.inputs, description["sampler"], count, description["seed"], later["fixed"])
+    source.wrapped = later["wrapped"]
     # NumPy and SciPy do not promise the same draws in every release. The last digit of a
     # single-precision draw may also depend on the processor.
     same = all(

@@ -1,5 +1,6 @@
 """One view of SciPy's two kinds of distribution, and what sampling needs from them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,6 +105,12 @@ def from_normal(law: Law, z: Array) -> Array:
     return values
 
 
+def to_normal(law: Law, x: Array) -> Array:
+    """The inverse of `from_normal`, for a continuous law. It is infinite outside the support."""
+    below, above = law.cdf(x), law.sf(x)
+    return np.where(below < above, scipy.special.ndtri(below), -scipy.special.ndtri(above))
+
+
 @dataclass(frozen=True)
 class Copula:
     """A Gaussian copula over some scalar inputs.
@@ -111,11 +118,22 @@ class Copula:
     Attributes:
         members: Their places among the inputs, ascending.
         factor: The lower Cholesky factor of their correlations.
+        mean: That of their normals, which is not zero once some are known.
     """
 
     members: tuple[int, ...]
     factor: Array
+    mean: Array | float = 0.0
 
     def mixed(self, z: Array) -> Array:
         """Correlated standard normals from independent ones: (n, members)."""
-        return np.einsum("ik,nk->ni", self.factor, z)  # BLAS would round by the batch's size
+        # BLAS would round by the batch's size.
+        return np.einsum("ik,nk->ni", self.factor, z) + self.mean
+
+    def given(self, normals: Mapping[int, float]) -> "Copula":
+        """The conditional law of the other members, given the normals of these."""
+        known, matrix = np.isin(self.members, list(normals)), self.factor @ self.factor.T
+        gains = np.linalg.solve(matrix[np.ix_(known, known)], matrix[known]).T
+        free, factor = np.ix_(~known, ~known), np.zeros_like(matrix)
+        factor[free] = np.linalg.cholesky((matrix - gains @ matrix[known])[free])
+        return Copula(self.members, factor, gains @ [normals[i] for i in sorted(normals)])

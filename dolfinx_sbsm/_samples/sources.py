@@ -3,7 +3,7 @@
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,16 @@ import scipy.special
 import scipy.stats
 
 from .._common.arrays import Array, Batch, select, spans
-from .laws import Copula, Law, from_normal, is_discrete, location_and_scale, split_shift, variates
+from .laws import (
+    Copula,
+    Law,
+    from_normal,
+    is_discrete,
+    location_and_scale,
+    split_shift,
+    to_normal,
+    variates,
+)
 
 BLOCK = 256
 """Rows that share a generator. Changing it changes every seed's samples."""
@@ -74,7 +83,8 @@ class Drawn(Source):
 
     Attributes:
         discrete: Which inputs have separate values.
-        correlated: Whether a copula joins some inputs.
+        correlated: Whether a copula joins some inputs that vary.
+        fixed: The ξ (dimension,) of the inputs that are held, by their places.
         wrapped: Whether circular distributions are wrapped, as in the samples of older files.
     """
 
@@ -89,11 +99,15 @@ class Drawn(Source):
         seed: int,
         stream: int = 0,
         copula: Copula | None = None,
+        fixed: Mapping[int, Array] = {},
     ) -> None:
         self.laws, self.dimensions, self.copula = list(laws), tuple(dimensions), copula
         self.count, self.seed, self.stream = count, seed, stream
-        self.discrete, self.correlated = list(map(is_discrete, laws)), copula is not None
+        self.discrete, self.fixed = list(map(is_discrete, laws)), dict(fixed)
         self._joined = copula.members if copula else ()
+        known = {i: to_normal(laws[i], fixed[i]).item() for i in self._joined if i in fixed}
+        self._mixing = copula.given(known) if copula and known else copula
+        self.correlated = bool(self._mixing and np.tril(self._mixing.factor, -1).any())
         self._affine = list(map(location_and_scale, laws))
         self._unshifted = list(map(split_shift, laws))
         self._dtypes = list(map(_dtype, laws, dimensions))
@@ -108,7 +122,15 @@ class Drawn(Source):
 
     def independent(self, stream: int, count: int) -> "Drawn":
         """Other samples of the same distributions and correlations."""
-        return Drawn(self.laws, self.dimensions, count, self.seed, stream, self.copula)
+        return Drawn(self.laws, self.dimensions, count, self.seed, stream, self.copula, self.fixed)
+
+    def typical(self) -> Batch:
+        """The mean input, with the median where the mean is not known: a batch of one."""
+        means = (np.where(np.isfinite(law.mean()), law.mean(), law.median()) for law in self.laws)
+        batch = [np.full((1, d), mean) for d, mean in zip(self.dimensions, means, strict=True)]
+        if self._mixing is self.copula:
+            return self._held(batch)
+        return self._join([0 * xi if i in self._joined else xi for i, xi in enumerate(batch)])
 
     def from_normal(self, z: Array) -> Batch:
         """The samples at independent standard normal coordinates: (n, sum of the dimensions).
@@ -128,11 +150,17 @@ class Drawn(Source):
 
     def _join(self, batch: Batch) -> Batch:
         """Turn the independent standard normals of the copula's members into their samples."""
-        if self.copula:
-            z = self.copula.mixed(np.hstack([batch[i] for i in self._joined]))
+        if self._mixing:
+            z = self._mixing.mixed(np.hstack([batch[i] for i in self._joined]))
             for k, i in enumerate(self._joined):
                 batch[i] = from_normal(self.laws[i], z[:, k : k + 1])
-        return batch
+        return self._held(batch)
+
+    def _held(self, batch: Batch) -> Batch:
+        return [
+            np.tile(self.fixed[i], (len(xi), 1)) if i in self.fixed else xi
+            for i, xi in enumerate(batch)
+        ]
 
     def rows(self, span: slice) -> Batch:
         return [xi.astype(float, copy=False) for xi in self.compact_rows(span)]
