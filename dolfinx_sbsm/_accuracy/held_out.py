@@ -1,6 +1,6 @@
 """The full solutions that a solution keeps, so that any later query can measure its own error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from mpi4py import MPI
 
@@ -25,12 +25,14 @@ class HeldOut:
     Attributes:
         coefficients: What the solution has, or would have, for these samples: (n, rank).
         errors: The full solutions less the expansion: (rows, dofs, n).
+        spares: Their samples of extra inputs that are not in the batch, by their labels.
     """
 
     batch: Batch
     coefficients: Array
     weights: Weights
     errors: Array
+    spares: dict[str, Array] = field(default_factory=dict, kw_only=True)
 
     @classmethod
     def of(

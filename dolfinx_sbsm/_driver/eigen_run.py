@@ -138,7 +138,7 @@ class EigenRun(Run[Eigensolves]):
             SampleSet(space.comm, source, table, answer.faults),
             self.model,
             self.settings.petsc,
-            self.solve,
+            self.again,
             self.frozen,
         )
 

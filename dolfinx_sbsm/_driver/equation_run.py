@@ -169,7 +169,7 @@ class EquationRun(Run[EquationSolves]):
             SampleSet(model.comm, source, answer.table, answer.faults),
             model,
             settings.petsc,
-            self.solve,
+            self.again,
         )
 
     def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:

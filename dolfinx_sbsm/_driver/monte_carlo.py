@@ -12,13 +12,14 @@ from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._common.parallel import collective_errors
 from .._common.progress import Progress
 from .._discrete.ensemble import agreed, check_ensemble, preparing
+from .._discrete.extras import with_inputs
 from .._discrete.model import FullModel
 from .._eigen.problem import FullEigenmodel, StochasticEigenproblem, freeze_pair
 from .._eigen.solution import index_of
 from .._eigen.solves import eigensolves
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, typical
-from .._outputs.binding import bind, listed
+from .._outputs.binding import bind, inputs_for, listed
 from .._outputs.full_solves import equation_solves
 from .._outputs.kinds import Output
 from .._outputs.quantities import Quantity
@@ -74,14 +75,15 @@ def monte_carlo(
     with preparing(ensemble):
         with collective_errors(comm):
             petsc = checked_petsc(petsc_options, petsc_options_prefix)
-        source = make_source(comm, problem.inputs, num_samples, seed, sampler, samples)
+        inputs = inputs_for(problem.inputs, wanted)
+        source = make_source(comm, inputs, num_samples, seed, sampler, samples)
         if isinstance(problem, StochasticEigenproblem):
             if time is not None:
                 raise ValueError("An eigenproblem has no time points. Leave time out.")
             columns = [index_of(output, problem.count) for output in wanted]
             frozen = freeze_pair(problem)
         else:
-            frozen = freeze(problem)
+            frozen = with_inputs(freeze(problem), inputs)
             quantities = [bind(output, frozen.space.V, frozen) for output in wanted]
             if any(quantity.nodes for quantity in quantities):
                 raise TypeError(

@@ -14,9 +14,11 @@ from .._common.errors import warn
 from .._common.parallel import collective_errors, on_root, poll
 from .._common.progress import Progress
 from .._discrete.ensemble import preparing
+from .._discrete.extras import with_inputs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import Seed, make_source
+from .._outputs.binding import inputs_for
 from .._outputs.kinds import Output
 from .._problem.statement import Statement, freeze
 from .._results.fields import one_number
@@ -68,14 +70,18 @@ def rare_event(
     problem: Statement, settings: Settings, request: Request, ensemble: MPI.Comm | None
 ) -> RareEvent:
     """See `Solver.rare_event`. Collective."""
-    comm, inputs = problem.comm, problem.inputs
+    comm = problem.comm
     everyone = comm if ensemble is None else ensemble
     with preparing(ensemble):
         with collective_errors(comm):
             event = _checked(request)
+        inputs = inputs_for(problem.inputs, [request.output])
         source = make_source(comm, inputs, 1, request.seed, "random", None)
-        is_eigen = isinstance(problem, StochasticEigenproblem)
-        frozen = freeze_pair(cast(StochasticEigenproblem, problem)) if is_eigen else freeze(problem)
+        frozen = (
+            freeze_pair(problem)
+            if isinstance(problem, StochasticEigenproblem)
+            else with_inputs(freeze(problem), inputs)
+        )
         scalar = scalar_of(
             frozen, settings, Wanted(request.output, request.time, request.component)
         )

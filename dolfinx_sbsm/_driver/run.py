@@ -19,6 +19,7 @@ from .._common.errors import warn
 from .._common.progress import Progress
 from .._discrete.full import PetscOptions
 from .._discrete.model import FullModel
+from .._inputs.extras import extras_of, with_extras
 from .._inputs.sampling import PILOT_SAMPLES
 from .._modes.reductor import Reductor, Start
 from .._outputs.full_solves import FullSolves
@@ -26,6 +27,7 @@ from .._outputs.kinds import Output
 from .._reduction.workspace import ReducedModel
 from .._results import storage
 from .._results.data import SolutionData
+from .._results.extras import regrouped
 from .._samples.marched.system import MarchedPaths
 from .._samples.sources import Given, Source
 from .answer import Answer
@@ -152,7 +154,13 @@ class Run[Solves: FullSolves](ABC):
                 f"Not converged: the measured error{name} is {error:.3g} at rank "
                 f"{answer.rank}{above}, as {answer.obstacle or reason}."
             )
-        return data
+        return replace(regrouped(data, self.model.forms.inputs), model=data.model)
+
+    def again(self, model: FullModel, source: Source, start: SolutionData | None) -> SolutionData:
+        """Solve at other samples. The model is this run's, or has more extra inputs."""
+        return (self if model is self.model else type(self)(model, self.settings)).solve(
+            source, start
+        )
 
     def _answer(
         self,
@@ -255,6 +263,9 @@ class Run[Solves: FullSolves](ABC):
 
     def _solved(self, data: SolutionData, source: Source) -> Solved | None:
         """Return the samples of an earlier run of full solves, if this run begins with them."""
+        if data.model:  # its file holds the samples of extra inputs apart
+            extras = extras_of(self.model.forms.inputs)
+            data = regrouped(data, with_extras(data.model.forms.inputs, extras))
         theirs, count, info = data.sample_set.source, data.sample_set.count, data.info
         if info.method != "full" or theirs is None or count > source.count:
             return None

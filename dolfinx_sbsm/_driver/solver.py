@@ -12,11 +12,13 @@ from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import collective_errors
 from .._discrete.ensemble import agreed, check_ensemble, preparing
+from .._discrete.extras import with_inputs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.solution import Eigensolution, EigensolutionData
+from .._inputs.correlation import Inputs
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source
-from .._outputs.binding import listed
+from .._outputs.binding import inputs_for, listed
 from .._outputs.kinds import Output
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
@@ -131,8 +133,9 @@ class Solver:
         problem, settings, ensemble = self._problem, self._settings, self._ensemble
         seed = agreed(seed, ensemble)
         with preparing(ensemble):
-            source = make_source(problem.comm, problem.inputs, num_samples, seed, sampler, samples)
-            run = self._run(source.count, start is not None or checkpoint is not None)
+            inputs = inputs_for(problem.inputs, settings.outputs)
+            source = make_source(problem.comm, inputs, num_samples, seed, sampler, samples)
+            run = self._run(inputs, source.count, start is not None or checkpoint is not None)
             if checkpoint is not None:
                 storage.check_writable(problem.comm, storage.checked_path(checkpoint, "checkpoint"))
             if start is not None and not isinstance(start, Solution):
@@ -150,7 +153,7 @@ class Solver:
         data = run.solve(source, earlier, checkpoint, ensemble)
         return Eigensolution(data) if isinstance(data, EigensolutionData) else Solution(data)
 
-    def _run(self, count: int, resumable: bool) -> EquationRun | EigenRun:
+    def _run(self, inputs: Inputs, count: int, resumable: bool) -> EquationRun | EigenRun:
         """Freeze the problem for `count` samples. `resumable`: with a start or a checkpoint."""
         problem, settings = self._problem, self._settings
         if isinstance(problem, StochasticEigenproblem):
@@ -161,7 +164,7 @@ class Solver:
         if settings.method == "greedy" and resumable:
             raise ValueError("start and checkpoint need method='subspace' or method='full'.")
         require_room(problem.comm, count, 2)
-        run = EquationRun(freeze(problem), settings)
+        run = EquationRun(with_inputs(freeze(problem), inputs), settings)
         require_room_for_outputs(run, count)
         return run
 
@@ -224,7 +227,7 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
             raise storage.different(path, f"it has count={expansion.spectrum.count}")
         if not same_stages(pair, expansion.spectrum):
             raise storage.different(path, "the stages of after= differ")
-        solve = EigenRun(pair, Settings(rtol=info.rtol)).solve
+        solve = EigenRun(pair, Settings(rtol=info.rtol)).again
         return Eigensolution(
             EigensolutionData(expansion, info, sample_set, pair.a, (None, None), solve, pair)
         )
@@ -233,5 +236,5 @@ def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None 
     model = models[0] if models else None
     if isinstance(expansion, Eigenexpansion):
         return Eigensolution(EigensolutionData(expansion, info, sample_set, None, (None, None)))
-    again = None if model is None else EquationRun(model, Settings(rtol=info.rtol)).solve
+    again = None if model is None else EquationRun(model, Settings(rtol=info.rtol)).again
     return Solution(SolutionData(expansion, info, sample_set, model, (None, None), again))

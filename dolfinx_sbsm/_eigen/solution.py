@@ -172,6 +172,9 @@ class Eigensolution(Solution):
         sample_set = _Columns(data.sample_set, own)
         return SolutionData(expansion, data.info, sample_set, None, data.petsc)
 
+    def _hold_those_of(self, *outputs: Output) -> None:
+        """Do nothing: an eigenvalue holds no input of its own."""
+
     def _query(self, output: Output, time: Time) -> Query:
         k = index_of(output, self._data.expansion.spectrum.count)
         return _EigenvalueQuery(self._data, k, time)

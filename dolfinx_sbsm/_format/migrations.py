@@ -15,13 +15,15 @@ _ADDED: dict[str, dict[str, Any]] = {
     "Feature": {"coefficient": None},
     "Pencil": {"after": None, "columns": {"list": []}},
     "Schedule": {"series": {"list": []}},
+    "HeldOut": {"spares": {"pairs": []}},
+    "HeldOutPaths": {"spares": {"pairs": []}},
     "SteppedSystem": {"centre": None},
     "Spectrum": {"after": None},
     "Stage": {"start": 0, "stop": None, "kinds": None, "group": 0},
     "System": {"centre": None},
     "Term": {"modes": None},
     # Up to format 3, a circular distribution was drawn in (-π, π) and not about its mean.
-    "samples": {"wrapped": True, "fixed": {}},
+    "samples": {"wrapped": True, "fixed": {}, "spares": {}},
 }
 """For each record, the fields that older formats lack, with their values there."""
 

@@ -17,14 +17,31 @@ _LEAST_EIGENVALUE = 1e-12
 
 
 class Inputs(tuple[RandomInput, ...]):
-    """A problem's inputs. Pass it on whole: a list or a slice of it knows of no correlation."""
+    """A problem's inputs. Pass it on whole: a list or a slice of it knows of no correlation.
+
+    Attributes:
+        labels: Those of the last inputs, which only outputs hold: see `extras`.
+    """
 
     copula: Copula | None = None
+    labels: tuple[str, ...] = ()
 
 
 def copula_of(inputs: Sequence[RandomInput]) -> Copula | None:
     """What joins these inputs, or None if they are independent."""
     return inputs.copula if isinstance(inputs, Inputs) else None
+
+
+def with_partners(inputs: Sequence[RandomInput], correlation: object) -> list[RandomInput]:
+    """A problem's inputs, and then the variables on their mesh that only `correlation` names."""
+    pairs = correlation if isinstance(correlation, Mapping) and inputs else ()
+    named = [one for pair in pairs if isinstance(pair, tuple) for one in pair]
+    found = {
+        one._serial: one
+        for one in named
+        if isinstance(one, RandomVariable) and one._mesh is inputs[0]._mesh
+    }
+    return [*inputs, *(found[n] for n in sorted(found.keys() - {one._serial for one in inputs}))]
 
 
 def correlate(inputs: Iterable[RandomInput], correlation: Correlations | None) -> Inputs:

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,6 +24,8 @@ from .marginal import with_marginal
 from .modes import DenseModes, Modes
 
 _serial_numbers = itertools.count()
+_made: weakref.WeakKeyDictionary[Mesh, dict[str, list[int]]] = weakref.WeakKeyDictionary()
+"""The serial numbers of each mesh's inputs, by their names."""
 
 
 class _RandomConstant(dolfinx.cpp.fem.Constant_float64):
@@ -65,6 +68,8 @@ class RandomInput:
         self.dimension = dimension
         self.distribution = checked_distribution(distribution, dimension)
         self.name = name or type(self).__name__
+        self._namesakes = self.name, _made.setdefault(mesh, {}).setdefault(self.name, [])
+        self._namesakes[1].append(self._serial)
         self._values, self._frozen_check = values, FrozenInputCheck(self)
 
     def _checked(self, xi: npt.ArrayLike) -> Array:

@@ -14,8 +14,9 @@ from .._common.checks import real_array, whole_number
 from .._common.parallel import collective_errors
 from .._common.resources import require_memory
 from .._samples.laws import is_discrete, to_normal
-from .._samples.sources import SOURCES, Drawn, Given, Source
+from .._samples.sources import SOURCES, Drawn, Given, Key, Source
 from .correlation import copula_of
+from .extras import extras_of, label, labels_of, with_extras
 from .inputs import RandomInput
 
 type Seed = (
@@ -39,13 +40,9 @@ def make_source(
     seed: Seed | None,
     sampler: str,
     samples: Samples | None,
-    fixed: Mapping[int, Array] = {},
+    fixed: Mapping[Key, Array] = {},
 ) -> Source:
-    """Check the arguments, and that every rank has the same. Collective.
-
-    Args:
-        fixed: As `checked_fixed` gives it.
-    """
+    """Check the arguments, and that every rank has the same. Collective."""
     size = 32.0 * PILOT_SAMPLES * sum(one.dimension for one in inputs)
     require_memory(comm, size, "The training samples", "Use fewer random dimensions.")
     seed = _as_number(comm, seed)
@@ -54,25 +51,26 @@ def make_source(
             raise ValueError(f"sampler must be one of {tuple(SOURCES)}, not {sampler!r}.")
         seed = whole_number("seed", seed, least=0)
         count = DEFAULT_SAMPLES if num_samples is None else whole_number("num_samples", num_samples)
-        batch = None if samples is None else _checked_samples(inputs, samples, fixed)
-        if batch is not None and (sampler != "random" or num_samples not in (None, len(batch[0]))):
+        given = None if samples is None else _checked_samples(inputs, samples, fixed)
+        if given and (sampler != "random" or num_samples not in (None, given.count)):
             raise ValueError("Pass either samples, or num_samples and a sampler, but not both.")
-    if batch is not None:
+    if given:
+        arrays = [*given.batch, *(given.spares[key] for key in sorted(given.spares))]
         if (
             comm.size > 1
-            and len(set(comm.allgather(tuple(zlib.crc32(xi.data) for xi in batch)))) > 1
+            and len(set(comm.allgather(tuple(zlib.crc32(x.data) for x in arrays)))) > 1
         ):
             raise ValueError(
                 "The samples differ between ranks. Every rank must pass the same arrays: seed "
                 "your generator, or use comm.bcast."
             )
-        return Given(batch)
+        return given
     if len(set(comm.allgather((count, seed, sampler)))) > 1:
         raise ValueError("num_samples, seed or sampler differ between ranks. Pass the same on all.")
     copula = copula_of(inputs)
     if len(set(comm.allgather(copula and (copula.members, copula.factor.round(12).tobytes())))) > 1:
         raise ValueError("correlation differs between ranks. Pass the same on all.")
-    dimensions = [one.dimension for one in inputs]
+    dimensions = [one.dimension for one in with_extras(inputs)]
     if sampler == "lhs":
         size = 32.0 * count * sum(dimensions)
         require_memory(comm, size, "This Latin hypercube", "Use sampler='sobol', which streams.")
@@ -91,18 +89,38 @@ def draw(
     sampler: str,
     count: int,
     seed: int,
-    fixed: Mapping[int, Array] = {},
+    fixed: Mapping[Key, Array] = {},
 ) -> Drawn:
     """Samples of the inputs' distributions, from arguments that are known to be good."""
     laws, dimensions = [one.distribution for one in inputs], [one.dimension for one in inputs]
-    return SOURCES[sampler](laws, dimensions, count, seed, copula=copula_of(inputs), fixed=fixed)
+    kind = SOURCES[sampler]
+    return kind(laws, dimensions, count, seed, 0, copula_of(inputs), fixed, labels_of(inputs))
+
+
+def completed(inputs: Sequence[RandomInput], own: Batch, known: Mapping[str, Array]) -> Given:
+    """Samples of the problem's own inputs and of the extras, which are drawn if not known."""
+    batch, spares = list(own), dict(known)
+    for one, key in zip(extras_of(inputs), labels_of(inputs), strict=True):
+        if key not in spares:
+            # A seed of the samples' own gives other samples other draws, and needs no storing.
+            count, seed = len(own[0]), zlib.crc32(b"".join(xi[:4096].tobytes() for xi in own))
+            drawn = Drawn([one.distribution], [one.dimension], count, seed, labels=[key])
+            spares[key] = drawn.rows(slice(0, count))[0]
+        batch.append(spares.pop(key))
+    return Given(batch, spares)
+
+
+def _keys(inputs: Sequence[RandomInput]) -> dict[int, Key]:
+    """For the id of each input, its key."""
+    keys: list[Key] = [*range(len(inputs) - len(labels_of(inputs))), *labels_of(inputs)]
+    return dict(zip(map(id, inputs), keys, strict=True))
 
 
 def checked_fixed(
     comm: MPI.Comm, inputs: Sequence[RandomInput], fixed: Samples | None
-) -> dict[int, Array]:
-    """The argument `fixed`, as the ξ (dimension,) of some inputs by their places. Collective."""
-    places, copula, held = {id(one): i for i, one in enumerate(inputs)}, copula_of(inputs), {}
+) -> dict[Key, Array]:
+    """The argument `fixed` of `predict`. Collective."""
+    places, copula, held = _keys(inputs), copula_of(inputs), {}
     with collective_errors(comm):
         if not isinstance(fixed, Mapping | None):
             raise TypeError(f"fixed must be a dict {{input: value}}, not a {type(fixed).__name__}.")
@@ -110,7 +128,8 @@ def checked_fixed(
             if (i := places.get(id(one))) is None:
                 raise ValueError(
                     f"fixed has the key {getattr(one, 'name', one)!s:.40}, which is not an input "
-                    "of this solution. Its keys are those of solution.samples()."
+                    "of this solution. Use the keys of solution.samples(). One that only an "
+                    "output holds is among them once that output is declared or asked for."
                 )
             held[i] = xi = real_array(f"The fixed value of {one.name}", value).flatten()
             if xi.size != one.dimension or not np.isfinite(xi).all():
@@ -146,53 +165,57 @@ def _as_number(comm: MPI.Comm, seed: Seed | None) -> int:
 
 
 def _checked_samples(
-    inputs: Sequence[RandomInput], samples: Samples, fixed: Mapping[int, Array]
-) -> Batch:
+    inputs: Sequence[RandomInput], samples: Samples, fixed: Mapping[Key, Array]
+) -> Given:
     if not isinstance(samples, Mapping):
         raise TypeError("samples must be a dict {input: array of shape (N, input.dimension)}.")
-    given = {id(key): value for key, value in samples.items()}
-    batch = []
-    for i, one in enumerate(inputs):
-        if i in fixed:
-            if id(one) in given:
-                raise ValueError(f"{one.name} is in both samples and fixed. Leave it out of one.")
-            continue
-        if id(one) not in given:
+    keys, own, arrays = _keys(inputs), with_extras(inputs), dict[Key, Array]()
+    for i, one in enumerate(own):
+        if i not in fixed and not any(one is key for key in samples):
             raise ValueError(
                 f"samples is missing the input {one.name}. Give an array of shape "
                 f"(N, {one.dimension}) for it, and one for each of problem.inputs."
             )
-        xi = np.array(real_array(f"The samples of {one.name}", given.pop(id(one))), order="C")
-        if xi.ndim == 1 and one.dimension == 1:
-            xi = xi[:, None]
-        if xi.ndim != 2 or xi.shape[1] != one.dimension or not len(xi):
-            raise ValueError(
-                f"The samples of {one.name} have shape {xi.shape}. They must have shape "
-                f"(N, {one.dimension}), one row per sample."
-            )
-        bad = np.flatnonzero(~np.isfinite(xi).all(axis=1))
-        if len(bad):
-            raise ValueError(
-                f"The samples of {one.name} hold NaN or infinity in {len(bad)} rows, the first "
-                f"being row {bad[0]}. Masked values and NA count as NaN. Drop or fill those rows."
-            )
-        batch.append(xi)
-    if given:
-        raise ValueError("samples has a key that is not one of problem.inputs. Leave it out.")
-    if len({len(xi) for xi in batch}) > 1:
+    for one, values in samples.items():
+        if not isinstance(one, RandomInput) or one._mesh is not own[0]._mesh:
+            raise ValueError("samples has a key that is not one of problem.inputs. Leave it out.")
+        if (key := keys.get(id(one), label(one, own))) in fixed:
+            raise ValueError(f"{one.name} is in both samples and fixed. Leave it out of one.")
+        arrays[key] = _checked_array(one, values)
+    counts = [len(xi) for xi in arrays.values()]
+    if len(set(counts)) > 1:
         raise ValueError(
-            f"The samples have different numbers of rows: {[len(xi) for xi in batch]}. Give every "
-            "input the same N."
+            f"The samples have different numbers of rows: {counts}. Give every input the same N."
         )
-    count, free = len(batch[0]) if batch else 1, iter(batch)
-    return [np.tile(fixed[i], (count, 1)) if i in fixed else next(free) for i in range(len(inputs))]
+    arrays |= {key: np.tile(xi, (max(counts, default=1), 1)) for key, xi in fixed.items()}
+    extras = {key: xi for key, xi in arrays.items() if isinstance(key, str)}
+    return completed(inputs, [arrays[i] for i in range(len(own))], extras)
+
+
+def _checked_array(one: RandomInput, values: npt.ArrayLike) -> Array:
+    xi = np.array(real_array(f"The samples of {one.name}", values), order="C")
+    if xi.ndim == 1 and one.dimension == 1:
+        xi = xi[:, None]
+    if xi.ndim != 2 or xi.shape[1] != one.dimension or not len(xi):
+        raise ValueError(
+            f"The samples of {one.name} have shape {xi.shape}. They must have shape "
+            f"(N, {one.dimension}), one row per sample."
+        )
+    bad = np.flatnonzero(~np.isfinite(xi).all(axis=1))
+    if len(bad):
+        raise ValueError(
+            f"The samples of {one.name} hold NaN or infinity in {len(bad)} rows, the first "
+            f"being row {bad[0]}. Masked values and NA count as NaN. Drop or fill those rows."
+        )
+    return xi
 
 
 def support(source: Source) -> list[tuple[Array, Array]]:
     """Bounds on each input's ξ."""
     if isinstance(source, Drawn):
-        held = {i: (xi, xi) for i, xi in source.fixed.items()}
-        return [held.get(i) or law.support() for i, law in enumerate(source.laws)]
+        held = {key: (xi, xi) for key, xi in source.fixed.items()}
+        pairs = zip(source.keys, source.laws, strict=True)
+        return [held.get(key) or law.support() for key, law in pairs]
     return [(xi.min(axis=0), xi.max(axis=0)) for xi in source.rows(slice(0, source.count))]
 
 

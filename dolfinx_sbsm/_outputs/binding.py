@@ -1,7 +1,7 @@
 """From what a user passes as an output to a `Quantity`, with every refusal made at once."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import cast
 
 import numpy as np
@@ -11,10 +11,13 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
-from .._analysis.checks import holds
+from .._analysis.checks import holds, random_inputs
 from .._analysis.integrals import lowered
 from .._common.spaces import shown_fields
 from .._discrete.model import FullModel
+from .._inputs.correlation import Inputs
+from .._inputs.extras import with_extras
+from .._inputs.inputs import RandomInput
 from .inside import from_inside
 from .kinds import Eigenvalue, Extremum, Field, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
@@ -42,6 +45,20 @@ def needs_problem(output: Output) -> bool:
     if isinstance(output, Extremum):
         return needs_problem(output.what)
     return isinstance(output, Point | Field | Reaction | ufl.Form | Expr)
+
+
+def expressions_of(output: Output) -> list[Expr | ufl.Form]:
+    """The UFL that the user wrote in an output."""
+    if isinstance(output, Extremum):
+        return expressions_of(output.what)
+    if isinstance(output, Point | Field):
+        return [output.expression]
+    return [output] if isinstance(output, ufl.Form) else []
+
+
+def inputs_for(inputs: Sequence[RandomInput], outputs: Iterable[Output]) -> Inputs:
+    """The problem's own inputs, and then those that only these outputs hold."""
+    return with_extras(inputs, random_inputs(e for one in outputs for e in expressions_of(one)))
 
 
 def bind(output: Output, V: fem.FunctionSpace, model: FullModel | None) -> Quantity:

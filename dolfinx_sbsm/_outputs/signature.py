@@ -15,6 +15,8 @@ from .._common.arrays import Array
 from .._common.cells import cell_keys, owned_cells
 from .._common.spaces import cell_dofs
 from .._discrete.forms import Forms
+from .._inputs.extras import labels_of, with_extras
+from .._inputs.sketch import sketch
 from .._symbolic import graph
 from .nodes import Nodes
 from .quantities import Integrals, PointValues, Pointwise, Quantity
@@ -67,17 +69,32 @@ def _expression(expression: Expr, forms: Forms) -> list[str]:
     scalarizer = Scalarizer(forms.roles)
     roots = [scalarizer(expression, at) for at in np.ndindex(expression.ufl_shape)]
     data = [_datum(datum, forms) for datum in scalarizer.data]
+    held = {s.number for s in graph.symbols_of(roots, *graph.INPUT_KINDS)}
+    labelled = enumerate(labels_of(forms.inputs), len(with_extras(forms.inputs)))
+    extras = {i: (label, _extra(i, forms)) for i, label in labelled if i in held}
 
     def visit(node: graph.Node, operands: list[str]) -> str:
         value = node.value
         if node.op == "symbol":
             kind, number, *rest = value
+            if kind in graph.INPUT_KINDS and number in extras:
+                return digest(kind, extras[number], [int(n) for n in rest])
             if kind == "time" and number:  # a series has its number from the order of the queries
                 return digest(kind, forms.series[number].tolist())
             value = kind, data[number] if kind == "data" else int(number), [int(n) for n in rest]
         return digest(node.op, value, sorted(operands) if node.op in _COMMUTATIVE else operands)
 
     return graph.fold(roots, visit)
+
+
+def _extra(i: int, forms: Forms) -> object:
+    """The law and the modes of an input that only outputs hold: no fingerprint covers them."""
+    one, modes = forms.inputs[i], forms.tables[i].tolist() if i in forms.tables else None
+    if one._kind == "field":
+        function = fem.Function(one.function_space)
+        function.x.array[:] = one._modes.combine(np.cos(np.arange(one.dimension))[None])[:, 0]
+        modes = _datum(function, forms)
+    return [x.tolist() for x in sketch([one])], modes
 
 
 def _datum(datum: Expr, forms: Forms) -> object:

@@ -21,7 +21,7 @@ from .._discrete.forms import Forms
 from .._discrete.model import FullModel
 from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.staged import model_of
-from .._inputs.correlation import Correlations, correlate
+from .._inputs.correlation import Correlations, correlate, with_partners
 from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
 from .._inputs.series import Series
@@ -156,7 +156,8 @@ class Statement:
             checks.check_terminals(deformation, functions, "deformation")
             expressions.append(deformation)
         with collective_errors(self.comm):
-            self.inputs = correlate(checks.random_inputs(expressions), correlation)
+            held = with_partners(checks.random_inputs(expressions), correlation)
+            self.inputs = correlate(held, correlation)
         own = [*functions, *updates]
         for equation in equations:
             equation.check(list(updates))

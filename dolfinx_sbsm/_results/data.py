@@ -26,7 +26,7 @@ class SolutionData:
 
     Attributes:
         model: The problem as it was solved, unless a file was loaded without it.
-        solve_again: Solves it at other samples, perhaps from the modes of a solution.
+        solve_again: Solves a model of it at other samples, perhaps from the modes of a solution.
         dofs: For a part of u, the dofs of the model that the modes hold.
     """
 
@@ -35,7 +35,7 @@ class SolutionData:
     sample_set: SampleSet
     model: FullModel | None
     petsc: PetscOptions
-    solve_again: Callable[[Source, "SolutionData | None"], "SolutionData"] | None = None
+    solve_again: Callable[[FullModel, Source, "SolutionData | None"], "SolutionData"] | None = None
     dofs: Array | None = field(default=None, kw_only=True)
 
     @property

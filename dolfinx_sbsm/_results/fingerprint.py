@@ -18,6 +18,7 @@ from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
 from .._discrete.space import Space
+from .._inputs.extras import extras_of, with_extras
 from .._inputs.sketch import same_sketch, sketch, spanning
 from .._samples.marched.system import MarchedSurrogate
 from .._samples.schemes import ByRow
@@ -81,8 +82,8 @@ class Fingerprint:
     @classmethod
     def of(cls, model: FullModel, modes: ByRow, sample: Batch, coefficients: Array) -> Fingerprint:
         """The fingerprint near a sample and its coefficients (the first row). Collective."""
-        inputs = model.forms.inputs
-        samples, state = spanning(inputs, sample), _OFF * np.nan_to_num(coefficients[0])
+        inputs, state = with_extras(model.forms.inputs), _OFF * np.nan_to_num(coefficients[0])
+        samples = spanning(inputs, sample[: len(inputs)])
         residuals, scales = _residuals(model, modes, samples, state)
         return cls(samples, state, sketch(inputs), residuals, scales, _switches(model))
 
@@ -97,7 +98,7 @@ class Fingerprint:
 
     def same_residuals(self, model: FullModel, modes: ByRow) -> bool:
         """Whether it matches but for the switches, which are listed by integral. Collective."""
-        if not same_sketch(self.inputs, sketch(model.forms.inputs)):
+        if not same_sketch(self.inputs, sketch(with_extras(model.forms.inputs))):
             return False
         residuals = _residuals(model, modes, self.samples, self.state)[0]
         return residuals.shape == self.residuals.shape and bool(
@@ -129,6 +130,7 @@ def ripple_on_dofs(space: Space) -> Array:
 def _residuals(model: FullModel, modes: ByRow, samples: Batch, state: Array) -> tuple[Array, Array]:
     """Moments of the residual and their scales, for each field and each kind of equation."""
     space, count = model.space, len(samples[0])
+    samples = samples + [np.zeros((count, x.dimension)) for x in extras_of(model.forms.inputs)]
     ripple, kinds = 1 + _RIPPLE * ripple_on_dofs(space), [row.kind for row in model.rows]
     x = LazyRows(lambda j: np.repeat((modes[j] @ state * ripple)[:, None], count, axis=1))
     # For each field and kind: the products of its residuals and the tests, with each other.

@@ -30,12 +30,12 @@ def predicted(data: SolutionData, source: Source, conditional: bool) -> Solution
     assert data.solve_again is not None
     if surrogate is None:
         require_room(data.sample_set.comm, source.count, 2 * data.sample_set.rank)
-        return data.solve_again(source, None)
+        return data.solve_again(data.problem, source, None)
     if conditional:
         if not isinstance(source, Drawn) or source.count <= DEFAULT_SAMPLES:
-            return data.solve_again(source, data)
-        first = data.solve_again(source.independent(source.stream, DEFAULT_SAMPLES), data)
-        return predicted(first, source, False)
+            return data.solve_again(data.problem, source, data)
+        first = source.independent(source.stream, DEFAULT_SAMPLES)
+        return predicted(data.solve_again(data.problem, first, data), source, False)
     if np.isnan(surrogate.error):
         warn(UNMEASURED)
     elif isinstance(source, Drawn) and not surrogate.drawn:

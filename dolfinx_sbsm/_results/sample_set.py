@@ -90,7 +90,7 @@ class SampleSet:
         return self.source
 
     @property
-    def fixed(self) -> dict[int, Array]:
+    def fixed(self) -> dict[int | str, Array]:
         """The inputs that its drawn samples hold fixed, even if they cannot be drawn again."""
         if isinstance(self.source, Drawn):
             return self.source.fixed

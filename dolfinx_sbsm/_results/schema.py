@@ -31,8 +31,10 @@ RECORDS = schema.RECORDS | {
     ),
     "Faults": Record.of(Faults, "unsolved negative more"),
     "Fingerprint": Record.of(FirstFingerprint, "sample state inputs residual size"),
-    "HeldOut": Record.of(HeldOut, "batch coefficients weights errors"),
-    "HeldOutPaths": Record.of(HeldOutPaths, "batch coefficients weights errors courses ends paths"),
+    "HeldOut": Record.of(HeldOut, "batch coefficients weights errors spares"),
+    "HeldOutPaths": Record.of(
+        HeldOutPaths, "batch coefficients weights errors spares courses ends paths"
+    ),
     "Layout": Record.of(Layout, "x cells dofs permutations coordinate_element element"),
     "Sketch": Record.of(Fingerprint, "samples state inputs residuals scales switches"),
     "Spectrum": Record.of(

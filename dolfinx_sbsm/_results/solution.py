@@ -17,9 +17,10 @@ from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
 from .._common.resources import require_memory
+from .._inputs.extras import extras_of
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import checked_fixed, make_source
-from .._outputs.binding import bind, listed, needs_problem
+from .._outputs.binding import bind, inputs_for, listed, needs_problem
 from .._outputs.kinds import Extremum, Field, Output
 from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, has_time_axis
@@ -28,6 +29,7 @@ from .._statistics.estimators import Estimate
 from .._surrogate.function import SurrogateFunction
 from . import estimates, portable, sensitivity, storage
 from .data import SolutionData
+from .extras import holding, recognised
 from .fields import FieldQueries, checked_index, one_number
 from .prediction import UNMEASURED, predicted, predictor
 from .query import Query
@@ -103,7 +105,17 @@ class Solution(FieldQueries):
         """Refuse an estimate whose few arrays of `count` numbers would not fit."""
         require_memory(self._sample_set.comm, 8.0 * _COPIES * count, what, "Use fewer samples.")
 
+    def _hold(self, wanted: Sequence[RandomInput]) -> None:
+        """From now on, also draw these inputs, which only outputs hold."""
+        extras = extras_of(self._data.problem.forms.inputs)
+        super().__init__(holding(self._data, [*extras, *wanted]))
+
+    def _hold_those_of(self, *outputs: Output) -> None:
+        if any(map(needs_problem, outputs)):
+            self._hold(inputs_for(self._data.problem.forms.inputs, outputs))
+
     def _query(self, output: Output, time: Time) -> Query:
+        self._hold_those_of(output)
         model = self._data.problem if needs_problem(output) else None
         return Query(self._data, bind(output, self._expansion.V, model), time)
 
@@ -130,6 +142,7 @@ class Solution(FieldQueries):
     def field(self, expression: Expr | Field) -> FieldView:
         """The statistics of a UFL expression, or of a `Field`, at each of its nodes."""
         field = expression if isinstance(expression, Field) else Field(expression)
+        self._hold_those_of(field)
         quantity = bind(field, self._expansion.V, self._data.problem)
         assert isinstance(quantity, Pointwise)
         return FieldView(self._data, quantity)
@@ -216,6 +229,7 @@ class Solution(FieldQueries):
         those inputs too.
         """
         comm, own = self._sample_set.comm, self._sample_set.source
+        self._hold(recognised(self._data, fixed if isinstance(fixed, Mapping) else ()))
         inputs = self._data.problem.forms.inputs
         if seed is None:
             seed = own.seed + 1 if isinstance(own, Drawn) else 1
@@ -227,20 +241,25 @@ class Solution(FieldQueries):
     def surrogate(self, outputs: Sequence[Output], time: Time = None) -> SurrogateFunction:
         """The outputs as a plain function of ξ, which can be pickled and needs no MPI or DOLFINx.
 
-        It maps (n, dimension), the columns of `problem.inputs` in order, to (n, values), and has
-        `dimension` and an exact `jacobian`. Each output gives a column for each time point, point
+        It maps (n, dimension) to (n, values), and has `dimension` and an exact `jacobian`. The ξ
+        are those of `problem.inputs` in order, and then of the inputs that only these outputs
+        hold, in the order of their creation. Each output gives a column for each time point, point
         and component, in that order. Making it is collective, and calling it is not. A solution by
         full solves has no reduced model, and raises a `ValueError`.
         """
         given = listed(outputs)
         if not given:
             raise TypeError("outputs must be a list of outputs, such as [(0.5, 0.5)].")
+        self._hold_those_of(*given)
+        own, model = self, self._data.model
+        if model:
+            own = type(self)(holding(self._data, inputs_for(model.forms.inputs, given)))
         whole = [isinstance(output, Extremum) and output.over_time for output in given]
         queries = [
-            self._values_query(output, None if over_time and not all(whole) else time)
+            own._values_query(output, None if over_time and not all(whole) else time)
             for output, over_time in zip(given, whole, strict=True)
         ]
-        function = portable.surrogate_of(self._data, given, queries)
+        function = portable.surrogate_of(own._data, given, queries)
         if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
             warn(UNMEASURED)
         return function
@@ -262,11 +281,9 @@ class Solution(FieldQueries):
         as many as it took.
         """
         confidence = positive_number("confidence", confidence, below=1)
-        data, surrogate, inputs = (
-            self._data,
-            self._expansion.surrogate,
-            self._data.problem.forms.inputs,
-        )
+        self._hold_those_of(output)
+        data, surrogate = self._data, self._expansion.surrogate
+        inputs = data.problem.forms.inputs
         if not (surrogate.drawn if surrogate else isinstance(self._sample_set.samples(), Drawn)):
             raise ValueError(
                 "Sobol indices need independent inputs, and your own samples may be correlated. "
@@ -305,7 +322,7 @@ class Solution(FieldQueries):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one HDF5 file that `load` reads on any number of ranks. The write is atomic."""
-        storage.save(path, self._expansion, self._data.info, self._sample_set)
+        storage.save(path, self._data)
 
     def _summary(self) -> list[tuple[str, str]]:
         dofmap, info, faults = self._expansion.V.dofmap, self._data.info, self._sample_set.faults

@@ -24,12 +24,14 @@ from .._discrete.forms import Forms
 from .._discrete.model import FullModel
 from .._format.codec import VERSION
 from .._format.migrations import upgraded
+from .._inputs.extras import with_extras
 from .._inputs.sampling import draw
 from .._samples.sources import Drawn, Given, Source
 from . import schema
 from .data import SolutionData
 from .drafts import hdf5_draft
 from .expansion import Expansion, SolveInfo
+from .extras import regrouped
 from .fingerprint import probed
 from .layout import Layout, gathered
 from .older_files import solved_models
@@ -101,10 +103,11 @@ def check_writable(comm: MPI.Comm, path: str | os.PathLike[str]) -> None:
     on_root(comm, check)
 
 
-def save(
-    path: str | os.PathLike[str], expansion: Expansion, info: SolveInfo, sample_set: SampleSet
-) -> None:
+def save(path: str | os.PathLike[str], data: SolutionData) -> None:
     """Write through rank 0, one mode at a time. Collective."""
+    if data.model:  # `load` is given the problem, which knows of no extra input
+        data = regrouped(data, with_extras(data.model.forms.inputs))
+    expansion, info, sample_set = data.expansion, data.info, data.sample_set
     comm, V = sample_set.comm, expansion.V
     check_writable(comm, path)
     with expansion.on_own_mesh():
@@ -170,7 +173,7 @@ def save_checkpoint(path: str | os.PathLike[str], data: SolutionData) -> None:
     """Save on one copy of an ensemble, and warn on all if that fails: the solve must go on."""
     ensemble_comm = data.problem.ensemble_comm
     try:
-        ensemble_comm.first(lambda: save(path, data.expansion, data.info, data.sample_set))
+        ensemble_comm.first(lambda: save(path, data))
     except OSError as error:
         warn(f"The checkpoint was not saved, and the solve goes on. {error}", UserWarning)
 
@@ -179,15 +182,16 @@ def _describe(source: Source) -> dict[str, Any]:
     if isinstance(source, Drawn):
         recipe = {"sampler": source.sampler, "seed": source.seed, "wrapped": source.wrapped}
         return recipe | {"fixed": source.fixed, "first": source.rows(slice(0, 1))}
-    return {"given": source.rows(slice(0, source.count))}
+    assert isinstance(source, Given)
+    return {"given": source.batch, "spares": source.spares}
 
 
 def _source(description: dict[str, Any], count: int, forms: Forms | None) -> Source | None:
+    later = upgraded("samples", description, ["wrapped", "fixed", "spares"])
     if "given" in description:
-        return Given(description["given"])
+        return Given(description["given"], later["spares"])
     if forms is None:
         return None
-    later = upgraded("samples", description, ["wrapped", "fixed"])
     source = draw(forms.inputs, description["sampler"], count, description["seed"], later["fixed"])
     source.wrapped = later["wrapped"]
     # NumPy and SciPy do not promise the same draws in every release. The last digit of a

@@ -25,6 +25,9 @@ from .laws import (
 BLOCK = 256
 """Rows that share a generator. Changing it changes every seed's samples."""
 
+type Key = int | str
+"""Names an input: one of the problem's own by its place, and an extra one by its label."""
+
 
 class Source(ABC):
     """N samples of a problem's inputs."""
@@ -64,10 +67,14 @@ class Source(ABC):
 
 
 class Given(Source):
-    """Samples held in memory."""
+    """Samples held in memory.
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch = batch
+    Attributes:
+        spares: Those of extra inputs that are not in the batch, by their labels.
+    """
+
+    def __init__(self, batch: Batch, spares: Mapping[str, Array] = {}) -> None:
+        self.batch, self.spares = batch, dict(spares)
         self.count = len(batch[0])
         self.dimensions = tuple(xi.shape[1] for xi in batch)
 
@@ -84,7 +91,9 @@ class Drawn(Source):
     Attributes:
         discrete: Which inputs have separate values.
         correlated: Whether a copula joins some inputs that vary.
-        fixed: The ξ (dimension,) of the inputs that are held, by their places.
+        fixed: The ξ (dimension,) of the inputs that are held.
+        labels: Those of the last inputs, which only outputs hold. They are pseudo-random with any
+            sampler, so that they change no sample of the others.
         wrapped: Whether circular distributions are wrapped, as in the samples of older files.
     """
 
@@ -99,11 +108,14 @@ class Drawn(Source):
         seed: int,
         stream: int = 0,
         copula: Copula | None = None,
-        fixed: Mapping[int, Array] = {},
+        fixed: Mapping[Key, Array] = {},
+        labels: Sequence[str] = (),
     ) -> None:
         self.laws, self.dimensions, self.copula = list(laws), tuple(dimensions), copula
         self.count, self.seed, self.stream = count, seed, stream
         self.discrete, self.fixed = list(map(is_discrete, laws)), dict(fixed)
+        self.labels, self._own = labels, len(laws) - len(labels)
+        self.keys: list[Key] = [*range(self._own), *labels]
         self._joined = copula.members if copula else ()
         known = {i: to_normal(laws[i], fixed[i]).item() for i in self._joined if i in fixed}
         self._mixing = copula.given(known) if copula and known else copula
@@ -122,7 +134,8 @@ class Drawn(Source):
 
     def independent(self, stream: int, count: int) -> "Drawn":
         """Other samples of the same distributions and correlations."""
-        return Drawn(self.laws, self.dimensions, count, self.seed, stream, self.copula, self.fixed)
+        joined = self.copula, self.fixed, self.labels
+        return Drawn(self.laws, self.dimensions, count, self.seed, stream, *joined)
 
     def typical(self) -> Batch:
         """The mean input, with the median where the mean is not known: a batch of one."""
@@ -158,25 +171,27 @@ class Drawn(Source):
 
     def _held(self, batch: Batch) -> Batch:
         return [
-            np.tile(self.fixed[i], (len(xi), 1)) if i in self.fixed else xi
-            for i, xi in enumerate(batch)
+            np.tile(self.fixed[key], (len(xi), 1)) if key in self.fixed else xi
+            for key, xi in zip(self.keys, batch, strict=True)
         ]
 
     def rows(self, span: slice) -> Batch:
         return [xi.astype(float, copy=False) for xi in self.compact_rows(span)]
 
     def compact_rows(self, span: slice) -> Batch:
+        return self._join([self._variates(i, span) for i in range(len(self.laws))])
+
+    def _variates(self, i: int, span: slice) -> Array:
         first, last = span.start // BLOCK, -(-span.stop // BLOCK)
-        shapes = [((last - first) * BLOCK, d) for d in self.dimensions]
-        batch: Batch = list(map(np.empty, shapes, self._dtypes))
-        for i, xi in enumerate(batch):
-            for block in range(first, last):
-                self._fill(xi[(block - first) * BLOCK :][:BLOCK], i, block)
-        own = slice(span.start - first * BLOCK, span.stop - first * BLOCK)
-        return self._join(select(batch, own))
+        xi: Array = np.empty(((last - first) * BLOCK, self.dimensions[i]), self._dtypes[i])
+        for block in range(first, last):
+            self._fill(xi[(block - first) * BLOCK :][:BLOCK], i, block)
+        return xi[span.start - first * BLOCK : span.stop - first * BLOCK]
 
     def _fill(self, out: Array, i: int, block: int) -> None:
-        key = np.random.SeedSequence(self.seed, spawn_key=(self.stream, i, block))
+        name = self.keys[i]
+        place = (i, block) if isinstance(name, int) else (2**31, block, *name.encode())
+        key = np.random.SeedSequence(self.seed, spawn_key=(self.stream, *place))
         generator = np.random.Generator(np.random.SFC64(key))
         (law, shift), affine = self._unshifted[i], self._affine[i]
         if i in self._joined:
@@ -204,13 +219,18 @@ class Drawn(Source):
         if affine[0] != 0:
             out += affine[0]
 
-    def _from_unit_cube(self, points: Array) -> Batch:
-        columns = self._split(points.clip(2.0**-53, 1 - 2.0**-53))
+    @property
+    def _width(self) -> int:
+        return sum(self.dimensions[: self._own])
+
+    def _from_unit_cube(self, points: Array, span: slice) -> Batch:
+        columns = self._split(points.clip(2.0**-53, 1 - 2.0**-53))[: self._own]
+        batch = [
+            scipy.special.ndtri(p) if i in self._joined else self.laws[i].ppf(p)
+            for i, p in enumerate(columns)
+        ]
         return self._join(
-            [
-                scipy.special.ndtri(p) if i in self._joined else law.ppf(p)
-                for i, (law, p) in enumerate(zip(self.laws, columns, strict=True))
-            ]
+            batch + [self._variates(i, span) for i in range(self._own, len(self.laws))]
         )
 
 
@@ -222,7 +242,7 @@ class Sobol(Drawn):
 
     @cached_property
     def _engine(self) -> scipy.stats.qmc.Sobol:
-        return scipy.stats.qmc.Sobol(sum(self.dimensions), seed=np.random.default_rng(self.seed))
+        return scipy.stats.qmc.Sobol(self._width, seed=np.random.default_rng(self.seed))
 
     def compact_rows(self, span: slice) -> Batch:
         with warnings.catch_warnings():
@@ -232,7 +252,7 @@ class Sobol(Drawn):
             if self._engine.num_generated < span.start:
                 self._engine.fast_forward(int(span.start - self._engine.num_generated))
             points = self._engine.random(int(span.stop - span.start))
-        return self._from_unit_cube(points + 2.0**-31)  # the centre of each 30-bit cell
+        return self._from_unit_cube(points + 2.0**-31, span)  # the centre of each 30-bit cell
 
 
 class LatinHypercube(Drawn):
@@ -244,11 +264,11 @@ class LatinHypercube(Drawn):
     @cached_property
     def _points(self) -> Array:
         generator = np.random.default_rng(self.seed)
-        engine = scipy.stats.qmc.LatinHypercube(sum(self.dimensions), seed=generator)
+        engine = scipy.stats.qmc.LatinHypercube(self._width, seed=generator)
         return engine.random(self.count)
 
     def compact_rows(self, span: slice) -> Batch:
-        return self._from_unit_cube(self._points[span])
+        return self._from_unit_cube(self._points[span], span)
 
 
 SOURCES = {kind.sampler: kind for kind in (Drawn, Sobol, LatinHypercube)}

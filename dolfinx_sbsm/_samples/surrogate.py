@@ -36,8 +36,13 @@ class Envelope:
         envelope.limits = np.maximum(envelope._sizes(batch).max(axis=0), 1.0)
         return envelope
 
+    def first(self, count: int) -> Envelope:
+        """The envelope that takes any ξ after the first few to be at its centre."""
+        mixing = None if self.decorrelation is None else self.decorrelation[:count]
+        return Envelope(self.centre[:count], self.spread[:count], mixing, self.limits)
+
     def _sizes(self, batch: Batch) -> Array:
-        z = (np.hstack(batch) - self.centre) / self.spread
+        z = (np.hstack(batch)[:, : len(self.centre)] - self.centre) / self.spread
         white = z if self.decorrelation is None else z @ self.decorrelation
         return np.column_stack([np.linalg.norm(white, axis=1), np.abs(z).max(axis=1)])
 

@@ -113,7 +113,7 @@ class ReducedSystem:
 
         def solve(index: Array, s: Array, start: Array) -> tuple[Array, Array]:
             assert self.centre is not None
-            pairs = zip(self.centre, select(batch, index), strict=True)
+            pairs = zip(self.centre, select(batch, index), strict=False)  # extras are not read
             part = [xi - (1 - s[:, None]) * (xi - centre) for centre, xi in pairs]
             return self._solve(part, np.empty((len(s), 0)), start)
 

@@ -248,7 +248,7 @@ def test_outputs_that_are_refused_before_any_solving():
         "Point.expression, x": lambda: s.von_mises,
         "facet normal": lambda: sbsm.Field(s.stress * ufl.FacetNormal(s.domain)),
         "side of a facet": lambda: sbsm.Field(ufl.jump(s.von_mises)),
-        "not in the problem": lambda: sbsm.Point(sbsm.RandomVariable(s.domain), ROOT),
+        "another mesh than u": lambda: sbsm.Point(sbsm.RandomVariable(elsewhere.mesh), ROOT),
         "time derivative": lambda: sbsm.Point(sbsm.Dt(s.u), ROOT),
         "not one of the problem's bcs": lambda: sbsm.Reaction(clamped(s.V, side(0, 1.5))),
         "one scalar for each time": lambda: sbsm.Maximum(sbsm.Reaction(s.wall), over_time=True),

@@ -132,8 +132,8 @@ REFUSALS = {
     "Latin hypercube would take": lambda s: s.solver.solve(10**13, sampler="lhs"),
     "These values would take": lambda s: s.solution.predict(10**13).at((0.5, 0.5)),
     "must be a UFL 0-form": lambda s: s.solution.functional(s.F),
-    "which is not in the problem": lambda s: s.solution.functional(
-        sbsm.RandomVariable(s.domain) * s.u * dx
+    "holds the process": lambda s: s.solution.functional(
+        sbsm.RandomProcess(s.domain, [np.sin]) * s.u * dx
     ),
     "problem is stationary": lambda s: s.solution.mean(time=1.0),
     "There is no sample 100": lambda s: s.solution.realization(100),

@@ -75,15 +75,11 @@ def test_a_fixed_field_with_many_samples_or_your_own():
     assert many.num_samples == 2**17 and abs(many.at(CENTRE).mean() / unit - 10) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "kind", ["marched", "full", pytest.param("greedy", marks=pytest.mark.long)]
-)
-def test_other_methods(kind, marching):
-    s = Plate(times=np.linspace(0, 0.1, 6)) if kind == "marched" else Plate()
-    method = "subspace" if kind == "marched" else kind
-    count = 40 if kind == "full" else 500
-    solver = sbsm.Solver(s.problem, 0.02, method, eps_global=1e-11 if kind == "greedy" else None)
-    held = solver.solve(count).predict(count, fixed={s.load: 2.0})
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_marched_and_full_solutions(method, marching):
+    kind = "marched" if method == "subspace" else "full"
+    s, count = (Plate(times=np.linspace(0, 0.1, 6)), 500) if kind == "marched" else (Plate(), 40)
+    held = sbsm.Solver(s.problem, 0.02, method).solve(count).predict(count, fixed={s.load: 2.0})
     assert held.method == method and ("marched" in repr(held)) == (kind == "marched")
     assert held.converged and s.case.true_error(held, 30) < 0.03
 

@@ -316,6 +316,8 @@ class MarchedPaths:
         system, batch, recent = self._system, self._batch, self._system.recent
         known = recent | {xi.tobytes(): (path, True) for xi, path in system.rescued}
         keys = _keys(batch) if known or self._keep else [b""] * len(batch[0])
+        if system.rescued:  # known by the problem's own inputs, whatever extras follow them
+            keys = [key[: system.rescued[0][0].nbytes] for key in keys]
         new = np.flatnonzero([key not in known for key in keys])
         if len(new) == len(keys):
             lam, solved = system.march(batch)
