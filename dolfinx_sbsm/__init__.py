@@ -14,7 +14,16 @@ from ._inputs.inputs import BrownianMotion, RandomField, RandomProcess, RandomVa
 from ._inputs.karhunen_loeve import KarhunenLoeveField
 from ._inputs.series import TimeSeries
 from ._modes.problem import StochasticProblem
-from ._outputs.kinds import Eigenvalue, Field, Maximum, Minimum, Point, Reaction
+from ._outputs.kinds import (
+    Derived,
+    Eigenvalue,
+    Field,
+    Maximum,
+    Minimum,
+    Point,
+    Reaction,
+    TimeIntegral,
+)
 from ._problem.stages import Repeat, Stage
 from ._results.solution import Solution
 
@@ -23,6 +32,7 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "BrownianMotion",
+    "Derived",
     "Dt",
     "Eigenvalue",
     "Field",
@@ -41,6 +51,7 @@ __all__ = [
     "Stage",
     "StochasticEigenproblem",
     "StochasticProblem",
+    "TimeIntegral",
     "TimeSeries",
     "covariance",
     "dirichletbc",

@@ -14,11 +14,13 @@ from ufl import classes
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._common.arrays import spans
+from .._common.outline import outline
 from .._inputs.inputs import RandomField, RandomInput
 from .._inputs.series import Series
 from .._inputs.sketch import sketch
 from .._samples.laws import Law
 from .._samples.sources import BLOCK, Drawn, Source
+from .._symbolic import graph
 from .forms import Forms
 
 _COMMUTING = (classes.Sum, classes.Product, classes.Inner)
@@ -111,13 +113,19 @@ class Digest:
                 return *region, x.metadata(), x.integrand()
             case classes.Expr():
                 return [self._expression(x)]
+            case ufl.Measure():
+                return x.integral_type(), x.subdomain_id(), x.subdomain_data()
+            case graph.Node():
+                return graph.to_list(x)
             case Source():
                 return self._samples(x)
             case Mapping():
                 return sorted(map(self.of, x.items()))
             case _ if hasattr(x, "__array__"):
                 return np.asarray(x).ravel().tolist()
-        if not hasattr(x, "__dict__") or callable(x):
+        if callable(x):
+            return [outline(x)]
+        if not hasattr(x, "__dict__"):
             return [repr(x)]
         return type(x).__name__, {key: item for key, item in vars(x).items() if key != "name"}
 

@@ -10,9 +10,10 @@ from .._common.arrays import Array, Batch
 from .._common.progress import Progress
 from .._eigen.functions import eigenfunctions
 from .._eigen.measure import CONSTANT, EigenEstimator, scale_of
+from .._eigen.outputs import Ordinal, bind_eigen
 from .._eigen.problem import FullEigenmodel
 from .._eigen.reductor import EigenReductor, EigenWorkspace
-from .._eigen.solution import EigensolutionData, index_of
+from .._eigen.solution import EigensolutionData, EigenvalueQuery
 from .._eigen.solves import Eigensolves, eigensolves
 from .._modes.reductor import Start
 from .._reduction.pools import Pools
@@ -57,7 +58,9 @@ class EigenRun(Run[Eigensolves]):
     def __init__(self, pair: FullEigenmodel, settings: Settings) -> None:
         super().__init__(pair.a, settings)
         self.frozen, self._count = pair, pair.wanted
-        self._names = {index_of(o, pair.wanted): getattr(o, "name", None) for o in settings.outputs}
+        self.quantities = [bind_eigen(o, pair.a.space.V, pair.wanted) for o in settings.outputs]
+        self._names = {q.k: q.label for q in self.quantities if isinstance(q, Ordinal)}
+        self._derived = [q for q in self.quantities if not isinstance(q, Ordinal)]
 
     def full_solves(
         self, source: Source, progress: Progress
@@ -68,7 +71,7 @@ class EigenRun(Run[Eigensolves]):
         self, solves: Eigensolves, source: Source, rtol: float, max_rank: int, start: Start | None
     ) -> tuple[EigenReductor, EigenEstimator]:
         work = EigenWorkspace(solves, source, rtol, partial(_reduced, solves))
-        return EigenReductor(work, max_rank, start), EigenEstimator(work)
+        return EigenReductor(work, max_rank, start), EigenEstimator(work, self._derived)
 
     def _full_run(self, solves: Eigensolves, source: Source) -> FullRun:
         if solves.reference is None:
@@ -102,7 +105,17 @@ class EigenRun(Run[Eigensolves]):
 
     def _worst(self, data: SolutionData) -> tuple[str, float]:
         errors = [output.error for output in data.info.outputs]
-        return f" of eigenvalue {np.argmax(errors)}", max(errors)
+        k = int(np.argmax(errors))
+        name = f"eigenvalue {k}" if k < self._count else f"the {data.info.outputs[k].label}"
+        return f" of {name}", errors[k]
+
+    def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
+        assert isinstance(data, EigensolutionData)
+        for quantity in self._derived:
+            query = EigenvalueQuery(data, quantity, None)
+            query.note_nonfinite(values := query.values()[:, 0])
+            summary = Summary.of(quantity.label, values, query.errors[0], query.constant.all())
+            data.info.outputs = [*data.info.outputs, summary]
 
     def data(self, answer: Answer, source: Source, solves: Eigensolves) -> EigensolutionData:
         space, count, table, rows = self.model.space, self._count, answer.table, answer.rows

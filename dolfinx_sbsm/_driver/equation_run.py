@@ -21,6 +21,7 @@ from .._modes.marching import MarchingReductor
 from .._modes.reductor import Start
 from .._modes.subspace import SubspaceReductor
 from .._outputs.binding import bind
+from .._outputs.composite import Composite
 from .._outputs.full_solves import EquationSolves, equation_solves
 from .._outputs.quantities import checked_rows
 from .._outputs.signature import signature
@@ -136,15 +137,23 @@ class EquationRun(Run[EquationSolves]):
     def _exact_values(self, data: SolutionData) -> list[Array] | None:
         fingerprint, kept = data.expansion.fingerprint, data.sample_set.declared
         values = {declared.signature: declared.values for declared in kept}
-        wanted = [signature(o.quantity) for o in self.outputs if not o.quantity.nodes]
+        scalars = [o.quantity for o in self.outputs if not o.quantity.nodes]
+        wanted = list(map(signature, scalars))
         fields = {o.quantity.label for o in self.outputs if o.quantity.nodes}
         met = {output.label for output in data.info.outputs if output.error <= self.settings.rtol}
         if not (
             set(wanted) <= set(values) and fields <= met and isinstance(fingerprint, Fingerprint)
         ):
             return None
-        same = fingerprint.matches(self.model, data.expansion.modes)
-        return [values[name] for name in wanted] if same else None
+        if not fingerprint.matches(self.model, data.expansion.modes):
+            return None
+        time = "all" if len(self._levels) > 1 else None
+        found = [
+            Query(data, q, time).kept if isinstance(q, Composite) and q.functions else values[name]
+            for q, name in zip(scalars, wanted, strict=True)
+        ]
+        known = [table for table in found if table is not None]
+        return known if len(known) == len(found) else None
 
     def data(self, answer: Answer, source: Source, solves: EquationSolves) -> SolutionData:
         model, settings, (modes,) = self.model, self.settings, answer.modes
@@ -198,13 +207,13 @@ class EquationRun(Run[EquationSolves]):
             query = Query(data, quantity, times, reader, tail, truth)
             if quantity.nodes:
                 mean, std = np.array(query.norms())
-            else:
-                declared.append(query.declared(exact))
-                query.note_nonfinite(declared[-1].values)
-                last = declared[-1].values[:, -1]
-                masked = np.ma.masked_invalid(last)
-                mean, std = (np.ma.filled(f(axis=0), np.nan) for f in (masked.mean, masked.std))
+                error, constant = float(query.errors.max()), bool(query.constant.all())
+                summaries.append(Summary(quantity.label, mean, std, error, constant))
+                continue
+            declared.append(own := query.declared(exact))
+            query.note_nonfinite(own.values)
             error = 0.0 if exact is not None else float(query.errors.max())
-            constant = (query.constant if quantity.nodes else declared[-1].constant).all()
-            summaries.append(Summary(quantity.label, mean, std, error, bool(constant)))
+            summaries.append(
+                Summary.of(quantity.label, own.values[:, -1], error, own.constant.all())
+            )
         data.info.outputs, data.sample_set.declared = summaries, declared

@@ -14,8 +14,8 @@ from .._common.progress import Progress
 from .._discrete.ensemble import agreed, check_ensemble, preparing
 from .._discrete.extras import with_inputs
 from .._discrete.model import FullModel
+from .._eigen.outputs import bind_eigen, of_eigenvalues
 from .._eigen.problem import FullEigenmodel, StochasticEigenproblem, freeze_pair
-from .._eigen.solution import index_of
 from .._eigen.solves import eigensolves
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, typical
@@ -80,8 +80,8 @@ def monte_carlo(
         if isinstance(problem, StochasticEigenproblem):
             if time is not None:
                 raise ValueError("An eigenproblem has no time points. Leave time out.")
-            columns = [index_of(output, problem.count) for output in wanted]
             frozen = freeze_pair(problem)
+            quantities = [bind_eigen(output, frozen.a.space.V, problem.count) for output in wanted]
         else:
             frozen = with_inputs(freeze(problem), inputs)
             quantities = [bind(output, frozen.space.V, frozen) for output in wanted]
@@ -94,7 +94,8 @@ def monte_carlo(
     check_copies(ensemble, frozen, petsc, {"samples": source, "outputs": wanted, "time": time})
     if isinstance(frozen, FullEigenmodel):
         with frozen.a.shared(ensemble), eigensolves(frozen, petsc, shown) as eigen:
-            return eigen.values(source)[0][:, 0, columns]
+            values = eigen.values(source)[0][:, 0]
+            return np.hstack([of_eigenvalues(quantity, values)[:, 0] for quantity in quantities])
     levels = [row.level for row in frozen.rows]
     read = [(q, rows_for(levels, time, bool(q.over_time))) for q in quantities]
     with (

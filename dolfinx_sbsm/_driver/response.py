@@ -10,12 +10,13 @@ from .._accuracy.faults import Faults
 from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
 from .._discrete.model import FullModel
+from .._eigen.outputs import of_eigenvalues
 from .._eigen.problem import FullEigenmodel
-from .._eigen.solution import index_of
 from .._inputs.sampling import support, typical
 from .._outputs.binding import bind
 from .._outputs.full_solves import FullSolves, Snapshots
 from .._outputs.kinds import Field, Output
+from .._outputs.quantities import Quantity
 from .._outputs.times import has_time_axis, rows_for
 from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
@@ -49,12 +50,12 @@ class Scalar:
 
     Attributes:
         run: Solves the problem, with that output declared.
-        place: Its row and its column in the run's one output.
+        pick: Gives it (n,) from the values (n, rows, width) of the run's full solves.
         reader: Given a solution, returns what reads the number (n,) from samples' coefficients.
     """
 
     run: Run[Any]
-    place: tuple[int, int]
+    pick: Callable[[Array], Array]
     reader: Callable[[SolutionData], Callable[[SampleSet], Array]]
 
 
@@ -64,10 +65,26 @@ def scalar_of(frozen: FullModel | FullEigenmodel, settings: Settings, wanted: Wa
     settings = replace(settings, method="subspace", max_rank=most, outputs=[wanted.output])
     if isinstance(frozen, FullModel):
         return _of_equation(frozen, settings, wanted)
-    if wanted.time is not None or wanted.component:
+    run = EigenRun(frozen, settings)
+    (quantity,) = run.quantities
+    if wanted.time is not None or (wanted.component and quantity.width == 1):
         raise ValueError("An eigenvalue has no time points or components. Leave them out.")
-    k = index_of(wanted.output, frozen.wanted) - frozen.wanted
-    return Scalar(EigenRun(frozen, settings), (0, k), lambda _: lambda some: some.table[:, k])
+    column = _column(quantity, wanted.component)
+
+    def read(table: Array) -> Array:
+        return of_eigenvalues(quantity, table)[:, 0, column]
+
+    return Scalar(run, lambda values: read(values[:, 0]), lambda _: lambda some: read(some.table))
+
+
+def _column(quantity: Quantity, component: int | None) -> int:
+    if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
+        raise ValueError(
+            f"The output has shape {quantity.shape} for each sample, and component="
+            f"{component} does not make it a scalar. Pass one point, and component= for a "
+            "vector."
+        )
+    return int(component or 0)
 
 
 def _of_equation(model: FullModel, settings: Settings, wanted: Wanted) -> Scalar:
@@ -82,20 +99,15 @@ def _of_equation(model: FullModel, settings: Settings, wanted: Wanted) -> Scalar
             "rare_event takes one time point. For failure at any time, pass "
             "Maximum(output, over_time=True)."
         )
-    if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
-        raise ValueError(
-            f"The output has shape {quantity.shape} for each sample, and component="
-            f"{component} does not make it a scalar. Pass one point, and component= for a "
-            "vector."
-        )
-    levels, column = [row.level for row in model.rows], int(component or 0)
+    levels, column = [row.level for row in model.rows], _column(quantity, component)
     row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])
+    row = 0 if quantity.over_time else row
 
     def reader(data: SolutionData) -> Callable[[SampleSet], Array]:
         query = Query(data, quantity, time)
         return lambda some: query.values(some)[:, 0, column]
 
-    return Scalar(EquationRun(model, settings), (0 if quantity.over_time else row, column), reader)
+    return Scalar(EquationRun(model, settings), lambda values: values[:, row, column], reader)
 
 
 class ReducedResponse:
@@ -149,7 +161,7 @@ class ReducedResponse:
                 return rows, solved & (self._signs.screen(chunk) > 0)
 
         map_samples(model.comm, source, solve, [table, good], ensemble_comm=model.ensemble_comm)
-        table[~good] = 0
+        table[~good] = table[good.argmax()] if good.any() else 0  # a value that outputs can take
         with np.errstate(all="ignore"):
             values = self._read(SampleSet(model.comm, source, table, Faults(none, none)))
         return np.where(good, values, np.nan)
@@ -161,7 +173,7 @@ class ReducedResponse:
         values, most = np.full(len(batch[0]), np.nan), max(8, _KEPT_ENTRIES // self._solves.entries)
         for some in np.split(posed, range(most, len(posed), most)):
             new, found = self._solves.solve(select(batch, some))
-            values[some[found]] = new.values[0][:, *self._scalar.place]
+            values[some[found]] = self._scalar.pick(new.values[0])
             if self._snapshots is None or len(self._snapshots) < most:
                 self._snapshots = new if self._snapshots is None else self._snapshots + new
         return values

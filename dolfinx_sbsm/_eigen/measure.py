@@ -14,9 +14,11 @@ from .._accuracy.report import Comparator, Comparison, Report
 from .._accuracy.tails import OutputTail
 from .._common.arrays import Array, Batch
 from .._outputs.full_solves import Snapshots
+from .._outputs.quantities import Quantity
 from .._reduction.sample_map import map_samples
 from .._reduction.workspace import Workspace
 from .functions import ReducedEigenproblem
+from .outputs import of_eigenvalues
 
 CONSTANT = 1e-9
 """An eigenvalue whose std is below this share of its size does not vary: that is rounding."""
@@ -31,28 +33,51 @@ def scale_of(std: Array, mean: Array) -> Array:
     return np.maximum(std, 1e3 * CONSTANT * np.abs(mean))
 
 
+def derived_scale(quantity: Quantity, values: Array) -> Array:
+    """Return `scale_of` a derived output (width,), from some samples' eigenvalues (n, count)."""
+    found = np.ma.masked_invalid(of_eigenvalues(quantity, values)[:, 0])
+    return scale_of(*(np.ma.filled(f(axis=0), 0.0) for f in (found.std, found.mean)))
+
+
+def derived_error(
+    quantity: Quantity, scale: Array, truth: Array, ours: Array, weights: Weights
+) -> Error:
+    """Return a derived output's error, from full and reduced eigenvalues (n, count)."""
+    truth, ours = (of_eigenvalues(quantity, x)[:, 0] for x in (truth, ours))
+    same = (truth == ours) | np.isnan(truth) & np.isnan(ours)
+    misfit = np.subtract(truth, ours, out=np.zeros_like(truth), where=~same)
+    return Error.of(misfit**2, scale, weights, MARGIN, _LEAST_SPREAD)
+
+
 @dataclass
 class EigenvalueComparison(Comparison):
-    """Full eigensolves beside the rows of a table, whose last columns are the eigenvalues."""
+    """Full eigensolves beside the rows of a table, whose last columns are the eigenvalues.
+
+    Attributes:
+        derived: Each declared output that is derived from those, with its scale.
+    """
 
     scale: Array
+    derived: list[tuple[Quantity, Array]]
     snapshots: Snapshots
     lam: Array
     weights: Weights
 
     def report(self, lam: Array | None = None) -> Report:
         lam = self.lam if lam is None else lam
-        ours = lam[:, -len(self.scale) :]
-        misfit = np.where(ours > 0, ours, np.nan) - self.snapshots.values[0][:, 0]
-        error = Error.of(misfit**2, self.scale, self.weights, MARGIN, _LEAST_SPREAD)
-        return Report(error, [], self.scale, self.snapshots, self.weights, lam)
+        ours, truth = lam[:, -len(self.scale) :], self.snapshots.values[0][:, 0]
+        ours = np.where(ours > 0, ours, np.nan)
+        error = Error.of((ours - truth) ** 2, self.scale, self.weights, MARGIN, _LEAST_SPREAD)
+        outputs = [derived_error(*pair, truth, ours, self.weights) for pair in self.derived]
+        return Report(error, outputs, self.scale, self.snapshots, self.weights, lam)
 
 
 class EigenEstimator(ErrorEstimator[ReducedEigenproblem]):
     """Measures the error of each eigenvalue, relative to its standard deviation."""
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, derived: Sequence[Quantity] = ()) -> None:
         super().__init__(work)
+        self._derived = derived
         self.least_solves = 16 if work.expensive else 48
 
     def _comparator(
@@ -65,7 +90,9 @@ class EigenEstimator(ErrorEstimator[ReducedEigenproblem]):
     ) -> Comparator:
         values = lam[:, -len(model.functions) :]
         values = values[values[:, 0] > 0] if values.any() else np.ones((1, values.shape[1]))
-        return partial(EigenvalueComparison, scale_of(values.std(axis=0), values.mean(axis=0)))
+        scale = scale_of(values.std(axis=0), values.mean(axis=0))
+        derived = [(quantity, derived_scale(quantity, values)) for quantity in self._derived]
+        return partial(EigenvalueComparison, scale, derived)
 
     def _indicator(self, model: ReducedEigenproblem) -> OutlierIndicator:
         return OutlierIndicator(self.work, model, (), lambda: self.work.space.zeros(1))

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NoReturn
 
-from dolfinx import fem
+import numpy as np
 
+from .._accuracy.errors import Weights
 from .._accuracy.faults import Faults
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array
 from .._common.checks import whole_number
 from .._common.errors import warn
 from .._common.progress import Progress
-from .._outputs.kinds import Eigenvalue, Output
+from .._outputs.kinds import Output
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time
 from .._results import export
@@ -27,33 +28,13 @@ from .._results.solution import Solution
 from .._results.spectrum import Eigenexpansion
 from .._samples.sources import Source
 from .._statistics.estimators import Misfit
+from .measure import CONSTANT, derived_error, derived_scale
+from .outputs import Ordinal, bind_eigen, of_eigenvalues, on_eigenvalues
 from .problem import FullEigenmodel
 from .solves import eigensolves
 
-
-def index_of(output: Output, count: int) -> int:
-    """Which eigenvalue an output is."""
-    if not isinstance(output, Eigenvalue):
-        raise TypeError(
-            "The outputs of an eigenproblem are its eigenvalues: Eigenvalue(k). For the values of "
-            "an eigenfunction, use solution.eigenfunction(k).at(point)."
-        )
-    if output.k >= count:
-        raise IndexError(
-            f"There is no Eigenvalue({output.k}): they are numbered from 0, and count={count}. "
-            "Raise the problem's count."
-        )
-    return output.k
-
-
-class _Ordinal(Quantity):
-    """Eigenvalue k, as the quantity of a query."""
-
-    def __init__(self, V: fem.FunctionSpace, k: int) -> None:
-        self.V, self.k, self.shape, self.label = V, k, (), f"eigenvalue {k}"
-
-    def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
-        raise TypeError("An eigenvalue is not read from a state.")
+_SPREAD_SAMPLES = 2**16
+"""So many samples give the standard deviation of a derived output."""
 
 
 @dataclass
@@ -65,47 +46,67 @@ class EigensolutionData(SolutionData):
 
     def in_full(self, quantity: Quantity, rows: list[int], source: Source) -> Array:
         progress = Progress(self.problem.comm, None)
-        assert isinstance(quantity, _Ordinal) and self.pair is not None
+        assert self.pair is not None
         with eigensolves(self.pair, self.petsc, progress) as solves:
-            return solves.values(source)[0][:, :, [quantity.k]]
+            return of_eigenvalues(quantity, solves.values(source)[0][:, 0])
 
 
-class _EigenvalueQuery(Query):
-    """A column of the coefficients, whose error the solve has measured."""
+class EigenvalueQuery(Query):
+    """A column of the coefficients, whose error the solve has measured, or a formula of those."""
 
-    def __init__(self, data: EigensolutionData, k: int, time: Time) -> None:
-        super().__init__(data, _Ordinal(data.expansion.V, k), time)
-        self._own, self._spectrum, self._k = data, data.expansion.spectrum, k
-        self._column = k - self._spectrum.count
+    def __init__(self, data: EigensolutionData, quantity: Quantity, time: Time) -> None:
+        super().__init__(data, quantity, time, on_eigenvalues)
+        self._spectrum = data.expansion.spectrum
 
     @property
     def measurable(self) -> bool:
         return True
 
+    @cached_property
+    def _eigenvalues(self) -> Array:
+        """Those of the first samples that are solved and well-posed."""
+        sample_set = self._data.sample_set
+        table = sample_set.rows(slice(0, min(sample_set.count, _SPREAD_SAMPLES)))
+        good = ~np.isin(np.arange(len(table)), sample_set.faults.negative)
+        return table[good & np.isfinite(table[:, -1]), -self._spectrum.count :]
+
     @property
     def errors(self) -> Array:
-        return self._spectrum.errors[[self._k]]
+        spectrum, quantity = self._spectrum, self.quantity
+        if isinstance(quantity, Ordinal):
+            return spectrum.errors[[quantity.k]]
+        scale, weights = derived_scale(quantity, self._eigenvalues), Weights(spectrum.shares, 0)
+        ours = np.where(spectrum.ours > 0, spectrum.ours, np.nan)
+        return np.array([derived_error(quantity, scale, spectrum.truth, ours, weights).value])
 
     @property
     def constant(self) -> Array:
-        return self._spectrum.constant[[self._k]]
+        if isinstance(self.quantity, Ordinal):
+            return self._spectrum.constant[[self.quantity.k]]
+        values = of_eigenvalues(self.quantity, self._eigenvalues)[:, 0]
+        with np.errstate(all="ignore"):
+            return (values.std(axis=0) <= CONSTANT * abs(values.mean(axis=0))) & (len(values) > 1)
 
     def defined_errors(self) -> Array:
         return self.errors
 
     def check(self) -> None:
-        """Do nothing: the solve has warned of any error above rtol."""
+        if not isinstance(self.quantity, Ordinal):  # of those, the solve has warned
+            super().check()
 
     def note_unmeasured(self) -> None:
         """Do nothing: the eigenvalues of solved samples are finite."""
 
     def misfit(self) -> Misfit:
-        truth, ours = self._spectrum.truth[:, self._k], self._spectrum.ours[:, self._k]
+        truth, ours = (
+            self.shaped(of_eigenvalues(self.quantity, x))
+            for x in (self._spectrum.truth, self._spectrum.ours)
+        )
         return Misfit(ours, truth - ours, self._spectrum.shares)
 
     def values(self, sample_set: SampleSet | None = None) -> Array:
-        sample_set = sample_set or self._own.sample_set
-        return sample_set.map(lambda _, table: table[:, None, [self._column]], (1, 1))
+        quantity, sample_set = self.quantity, sample_set or self._data.sample_set
+        return sample_set.map(lambda _, table: of_eigenvalues(quantity, table), (1, quantity.width))
 
 
 class _Columns(SampleSet):
@@ -127,7 +128,8 @@ class _Columns(SampleSet):
 class Eigensolution(Solution):
     """The eigenpairs of N samples. `Solver.solve`, `predict` and `load` make one.
 
-    Its outputs are `Eigenvalue(k)`, and `error_estimate` is that of the worst of them.
+    Its outputs are `Eigenvalue(k)` and what is derived from those. `error_estimate` is that of the
+    worst eigenvalue.
     """
 
     _data: EigensolutionData
@@ -176,8 +178,9 @@ class Eigensolution(Solution):
         """Do nothing: an eigenvalue holds no input of its own."""
 
     def _query(self, output: Output, time: Time) -> Query:
-        k = index_of(output, self._data.expansion.spectrum.count)
-        return _EigenvalueQuery(self._data, k, time)
+        expansion = self._data.expansion
+        quantity = bind_eigen(output, expansion.V, expansion.spectrum.count)
+        return EigenvalueQuery(self._data, quantity, time)
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
         """Write `mean_k` and `std_k` of the first eigenfunctions, or of all, for ParaView."""

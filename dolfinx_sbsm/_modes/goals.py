@@ -66,7 +66,7 @@ def output_jacobians(
     found, most = [], _STATES if len(snapshots.states) == 1 else _STATES_IN_TIME
     for goal in goals:
         output, nodes = goal.output, goal.output.quantity.nodes
-        weights = np.broadcast_to(goal.scale**-2.0, (len(output.rows), output.quantity.width))
+        weights = np.broadcast_to(goal.scale**-2.0, (output.times, output.quantity.width))
         if nodes is not None:
             weights = weights * output.quantity.volumes
         # The error is that of the worst time point, which a mean over many would hardly show.
@@ -105,7 +105,7 @@ def adjoint_weight(
     loads, free = space.zeros(_WEIGHT_ADJOINTS), ~work.model.forms.fixed
     for goal in wanting:
         jacobian = _jacobian(goal, snapshots, 0)
-        shape = (len(goal.output.rows), goal.output.quantity.width)
+        shape = (goal.output.times, goal.output.quantity.width)
         weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
         jacobian.add_transposed(
             loads, weights * generator.standard_normal((len(weights), _WEIGHT_ADJOINTS))

@@ -13,16 +13,22 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from .._analysis.checks import holds, random_inputs
 from .._analysis.integrals import lowered
+from .._analysis.measures import entities, with_regions
+from .._common.arrays import Array
+from .._common.parallel import any_rank, collective_errors
 from .._common.spaces import shown_fields
 from .._discrete.model import FullModel
 from .._inputs.correlation import Inputs
 from .._inputs.extras import with_extras
 from .._inputs.inputs import RandomInput
+from .composite import Composite
 from .inside import from_inside
-from .kinds import Eigenvalue, Extremum, Field, Output, Point, Reaction
+from .kinds import Derived, Eigenvalue, Extremum, Field, Operand, Output, Point, Reaction
 from .nodes import Nodes, default_space, rule_of, same_points
 from .quantities import Integrals, PointValues, Pointwise, Quantity, points_label
 from .reactions import unit_test_functions
+
+type Levels = Sequence[float | None]
 
 _LONGEST_LABEL = 20
 _ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
@@ -30,7 +36,7 @@ _ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 
 def listed(outputs: object) -> list[Output]:
     """The user's `outputs`, as a list."""
-    if isinstance(outputs, Point | Field | Extremum | Reaction | ufl.Form):
+    if isinstance(outputs, Operand | Field | ufl.Form):
         return [outputs]
     if isinstance(outputs, Expr | str | dict) or not isinstance(outputs, Iterable):
         raise TypeError(
@@ -44,6 +50,8 @@ def needs_problem(output: Output) -> bool:
     """Whether the output holds UFL."""
     if isinstance(output, Extremum):
         return needs_problem(output.what)
+    if isinstance(output, Derived):
+        return any(map(needs_problem, output.outputs))
     return isinstance(output, Point | Field | Reaction | ufl.Form | Expr)
 
 
@@ -51,6 +59,8 @@ def expressions_of(output: Output) -> list[Expr | ufl.Form]:
     """The UFL that the user wrote in an output."""
     if isinstance(output, Extremum):
         return expressions_of(output.what)
+    if isinstance(output, Derived):
+        return [e for one in output.outputs for e in expressions_of(one)]
     if isinstance(output, Point | Field):
         return [output.expression]
     return [output] if isinstance(output, ufl.Form) else []
@@ -61,12 +71,22 @@ def inputs_for(inputs: Sequence[RandomInput], outputs: Iterable[Output]) -> Inpu
     return with_extras(inputs, random_inputs(e for one in outputs for e in expressions_of(one)))
 
 
-def bind(output: Output, V: fem.FunctionSpace, model: FullModel | None) -> Quantity:
-    """The output on the unknown's space V. The model is there if `needs_problem`. Collective."""
+def bind(
+    output: Output, V: fem.FunctionSpace, model: FullModel | None, levels: Levels = ()
+) -> Quantity:
+    """The output on the unknown's space V. Collective.
+
+    Args:
+        model: It is there if `needs_problem`.
+        levels: The time of each row, where there may be no model.
+    """
     if isinstance(output, Eigenvalue):
         raise TypeError(f"{output} is an output of a StochasticEigenproblem, and this is not one.")
+    if isinstance(output, Derived):
+        levels = levels if model is None else [row.level for row in model.rows]
+        return Composite(output, [bind(one, V, model, levels) for one in output.outputs], levels)
     if isinstance(output, Extremum):
-        quantity = _extremum(output, V, model)
+        quantity = _extremum(output, V, model, levels)
     elif model is None or not needs_problem(output):
         sizes = [math.prod(field.value_shape) for field in shown_fields(V)]
         return PointValues(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
@@ -113,7 +133,9 @@ def _adopted[T: (Expr, ufl.Form)](given: T, model: FullModel) -> T:
     return expression
 
 
-def _field(field: Field, model: FullModel, sign: int, label: str) -> Pointwise:
+def _field(
+    field: Field, model: FullModel, sign: int, label: str, region: ufl.Measure | None = None
+) -> Pointwise:
     mesh, expression = model.space.V.mesh, _adopted(field.expression, model)
     if field.W is not None and field.W.mesh is not mesh:
         raise ValueError("W is on another mesh than u. Make it on the mesh of u, or leave it out.")
@@ -123,17 +145,39 @@ def _field(field: Field, model: FullModel, sign: int, label: str) -> Pointwise:
             "The expression holds a Function in a quadrature space, so it has no values at the "
             "nodes of W. Leave W out."
         )
-    where = from_inside(Nodes.of(W), expression, model.forms, label if sign else None)
+    nodes = Nodes.of(W) if region is None else Nodes.within(W, _sides(region, model, label))
+    where = from_inside(nodes, expression, model.forms, label if sign else None)
     return Pointwise(model, expression, where, sign, label)
 
 
-def _extremum(output: Extremum, V: fem.FunctionSpace, model: FullModel | None) -> Quantity:
+def _sides(measure: ufl.Measure, model: FullModel, label: str) -> Array:
+    """Return a measure's (cell, local facet) pairs on this rank, with -1 for a whole cell."""
+    mesh, kind = model.space.V.mesh, measure.integral_type()
+    if measure.ufl_domain() not in (None, mesh.ufl_domain()):
+        raise ValueError(f"The where of the {label} is on another mesh than u. Use that of u.")
+    form = with_regions(1 * measure(domain=mesh.ufl_domain()), mesh, model.forms.snapshot.tags)
+    with collective_errors(mesh.comm):
+        found = np.concatenate(
+            [entities(mesh, kind, i.subdomain_data(), i.subdomain_id()) for i in form.integrals()]
+        )
+    if not any_rank(mesh.comm, len(found)):
+        raise ValueError(
+            f"The where of the {label} is empty: no {kind.replace('_', ' ')} has the tag "
+            f"{measure.subdomain_id()}. Check the tags, and that ds is for the boundary and dS "
+            "for the inside."
+        )
+    return np.column_stack([found, 0 * found - 1]) if kind == "cell" else found.reshape(-1, 2)
+
+
+def _extremum(
+    output: Extremum, V: fem.FunctionSpace, model: FullModel | None, levels: Levels
+) -> Quantity:
     word, what = type(output).__name__.lower(), output.what
     if isinstance(what, Field) and model is not None:
         label = output.name or f"{word} of {what.name or _named(what.expression, 'a field')}"
-        quantity: Quantity = _field(what, model, output.sign, label)
+        quantity: Quantity = _field(what, model, output.sign, label, output.where)
     else:
-        quantity = bind(what, V, model)
+        quantity = bind(what, V, model, levels)
         if quantity.width != 1 or quantity.over_time:
             raise ValueError(
                 f"A {word} over time takes one scalar for each time point, and the "

@@ -42,6 +42,7 @@ class Nodes:
         shape: () for one point of a user's, and (n,) for several.
         x: A user's points.
         lattice: Gives each cell points of its own. `reference` then only tells how many.
+        region: If only some nodes of the space count, the `sides` that they were chosen by.
     """
 
     mesh: dmesh.Mesh
@@ -53,6 +54,7 @@ class Nodes:
     shape: tuple[int, ...] = ()
     x: Array | None = None
     lattice: Lattice | None = None
+    region: Array | None = None
 
     @property
     def comm(self) -> MPI.Comm:
@@ -65,7 +67,29 @@ class Nodes:
         blocks = W.dofmap.list
         last = np.full(W.dofmap.index_map.size_local + W.dofmap.index_map.num_ghosts, -1)
         last[blocks.ravel()] = np.arange(blocks.size)
-        flat = np.sort(last[: W.dofmap.index_map.size_local])
+        return cls._picked(W, np.sort(last[: W.dofmap.index_map.size_local]))
+
+    @classmethod
+    def within(cls, W: fem.FunctionSpace, sides: Array) -> "Nodes":
+        """The nodes of W on some (cell, local facet or -1) pairs, for an extremum.
+
+        Each takes its value from those cells, and may be on several ranks. Where W has no node on
+        a facet, the nearest stand in.
+        """
+        blocks, cell = W.dofmap.list, W.mesh.basix_cell()
+        points, corners = W.element.interpolation_points, basix.geometry(cell)
+        on_facet = corners[[vertices[0] for vertices in basix.topology(cell)[-2]]]
+        normals = basix.cell.facet_outward_normals(cell)
+        depths = np.einsum("fpi,fi->fp", on_facet[:, None] - points, normals)
+        chosen = np.vstack([depths <= depths.min(1, keepdims=True) + 1e-10, [True] * len(points)])
+        side, point = np.nonzero(chosen[sides[:, 1]])
+        flat = np.unique(sides[side, 0].astype(int) * len(points) + point)[::-1]
+        last = np.unique(blocks.ravel()[flat], return_index=True)[1]
+        return replace(cls._picked(W, np.sort(flat[last])), region=sides)
+
+    @classmethod
+    def _picked(cls, W: fem.FunctionSpace, flat: Array) -> "Nodes":
+        blocks = W.dofmap.list
         cells, position = np.unique(flat // blocks.shape[1], return_inverse=True)
         kept = position * blocks.shape[1] + flat % blocks.shape[1]
         points = W.element.interpolation_points

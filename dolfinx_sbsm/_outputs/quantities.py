@@ -36,6 +36,7 @@ class Quantity(ABC):
         label: For messages.
         shape: That of one sample's value at one time point; for a field, at one node.
         over_time: 1 or -1 where the output is the largest or smallest value in time, else 0.
+            It is also 1 for any other output that has one value for all times.
         nodes: Where a field has its values; None for any other output.
     """
 

@@ -18,6 +18,7 @@ from .._discrete.forms import Forms
 from .._inputs.extras import labels_of, with_extras
 from .._inputs.sketch import sketch
 from .._symbolic import graph
+from .composite import Composite
 from .nodes import Nodes
 from .quantities import Integrals, PointValues, Pointwise, Quantity
 
@@ -27,8 +28,12 @@ _COMMUTATIVE = ("add", "multiply")
 def signature(quantity: Quantity) -> str:
     """Return a hash that two outputs of a problem share only if they are the same. Collective.
 
-    It does not depend on the process or the partition, unless the output's own data do.
+    It does not depend on the process or the partition, unless the output's own data do. Of a
+    Python function it holds only an outline, which two different ones may share.
     """
+    if isinstance(quantity, Composite):
+        parts = [signature(part) for part in quantity.parts]
+        return digest(quantity.shape, quantity.over_time, quantity.outline, parts)
     if isinstance(quantity, Integrals):
         forms = quantity.model.forms
         own: object = [sorted(_integral(i, forms) for i in f.integrals()) for f in quantity.forms]
@@ -49,7 +54,11 @@ def digest(*parts: object) -> str:
 def _nodes(nodes: Nodes) -> object:
     if nodes.space is None:
         return np.asarray(nodes.x).tolist()
-    return nodes.space.ufl_element().discontinuous, nodes.reference.round(12).tolist()
+    own = nodes.space.ufl_element().discontinuous, nodes.reference.round(12).tolist()
+    if nodes.region is None:
+        return own
+    cells, facets = nodes.region.T
+    return own, _unordered(nodes.mesh, np.column_stack([cell_keys(nodes.mesh, cells), facets]))
 
 
 def _integral(integral: ufl.Integral, forms: Forms) -> str:

@@ -14,6 +14,7 @@ from .._analysis.scalars import Scalarizer
 from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce, collective_errors
 from .._common.resources import require_memory
+from .._outputs.composite import Composite
 from .._outputs.quantities import Integrals, PointValues, Pointwise, Quantity, UflQuantity
 from .._outputs.times import TimeStencil, stage_at
 from .._samples.marched.schedule import Rows
@@ -23,6 +24,7 @@ from .._surrogate.outputs import Linear, Sums, Values
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 from .._symbolic.switches import has_threshold
+from .composite import ReducedComposite
 from .cubature import NonPolynomialTerm
 from .marched.outputs import marched_output
 from .output_jacobian import OutputJacobian, partials_at
@@ -42,6 +44,8 @@ points."""
 
 def reduced_output(quantity: Quantity, rows: Sequence[int]) -> ReducedOutput:
     """The reduced output of the right class for a quantity. Collective."""
+    if isinstance(quantity, Composite):
+        return ReducedComposite(quantity, rows, reduced_output)
     if isinstance(quantity, PointValues):
         return _ReducedPointValues(quantity, rows)
     if isinstance(quantity, UflQuantity) and quantity.remembers:

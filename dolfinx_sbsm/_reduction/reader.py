@@ -37,6 +37,11 @@ class ReducedOutput(ABC):
     def __init__(self, quantity: Quantity, rows: Sequence[int]) -> None:
         self.quantity, self.rows = quantity, list(rows)
 
+    @property
+    def times(self) -> int:
+        """The rows of its values and its Jacobian, before any extremum over time."""
+        return len(self.rows)
+
     def on(self, modes: Array) -> Self:
         """A copy that reads Σ λ_k modes[:, :, k]."""
         other = copy.copy(self)

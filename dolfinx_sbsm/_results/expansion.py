@@ -37,6 +37,13 @@ class Summary:
     error: float
     constant: bool
 
+    @classmethod
+    def of(cls, label: str, values: Array, error: float, constant: object) -> "Summary":
+        """Return the summary of a scalar's values (N, width), less those that are not finite."""
+        masked = np.ma.masked_invalid(values)
+        mean, std = (np.ma.filled(f(axis=0), np.nan) for f in (masked.mean, masked.std))
+        return cls(label, mean, std, float(error), bool(constant))
+
     def __str__(self) -> str:
         mean, std = (
             np.array2string(

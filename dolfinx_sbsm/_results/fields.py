@@ -179,7 +179,8 @@ class FieldQueries:
                 "at takes coordinates. For a UFL expression, use evaluate(Point(expression, x)) or "
                 "field(expression); for an integral, functional."
             )
-        return Query(self._data, bind(point, self._expansion.V, None), time).answer()
+        quantity = bind(point, self._expansion.V, None, self._expansion.levels)
+        return Query(self._data, quantity, time).answer()
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:
         """Write the mean, the std and the modes, at every time point, for ParaView.

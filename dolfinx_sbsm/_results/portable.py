@@ -6,13 +6,11 @@ import numpy as np
 
 from .._common.arrays import join, select
 from .._inputs.sampling import PILOT_SAMPLES
-from .._outputs.kinds import Eigenvalue, Output
+from .._outputs.composite import Composite
 from .._reduction.reader import ReducedOutput
 from .._reduction.screened import SHORTCUT
-from .._samples.pencil import Eigensurrogate
 from .._samples.stepped import SteppedSystem
 from .._surrogate.function import SurrogateFunction
-from .._surrogate.outputs import Linear
 from .data import SolutionData
 from .query import Query
 
@@ -26,9 +24,7 @@ _WORST = 10.0
 """At any one sample, a subset may be off by this multiple of its share of rtol."""
 
 
-def surrogate_of(
-    data: SolutionData, outputs: Sequence[Output], queries: Sequence[Query]
-) -> SurrogateFunction:
+def surrogate_of(data: SolutionData, queries: Sequence[Query]) -> SurrogateFunction:
     """See `Solution.surrogate`. Collective."""
     surrogate, model = data.expansion.surrogate, data.model
     if surrogate and any(isinstance(s, SteppedSystem) for s in surrogate.systems):
@@ -44,11 +40,13 @@ def surrogate_of(
         )
     inputs = () if model is None else model.forms.inputs
     names = [one.name for one in inputs for _ in range(one.dimension)]
-    if isinstance(surrogate, Eigensurrogate):
-        columns = [output.k for output in outputs if isinstance(output, Eigenvalue)]
-        picked = Linear.of(np.eye(surrogate.pencil.count)[None, columns], 0)
-        return SurrogateFunction(surrogate, [picked], names)
     for query in queries:
+        if isinstance(query.quantity, Composite) and query.quantity.functions:
+            raise TypeError(
+                f"The {query.quantity.label} holds a Python function, which a surrogate can "
+                "neither store nor differentiate. Write it with +, -, *, /, abs and TimeIntegral, "
+                "or ask for its outputs and apply the function to the surrogate's values."
+            )
         query.check()
     return SurrogateFunction(surrogate, [_fewest(q.reduced, data).arrays() for q in queries], names)
 

@@ -1,6 +1,6 @@
 """One output of one solution: its values, and their error against the held-out full solutions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ from .._common.errors import NOT_FINITE_ADVICE, SolverError, warn
 from .._common.parallel import allreduce
 from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
+from .._outputs.composite import Composite
 from .._outputs.quantities import PointValues, Quantity, UflQuantity, checked_rows
 from .._outputs.signature import signature
 from .._outputs.times import Time, has_time_axis, rows_for
@@ -111,26 +112,44 @@ class Query:
     def _stored(self) -> tuple[Declared, list[int]] | None:
         """The declared output that this one is, with the places of these rows among its own."""
         declared = self._data.sample_set.declared
-        declarable = isinstance(self.quantity, PointValues | UflQuantity)
+        declarable = isinstance(self.quantity, PointValues | UflQuantity | Composite)
         if not (declared and declarable) or self.quantity.nodes or self._data.dofs is not None:
             return None
         own, released = signature(self.quantity), released_signature(self.quantity)
-        for known in declared:
+        # A signature proves no two Python functions equal, so their values are compared too.
+        for known in sorted(declared, key=lambda known: known.functions != self._functions):
             if known.signature not in (own, released) or not set(self.rows) <= set(known.rows):
                 continue
             places = np.searchsorted(known.rows, self.rows).tolist()
             places = [0] if self.quantity.over_time else places
-            if self._data.expansion.marched and known.signature == own:
+            same = known.signature == own and known.functions == self._functions
+            if self._data.expansion.marched and same:
                 return known, places
+            if self._functions and not same and not self._can_verify:
+                continue
             if gaps(known.truth[:, places], self._truth).any():
                 continue
-            if known.signature == own or are_its_values(
+            if same or are_its_values(
                 known.values[:, places],
                 self._reduced(self._data.sample_set),
                 self._solved if self._data.info.method == "full" else None,
             ):
                 return known, places
         return None
+
+    @property
+    def _functions(self) -> Sequence[object]:
+        return self.quantity.functions if isinstance(self.quantity, Composite) else ()
+
+    @property
+    def _can_verify(self) -> bool:
+        """Whether stored values are exact, and so worth the full solves that check them."""
+        return self._data.info.method == "full" and self._data.model is not None
+
+    @property
+    def kept(self) -> Array | None:
+        """The values (N, rows, width), if the solution keeps them for this output."""
+        return self._stored[0].values[:, self._stored[1]] if self._stored else None
 
     def _solved(self, indices: Array) -> Array:
         """Return the values (n, rows, width) by full solves, at some of the samples."""
@@ -247,8 +266,8 @@ class Query:
 
     def values(self, sample_set: SampleSet | None = None) -> Array:
         """Return the values (N, rows, width) at the solution's samples, or at other ones."""
-        if sample_set is None and self._stored:
-            return self._stored[0].values[:, self._stored[1]]
+        if sample_set is None and (kept := self.kept) is not None:
+            return kept
         return self._reduced(sample_set or self._data.sample_set)
 
     def _reduced(self, sample_set: SampleSet) -> Array:
@@ -312,9 +331,11 @@ class Query:
         moved = np.nan_to_num(np.abs(values - ours[:1])).max(axis=(0, 1)) > self._measure.noise
         solved = np.delete(values, self._data.sample_set.faults.unsolved, axis=0)
         moved |= ~np.isfinite(solved).all(axis=(0, 1))
-        return Declared(
+        declared = Declared(
             signature(self.quantity), rows, values, truth, ours, errors, constant & ~moved
         )
+        declared.functions = self._functions
+        return declared
 
     def _replace_nonfinite(self, values: Array) -> None:
         """Solve in full where the modes give no value, as for the logarithm of a small u."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from mpi4py import MPI
 
@@ -38,7 +38,10 @@ class Declared:
         ours: At those, as `values` are found.
         errors: At each row.
         constant: Which of its numbers do not vary.
+        functions: Its Python functions, as `Composite` has them. No file can hold these.
     """
+
+    functions = cast(Sequence[object], ())
 
     signature: str
     rows: list[int]

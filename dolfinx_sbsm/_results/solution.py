@@ -21,7 +21,7 @@ from .._inputs.extras import extras_of
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import checked_fixed, make_source
 from .._outputs.binding import bind, inputs_for, listed, needs_problem
-from .._outputs.kinds import Extremum, Field, Output
+from .._outputs.kinds import Field, Output, is_over_time
 from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, has_time_axis
 from .._samples.sources import Drawn, Source
@@ -46,7 +46,8 @@ class Solution(FieldQueries):
 
     Every method is collective. Those with `time` take one of the problem's time points, and use
     the last when it is left out. An output is a point, a functional, a `Point`, a `Maximum`, a
-    `Minimum` or a `Reaction`. A query for one measures its own error, and warns if that is large.
+    `Minimum`, a `Reaction`, or derived from those. A query for one measures its own error, and
+    warns if that is large.
     """
 
     @property
@@ -117,7 +118,9 @@ class Solution(FieldQueries):
     def _query(self, output: Output, time: Time) -> Query:
         self._hold_those_of(output)
         model = self._data.problem if needs_problem(output) else None
-        return Query(self._data, bind(output, self._expansion.V, model), time)
+        return Query(
+            self._data, bind(output, self._expansion.V, model, self._expansion.levels), time
+        )
 
     def _values_query(self, output: Output, time: Time) -> Query:
         if isinstance(output, Field):
@@ -254,12 +257,12 @@ class Solution(FieldQueries):
         own, model = self, self._data.model
         if model:
             own = type(self)(holding(self._data, inputs_for(model.forms.inputs, given)))
-        whole = [isinstance(output, Extremum) and output.over_time for output in given]
+        whole = list(map(is_over_time, given))
         queries = [
             own._values_query(output, None if over_time and not all(whole) else time)
             for output, over_time in zip(given, whole, strict=True)
         ]
-        function = portable.surrogate_of(own._data, given, queries)
+        function = portable.surrogate_of(own._data, queries)
         if self._expansion.surrogate and np.isnan(self._expansion.surrogate.error):
             warn(UNMEASURED)
         return function

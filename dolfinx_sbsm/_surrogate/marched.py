@@ -8,11 +8,10 @@ from .._common.arrays import Array, Batch, select, spans
 from .._samples.marched.outputs import PathOutput
 from .._samples.marched.schedule import KnownPaths
 from .._samples.marched.system import MarchedSystem
+from .outputs import STEP
 
 _TOLERANCE, _ROUNDING = 1e-10, 1e-13
 """A step's iteration stops at this share of the fluctuation, or at that share of λ."""
-_STEP = 1e-40
-"""f(ξ + i h) is f(ξ) + i h f'(ξ) to rounding for so small an h, and no difference is taken."""
 
 
 class MarchedOutputs:
@@ -52,8 +51,8 @@ class MarchedOutputs:
             sample = select(batch, np.array([n]))
             for span in spans(xi.shape[1], max(1, self._system.batch_size // 2)):
                 steps = np.eye(span.stop - span.start, xi.shape[1], span.start)
-                near = np.split(xi[n] + 1j * _STEP * steps, ends, axis=1)
+                near = np.split(xi[n] + 1j * STEP * steps, ends, axis=1)
                 paths = self._system.tangents(sample, lam[:, n : n + 1], near)
-                partials[n, :, span] = self._read(near, paths).imag.T / _STEP
+                partials[n, :, span] = self._read(near, paths).imag.T / STEP
         partials[~np.isfinite(values)] = np.nan  # no value, so no derivative
         return partials, solved

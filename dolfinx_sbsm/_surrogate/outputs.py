@@ -1,11 +1,13 @@
 """Outputs as small arrays: functions of ξ and the coefficients that need no mesh."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
+from .._samples.formula import Formula
 from .._symbolic.graph import Node, Symbol
 from .gradients import Gradient, Term, at_points, value_of
 from .smooth import width_of
@@ -14,6 +16,8 @@ _ENTRIES = 2**19
 """The numbers that a term may hold for a chunk of samples, so that they stay in the cache."""
 _VALUES_AT_ONCE = 128
 """So many values are differentiated together, at a cost in the square of their number."""
+STEP = 1e-40
+"""f(ξ + i h) is f(ξ) + i h f'(ξ) to rounding for so small an h, and no difference is taken."""
 
 
 @dataclass
@@ -29,9 +33,14 @@ class ArrayOutput(ABC):
     signs: tuple[int, int]
 
     @property
+    def final_shape(self) -> list[int]:
+        """The shape of the table once the extrema are taken."""
+        return [1 if sign else count for sign, count in zip(self.signs, self.shape, strict=True)]
+
+    @property
     def size(self) -> int:
         """How many values the output has."""
-        return int(np.prod(np.where(self.signs, 1, self.shape)))
+        return math.prod(self.final_shape)
 
     @property
     @abstractmethod
@@ -140,3 +149,38 @@ class Values(ArrayOutput):
         each = [1.0 * (chosen[:, :, None] == points * count + c) for c in range(count)]
         tables = {s: table[points] for s, table in self.tables.items()}
         gradient.add_nodes(self.nodes, tables, lam, each, by_lam)
+
+
+@dataclass
+class Combined(ArrayOutput):
+    """A formula of other outputs."""
+
+    formula: Formula
+    parts: list[ArrayOutput]
+
+    @property
+    def width(self) -> int:
+        return sum(part.width for part in self.parts)
+
+    def _combined(self, values: list[Array]) -> Array:
+        pairs = zip(values, self.parts, strict=True)
+        table = self.formula([x.reshape(-1, *part.final_shape) for x, part in pairs])
+        return table.reshape(len(table), math.prod(self.shape))
+
+    def table(self, batch: Batch, lam: Array) -> Array:
+        return self._combined([part.values(batch, lam) for part in self.parts])
+
+    def _pull(self, gradient: Gradient, lam: Array, chosen: Array, by_lam: Array) -> None:
+        """Take a complex step through the formula in each ξ and each coefficient."""
+        targets = [*gradient.xi, by_lam]
+        ends = np.cumsum([target.shape[2] for target in targets])
+        for span in spans(len(lam), _ENTRIES // (ends[-1] * sum(p.size for p in self.parts))):
+            batch, near = select(gradient.batch, span), []
+            for part in self.parts:
+                direct, own = part.gradient(batch, lam[span])
+                slopes = np.concatenate([*direct.xi, own], axis=2).swapaxes(1, 2)
+                near.append(part.values(batch, lam[span])[:, None] + 1j * STEP * slopes)
+            slopes = self._combined(near).imag.reshape(len(near[0]), ends[-1], -1) / STEP
+            slopes = np.take_along_axis(slopes.swapaxes(1, 2), chosen[span, :, None], axis=1)
+            for target, own in zip(targets, np.split(slopes, ends[:-1], axis=2), strict=True):
+                target[span] += own

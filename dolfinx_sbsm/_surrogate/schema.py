@@ -1,10 +1,11 @@
 """The stored records of a reduced model and its outputs. docs/file-format.md describes them."""
 
 from .._format.codec import Record
+from .._samples.formula import Formula
 from .._samples.history import InternalVariables
 from .._samples.marched.equations import ReducedStage
 from .._samples.marched.forms import Form, Rule, Term
-from .._samples.marched.outputs import PathIntegrals, PathProbe, PathValues
+from .._samples.marched.outputs import PathComposite, PathIntegrals, PathProbe, PathValues
 from .._samples.marched.points import NodalHistory, PointExpressions, Sparse
 from .._samples.marched.schedule import Schedule
 from .._samples.marched.system import MarchedSurrogate, MarchedSystem
@@ -14,7 +15,7 @@ from .._samples.surrogate import Envelope, Surrogate
 from .._samples.system import ReducedSystem
 from .._samples.terms import Coefficient, Cubature, Feature, Polynomial
 from .._symbolic.graph import Symbol
-from .outputs import Linear, Sums, Values
+from .outputs import Combined, Linear, Sums, Values
 
 _SYSTEM = "constant matrix polynomials cubatures reference offset tolerance centre"
 _SURROGATE = "systems leading scales reference envelope drawn error"
@@ -22,11 +23,13 @@ _PATH = "rows width over_time"
 
 RECORDS = {
     "Coefficient": Record.of(Coefficient, "node tables scale"),
+    "Combined": Record.of(Combined, "shape signs formula parts"),
     "Cubature": Record.of(Cubature, "outputs tests tables shift single"),
     "Eigensurrogate": Record.of(Eigensurrogate, f"{_SURROGATE} pencil maps"),
     "Envelope": Record.of(Envelope, "centre spread decorrelation limits"),
     "Feature": Record.of(Feature, "scalar inputs coefficient"),
     "Feed": Record.of(StepInputs, "steps reads nodes"),
+    "Formula": Record.of(Formula, "function weights"),
     "Linear": Record.of(Linear, "shape signs matrix"),
     "Marching": Record.of(InternalVariables, "updates shared steps"),
     "Operator": Record.of(ReducedForm, "matrix polynomials cubatures"),
@@ -53,6 +56,7 @@ RECORDS = {
         MarchedSystem, "schedule stages sample reference tolerance single reach rescued"
     ),
     "NodalHistory": Record.of(NodalHistory, "starts updates"),
+    "PathComposite": Record.of(PathComposite, f"{_PATH} formula parts"),
     "PathIntegrals": Record.of(PathIntegrals, f"{_PATH} schedule staged forms"),
     "PathProbe": Record.of(PathProbe, f"{_PATH} matrix"),
     "PathValues": Record.of(PathValues, f"{_PATH} schedule points places sign"),

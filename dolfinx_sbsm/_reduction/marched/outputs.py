@@ -16,16 +16,24 @@ from ..._common.basis import Basis
 from ..._common.parallel import allreduce, collective_errors
 from ..._discrete.ensemble import EnsembleComm
 from ..._discrete.space import Space
+from ..._outputs.composite import Composite
 from ..._outputs.quantities import Integrals, PointValues, Pointwise, Quantity
 from ..._outputs.times import TimeStencil, stage_at
 from ..._samples.marched.forms import Form, FormValues
-from ..._samples.marched.outputs import PathIntegrals, PathOutput, PathProbe, PathValues
+from ..._samples.marched.outputs import (
+    PathComposite,
+    PathIntegrals,
+    PathOutput,
+    PathProbe,
+    PathValues,
+)
 from ..._samples.marched.schedule import TIME, Instants, KnownPaths, Paths, Rows
 from ..._samples.marched.system import MarchedPaths, MarchedSystem
 from ..._samples.sources import Given
 from ..._symbolic import graph
 from ..._symbolic.graph import Node, Symbol
 from ..._symbolic.switches import has_threshold
+from ..composite import ReducedComposite
 from ..output_jacobian import OutputJacobian
 from ..parts import region_of
 from ..points import Points
@@ -104,6 +112,8 @@ class _Separated:
 
 def marched_output(quantity: Quantity, rows: Sequence[int]) -> "MarchedOutput":
     """Return the output along paths of the right class for a quantity. Collective."""
+    if isinstance(quantity, Composite):
+        return _MarchedComposite(quantity, rows, marched_output)
     if isinstance(quantity, PointValues):
         return _MarchedProbe(quantity, rows)
     if isinstance(quantity, Integrals):
@@ -177,7 +187,7 @@ class MarchedOutput(ReducedOutput):
             )
 
     def __call__(self, batch: Batch, lam: Array) -> Array:
-        values = np.empty((len(lam), len(self.rows), self.quantity.width))
+        values = np.empty((len(lam), self.times, self.quantity.width))
 
         def table(chunk: Batch, rows: slice) -> list[Array]:
             with np.errstate(all="ignore"):
@@ -185,7 +195,8 @@ class MarchedOutput(ReducedOutput):
                 return [np.concatenate([self.output.table(*own[1:]) for own in parts])]
 
         if not (self.random and len(lam)):
-            return table(batch, slice(None))[0] if len(lam) else values
+            with collective_errors(self.quantity.V.mesh.comm):
+                return table(batch, slice(None))[0] if len(lam) else values
         shared = self._motion.ensemble_comm if isinstance(self._motion, Marched) else None
         map_samples(self.quantity.V.mesh.comm, Given(batch), table, [values], ensemble_comm=shared)
         return values
@@ -199,7 +210,7 @@ class MarchedOutput(ReducedOutput):
 
     def jacobian(self, state: Array, sample: Batch) -> OutputJacobian:
         """Return zero: how a history carries a change of u forward is not followed."""
-        shape = (len(self.rows) * self.quantity.width, len(self.rows) * state.shape[1])
+        shape = (self.times * self.quantity.width, len(self.rows) * state.shape[1])
         pieces = [(TimeStencil.of_rows(len(state), self.rows), scipy.sparse.csr_matrix(shape))]
         return OutputJacobian(pieces, shared=self.quantity.nodes is None)
 
@@ -225,6 +236,21 @@ class _MarchedProbe(MarchedOutput):
         quantity = self.quantity
         matrix = quantity.read(self._motion.basis[None], [], [0])[:, 0].T.copy()
         self.output = PathProbe(np.array(self.rows), quantity.width, quantity.over_time, matrix)
+
+
+class _MarchedComposite(MarchedOutput, ReducedComposite):
+    """A derived output, whose parts read the same paths."""
+
+    def _on_basis(self) -> None:
+        self._use([part.along(self._motion) for part in self.parts])
+
+    def _use(self, parts: Sequence[MarchedOutput]) -> None:
+        quantity, outputs = self.quantity, [part.output for part in parts]
+        self.parts, self._points = parts, 1 + sum(part._points - 1 for part in parts)
+        self._reads = {Symbol("history")} if any(part.random for part in parts) else set()
+        self.output = PathComposite(
+            np.array(self.rows), quantity.width, quantity.over_time, quantity.formula, outputs
+        )
 
 
 class _MarchedIntegrals(MarchedOutput):

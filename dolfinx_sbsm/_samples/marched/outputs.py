@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._common.arrays import Array, Batch
+from ..formula import Formula
 from .forms import Form, FormValues
 from .points import PointExpressions, PointValues
 from .schedule import Instants, Paths, Rows, Schedule, View
@@ -48,6 +49,17 @@ class PathProbe(PathOutput):
 
     def table(self, batch: Batch, paths: Paths) -> Array:
         return paths.at(self.rows, self.matrix).swapaxes(0, 1)
+
+
+@dataclass(eq=False)
+class PathComposite(PathOutput):
+    """A formula of other outputs. If it has one value for all times, its table has one row."""
+
+    formula: Formula
+    parts: list[PathOutput]
+
+    def table(self, batch: Batch, paths: Paths) -> Array:
+        return self.formula([part.values(batch, paths) for part in self.parts])
 
 
 @dataclass(eq=False)
