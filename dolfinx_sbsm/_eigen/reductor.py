@@ -148,6 +148,10 @@ class EigenReductor(Reductor[ReducedEigenproblem]):
         self._learn(report.snapshots.states, weights)
         if not report.has_outliers or self.failed_passes > 1:
             self._training, self._operator = self._training / 2, self._operator / 5
+        if report.worst is not report.u:  # a derived output magnifies the eigenvalues' errors
+            share = max(_FINEST**2, report.u.value / report.worst.value)
+            self._training = min(self._training, _IN_TRAINING * share)
+            self._operator = min(self._operator, _OPERATOR * share)
         self._interpolate()
 
     def span(self, model: ReducedEigenproblem, report: Report) -> ReducedEigenproblem:

@@ -60,15 +60,16 @@ class EigenvalueQuery(Query):
 
     @property
     def measurable(self) -> bool:
-        return True
+        return isinstance(self.quantity, Ordinal) or len(self._spectrum.truth) > 0
 
     @cached_property
     def _eigenvalues(self) -> Array:
-        """Those of the first samples that are solved and well-posed."""
+        """Those of the first samples that are solved and well-posed, or the held-out if more."""
         sample_set = self._data.sample_set
         table = sample_set.rows(slice(0, min(sample_set.count, _SPREAD_SAMPLES)))
         good = ~np.isin(np.arange(len(table)), sample_set.faults.negative)
-        return table[good & np.isfinite(table[:, -1]), -self._spectrum.count :]
+        own = table[good & np.isfinite(table[:, -1]), -self._spectrum.count :]
+        return max(own, self._spectrum.truth, key=len)
 
     @property
     def errors(self) -> Array:

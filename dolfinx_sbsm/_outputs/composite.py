@@ -38,7 +38,7 @@ class Composite(Quantity):
     ) -> None:
         self.V, self.parts, self._every = parts[0].V, parts, rows_for(levels, None, True)
         self.collapsed = output.over_time or all(part.over_time for part in parts)
-        self.over_time = int(self.collapsed)
+        self.over_time, self.tests = int(self.collapsed), [w for p in parts for w in p.tests]
         self.functions: tuple[object, ...] = tuple(
             one for part in parts if isinstance(part, Composite) for one in part.functions
         )

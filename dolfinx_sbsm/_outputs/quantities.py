@@ -38,6 +38,7 @@ class Quantity(ABC):
         over_time: 1 or -1 where the output is the largest or smallest value in time, else 0.
             It is also 1 for any other output that has one value for all times.
         nodes: Where a field has its values; None for any other output.
+        tests: If it holds F with some test functions, the dofs of each.
     """
 
     V: fem.FunctionSpace
@@ -45,6 +46,7 @@ class Quantity(ABC):
     shape: tuple[int, ...]
     over_time = 0
     nodes: Nodes | None = None
+    tests: Sequence[Array] = ()
 
     @property
     def width(self) -> int:
@@ -159,13 +161,7 @@ class UflQuantity(Quantity):
 
 
 class Integrals(UflQuantity):
-    """An output whose components are integrals: one 0-form for each.
-
-    Attributes:
-        tests: If those are F with some test functions, the dofs of each.
-    """
-
-    tests: Sequence[Array] = ()
+    """An output whose components are integrals: one 0-form for each."""
 
     def __init__(
         self, model: FullModel, forms: list[ufl.Form], shape: tuple[int, ...], label: str

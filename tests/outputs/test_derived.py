@@ -250,3 +250,24 @@ def test_what_is_refused():
     ]:
         with pytest.raises(kind, match=message):
             call()
+
+
+def test_a_function_does_not_hide_a_missing_value():
+    s = solved()
+    positive = Derived(lambda y: y >= 0, Point(ufl.sqrt(s.f - 9), 0.5))
+    with pytest.warns(sbsm.AccuracyWarning, match="not finite"):
+        values = s.solution.evaluate(positive)
+    assert np.array_equal(values, np.where(s.fs < 9, np.nan, 1), equal_nan=True)
+
+
+def test_the_shortcuts_of_parts_that_nearly_cancel():
+    domain, V = square(16)
+    g, u = sbsm.KarhunenLoeveField(V, sbsm.covariance.Matern(0.5, 2.5), 6), fem.Function(V)
+    problem = sbsm.StochasticProblem((u - g) * ufl.TestFunction(V) * ufl.dx, u)
+    solution = sbsm.Solver(problem, method="subspace").solve(12_000)
+    dx = ufl.dx(domain, degree=3)
+    small = Derived(np.subtract, ufl.exp(u) * dx, ufl.exp(1.05 * u) * dx)
+    short, some = solution._query(small, None)._measure.reader._short, np.arange(0, 12_000, 60)
+    assert all(part._rules for part in short.parts)
+    exact = solution.predict(samples=solution.samples(some)).evaluate(small)
+    assert np.std(solution.evaluate(small)[some] - exact) < 1e-3 * exact.std()

@@ -47,6 +47,14 @@ def test_declared_outputs_meet_rtol():
     assert sbsm.monte_carlo(s.problem, [FREQUENCY, RATIO], 3) == pytest.approx(s.exact[:3])
 
 
+def test_a_declared_output_gets_the_modes_that_it_needs():
+    s = solved()
+    phase = Derived(lambda x: np.sin(x / 300), Eigenvalue(2))
+    declared = sbsm.Solver(s.problem, method="subspace", outputs=[phase]).solve(1000)
+    assert (declared.method, declared.converged) == ("subspace", True)
+    assert declared.error(phase) <= 0.01 < s.solution.error(phase)
+
+
 def test_a_surrogate_of_a_gap():
     s = solved()
     function, xi = pickle.loads(pickle.dumps(s.solution.surrogate([RATIO]))), s.samples[s.g]

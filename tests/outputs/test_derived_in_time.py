@@ -26,7 +26,7 @@ def solved(kind):
     V = fem.functionspace(domain, ("Lagrange", 1))
     u, v, t = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0.0)
     k, f = (sbsm.RandomVariable(domain, scipy.stats.uniform(1, 1)) for _ in "kf")
-    x, times = ufl.SpatialCoordinate(domain)[0], np.linspace(0, 1, STEPS[kind]) ** 1.5
+    x, times = ufl.SpatialCoordinate(domain)[0], np.linspace(0, 1, 7) ** 1.5
 
     def form(u, rate, _):
         return (rate * v + 0.3 * k * laplace(u, v) - 10 * x * ufl.exp(-3 * f * t) * v) * ufl.dx
@@ -63,7 +63,11 @@ def solved(kind):
     return s
 
 
-STEPS = {"space-time": 7, "marched": 70, "full": 7}
+@pytest.fixture
+def s(request):
+    if request.param == "marched":
+        request.getfixturevalue("marching")
+    return solved(request.param)
 
 
 def off(values, exact):
@@ -73,22 +77,23 @@ def off(values, exact):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("kind", ["marched", "space-time", "full"])
-def test_declared_outputs_meet_rtol(kind):
-    s = solved(kind)
+@pytest.mark.parametrize("s", ["marched", "space-time", "full"], indirect=True)
+def test_declared_outputs_meet_rtol(s):
+    limit = 1e-7 if s.solution.method == "full" else 1.5 * RTOL
     for output, exact in zip(s.outputs, s.exact, strict=True):
         time = "all" if exact.ndim > 1 else None
-        assert off(s.solution.evaluate(output, time), exact) < (1e-7 if kind == "full" else 0.015)
+        assert off(s.solution.evaluate(output, time), exact) < limit
         assert np.max(s.solution.error(output, time)) <= RTOL
     early = s.solution.evaluate(s.outputs[2], s.times[3])
     assert off(early, s.exact[2][:, 3]) < 0.03
 
 
-@pytest.mark.parametrize("kind", ["marched", "space-time"])
-def test_other_samples_files_and_outputs(kind, folder):
-    s = solved(kind)
+@pytest.mark.parametrize("s", ["marched", "space-time"], indirect=True)
+def test_other_samples_files_and_outputs(s, folder):
     other = s.solution.predict(samples=s.samples)
     assert off(other.evaluate(s.outputs[4]), s.exact[4]) < 0.015
+    assert off(other.evaluate(s.outputs[2]), s.exact[2][:, -1]) < 0.03
+    assert off(other.evaluate(s.a - s.b), s.states[:, -1, 3] - s.states[:, -1, 9]) < 0.1
     s.solution.save(folder / "rod.h5")
     again = sbsm.load(folder / "rod.h5", COMM, s.case.problem)
     assert off(again.evaluate(s.outputs[4]), s.exact[4]) < 0.015
@@ -96,9 +101,8 @@ def test_other_samples_files_and_outputs(kind, folder):
     assert off(doses, np.trapezoid(s.states[:, :, [3, 9]], s.times, axis=1)) < 0.03
 
 
-@pytest.mark.parametrize("kind", ["marched", "space-time"])
-def test_a_surrogate_and_its_jacobian(kind):
-    s = solved(kind)
+@pytest.mark.parametrize("s", ["marched", "space-time"], indirect=True)
+def test_a_surrogate_and_its_jacobian(s):
     function = pickle.loads(pickle.dumps(s.solution.surrogate(s.outputs[:4], s.times[[3, -1]])))
     xi = np.hstack(list(s.samples.values()))
     exact = np.column_stack([*s.exact[:2], s.exact[2][:, [3, -1]], s.exact[3]])
@@ -127,3 +131,17 @@ def test_an_output_over_time_has_no_time_points():
     ]:
         with pytest.raises(ValueError, match=message):
             s.solution.evaluate(output, time)
+
+
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_a_part_that_holds_a_history_variable(method):
+    domain = mesh.create_unit_interval(COMM, 4)
+    V, t = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 0.0)
+    u, peak, f = fem.Function(V), fem.Function(V), sbsm.RandomVariable(domain, scipy.stats.norm(9))
+    F = (u - f * (1 - abs(1 - t))) * ufl.TestFunction(V) * ufl.dx
+    history = {peak: ufl.max_value(peak, u)}
+    problem = sbsm.StochasticProblem(F, u, times=np.linspace(0, 2, 5), t=t, history=history)
+    loss = TimeIntegral(Point(peak, 0.5) - Point(u, 0.5))
+    solution = sbsm.Solver(problem, method=method).solve(40)
+    assert solution.method == method
+    assert solution.evaluate(loss) == pytest.approx(solution.samples()[f][:, 0] / 2, rel=1e-4)

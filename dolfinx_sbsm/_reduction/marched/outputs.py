@@ -141,7 +141,7 @@ class MarchedOutput(ReducedOutput):
         other._on_basis()
         if isinstance(motion, Marched):
             # The last row is at hand, and needs no samples to be read.
-            plain = all(s.kind == "data" or s[:2] == ("u", 0) or s == _TIME for s in self._reads)
+            plain = all(s.kind == "data" or s[:2] == ("u", 0) or s == _TIME for s in other._reads)
             other.random = not (
                 plain and list(other.output.rows) == [len(motion.system.reference) - 1]
             )
@@ -240,6 +240,8 @@ class _MarchedProbe(MarchedOutput):
 
 class _MarchedComposite(MarchedOutput, ReducedComposite):
     """A derived output, whose parts read the same paths."""
+
+    work = ReducedComposite.work
 
     def _on_basis(self) -> None:
         self._use([part.along(self._motion) for part in self.parts])
