@@ -10,7 +10,6 @@ from .._common.arrays import Array
 from .._common.basis import POD, Basis, pod
 from .._common.parallel import allreduce
 from .._discrete.factored import Factored
-from .._outputs.quantities import Integrals
 from .._reduction.marched.model import MarchingWorkspace, SpatialModes
 
 _SPAN = 0.1
@@ -192,8 +191,7 @@ class SpatialBasis:
                 load = space.halo.gather(space.mass @ sum(self._masks[f] for f in own))
                 parts = self._enlarged(parts, work.solve_step(load), units, -1)
         # With the adjoint of a reaction among the modes, its error is the square of that of u.
-        quantities = [o.quantity for o in work.outputs if isinstance(o.quantity, Integrals)]
-        if tests := [w for quantity in quantities for w in quantity.tests]:
+        if tests := [w for output in work.outputs for w in output.quantity.tests]:
             loads = space.halo.gather(work.step @ np.column_stack(tests))
             parts = self._enlarged(parts, work.solve_step(loads), units, -1)
         for f in self._constrained(parts):
