@@ -55,8 +55,7 @@ class Forms:
         roles: The (kind, number) of each placeholder.
         form: F in the placeholders, with its quadrature pinned, and pulled back to the mesh.
         deformation: The map from the mesh to each sample's domain, or None.
-        stages: The forms of each stage on its own space, if there are several. F is then never
-            compiled whole.
+        stages: The forms of each stage on its own space, if there are several.
         parts: The part of `form` that each stage has; `form` itself where there is one stage.
         stage_integrands: For each of those, each integral with its pointwise integrand.
         integrands: Those of all stages.
@@ -317,15 +316,20 @@ class Forms:
                 )
 
     @cached_property
+    def _whole(self) -> ufl.Form:
+        """`form` with one list of regions for all stages, as DOLFINx needs it."""
+        return self._pinned(self._posed.form, self._mapping) if self.stages else self.form
+
+    @cached_property
     def residual(self) -> fem.Form:
         """The compiled residual form F."""
-        return compile_form(self.form)
+        return compile_form(self._whole)
 
     @cached_property
     def loads(self) -> fem.Form | None:
         """F at u = 0, compiled; None if that is zero."""
         zeros = {f: ufl.zero(*f.ufl_shape) for f in self.unknowns}
-        form = expand_derivatives(ufl.replace(self.form, zeros))
+        form = expand_derivatives(ufl.replace(self._whole, zeros))
         return None if form.empty() else compile_form(form)
 
     @cached_property
@@ -335,7 +339,7 @@ class Forms:
         integrals = [
             integral.reconstruct(self.weights[o] * integral.integrand())
             for o, f in enumerate(self.unknowns)
-            for integral in expand_derivatives(ufl.derivative(self.form, f, trial)).integrals()
+            for integral in expand_derivatives(ufl.derivative(self._whole, f, trial)).integrals()
         ]
         if not integrals:
             raise ValueError(

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -115,6 +115,12 @@ class LastRow(NamedTuple):
     row: RowEquation
     stage: StageValues
     dofs: Array
+
+    def solve(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        """Solve with its Jacobian for the whole problem's loads, as `LinearSolver.solve` does."""
+        row = self.row
+        row.solver.load(row.equation.key(row.j), partial(row.equation.jacobian, row.j, self.stage))
+        return row.solver.solve(loads[self.dofs], transposed, accuracy)
 
 
 class SampleSolver(ABC):

@@ -37,8 +37,11 @@ class FullModel:
         steady_state: F holds no `Dt`: there is one row, or each is a load step.
         moving_boundary: A Dirichlet value may change from row to row.
         moving: For each kind of symbol but data, those that the Jacobian holds.
+        iterates: Some stages are repeated until they settle.
         has_history: There are history variables. `linear` then speaks of each row alone.
     """
+
+    iterates = False
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows

@@ -43,7 +43,7 @@ class StageModel(FullModel):
 
 
 class StagedModel(FullModel):
-    """Several stages. `linear` says that each is solved by one linear solve.
+    """Several stages. `linear` and the like speak of all their equations, taken together.
 
     Attributes:
         blocks: The dofs of each block of the unknown.
@@ -53,8 +53,7 @@ class StagedModel(FullModel):
         super().__init__(forms)
         self.stages = [StageModel(self, n) for n in range(len(forms.stages))]
         self.blocks = [block.dofs for block in forms._posed.unknown.blocks]
-        self.linear = all(stage.linear and not stage.place.limits for stage in self.stages)
-        self.random_operator = any(stage.random_operator for stage in self.stages)
+        self.iterates = any(stage.place.limits for stage in self.stages)
 
     @property
     def solved(self) -> list[FullModel]:

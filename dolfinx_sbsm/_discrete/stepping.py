@@ -199,7 +199,7 @@ class _Loop:
 
 def _label(stage: StageModel) -> Hashable:
     random = any(stage.moving[kind] for kind in graph.INPUT_KINDS)
-    return object() if random else "shared"
+    return object() if random or not stage.linear else "shared"
 
 
 @contextmanager

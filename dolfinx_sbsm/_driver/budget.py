@@ -32,6 +32,14 @@ _LEAST_SOLVES, _CORRECTOR_SWEEPS = 50, 5
 """The smallest basis takes so many full solves, which a corrector does in so many sweeps each."""
 
 
+def has_shared_modes(model: FullModel) -> bool:
+    """Return whether all stages can share their λ: if their Jacobian is one block triangle."""
+    if not model.forms.stages:
+        return True
+    reads = any(stage.moving_boundary for stage in model.solved)
+    return len(model.rows) == 1 and not (model.iterates or reads)
+
+
 def is_short(model: FullModel) -> bool:
     """Return whether a problem in time is small enough for space-time modes to be worth a try."""
     rows = len(model.rows)

@@ -38,7 +38,7 @@ from .._results.spectrum import Eigenexpansion
 from .._samples.marched.system import MarchedSurrogate
 from .._samples.sources import Source
 from .answer import Answer
-from .budget import is_short, marching_seconds
+from .budget import has_shared_modes, is_short, marching_seconds
 from .full import FullRun
 from .run import Method, Run, Settings
 
@@ -81,7 +81,7 @@ class EquationRun(Run[EquationSolves]):
         if greedy and model.forms.stages:
             raise NotImplementedError("method='greedy' takes one stage. Leave method out.")
         marched = start is not None and start.functions[0][1].ndim > 2
-        if model.forms.stages:
+        if not has_shared_modes(model):
             return [(self._marching, None)]
         if greedy or (len(model.rows) == 1 and not model.has_history):
             return [(self._method, None)]

@@ -79,8 +79,7 @@ def output_jacobians(
 def energy_matrix(work: EquationWorkspace, snapshots: Snapshots) -> scipy.sparse.csr_matrix | None:
     """Return A, scaled so that the snapshots less d_0 have a mean energy of one. Collective."""
     reference = work.reference
-    equation = work.full.equation(reference.sample)
-    matrix = equation.local_jacobian(0, [reference.state[0, :, 0]], np.ones(3))
+    matrix = reference.jacobians(0)[0]
     energy = sum(np.vdot(x, matrix @ x) for x in snapshots.states - reference.state)
     size = float(allreduce(work.comm, energy)) / len(snapshots)
     return matrix / size if size else None

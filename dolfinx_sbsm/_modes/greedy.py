@@ -62,7 +62,9 @@ class GreedyReductor(EquationReductor):
         super().__init__(work, max_rank, self._offset)
         # Testing with d_k itself gives 0 = 0 for waves, and misses random data and constraints.
         self._galerkin = (
-            len(model.forms.unknowns) < 3 and not model.random_data and work.full.solver.definite
+            len(model.forms.unknowns) < 3
+            and not model.random_data
+            and work.reference.solver.definite
         )
         self._modes, self._lam = work.space.zeros(0), np.empty((source.count, 0))
         self._systems: list[ReducedSystem] = []
@@ -181,7 +183,7 @@ class GreedyReductor(EquationReductor):
         try:
             return march(
                 model,
-                work.full.solver,
+                work.full.solvers[0],
                 equation,
                 np.zeros(work.space.size)
                 if self._offset or self._lam.size

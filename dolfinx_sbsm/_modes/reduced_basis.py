@@ -67,7 +67,7 @@ class ReducedBasis:
         self._tests, self._pinned = self.approximation.modes, np.empty((0, 0))
         self._pending: Array | None = None  # the rotation that the tests still lack
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
-        self.galerkin = model.steady_state and model.symmetric and work.full.solver.definite
+        self.galerkin = model.steady_state and model.symmetric and work.reference.solver.definite
         self._states: tuple[Batch, Array] | None = None  # training samples and their λ
         self._generator, self.quadrature_factor = np.random.default_rng(0), 1.0
         self.interpolate()
@@ -185,7 +185,7 @@ class ReducedBasis:
             self._rotate_tests()
             loads = self.norm.apply(modes[:, :, self._tests.shape[2] :].copy())
             self._tests = np.concatenate([self._tests, reference.solve_transposed(loads)], axis=2)
-            exact = work.full.solver.direct
+            exact = work.reference.solver.direct
             jacobian = np.eye(modes.shape[2]) if exact else reference.projected(self._tests, modes)
         return jacobian
 

@@ -313,7 +313,8 @@ class EquationSolves(FullSolves):
         progress: Progress,
         outputs: Sequence[tuple[Quantity, list[int]]] = (),
     ) -> None:
-        self.full, self._outputs, self.strict = full, outputs, full.model.linear
+        self.full, self._outputs = full, outputs
+        self.strict = full.model.linear and not full.model.iterates
         shapes = [(1 if q.over_time else len(rows), q.width) for q, rows in outputs if not q.nodes]
         super().__init__(full.model, progress, len(full.model.rows), shapes)
 

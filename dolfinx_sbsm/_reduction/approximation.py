@@ -9,7 +9,6 @@ import numpy as np
 from .._common.arrays import Array, Batch, lincomb, select
 from .._common.errors import SolverError
 from .._common.resources import require_memory
-from .._discrete.full import FullSolver
 from .._discrete.space import Space
 from .._inputs.sampling import typical
 from .._outputs.full_solves import EquationSolves, Snapshots
@@ -111,7 +110,6 @@ class EquationWorkspace(Workspace):
     def __init__(
         self, solves: EquationSolves, source: Source, rtol: float, outputs: Sequence[ReducedOutput]
     ) -> None:
-        assert isinstance(solves.full, FullSolver)
         self.full, self.outputs, model = solves.full, outputs, solves.model
         require_memory(
             model.comm,
@@ -130,7 +128,7 @@ class EquationWorkspace(Workspace):
             # A coefficient such as ξ² vanishes at the mean alone.
             self.reference = MeanJacobian(self.full, select(pools.pilot(), slice(1)), rtol)
         solves.count += 1
-        direct, rows = self.full.solver.direct, len(model.rows)
+        direct, rows = self.reference.solver.direct, len(model.rows)
         costs = Costs(solves, direct)
         batched = source.count > _FEWEST_SAMPLES and gains(model, direct, costs)
         solves.corrector = BatchedQuasiNewton(self.reference, rtol) if batched else None

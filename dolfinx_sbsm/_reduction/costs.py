@@ -84,7 +84,11 @@ class Costs:
     @property
     def sweep(self) -> float:
         """The seconds for one residual and one solve with a known factorisation, over all rows."""
-        return len(self._model.rows) * self.of(OperationCounts(vectors=1, solves=1))
+        return (
+            len(self._model.rows)
+            * len(self._model.solved)
+            * self.of(OperationCounts(vectors=1, solves=1))
+        )
 
     @property
     def full_solve(self) -> float:

@@ -1,13 +1,15 @@
 """The problem linearised about the solution at the mean input: the operator A."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import scipy.sparse
 
 from .._common.arrays import Array, Batch
 from .._common.parallel import any_rank
-from .._discrete.full import FullSolver
+from .._discrete.full import LastRow, SampleEquation, SampleSolver
+from .._discrete.linear_solver import LinearSolver
 from .._samples.schemes import combine, stages
 from .residuals import Residuals
 
@@ -15,6 +17,28 @@ _CACHED_NONZEROS = 2**25
 """The Jacobians of the rows are kept up to this many numbers, and beyond it assembled anew."""
 _REFINEMENTS = 8
 """The most corrections of d_0. Each gains as many digits as the linear solver gives."""
+
+
+class _Substitution:
+    """Solves the block triangular Jacobian of several stages, each with its own `LinearSolver`."""
+
+    definite, diagonal = False, 0.0
+
+    def __init__(self, stages: list[LastRow], equation: SampleEquation, state: Array) -> None:
+        self._stages, self._halo = stages, equation.model.space.halo
+        self._matrix = equation.local_jacobian(0, [state], np.ones(3))
+        self.nullspace = equation.model.forms.nullspace
+        self.direct = all(stage.row.solver.direct for stage in stages)
+
+    def load(self, *_: object, keep: bool) -> None:
+        """Do nothing: each stage loads its matrix when it is solved."""
+
+    def solve(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
+        x, matrix = np.zeros(loads.shape), self._matrix.T if transposed else self._matrix
+        for n, stage in enumerate(self._stages[:: -1 if transposed else 1]):
+            left = loads - self._halo.gather(matrix @ x) if n else loads
+            x[stage.dofs] = stage.solve(left, transposed, accuracy)
+        return x
 
 
 class MeanJacobian:
@@ -31,11 +55,14 @@ class MeanJacobian:
         noise: For each field, the size of error that a solve cannot tell from zero.
     """
 
-    def __init__(self, full: FullSolver, sample: Batch, rtol: float) -> None:
-        self.full, self.model, self.solver = full, full.model, full.solver
-        self.space, self.sample = self.model.space, sample
-        self._equation = full.equation(sample)
-        self.state = full.solve(self._equation)[:, :, None]
+    def __init__(self, full: SampleSolver, sample: Batch, rtol: float) -> None:
+        self.model, self.space, self.sample = full.model, full.model.space, sample
+        x, last = full.reference(sample)
+        self.state, self._equation = x[:, :, None], cast(SampleEquation, last[0].row.equation)
+        self.solver: LinearSolver | _Substitution = last[0].row.solver
+        if self.model.forms.stages:
+            self._equation = SampleEquation(self.model, sample, None)
+            self.solver = _Substitution(last, self._equation, x[0])
         self._stages = dict(stages(self.model.rows, self.state[:, :, 0]))
         self._matrices: dict[int, list[scipy.sparse.csr_matrix]] = {}
         # Two matrices, as for the first step and the rest, are cheap to swap.
@@ -61,7 +88,8 @@ class MeanJacobian:
             self.state, before = self.state - correction, step
         self.defect = self.model.residual(self.state, self.sample)
 
-    def _jacobians(self, j: int) -> list[scipy.sparse.csr_matrix]:
+    def jacobians(self, j: int) -> list[scipy.sparse.csr_matrix]:
+        """Return this rank's part of the derivatives of row j in u and in its rates."""
         key = 0 if self.model.steady_operator else j
         if key in self._matrices:
             return self._matrices[key]
@@ -80,7 +108,7 @@ class MeanJacobian:
         result = np.zeros((self.space.size, columns))
         if all(z is None for z in stage):
             return result
-        for matrix, z in zip(self._jacobians(j), stage, strict=False):
+        for matrix, z in zip(self.jacobians(j), stage, strict=False):
             if z is not None and matrix.nnz:
                 result += matrix @ z
         return self.space.halo.gather(result)
@@ -162,7 +190,7 @@ class MeanJacobian:
             w[j] = self.solver.nullspace.compatible(w[j])
             free = self.solver.solve(w[j], transposed=True, accuracy=accuracy)
             pulled: list[Array | None] = [None] * 3
-            for o, matrix in enumerate(self._jacobians(j)):
+            for o, matrix in enumerate(self.jacobians(j)):
                 pulled[o] = self.space.halo.gather(matrix.T @ free)
             *earlier, own = combine(row.stage.T, pulled)
             w[j] = np.where(self._free, free, w[j] if own is None else w[j] - own)

@@ -17,7 +17,6 @@ def check(script):
     assert chains.errors(script, exact, 4).max() < 1e-6
     solution = sbsm.Solver(problem, method="subspace", outputs=outputs).solve(COUNT)
     assert solution.converged and solution.full_solves < COUNT / 2
-    assert "spatial modes" in repr(solution)
     assert chains.errors(script, solution, 16).max() < 0.0125
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -237,12 +237,9 @@ class MarchingWorkspace(Workspace):
     def solve_step(self, loads: Array) -> Array:
         """Solve with the Jacobian `step`, for loads (dofs, n). Dirichlet dofs come back zero."""
         result = np.zeros(loads.shape)
-        for row, stage, dofs in self._last:
-            if any_rank(self.comm, loads[dofs].any()):
-                row.solver.load(
-                    row.equation.key(row.j), partial(row.equation.jacobian, row.j, stage)
-                )
-                result[dofs] = row.solver.solve(loads[dofs])
+        for last in self._last:
+            if any_rank(self.comm, loads[last.dofs].any()):
+                result[last.dofs] = last.solve(loads)
         return result
 
     def _jacobian(self, weights: Callable[[LastRow], Array]) -> scipy.sparse.csr_matrix:
