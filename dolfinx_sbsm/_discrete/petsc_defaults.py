@@ -79,7 +79,8 @@ def direct(model: FullModel, definite: bool, package: object = None) -> dict[str
     """
     branches = model.steady_state and not model.linear
     # PETSc's own LU does not pivot, and is much the fastest on small matrices.
-    safe = definite and (model.symmetric or not model.steady_state)
+    steps = not model.steady_state or (model.linear and model.has_history and len(model.rows) > 1)
+    safe = definite and (model.symmetric or steps)
     if model.comm.size == 1 and safe and model.space.global_size < _NATIVE_LU_DOFS:
         return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_zeropivot": 1e-300}
     package = package or next(filter(PETSc.Sys.hasExternalPackage, _PIVOTING), "petsc")

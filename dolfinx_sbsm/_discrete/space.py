@@ -50,9 +50,10 @@ class Space:
     def mass(self) -> scipy.sparse.csr_matrix:
         """This rank's cells' part of the mass matrix."""
         V = self.V
-        return local_matrix(
-            compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
-        )
+        form = compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
+        matrix = local_matrix(form)
+        matrix.eliminate_zeros()  # between components, and between fields
+        return matrix
 
     def zeros(self, columns: int) -> Array:
         """Return so many zero space-time vectors: (rows, dofs, columns)."""

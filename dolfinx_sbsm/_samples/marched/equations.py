@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..._common.arrays import Array
 from ..._symbolic import graph
-from ..schemes import TimeStep, static_rows
+from ..schemes import TimeStep, combine, static_rows
 from .forms import Form, FormValues, products
 from .schedule import Index, Instant, Instants, KnownPaths, Schedule, Signals, View, carried
 
@@ -63,14 +64,12 @@ class _Part:
         """Work out all of row j's equations that does not depend on its unknowns."""
         values, stage = self._values, self._signals.schedule.stage(j, self._view)
         self._j, self._weights, signal = j, stage[:, -1], self._signals.at([j], self._view)
-        self._known = carried(stage[None], state)
+        self._known = cache(lambda k: combine(stage[k, None], list(state))[0])
         load = np.zeros((1, state.shape[1], values.form.size), state.dtype)
         values.add_loads(load, [j], signal)
-        known, self._rules, self._powers = (
-            Instant([j], self._known[:, None].__getitem__, signal),
-            [],
-            [],
-        )
+        self._zeros = np.broadcast_to(np.zeros((), state.dtype), state.shape[1:])
+        known = Instant([j], lambda k: self._slot(k)[None], signal)
+        self._rules, self._powers = [], []
         for rule, own in values.rules:
             if self._weights[rule.slots(self._columns)].any():
                 self._rules.append((rule, own))
@@ -80,12 +79,14 @@ class _Part:
             if self._weights[term.slot] and term.reads(self._columns):
                 self._powers.append((term, theta))
             else:
-                load += term.factor(signal) * term.value(theta, self._known[term.slot])
+                load += term.factor(signal) * term.value(theta, self._slot(term.slot))
         self._load, factors = load[0], []
         for term, matrices in values.matrices:
             factor = term.factor(signal).reshape(-1, 1)
-            if self._known[term.slot].any():
-                self._load += factor * products(matrices, self._known[term.slot])
+            if factor.any() and (used := term.span).stop:
+                vectors = self._slot(term.slot)[:, used]
+                if vectors.any():
+                    self._load += factor * products(matrices[:, :, used], vectors)
             factors.append(self._weights[term.slot] * factor)
         if not (self._key and all(map(np.array_equal, factors, self._key))):
             pairs = zip(factors, values.matrices, strict=True)
@@ -94,9 +95,13 @@ class _Part:
             self._key, self._matrices = factors, sum(parts, zeros)
             self._affine = bool(self._matrices.any())
 
+    def _slot(self, k: int) -> Array:
+        """What a slot holds without the unknowns."""
+        return self._zeros if (known := self._known(k)) is None else known
+
     def _instant(self, x: Array, index: Index) -> Instant:
         def slot(k: int) -> Array:
-            z = self._known[k][index].astype(np.result_type(self._known, x))
+            z = self._slot(k)[index].astype(np.result_type(self._zeros, x))
             z[:, self._free] += self._weights[k] * x
             return z[None]
 

@@ -43,6 +43,12 @@ class Term:
         """Return the polynomial's random factors: (n or 1, features)."""
         return self.polynomial.theta(batch if self.random else select(batch, slice(1)))
 
+    @cached_property
+    def span(self) -> slice:
+        """The range of modes that a polynomial of degree one holds."""
+        used = np.flatnonzero(self.polynomial.tensor.any(axis=(0, 1)))
+        return slice(used[0], used[-1] + 1) if len(used) else slice(0)
+
     def reads(self, modes: Sequence[int]) -> bool:
         """Return whether one of some modes is in the polynomial."""
         return self.modes is None or bool(np.isin(self.modes, modes).any())
