@@ -89,6 +89,18 @@ def test_the_earthquake_demo(name, tmp_path):
     assert 0 < float(re.search(r"P\(peak.*\) = (\S+)", output)[1]) < 0.5
 
 
+@demos("pipe", quick=["pipe"])
+def test_the_pipe_demo(name, tmp_path):
+    arguments = ["--cells", 3, "-N", 1000, "--reference", 10, *BY_MODES]
+    _, output = demo(name, tmp_path, *arguments)
+    assert float(re.search(r"error (\S+)% of that", output)[1]) < 1.25
+    before, peak = map(float, re.search(r"(\S+) MPa before.* of (\S+) MPa", output).groups())
+    lame = 17 * (0.21**2 + 0.15**2) / (0.21**2 - 0.15**2)
+    assert before == pytest.approx(lame, rel=0.02)
+    assert peak == pytest.approx(198.4, rel=0.02)  # a full solve at the medians, with 24 cells
+    assert 0 < float(re.search(r"P\(least margin < 0\) = (\S+)", output)[1]) < 0.02
+
+
 @pytest.mark.ranks
 @demos("elliptic", "burgers", "wave", "heat")
 def test_a_demo_gives_the_same_statistics_on_two_ranks(name, tmp_path):
