@@ -1,5 +1,6 @@
 """A snapshot of the user's problem, compiled against private placeholders for all that it holds."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -22,9 +23,10 @@ from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.jit import compile_form
 from .._common.parallel import any_rank, collective_errors
-from .._common.spaces import fields_of, shown_parts
+from .._common.spaces import dimension_of, fields_of, shown_parts
 from .._inputs.series import Series
 from .._samples.schemes import clock, time_weights, with_differences
+from .._symbolic.graph import Symbol
 from .data import Called, Condition, Interpolant, Prescription, Values
 from .history import Copy, History
 from .nullspace import NullSpace
@@ -220,6 +222,14 @@ class Forms:
         ends = np.cumsum([0, *(len(fields_of(block.space)) for block in posed.unknown.blocks)])
         blocks = [stage.blocks for stage in posed.stages] or [[*range(len(ends) - 1)]]
         return [[f for i in own for f in range(ends[i], ends[i + 1])] for own in blocks]
+
+    def field_of(self, s: Symbol) -> int:
+        """Return the field that a symbol of u, or of one of its rates, belongs to."""
+        V = self.space.V
+        ends = np.cumsum([math.prod(field.value_shape) for field in fields_of(V)])
+        return int(
+            np.searchsorted(ends, s.component // dimension_of(V.mesh) ** s.gradients, "right")
+        )
 
     def stage_of(self, space: fem.FunctionSpace) -> int:
         """Return the number of the stage that solves for a field of u, or a part of one."""

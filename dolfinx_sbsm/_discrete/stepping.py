@@ -25,6 +25,8 @@ from .staged import StagedModel, StageModel
 
 _CHECKED = 31
 """A linear F is assembled at every so many of its solutions, which falls on all rows in turn."""
+_VANISHED = 1e-3
+"""An unknown that tends to zero counts as this share of the largest that it has been."""
 _versions = itertools.count()
 
 
@@ -89,6 +91,7 @@ class _Loop:
         self._latest = [model.forms.guess[dofs] for dofs in model.blocks]
         self._values = self._latest + model.forms.history.start()
         self._versions = [next(_versions) for _ in self._values]
+        self._peaks = np.zeros(len(model.blocks))
         self._state: list[Array | None] = [None] * 3
         self._equations = {
             stage: _StageEquation(stage, stage.own(sample), _label(stage)) for stage in model.stages
@@ -155,16 +158,18 @@ class _Loop:
         ]
         for block, unknown in pairs:
             self._store(block, unknown, self._latest[unknown])
+        unknowns = [unknown for _, unknown in pairs]
         for _ in range(limits[1]):
             before = list(self._latest)
             for stage in active:
                 self._solve(stage, j)
             sizes = [
                 [np.abs(z).max(initial=0) for z in (self._latest[i] - before[i], self._latest[i])]
-                for _, i in pairs
+                for i in unknowns
             ]
             change, size = allreduce(self._model.comm, np.array(sizes), MPI.MAX).T
-            if np.all(change <= limits[0] * size):
+            self._peaks[unknowns] = peaks = np.maximum(self._peaks[unknowns], size)
+            if np.all(change <= limits[0] * np.maximum(size, _VANISHED * peaks)):
                 return
             poll(self._model.comm)
         raise SolverError(

@@ -188,6 +188,8 @@ def describe(model: FullModel) -> str:
             "A problem with history variables has no mode equation: they depend on each sample's "
             "whole path."
         )
+    if forms.stages:
+        raise NotImplementedError("This takes one form. Call it on a problem of that stage alone.")
     lines = [term.sums + _one_line(term.shown) for term in projected_terms(model)]
     names = {role: placeholder for placeholder, role in forms.roles.items()}
     for i, one in enumerate(forms.inputs):

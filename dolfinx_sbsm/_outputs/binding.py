@@ -192,16 +192,16 @@ def _extremum(
 def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
     """F(u; w), where w is one on the condition's dofs of one component."""
     forms = model.forms
-    tests = unit_test_functions(forms, forms.held_by(reaction.bc))
+    # Of several stages with this condition, the last one counts.
+    n = max((n for n, own in enumerate(forms.stages) if own.has_condition(reaction.bc)), default=0)
+    stage, form = (forms.stages or [forms])[n], forms.parts[n]
+    held = forms.held_by(reaction.bc) & np.isin(forms.space.field, forms.stage_fields[n])
+    tests = unit_test_functions(forms, held)
     if not tests:
         raise ValueError(
             "This Dirichlet condition holds no dofs, so it has no Reaction. Check how they were "
             "located; a DG space has none on its facets."
         )
-    holders = [n for n, own in enumerate(forms.stages) if own.has_condition(reaction.bc)]
-    stage, form = (
-        (forms.stages[holders[-1]], forms.parts[holders[-1]]) if holders else (forms, forms.form)
-    )
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
     quantity.tests = [w.x.array for w in tests]

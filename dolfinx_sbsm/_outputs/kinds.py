@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from .._common.checks import flag, whole_number
@@ -51,10 +52,14 @@ def _node_of(operand: object, outputs: list["Output"]) -> Node:
     operand = operand[()] if isinstance(operand, np.ndarray) else operand
     if isinstance(operand, numbers.Real):
         return graph.number(float(operand))
+    if isinstance(operand, Expr) and (constants := _uniform_in(operand)):
+        mesh = constants[0].ufl_domain().ufl_cargo()
+        corners = mesh.comm.allgather(mesh.geometry.x[np.lexsort(mesh.geometry.x.T)[:1]].tolist())
+        operand = Point(operand, min(x for own in corners for x in own))
     if not isinstance(operand, Operand | ufl.Form):
         raise TypeError(
-            "Arithmetic on outputs takes scalar outputs, 0-forms and real numbers, not a "
-            f"{type(operand).__name__}. Put an expression, an input or a Constant in "
+            "Arithmetic on outputs takes scalar outputs, 0-forms, random variables and numbers, "
+            f"not a {type(operand).__name__}. Put an expression that varies in space in "
             "Point(expression, x), and use Derived for coordinates and arrays."
         )
     if type(operand) is Derived and isinstance(operand.function, Node) and not operand.name:
@@ -64,6 +69,12 @@ def _node_of(operand: object, outputs: list["Output"]) -> Node:
     if not any(one is operand for one in outputs):
         outputs.append(operand)
     return graph.symbol(part([one is operand for one in outputs].index(True)))
+
+
+def _uniform_in(expression: Expr) -> list[Expr]:
+    """The Constants and inputs of an expression that is the same at every point; else none."""
+    varying = extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity))
+    return [] if varying else list(extract_type(expression, ufl.Constant))
 
 
 class Operand:

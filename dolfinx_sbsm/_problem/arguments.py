@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -66,6 +67,12 @@ def conditions(
         for f in solved:
             if isinstance(bc, fem.DirichletBC) and bc.g is f._cpp_object:
                 bc = _following(bc, f, unknown.blocks[blocks[0]].space)
+            elif isinstance(bc, fem.DirichletBC) and _is_view(bc.g, f):
+                raise ValueError(
+                    f"A Dirichlet value comes from .sub() of {f.name}, which another stage solves "
+                    f"for, so it would stay fixed. Pass ufl.split({f.name})[i] to "
+                    "dolfinx_sbsm.dirichletbc."
+                )
         if len(blocks) > 1:
             warn(
                 f"The blocks {blocks} of u share a space, so a Dirichlet condition on it is "
@@ -73,6 +80,10 @@ def conditions(
             )
         placed += [(i, bc) for i in blocks]
     return placed
+
+
+def _is_view(g: Any, f: fem.Function) -> bool:
+    return hasattr(g, "x") and bool(np.may_share_memory(g.x.array, f.x.array))
 
 
 def _following(bc: fem.DirichletBC, f: fem.Function, V: fem.FunctionSpace) -> Prescription:

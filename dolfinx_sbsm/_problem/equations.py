@@ -1,5 +1,6 @@
 """The equation of one stage, checked, in the user's own Functions."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import ufl
@@ -26,7 +27,7 @@ class StageEquation:
     """One place of a stage in a problem's list. Collective.
 
     Args:
-        everyone: The unknowns of all stages.
+        everyone: The unknowns of all stages, each as often as it is solved for.
 
     Attributes:
         functions: The user's Functions that it solves for.
@@ -45,9 +46,12 @@ class StageEquation:
         self.terms = residual.residual_terms(stage._F, own)
         self.form = ufl.Form([i for term in self.terms for i in term.whole.integrals()])
         self.unknown, self.order = Unknown(own, stage._listed), 0
-        others = [f for f in everyone if not any(f is u for u in own)]
+        others = [f for f in dict.fromkeys(everyone) if not any(f is u for u in own)]
+        solved = [
+            f for f, n in Counter(everyone).items() if n > any(f is u for u in self.functions)
+        ]
         with collective_errors(self.unknown.V.mesh.comm):
-            self.conditions = arguments.conditions(stage._bcs, self.unknown, t, others)
+            self.conditions = arguments.conditions(stage._bcs, self.unknown, t, solved)
         self._others = others
         self.forms: list[ufl.Form] = []
 

@@ -75,7 +75,8 @@ class Stage(Solve):
 class Repeat:
     """Some stages in turn, until no unknown changes by more than `rtol` of its largest value.
 
-    A sample that has not settled after `max_iterations` is unsolved.
+    One that tends to zero counts as a thousandth of the largest that it has been. A sample that has
+    not settled after `max_iterations` is unsolved.
     """
 
     def __init__(

@@ -1,9 +1,7 @@
 """The user's statement of the problem, checked."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
@@ -11,12 +9,9 @@ from ufl.classes import Expr
 
 from .._analysis import checks, residual
 from .._analysis.displacement import checked_displacement
-from .._analysis.integrals import lowered
-from .._analysis.scalars import Scalarizer
 from .._common.errors import warn
 from .._common.parallel import any_rank, collective_errors
-from .._common.spaces import dimension_of, fields_of
-from .._discrete.data import Called, Value, Values
+from .._discrete.data import Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
 from .._discrete.snapshot import Posed, Snapshot
@@ -26,10 +21,16 @@ from .._inputs.frozen import warn_of_frozen_inputs
 from .._inputs.inputs import RandomInput
 from .._inputs.series import Series
 from .._samples.schemes import SCHEMES, make_rows
-from .._symbolic import graph
 from . import arguments
 from .chain import Chain, Link, Starts
 from .equations import StageEquation, check_value
+from .pitfalls import (
+    warn_of_a_step_ahead,
+    warn_of_changed_callables,
+    warn_of_constraints,
+    warn_of_copies,
+    warn_of_the_first_time,
+)
 from .stages import Conditions, Repeat, Residual, Solve, listed_stages, refuse_unsolved
 
 type Start = Value | Mapping[fem.Function, Value] | None
@@ -114,10 +115,10 @@ class Statement:
             _refuse_without_data(self._forms)
         for forms in self._forms.stages or [self._forms]:
             if forms.scheme == "midpoint":
-                _warn_of_constraints(forms)
+                warn_of_constraints(forms)
         if not self.scheme and self.times is not None and self.times[0] == 0:
-            _warn_of_a_step_ahead(self._forms)
-        _warn_of_changed_callables(self._forms)
+            warn_of_a_step_ahead(self._forms)
+        warn_of_changed_callables(self._forms)
 
     def _pose(
         self,
@@ -132,14 +133,14 @@ class Statement:
         correlation: Correlations | None,
     ) -> None:
         groups = [(x._stages, x._limits) if isinstance(x, Repeat) else ([x], None) for x in stages]
-        unknowns = (f for group, _ in groups for stage in group for f in stage._functions)
+        unknowns = [f for group, _ in groups for stage in group for f in stage._functions]
         functions = residual.unknown_functions(list(dict.fromkeys(unknowns)))
         mesh = functions[0].function_space.mesh
         self.comm = mesh.comm
         with collective_errors(self.comm):
             self.times = None if times is None else arguments.time_points(times)
         links = [
-            Link(StageEquation(stage, functions, t), n, limits, stage._once or times is None)
+            Link(StageEquation(stage, unknowns, t), n, limits, stage._once or times is None)
             for n, (group, limits) in enumerate(
                 groups if times is None else sorted(groups, key=lambda g: not g[0][0]._once)
             )
@@ -184,8 +185,11 @@ class Statement:
         rows = make_rows(self.times, self.scheme)
         given = self.inputs, t, rows, self.scheme, starts, updates, deformation
         self._posed = self._chained(Chain(links, functions, listed, orders, timed, *given))
+        warn_of_copies(equations, expressions, own)
         if self.scheme or self.times is None:
             return
+        early = [e for one, *_, once in links if once for e in (one.form, *one.boundary)]
+        warn_of_the_first_time([*early, *values], t, self.times[0])
         if not (stepped or self._posed.history):
             raise ValueError(
                 "times were given, and F holds no Dt(u). Add it, or leave times out. If F steps in "
@@ -272,49 +276,6 @@ def _refuse_without_data(forms: Forms) -> None:
         raise ValueError(
             "Both sides of `a == L` hold the TrialFunction, and no boundary value drives them, so "
             "u would be zero. Add the load to L. For eigenvalues, use StochasticEigenproblem."
-        )
-
-
-def _warn_of_constraints(forms: Forms) -> None:
-    V = forms.space.V
-    roots = [node for _, integrand in forms.integrands for node in integrand.outputs.values()]
-    evolving = {
-        s.component // dimension_of(V.mesh) ** s.gradients
-        for s in graph.symbols_of(roots, "u")
-        if s.number
-    }
-    ends = np.cumsum([np.prod(f.value_shape, dtype=int) for f in fields_of(V)])
-    if len(set(np.searchsorted(ends, sorted(evolving), side="right").tolist())) < len(ends):
-        warn(
-            "A field of u has no time derivative. Under the midpoint rule it oscillates from "
-            "step to step unless its initial value is consistent. Use scheme='backward-euler'."
-        )
-
-
-def _warn_of_a_step_ahead(forms: Forms) -> None:
-    """Warn if the last u is in a mass term: load steps read only its gradient, or its trace."""
-    cells = [own for integral, own in forms.integrands if integral.integral_type() == "cell"]
-    read = graph.symbols_of([node for own in cells for node in own.outputs.values()], "history")
-    for k in sorted({s.number for s in read if not s.gradients}):
-        update = forms.history.updates[k]
-        nodes = map(partial(Scalarizer(forms.roles), lowered(update)), np.ndindex(update.ufl_shape))
-        if all(node.op == "symbol" and node.kinds == {"u"} for node in nodes):
-            return warn(
-                "times starts at 0, and F takes a step from the last u in history. The first time "
-                "point is solved too, so each result is one step ahead of its time. If that "
-                "Function holds the state at t = 0, pass times[1:]."
-            )
-
-
-def _warn_of_changed_callables(forms: Forms) -> None:
-    """Warn of a callable that has changed: lambdas made in a loop all see its last value."""
-    pairs = [(f, copy) for f, copy in forms.snapshot.copies.items() if isinstance(f, Called)]
-    changed = any(not np.array_equal(f.x.array, g.x.array, equal_nan=True) for f, g in pairs)
-    if any_rank(forms.space.comm, changed):
-        warn(
-            "A callable gives other values now than when it was handed to dirichletbc, and each "
-            "solve calls it again. If it was made in a loop, bind the loop's variable: "
-            "lambda x, value=value: ..."
         )
 
 

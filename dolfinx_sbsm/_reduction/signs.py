@@ -216,25 +216,40 @@ def _at_start(model: FullModel, integrand: Integrand, node: Node) -> tuple[Integ
     return Integrand(integrand.outputs, data), graph.substitute(node, values)
 
 
+def _own_factor(node: Node, foreign: set[Symbol]) -> tuple[Node, frozenset[Node]]:
+    """Write a coefficient as a part that holds no foreign symbol, times factors that do."""
+    if not node.symbols & foreign:
+        return node, frozenset()
+    if node.op in ("multiply", "divide", "add"):
+        (a, first), (b, second) = (_own_factor(x, foreign) for x in node.args)
+        if node.op != "add" or first == second:
+            return graph.apply(node.op, a, b), first | second
+    return graph.ONE, frozenset([node])
+
+
 def _leading_coefficients(model: FullModel) -> list[tuple[ufl.Integral, Integrand, Node]]:
-    """The random diagonal entries of the Jacobian's highest-order blocks, at the start."""
-    diagonal = [
-        (integral, integrand, s, node)
-        for integral, integrand in model.integrands
-        if integral.integral_type() == "cell"
-        for (test, s), node in integrand.partials.items()
-        if test[2:] == s[2:]
-    ]
-    in_time = len(model.forms.unknowns) - 1
-    # Without any diffusion term, a mixed form carries its conductivity with no derivative.
-    in_space = max((s.gradients for _, _, s, _ in diagonal), default=0)
-    found = {}
-    for integral, integrand, s, node in diagonal:
-        spatial = (
-            s.number == 0 and s.gradients == in_space and (in_space or model.space.field_count > 1)
-        )
-        if spatial or (in_time and s.number == in_time):
-            integrand, node = _at_start(model, integrand, node)
-            if node.kinds & graph.INPUT_KINDS:
-                found[id(integral), node] = (integral, integrand, node)
+    """The random diagonal entries of each stage's highest-order blocks, at the start."""
+    forms, found = model.forms, {}
+    for stage, integrands, fields in zip(
+        forms.stages or [forms], forms.stage_integrands, forms.stage_fields, strict=True
+    ):
+        diagonal = [
+            (integral, integrand, s, node)
+            for integral, integrand in integrands
+            if integral.integral_type() == "cell"
+            for (test, s), node in integrand.partials.items()
+            if test[2:] == s[2:]
+        ]
+        in_time = len(stage.unknowns) - 1
+        # Without any diffusion term, a mixed form carries its conductivity with no derivative.
+        in_space = max((s.gradients for _, _, s, _ in diagonal), default=0)
+        for integral, integrand, s, node in diagonal:
+            spatial = s.number == 0 and s.gradients == in_space and (in_space or len(fields) > 1)
+            if spatial or (in_time and s.number == in_time):
+                # Another stage's result has no start that would say anything of its values.
+                read = graph.symbols_of([node], "u", "history") if forms.stages else []
+                foreign = {x for x in read if x.kind != "u" or forms.field_of(x) not in fields}
+                integrand, node = _at_start(model, integrand, _own_factor(node, foreign)[0])
+                if node.kinds & graph.INPUT_KINDS:
+                    found[id(integral), node] = (integral, integrand, node)
     return list(found.values())

@@ -69,7 +69,7 @@ class Fingerprint:
         inputs: A sketch of the distributions.
         residuals: Moments of each part of the residual: (parts, samples, moments).
         scales: The size on which each is judged: (parts, samples, moments).
-        switches: What the branches of F hold, which no sample may reach.
+        switches: What the branches of F hold, which no sample may reach, and a `Repeat`'s limits.
     """
 
     samples: Batch
@@ -180,7 +180,7 @@ def _switches(model: FullModel) -> Array:
         name = (s.kind, s.number * (s.kind != "data"), s.gradients, s.component, s.side)
         return 0.2 + 0.6 * zlib.crc32(repr(tuple(map(str, name))).encode()) / 2**32
 
-    numbers: list[float] = []
+    numbers = [x for stage in model.forms._posed.stages for x in stage.limits or ()]
     for _, integrand in model.integrands:
         found.clear()
         roots = graph.fold(list(integrand.outputs.values()), blended)

@@ -235,7 +235,7 @@ def test_a_faulty_function_is_named_on_every_rank():
 def test_what_is_refused():
     s = solved()
     for kind, message, call in [
-        (TypeError, r"Point\(expression, x\)", lambda: s.f - s.tip),
+        (TypeError, r"Point\(expression, x\)", lambda: s.u - s.tip),
         (TypeError, "not a Field", lambda: s.tip * sbsm.Field(s.u)),
         (TypeError, "not a tuple", lambda: s.tip - (0.5,)),
         (TypeError, "not a complex", lambda: 1j * s.tip),

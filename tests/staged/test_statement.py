@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 from plain import COMM, boundary_dofs, clamped, laplace, side
 
+import basix.ufl
 import numpy as np
 import pytest
 import scipy.stats
@@ -66,7 +67,7 @@ def test_two_stages_of_one_function_show_only_its_last_value(s, folder):
 
 @pytest.mark.parallel
 def test_a_once_stage_is_solved_first_and_at_the_first_time(s):
-    stages = [s.sets(s.a, s.old + s.t), s.sets(s.b, s.k * s.t + s.a, once=True)]
+    stages, s.t.value = [s.sets(s.a, s.old + s.t), s.sets(s.b, s.k * s.t + s.a, once=True)], 1.0
     timing = {"times": STEPS, "t": s.t, "history": {s.old: s.a}, "initial": {s.old: s.b**2}}
     check(s, StochasticProblem(stages, **timing), lambda k: np.c_[k**2 + np.cumsum(STEPS), [k] * 5])
 
@@ -176,6 +177,77 @@ def test_a_sample_that_does_not_settle_is_unsolved(s):
 def test_one_stage_is_the_problem_itself(s):
     solution = check(s, StochasticProblem([s.sets(s.a, s.k**2)]), np.square)
     assert "marched" not in repr(solution) and solution.sub(0).mean().function_space is s.V
+
+
+def test_a_shared_condition_gives_the_reaction_of_its_last_stage(s):
+    wall = clamped(s.V, side(0, 0))
+    stages = [
+        Stage((laplace(f, s.v) - load * s.v) * dx, f, [wall], once=f is s.a)
+        for f, load in ((s.a, 5), (s.b, s.k * s.t))
+    ]
+    problem = StochasticProblem(stages, times=STEPS, t=s.t)
+    check(s, problem, lambda k: -k * STEPS, sbsm.Reaction(wall))
+
+
+def test_a_repeat_settles_on_an_unknown_that_tends_to_zero(s):
+    both = Repeat([s.sets(s.a, s.k * ufl.max_value(3 - s.t, 0) + s.b / 2), s.sets(s.b, s.a)])
+    found = sbsm.monte_carlo(
+        StochasticProblem([both], times=STEPS, t=s.t), [(0.5,)], samples={s.k: [1.0]}, time="all"
+    )
+    assert found[0, :, 0] == pytest.approx([4, 2, 0, 0, 0], abs=1e-5)
+
+
+def test_a_file_is_refused_for_another_repeat(s, folder):
+    def problem(rtol):
+        return StochasticProblem([Repeat([s.sets(s.a, s.k + s.a / 2)], rtol)])
+
+    sbsm.Solver(problem(0.05), method="full").solve(5).save(folder / "loose.h5")
+    assert sbsm.load(folder / "loose.h5", COMM, problem(0.05)).converged
+    with pytest.raises(ValueError, match="different problem"):
+        sbsm.load(folder / "loose.h5", COMM, problem(1e-9))
+
+
+def test_signs_are_watched_apart_from_another_stages_result(s):
+    def solved(stiffness):
+        bar = Stage((stiffness * laplace(s.b, s.v) - s.v) * dx, s.b, [clamped(s.V)])
+        problem = StochasticProblem([s.sets(s.a, 300 * s.k), bar])
+        return sbsm.Solver(problem, method="full").solve(40)
+
+    assert solved(s.k - 1.2 + s.a / 300).converged
+    with pytest.warns(sbsm.AccuracyWarning, match="ill_posed_samples"):
+        solution = solved((s.k - 1.2) * (1 + s.a))
+    assert np.array_equal(solution.ill_posed_samples, np.flatnonzero(solution.samples()[s.k] < 1.2))
+
+
+def test_a_copy_between_stages_and_a_time_before_the_loop_are_warned_of(s):
+    with pytest.warns(sbsm.AccuracyWarning, match="Nothing reads the result a .* reads old"):
+        StochasticProblem([s.sets(s.a, s.k), s.sets(s.b, s.old)])
+    stages = [s.sets(s.a, s.k + s.t, once=True), s.sets(s.b, s.a + s.b)]
+    with pytest.warns(sbsm.AccuracyWarning, match="first of the times, 1, and not at 0"):
+        StochasticProblem(stages, times=STEPS, t=s.t)
+
+
+@pytest.mark.parallel
+def test_a_plain_condition_that_could_not_follow_a_stage_is_refused(s):
+    own = fem.dirichletbc(s.a, boundary_dofs(s.V))
+    with pytest.raises(ValueError, match="A Dirichlet value holds u"):
+        StochasticProblem([s.sets(s.a, s.k), s.sets(s.a, 1, bcs=[own])])
+    W = fem.functionspace(s.domain, basix.ufl.mixed_element([s.V.ufl_element()] * 2))
+    first, second, z = fem.Function(W), fem.Function(W), ufl.TestFunction(W)
+    view = fem.dirichletbc(first.sub(0), boundary_dofs(W.sub(0)))
+    forms = [(ufl.inner(f, z) - s.k * z[0]) * dx for f in (first, second)]
+    with pytest.raises(ValueError, match=r"comes from \.sub\(\)"):
+        StochasticProblem([Stage(forms[0], first), Stage(forms[1], second, [view])])
+
+
+@pytest.mark.parallel
+def test_a_margin_of_a_strength_that_only_it_holds(s):
+    strength = sbsm.RandomVariable(s.domain, scipy.stats.norm(9, 1))
+    margin = strength - sbsm.Maximum(s.b, over_time=True)
+    problem = StochasticProblem([s.sets(s.a, s.k), s.sets(s.b, s.a + s.b)], times=STEPS)
+    solution = sbsm.Solver(problem, method="subspace", outputs=[margin]).solve(200)
+    xi = solution.samples()
+    assert solution.evaluate(margin) == pytest.approx((xi[strength] - 5 * xi[s.k])[:, 0], abs=1e-3)
 
 
 def other_space(s):

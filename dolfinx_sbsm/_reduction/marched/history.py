@@ -4,7 +4,6 @@ A variable whose update is linear, as that of u_old is, stays in the reduced spa
 operators on slots, and of shares of the first values. Any other is followed at its nodes.
 """
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -159,9 +158,7 @@ class HistoryLayout:
     def fields(self, s: Symbol) -> list[int]:
         """Return the fields of u that a symbol of a slot depends on."""
         own = [s] if s.number < RATES else [u for _, u, _ in self._slots[s.number - RATES][1]]
-        ends = np.cumsum([math.prod(f.value_shape) for f in fields_of(self._forms.space.V)])
-        flat = [u.component // self._dimension**u.gradients for u in own]
-        return np.searchsorted(ends, flat, side="right").tolist()
+        return list(map(self._forms.field_of, own))
 
     def space(self, s: Symbol) -> fem.FunctionSpace | None:
         """Return the scalar space in which a symbol is read, or None if it is not of a history."""
