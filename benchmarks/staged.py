@@ -32,11 +32,13 @@ def measure(name: str, count: int, checks: int, arguments: dict[str, Any]) -> di
         each = (script.plain(samples, n) for n in range(checks))
         return np.array([[own or list(map(fem.assemble_scalar, forms)) for own in x] for x in each])
 
-    def full() -> np.ndarray:
-        return sbsm.monte_carlo(problem, outputs, samples=samples, progress=False, **when)
+    def full() -> tuple[float, np.ndarray]:
+        sbsm.monte_carlo(problem, outputs, 1, progress=False)  # the loop has changed the data
+        return timed(
+            lambda: sbsm.monte_carlo(problem, outputs, samples=samples, progress=False, **when)
+        )
 
-    sbsm.monte_carlo(problem, outputs, 1, progress=False)
-    pairs = [(timed(plain), timed(full)) for _ in range(3)]
+    pairs = [(timed(plain), full()) for _ in range(3)]
     figures["plain"], figures["full"] = np.min([[a[0], b[0]] for a, b in pairs], axis=0) / checks
     truth, ours = pairs[0][0][1], pairs[0][1][1]
     if count:

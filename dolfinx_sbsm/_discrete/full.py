@@ -23,8 +23,9 @@ from .compatibility import count_incompatible, refusal, unbalanced
 from .linear_solver import LinearSolver
 from .marching import Start, march, solve_on_branch
 from .model import FullModel, Realizations
-from .newton import RowEquation, StageValues, newton
+from .newton import newton
 from .nullspace import NullSpace
+from .row_equation import RowEquation, StageValues
 from .stability import check_solution, check_step, is_explicit
 from .supports import alternates
 
@@ -48,16 +49,15 @@ class SampleEquation:
         self.sample = Realizations(model.forms, sample)
         self.origin: Realizations | None = None
         self._share = 1.0
-        self._boundary: Array | None = None
+        self._data: tuple[int | None, Array] = None, np.empty(0)
         self.memories = {0: model.forms.history.start()}
 
     def data(self, j: int) -> Array:
         row = self.model.rows[j]
-        if self.model.moving_boundary or row.kind != "stage" or row.level is None:
-            return self.model.data(j, self.sample)[:, 0]
-        if self._boundary is None:
-            self._boundary = self.model.data(j, self.sample)[:, 0]
-        return self._boundary
+        steady = row.kind == "stage" and row.level is not None and not self.model.moving_boundary
+        if self._data[0] != (key := -1 if steady else j):
+            self._data = key, self.model.data(j, self.sample)[:, 0]
+        return self._data[1]
 
     def key(self, j: int) -> Hashable:
         return self.model.matrix_key(self.label, j)

@@ -52,6 +52,7 @@ class LinearSolver:
 
     Attributes:
         held: The local dofs that a solve leaves at zero: Dirichlet dofs, and the null space's.
+        held_dofs: Their indices.
         nullspace: The kernel of the matrix that was last loaded.
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
         diagonal: That diagonal's mean.
@@ -75,6 +76,8 @@ class LinearSolver:
         self.searching, self.refined = True, False
         self.lifted: list[Array] = []
         self.held = model.forms.fixed | self.nullspace.pinned
+        self.held_dofs = np.flatnonzero(self.held)
+        self._held_rows = self.held_dofs[self.held_dofs < model.space.owned]
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
@@ -233,7 +236,8 @@ class LinearSolver:
         self._model.operations.solves += loads.shape[1]
         ksp, transposed = self._active, transposed and not self._model.symmetric
         # Other solvers may have no transpose, and SuperLU_DIST crashes on blocks of varying width.
-        blockwise = self.direct and ksp.getPC().getFactorSolverType() in (None, "petsc", "mumps")
+        blockwise = self.direct and (transposed or loads.shape[1] > 1)
+        blockwise = blockwise and ksp.getPC().getFactorSolverType() in (None, "petsc", "mumps")
         if transposed and not blockwise:
             ksp, transposed = self._transposed_solver(), False
         tolerances = ksp.getTolerances() if self._own_multigrid and accuracy else None
@@ -256,7 +260,7 @@ class LinearSolver:
             if not self.fall_back():
                 raise SolverError(*failure.args)
             return self.solve_held(loads, transposed)
-        result[self.held] = 0
+        result[self.held_dofs] = 0
         return self._space.halo.share(result)
 
     def multiply(self, x: Array) -> Array:
@@ -311,10 +315,11 @@ class LinearSolver:
             self._blocks.pop()[1].destroy()
 
     def _solve_block(self, ksp: PETSc.KSP, loads: Array, out: Array, transposed: bool) -> None:
-        held = self.held[: len(loads)]
+        held = self._held_rows
         try:
             if loads.shape[1] == 1:
-                self._b.array_w[:] = np.where(held, 0.0, loads[:, 0])
+                right = self._b.array_w
+                right[:], right[held] = loads[:, 0], 0
                 (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
                 out[:, 0] = self._x.array_r
             else:
@@ -331,7 +336,10 @@ class LinearSolver:
         code = cast(int, ksp.getConvergedReason())
         if any_rank(self._model.comm, code < 0 or not np.isfinite(out).all()):
             entries = self.matrix.norm(PETSc.NormType.FROBENIUS)
-            if any_rank(self._model.comm, not np.isfinite(np.append(loads[~held], entries)).all()):
+            if any_rank(
+                self._model.comm,
+                not np.isfinite(np.append(np.delete(loads, held, 0), entries)).all(),
+            ):
                 raise SolverError(f"A linear solve has no finite data. {NOT_FINITE}")
             cause = reason_name(PETSc.KSP.ConvergedReason, code) if code < 0 else "NaN or infinity"
             raise SolverError(

@@ -10,7 +10,8 @@ from .._common.parallel import poll
 from .._samples.schemes import combine
 from .linear_solver import NOT_FINITE, LinearSolver
 from .model import FullModel
-from .newton import BRANCH_CHANGED, Attempt, Equation, RowEquation, newton, solve_linear
+from .newton import BRANCH_CHANGED, Attempt, newton
+from .row_equation import Equation, RowEquation, solve_linear
 
 _CHECKED_ROWS = 8
 """One matrix serves many linear steps alike, so F is checked at the ends and at every eighth."""

@@ -15,7 +15,7 @@ from .._common.parallel import allreduce
 from .._samples.schemes import stages
 from .linear_solver import LinearSolver
 from .model import FullModel
-from .newton import StageValues
+from .row_equation import StageValues
 
 _STIFFNESS, _, _MASS = np.eye(3)
 _LANCZOS_STEPS = 40

@@ -26,7 +26,7 @@ class StageModel(FullModel):
         posed, self.operations = whole.forms._posed, whole.operations
         self.place, own = posed.stages[number], self.forms._posed
         self.pieces = [block.dofs for block in own.unknown.blocks]
-        self.dofs = np.empty(self.space.size, dtype=np.int32)
+        self.dofs = np.empty(self.space.size, dtype=int)
         for piece, i in zip(self.pieces, self.place.blocks, strict=True):
             self.dofs[piece] = posed.unknown.blocks[i].dofs
         values = [*posed.unknown.functions, *posed.history]
@@ -36,6 +36,14 @@ class StageModel(FullModel):
     def own(self, batch: Batch) -> Batch:
         """Return its own inputs of a batch."""
         return [batch[i] for i in self._inputs]
+
+    def joined(self, blocks: list[Array]) -> Array:
+        """Return its unknown, from the values of each of its blocks."""
+        if len(blocks) == 1:
+            return blocks[0]
+        u = np.empty(self.space.size)
+        u[np.concatenate(self.pieces)] = np.concatenate(blocks)
+        return u
 
     def restricted(self, vectors: Sequence[Array | None]) -> list[Array | None]:
         """Return its own dofs of some of the whole problem's vectors."""
@@ -47,12 +55,21 @@ class StagedModel(FullModel):
 
     Attributes:
         blocks: The dofs of each block of the unknown.
+        copies: For each history variable, the value that its update merely copies, or -1.
     """
 
     def __init__(self, forms: Forms) -> None:
         super().__init__(forms)
         self.stages = [StageModel(self, n) for n in range(len(forms.stages))]
-        self.blocks = [block.dofs for block in forms._posed.unknown.blocks]
+        self.blocks = [block.dofs.astype(int) for block in forms._posed.unknown.blocks]
+        posed = forms._posed
+        places = {f: i for i, f in enumerate([*posed.unknown.functions, *posed.history])}
+        self.copies = [
+            places.get(update, -1)
+            if getattr(update, "function_space", None) is f.function_space
+            else -1
+            for f, update in posed.history.items()
+        ]
         self.iterates = any(stage.place.limits for stage in self.stages)
 
     @property

@@ -20,7 +20,7 @@ from .full import FullSolver, LastRow, SampleEquation, SampleSolver
 from .linear_solver import LinearSolver
 from .marching import Start, solve_row
 from .model import FullModel, Realizations
-from .newton import RowEquation
+from .row_equation import RowEquation
 from .staged import StagedModel, StageModel
 
 _CHECKED = 31
@@ -112,8 +112,7 @@ class _Loop:
             for group in self._solver.groups:
                 self._settle(group, j)
             if model.has_history and row.kind == "stage" and row.level is not None:
-                rates = combine(row.stage, [*self._state, x[j]])
-                self._values[blocks:] = model.update_history(j, rates, x[j], self._whole, 0)
+                self._values[blocks:] = self._updated(j)
                 self._versions[blocks:] = (next(_versions) for _ in self._values[blocks:])
             if not model.steady_state:
                 self._state = combine(row.carry, [*self._state, x[j]])
@@ -121,6 +120,15 @@ class _Loop:
             own = x[:, stage.dofs] if not stage.steady_state else x[:0]
             self._solver.parts[stage].check(self._equations[stage], own, [row_equation.j])
         return x
+
+    def _updated(self, j: int) -> list[Array]:
+        """The history after row j."""
+        model, x = self._model, self._x[j]
+        if -1 not in model.copies:
+            return [self._values[i] for i in model.copies]
+        return model.update_history(
+            j, combine(model.rows[j].stage, [*self._state, x]), x, self._whole, 0
+        )
 
     def _store(self, block: int, unknown: int, values: Array) -> None:
         self._values[block] = self._latest[unknown] = values
@@ -135,7 +143,8 @@ class _Loop:
         """Take a row that needs no solve, or a start that is the first guess of one."""
         row, equation, starts = stage.rows[j], self._equations[stage], stage.forms.starts
         if row.kind == "kept":
-            self._x[j, stage.dofs] = self._x[0, stage.dofs]
+            for block in stage.place.blocks:
+                self._x[j][self._model.blocks[block]] = self._values[block]
         elif row.kind != "stage" or (not j and starts):
             equation.read(self._values, self._versions)
             u = stage.start(row.kind if j else "value", j, equation.sample)[:, 0].copy()
@@ -189,15 +198,16 @@ class _Loop:
         state = [None] * 3 if stage.steady_state else stage.restricted(self._state)
         row = RowEquation.after(stage, full.solver, equation, j, state)
         row.peaks = self.last[stage].peaks if stage in self.last else None
-        start.x = np.zeros(stage.space.size)
-        for piece, unknown in zip(stage.pieces, stage.place.unknowns, strict=True):
-            start.x[piece] = 0 if stage.rows[j].level is None else self._latest[unknown]
+        latest = [self._latest[unknown] for unknown in stage.place.unknowns]
+        start.x = (
+            np.zeros(stage.space.size) if stage.rows[j].level is None else stage.joined(latest)
+        )
         try:
             self._starts[stage] = found = solve_row(row, start, next(self._solver.checks[stage]))
         except SolverError as error:
             names = ", ".join(block.name for block in stage.forms._posed.unknown.blocks)
             raise SolverError(f"In the stage that solves for {names}: {error}") from None
-        self._x[j, stage.dofs], self.last[stage] = found.x, row
+        self._x[j][stage.dofs], self.last[stage] = found.x, row
         if stage.rows[j].level is not None:
             self._keep(stage, found.x)
 

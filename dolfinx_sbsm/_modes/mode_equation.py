@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from .._common.arrays import Array, Batch, lincomb, select
 from .._discrete.model import FullModel, Realizations
-from .._discrete.newton import StageValues
+from .._discrete.row_equation import StageValues
 from .._reduction.approximation import Approximation, EquationWorkspace
 from .._samples.schemes import stages
 from .norm import Norm

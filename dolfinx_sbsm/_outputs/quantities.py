@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from ufl.core.expr import Expr
 
 from .._analysis.checks import holds
@@ -177,7 +177,10 @@ class Integrals(UflQuantity):
         return [compile_form(form) for form in self.forms]
 
     def _loaded(self) -> Array:
-        return allreduce(self.model.comm, [fem.assemble_scalar(form) for form in self._compiled])
+        # On a small mesh `fem.assemble_scalar` spends as long on its dispatch as on the cells.
+        forms = (form._cpp_object for form in self._compiled)
+        packed = ((f, cpp.fem.pack_constants(f), cpp.fem.pack_coefficients(f)) for f in forms)
+        return allreduce(self.model.comm, list(itertools.starmap(cpp.fem.assemble_scalar, packed)))
 
 
 class Pointwise(UflQuantity):

@@ -9,7 +9,7 @@ from .._common.arrays import Array, Batch
 from .._common.errors import SolverError
 from .._common.parallel import allreduce, poll
 from .._discrete.model import FullModel, Realizations
-from .._discrete.newton import StageValues
+from .._discrete.row_equation import StageValues
 from .._discrete.stability import is_explicit
 from .._samples import secant
 from .._samples.schemes import combine
