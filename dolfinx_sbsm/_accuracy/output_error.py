@@ -92,12 +92,13 @@ class OutputError:
     def moments(self, batch: Batch, lam: Array) -> tuple[Array, Array]:
         """Return the square of the reduced output's mean, and its variance."""
         count = min(len(lam), max(64, _VARIANCE_WORK // max(1, self.reader.effort)))
-        first, sums = _finite(self.values(select(batch, slice(1)), lam[:1])), 0.0
+        first = _finite(self.values(select(batch, slice(1)), lam[:1]))
+        sums = np.zeros((2, *first.shape[1:]))
         for span in spans(count, max(32, 2**22 // max(1, self.reader.work))):
             values = self.values(select(batch, span), lam[span])
             change = np.where(np.isfinite(values), values - first, 0)
             sums = sums + np.array([change.sum(axis=0), (change**2).sum(axis=0)]) / count
-        mean, square = np.asarray(sums)
+        mean, square = sums
         return self._pooled((first[0] + mean) ** 2), self._pooled(np.maximum(square - mean**2, 0))
 
     def rounding(self, batch: Batch, lam: Array) -> Array:

@@ -161,7 +161,7 @@ class Snapshot:
         arrays += [bc.values for _, bc in self.conditions if isinstance(bc, Values)]
         for _, tags in self._tags.values():
             if isinstance(tags, list):
-                arrays += [np.append(*pair) for pair in tags]
+                arrays += [np.append(np.int64(tag), entities) for tag, entities in tags]
             else:
                 arrays += [tags.indices, tags.values]
         return arrays

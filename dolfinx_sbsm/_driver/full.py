@@ -145,7 +145,8 @@ class FullRun:
         assert kept is not None
         if final and len(kept) > len(self._chosen):
             kept = kept[np.isin(kept.indices, self._chosen)]
-        weights = Weights(np.full(len(kept), 1 / len(kept)), len(kept) * (len(kept) < solved.sum()))
+        drawn = len(kept) if len(kept) < solved.sum() else 0
+        weights = Weights(np.full(len(kept), 1 / len(kept)), drawn)
         obstacle = "the error stopped falling. Raise rtol, which is below what rounding allows"
         if max(ranks) == self._max_rank:
             obstacle = f"max_rank={self._max_rank} was reached. Raise max_rank, or rtol"

@@ -159,8 +159,9 @@ class Eigensolver:
             matrices.model.a.operations.solves += 1
 
         # Two products take out what m does not see, and show the size of the operator.
-        start = np.random.default_rng([attempt, matrices.comm.rank]).normal(size=len(matrices.free))
-        start, size = start[:, None], 0.0
+        generator = np.random.default_rng([attempt, matrices.comm.rank])
+        start: Array = generator.normal(size=(len(matrices.free), 1))
+        size = 0.0
         for _ in range(2):
             start = self._factor.solve(matrices.times(matrices.m, start))
             size = float(np.sqrt(matrices.dot(start, start).item()))

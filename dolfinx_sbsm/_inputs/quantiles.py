@@ -58,7 +58,7 @@ class Quantiles:
             return np.arcsinh((x - self.median) / self.scale)
         gaps = (x - self.low, self.high - x)
         above, below = (self.scale if np.isinf(gap).all() else gap for gap in gaps)
-        return np.log(above / below)
+        return np.log(np.asarray(above / below))
 
 
 def fitted(law: Law) -> Quantiles:

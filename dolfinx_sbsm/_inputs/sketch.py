@@ -50,6 +50,7 @@ def spanning(inputs: Sequence[RandomInput], sample: Batch) -> Batch:
         reach = _FAR if discrete else _FAR / np.sqrt(one.dimension)  # a field sums its ξ
         low, high = (one.distribution.ppf(scipy.special.ndtr(z)) for z in (-reach, reach))
         share = 0.5 + 0.3 * np.sin(1.0 + i + np.arange(one.dimension))
-        rows = np.broadcast_arrays(low + share * (high - low) if discrete else xi[0], low, high)
+        between = low + share * (high - low) if discrete else xi[0]
+        rows = np.array(np.broadcast_arrays(between, low, high))
         batch.append(np.where(np.isfinite(rows), rows, xi[0]))
     return batch

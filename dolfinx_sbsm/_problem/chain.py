@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 
 from .._analysis import checks
+from .._analysis.rewriting import replaced
 from .._analysis.time_derivative import replace_dt
 from .._discrete.data import Condition, Prescription
 from .._discrete.snapshot import Posed, PosedStage
@@ -117,7 +117,7 @@ class Chain:
                     "of such a stage. Write that result itself in the stage."
                 )
             read[g] = self._once("data", g, lambda g=g: alias(g)) if read[g] is None else read[g]  # type: ignore[misc]
-        return _replaced(value, read)
+        return replaced(value, read)
 
     def _unknowns_in(self, expression: Expr | ufl.Form) -> list[fem.Function]:
         return [f for f in self.functions if checks.holds(expression, f)]
@@ -225,7 +225,7 @@ class Chain:
                         "A Dirichlet value holds the unknown of a later stage, or of the same "
                         "Repeat. Impose such a condition weakly, in F."
                     )
-                bc = replace(bc, value=_replaced(bc.value, reads), origin=bc.origin or bc)
+                bc = replace(bc, value=replaced(bc.value, reads), origin=bc.origin or bc)
             found.append((i, bc))
         return found
 
@@ -239,7 +239,7 @@ class Chain:
                 starts[kind] = unknown.join(values)
         first = "value" if starts and self.scheme else "stage"
         rows = static_rows(self.rows, first, "kept" if link.once else "stage")
-        forms, kernel = [_replaced(f, reads) for f in equation.forms], equation.stage._nullspace
+        forms, kernel = [replaced(f, reads) for f in equation.forms], equation.stage._nullspace
         posed = Posed(
             unknown.sum(forms),
             unknown,
@@ -267,7 +267,7 @@ class Chain:
                 "An update in history holds a time derivative of u that F does not. Keep the last "
                 "u as a history variable, and take the difference."
             )
-        return {f: _replaced(update, reads) for f, update in updates.items()}
+        return {f: replaced(update, reads) for f, update in updates.items()}
 
     @property
     def _order(self) -> int:
@@ -309,7 +309,7 @@ class Chain:
                 for own, i in zip(functions, blocks, strict=True)
             }
             names = (self._at_time_point(joint) if posed.order else {}) | names
-            terms.append(joint.sum([_replaced(form, names) for form in forms], blocks))
+            terms.append(joint.sum([replaced(form, names) for form in forms], blocks))
             unknowns = [place[f] for f in link.equation.functions]
             parts.append(PosedStage(posed, terms[-1], blocks, unknowns, link.group, link.limits))
         once = sum(link.once for link in self.links)
@@ -376,21 +376,8 @@ class Chain:
         unknown = Unknown([block], False)
         form = ufl.inner(block, ufl.TestFunction(unknown.V)) * ufl.dx
         rows, starts = static_rows(self.rows, "value", "kept"), {"value": value}
-        return Posed(
-            form,
-            unknown,
-            0,
-            self.inputs,
-            self.t,
-            rows,
-            None,
-            [],
-            starts,
-            {},
-            [],
-            self.deformation,
-            [],
-        )
+        moved, inputs = self.deformation, self.inputs
+        return Posed(form, unknown, 0, inputs, self.t, rows, None, [], starts, {}, [], moved, [])
 
 
 def _narrowed(posed: Posed, varying: Sequence[fem.Function]) -> Posed:
@@ -400,12 +387,3 @@ def _narrowed(posed: Posed, varying: Sequence[fem.Function]) -> Posed:
     inputs = [one for one in posed.inputs if one in held] or posed.inputs[:1]
     reads = {f: f for f in varying if f in held and not any(f is u for u in own)}
     return replace(posed, inputs=inputs, history=reads)
-
-
-def _replaced[T: (Expr, ufl.Form)](given: T, mapping: Mapping[Expr, Expr]) -> T:
-    if not mapping:
-        return given
-    if not isinstance(given, ufl.Form):
-        return ufl.replace(expand_derivatives(given), mapping)
-    integrands = ((i, _replaced(i.integrand(), mapping)) for i in given.integrals())
-    return ufl.Form([i.reconstruct(e) for i, e in integrands])

@@ -75,7 +75,7 @@ def sobol_indices(
     estimates, lost = {}, 0
     for i, one in enumerate(inputs):
         mixed = b if len(inputs) == 1 else evaluate(_Mixed(first, second, i))
-        good = np.isfinite([a, b, mixed]).all(axis=0)
+        good = np.isfinite(np.array([a, b, mixed])).all(axis=0)
         lost = max(lost, int(np.sum(~good)))
         estimates[one] = estimators.sobol(a[good], b[good], mixed[good], confidence)
     if lost:

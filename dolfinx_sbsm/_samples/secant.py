@@ -65,7 +65,8 @@ def iterate(
             raw += after * (dots(raw, before) / square)[:, None]
         pivot = 1 - dots(raw, taken[-1]) / squares[-1] if taken else np.ones(len(x))
         step = raw / pivot[:, None]
-        square, going = dots(step, step), pivot > 0
+        square = dots(step, step)
+        going: Array = pivot > 0
         if taken:
             ends = going & (square <= np.minimum(tolerance**2, _KEPT**2 * squares[-1]))
             lam[active[ends]] = x[ends] - step[ends]

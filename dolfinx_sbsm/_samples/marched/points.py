@@ -202,6 +202,7 @@ class PointValues:
                     lam = instant.slot(s.number)
                     lam = lam.reshape(-1, lam.shape[2]).T
                     slots[s.number] = points.bases[U] @ lam if U in points.bases else lam
+                assert table is not None
                 product = (table.matrix if isinstance(table, Sparse) else table) @ slots[s.number]
                 return product.reshape(points.count, len(instant.rows), count)
             own = history[s.number] if s.kind == "history" else self._steady[-1 - s.number]
