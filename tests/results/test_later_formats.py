@@ -9,7 +9,7 @@ import pickletools
 
 import cases
 import released
-from plain import COMM, boundary_dofs, laplace, side, square
+from plain import COMM, boundary_dofs, clamped, laplace, side, square
 
 import h5py
 import numpy as np
@@ -23,6 +23,7 @@ from dolfinx_sbsm._format.codec import VERSION
 
 FIXTURES = [(4, "declared"), *((5, name) for name in ("declared", "history", "eigen", "full"))]
 FIXTURES += [(6, name) for name in ("history", "by_hand")]
+FIXTURES += [(7, name) for name in ("chain", "fixed", "stepping", "after")]
 
 
 def by_hand():
@@ -37,7 +38,49 @@ def by_hand():
     return problem, [(0.3, 0.6), ufl.exp(u) * g * ufl.dx, sbsm.Maximum(u.dx(0), over_time=True)]
 
 
-MAKERS = released.FILES | {"by_hand": (by_hand, "subspace")}
+def preload():
+    """The stage, its input and its unknown, of the three problems below."""
+    domain, V = square(3)
+    g, (T, v) = sbsm.RandomField(V, released.MODES, cases.UNIFORM), cases.unknown(V)
+    F = ((3 + g) * laplace(T, v) - 5 * v) * ufl.dx
+    return (F, T, [clamped(V, side(0, 0))]), g, domain
+
+
+def chain():
+    """Two stationary solves, with a derived output and an extra input. A fixture depends on it."""
+    (F, T, wall), g, domain = preload()
+    (u, v), strength = cases.unknown(T.function_space), sbsm.RandomVariable(domain, name="strength")
+    second = sbsm.Stage(((1 + T) * laplace(u, v) - (3 + g) * v) * ufl.dx, u, wall)
+    peak = sbsm.Maximum(u.dx(0), where=ufl.ds(domain))
+    outputs = [peak, sbsm.Point(9 + strength, (0.5, 0.5)) - abs(peak)]
+    return sbsm.StochasticProblem([sbsm.Stage(F, T, wall), second]), outputs
+
+
+def stepping():
+    """A steady start, then two solves of one Function under a record. A fixture depends on it."""
+    (F, T, wall), g, domain = preload()
+    (u, v), last = cases.unknown(T.function_space), fem.Function(T.function_space)
+    record = sbsm.TimeSeries(domain, [0, 0.4, 1], [0, 3, -1])
+    diffusion = ((4 * (u - last) - record) * v + (3 + g) * laplace(u, v)) * ufl.dx
+    decay = (u - last + T * last**2) * v * ufl.dx
+    stages = [sbsm.Stage(F, T, wall, once=True), sbsm.Stage(decay, u)]
+    stages.append(sbsm.Stage(diffusion + 4 * T * last**2 * v * ufl.dx, u, wall))
+    timing = {"times": [0.25, 0.5, 0.75, 1], "history": {last: u}, "initial": {last: T}}
+    probe = sbsm.Point(u, (0.3, 0.6))
+    return sbsm.StochasticProblem(stages, **timing), [probe, sbsm.TimeIntegral(probe * probe)]
+
+
+def after():
+    """An eigenproblem after a solve. A fixture depends on it."""
+    (F, T, wall), _, _ = preload()
+    w, v = ufl.TrialFunction(T.function_space), ufl.TestFunction(T.function_space)
+    forms = (1 + T) * laplace(w, v) * ufl.dx, w * v * ufl.dx
+    problem = sbsm.StochasticEigenproblem(*forms, wall, 2, after=[sbsm.Stage(F, T, wall)])
+    return problem, [sbsm.Eigenvalue(0), sbsm.Eigenvalue(1)]
+
+
+MAKERS = released.FILES | {f.__name__: (f, "subspace") for f in (by_hand, chain, stepping, after)}
+MAKERS["fixed"] = MAKERS["declared"]
 
 
 def path_of(version, name, suffix):
@@ -71,7 +114,7 @@ def test_a_file_predicts_what_it_did(version, name):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(4, "declared"), (5, "declared"), (5, "eigen"), (6, "history"), (6, "by_hand")],
+    [f for f in FIXTURES if f not in [(5, "history"), (5, "full")]],
 )
 def test_a_pickle_gives_the_values_of_its_solution(version, name):
     function = pickle.loads(path_of(version, name, ".pickle").read_bytes())
@@ -94,6 +137,8 @@ def write(version, name):
     make, method = MAKERS[name]
     problem, outputs = make()
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
+    if name == "fixed":
+        solution = solution.predict(40, fixed={problem.inputs[1]: 6.0})
     solution.save(path_of(version, name, ".h5"))
     answers = released.without_problem(solution) | released.with_problem(solution, outputs)
     predicted = released.predicted(solution, outputs)
