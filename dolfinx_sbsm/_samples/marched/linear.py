@@ -111,12 +111,12 @@ def _recur(gains: Array, carry: Array, state: Array, lam: Array) -> Array:
             state[-1] = row
             state[:-1] = carried(carry, state)
         return state
-    stride = -(-free // _LANES)
-    padded = np.zeros((count, gains.shape[2], stride * _LANES))
+    width = -(-free // _LANES) * _LANES
+    padded = np.zeros((count, gains.shape[2], width))
     padded[:, :, :free] = gains.mT
     state = np.ascontiguousarray(state.swapaxes(0, 1))
     each = np.ascontiguousarray(np.broadcast_to(carry, (count, *carry.shape[1:])))
     call(
-        library, "march", rows, count, modes, free, state.shape[1], stride, lam, state, padded, each
+        library, "march", rows, count, modes, free, state.shape[1], width, lam, state, padded, each
     )
     return state.swapaxes(0, 1)

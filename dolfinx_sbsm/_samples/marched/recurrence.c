@@ -2,7 +2,14 @@
 
 #include <string.h>
 
+/* GCC passes a vector that is wider than the processor's through memory, which is very slow. */
+#if defined(__AVX512F__)
 #define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
 typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
 
 /* out = Σ_k x[k] rows[k], in `blocks` vectors of a row. Two sums hide the latency of each. */
@@ -20,19 +27,19 @@ static inline __attribute__((always_inline)) void product(
 
 /* lam (rows, n, modes): each row's loads and given values, then its solution.
    state (n, vectors, modes): the carried vectors, with room for a row after them.
-   gains (n, vectors × modes, stride × LANES), and carry (n, vectors - 1, vectors). */
-void march(long rows, long n, long modes, long free, long vectors, long stride,
+   gains (n, vectors × modes, width), padded to a multiple of 8, and carry (n, vectors - 1, vectors). */
+void march(long rows, long n, long modes, long free, long vectors, long width,
            double *restrict lam, double *restrict state, const lanes *restrict gains,
            const double *restrict carry)
 {
-    const long count = vectors * modes, carried = count - modes;
+    const long count = vectors * modes, carried = count - modes, stride = width / LANES;
     lanes solution[stride];
     double next[carried + 1];
     for (long s = 0; s < n; s++) {
         double *x = state + carried;
         for (long j = 0; j < rows; j++) {
             double *row = lam + (j * n + s) * modes;
-            for (long i = 0; i < modes; i += LANES) __builtin_prefetch(row + 4 * n * modes + i, 1);
+            for (long i = 0; i < modes; i += 8) __builtin_prefetch(row + 4 * n * modes + i, 1);
             memcpy(x, row, modes * sizeof(double));
             long b = 0;
             for (; b + 4 <= stride; b += 4) product(4, count, stride, state, gains + b, solution + b);
