@@ -107,7 +107,11 @@ def _positive_solution(gram: Array, load: Array, start: Array) -> tuple[Array, A
     only the first to reach zero is dropped. Dropping all that end negative stalls the search.
     """
     matrix = gram + _RIDGE * np.eye(len(gram))
-    upper = scipy.linalg.lapack.dpotri(scipy.linalg.cholesky(matrix, check_finite=False))[0]
+    factor, indefinite = scipy.linalg.lapack.dpotrf(matrix)
+    if indefinite:  # where a point's components cancel, their rounding exceeds the ridge
+        matrix += (_RIDGE + 10 * abs(np.linalg.eigvalsh(gram)[0])) * np.eye(len(gram))
+        factor = scipy.linalg.cholesky(matrix, check_finite=False)
+    upper = scipy.linalg.lapack.dpotri(factor)[0]
     inverse = upper + np.triu(upper, 1).T
     free, weights = inverse @ load, start + _SEED * (start.max(initial=0) or load.max())
     kept, downdates, dropped = np.ones(len(load), dtype=bool), np.empty_like(gram), 0

@@ -98,3 +98,14 @@ def test_positive_weights_reach_a_tight_tolerance_on_few_of_many_like_points():
     assert len(points) < 1000
     assert error == pytest.approx(np.linalg.norm((found - targets)[:80]) / np.sqrt(80))
     assert error <= 1e-3
+
+
+def test_weights_are_found_where_the_components_of_each_point_cancel():
+    x, random = np.linspace(0, 1, 60), np.random.default_rng(0)
+    values = np.vander(x, 2) @ random.normal(size=(2, 90))
+    values = np.stack([values, values], axis=1)
+    tests = np.stack([1e3 + np.vander(x, 2), np.full((60, 2), -1e3)], axis=1)
+    targets = np.einsum("qcn,qck->nk", values, tests)
+    points, weights, _ = fit_weights(values, tests, targets, 10, 1e-3)
+    found = np.einsum("q,qcn,qck->nk", weights, values[points], tests[points])
+    assert weights.min() > 0 and found == pytest.approx(targets, abs=0.01)
