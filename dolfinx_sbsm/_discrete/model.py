@@ -39,9 +39,11 @@ class FullModel:
         moving: For each kind of symbol but data, those that the Jacobian holds.
         iterates: Some stages are repeated until they settle.
         has_history: There are history variables. `linear` then speaks of each row alone.
+        earlier: For an eigenproblem's form, the stages that are solved before it, if any.
     """
 
     iterates = False
+    earlier: "FullModel | None" = None
 
     def __init__(self, forms: Forms) -> None:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows

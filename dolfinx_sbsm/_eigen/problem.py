@@ -127,7 +127,9 @@ class StochasticEigenproblem(Statement):
                 _try_symmetry(FullModel(forms), name)
             self._both = both
         a, m = map(FullModel, self._both)
-        return FullEigenmodel(a, m, self.count, self._after())
+        if after := self._after():
+            a.earlier = after.model
+        return FullEigenmodel(a, m, self.count, after)
 
 
 def freeze_pair(problem: StochasticEigenproblem) -> FullEigenmodel:

@@ -50,6 +50,7 @@ class SignCheck:
         self, model: FullModel, reference: Batch, pilot: Batch, support: list[tuple[Array, Array]]
     ) -> None:
         self._forms = forms = model.forms
+        self._earlier = model.earlier and SignCheck(model.earlier, reference, pilot, support)
         self._none = np.zeros((len(forms.rows), forms.space.size, 0))
         self._reference = reference
         self._peaks = {i: np.abs(table).max(axis=(0, 1)) for i, table in forms.tables.items()}
@@ -155,7 +156,7 @@ class SignCheck:
 
         Not collective. At zero or below, the sample is certainly affected.
         """
-        margin = np.full(len(batch[0]), np.inf)
+        margin = self._earlier.screen(batch) if self._earlier else np.full(len(batch[0]), np.inf)
         ranges = [(xi.min(axis=0), xi.max(axis=0)) for xi in batch] if self._coefficients else []
         for c in self._coefficients:
             if self._sign(c.node, ranges) != c.sign:
@@ -168,7 +169,7 @@ class SignCheck:
     def confirm(self, batch: Batch) -> Array:
         """Return which samples have a coefficient that changes sign at any point. Collective."""
         count = len(batch[0])
-        affected = np.zeros(count)
+        affected = 1.0 * self._earlier.confirm(batch) if self._earlier else np.zeros(count)
         for c in self._coefficients:
             for tile in () if c.whole else self._tiles(c.domain):
                 present = tile.values([c.node], self._reference, np.empty((1, 0)))[0] != 0

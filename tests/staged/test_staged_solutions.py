@@ -130,3 +130,19 @@ def test_a_preload_that_is_left_out_is_refused():
         StochasticEigenproblem(*forms)
     with pytest.raises(TypeError, match="after must be a list of Stage"):
         StochasticEigenproblem(*forms, after=[preload._F])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("method", ["subspace", "full"])
+def test_a_negative_coefficient_in_the_preload_is_reported(method):
+    domain = mesh.create_unit_interval(COMM, 6)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    T, (w, v), k = fem.Function(V), scripts.arguments(V), sbsm.RandomVariable(domain)
+    ends = [fem.dirichletbc(0.0, boundary_dofs(V), V)]
+    heat = Stage(k * laplace(w, v) * dx == v * dx, T, ends)
+    problem = StochasticEigenproblem((1 + T) * laplace(w, v) * dx, w * v * dx, ends, after=[heat])
+    conductivity = np.linspace(1, 2, 100)
+    conductivity[[7, 60]] = -1
+    with pytest.warns(sbsm.AccuracyWarning, match="turns negative in 2 of 100"):
+        solution = sbsm.Solver(problem, method=method).solve(samples={k: conductivity})
+    assert solution.method == method and list(solution.ill_posed_samples) == [7, 60]
