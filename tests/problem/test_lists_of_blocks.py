@@ -110,10 +110,10 @@ def test_the_advice_for_a_hand_written_loop_gives_its_answer(s):
 
     with pytest.raises(ValueError, match=r"pass history=\{u_old: u\}"):
         StochasticProblem(s.k * step(old), s.a, times=times)
-    with pytest.raises(ValueError, match=r"history starts from.*ufl.conditional"):
+    with pytest.raises(ValueError, match=r"history starts from.*initial=\{u_old: value\}"):
         StochasticProblem(step(old), s.a, times=times, history={old: s.a}, initial=s.k)
-    with pytest.raises(TypeError, match="not a dict"):
-        StochasticProblem(step(old), s.a, times=times, history={old: s.a}, initial={old: s.k})
+    named = StochasticProblem(step(old), s.a, times=times, history={old: s.a}, initial={old: s.k})
+    assert at(named, s, 0.5)[:, 0] == pytest.approx(K / 1.1**3)
     F = step(ufl.conditional(t <= times[0], s.k, old))
     problem = StochasticProblem(F, s.a, times=times, t=t, history={old: s.a})
     assert at(problem, s, 0.5)[:, 0] == pytest.approx(K / 1.1**3)
