@@ -10,14 +10,13 @@ _INSTALL = (
 
 
 def check_version(version: str, scalar_type: npt.DTypeLike) -> None:
-    """Refuse a DOLFINx of another series, or one whose scalars are not real doubles."""
+    """Refuse a DOLFINx of another series, or one whose scalars are not in double precision."""
     if version.split(".")[:2] != ["0", "11"]:
         raise ImportError(f"dolfinx_sbsm needs DOLFINx 0.11, and found {version}. {_INSTALL}")
-    if np.dtype(scalar_type) != np.float64:
+    if np.dtype(scalar_type) not in (np.float64, np.complex128):
         raise ImportError(
-            f"dolfinx_sbsm needs real double-precision scalars, and this PETSc has "
-            f"{np.dtype(scalar_type)}. In the Docker image, run `source dolfinx-real-mode`; "
-            "elsewhere install the real build of PETSc and DOLFINx."
+            f"dolfinx_sbsm needs double-precision scalars, and this PETSc has "
+            f"{np.dtype(scalar_type)}. {_INSTALL}"
         )
 
 

@@ -16,6 +16,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.core.expr import Expr
 
+from ._common.arithmetic import has_imaginary_part
 from ._common.arrays import Array
 from ._common.jit import compile_expression
 from ._inputs.inputs import RandomInput
@@ -73,7 +74,10 @@ def pdf(
     label: str | None = None,
 ) -> Axes:
     """A density estimate of samples (N,), over a histogram of `reference` samples if given."""
-    ax, values = _axes(ax), np.asarray(values, dtype=float)
+    ax, values = _axes(ax), np.asarray(values)
+    if np.iscomplexobj(values):
+        raise TypeError("pdf takes real numbers. Pass abs(values), values.real or values.imag.")
+    values = values.astype(float)
     if values.ndim != 1:
         raise ValueError(
             f"pdf takes one number per sample, and got shape {values.shape}. Pick a column."
@@ -120,7 +124,8 @@ def field(
 ) -> Axes:
     """A Function in 1D or 2D, or on the surface of a 3D mesh (which needs 3D axes).
 
-    A vector shows its magnitude, or one `component`. `style` goes to matplotlib.
+    A vector shows its magnitude, or one `component`; a complex value shows its modulus.
+    `style` goes to matplotlib.
     """
     mesh = function.function_space.mesh
     solid = mesh.geometry.dim == 3
@@ -180,10 +185,11 @@ def _corners(function: fem.Function, component: int | None) -> tuple[Array, Arra
     both = ufl.as_vector([*(x[i] for i in range(mesh.geometry.dim)), value])
     table = np.concatenate(
         mesh.comm.allgather(
-            compile_expression(both, basix.geometry(cell), mesh.comm).eval(mesh, cells)
+            compile_expression(both, basix.geometry(cell), mesh.comm, True).eval(mesh, cells)
         )
     )
-    return table[:, :, :-1], table[:, :, -1]
+    is_complex = has_imaginary_part(mesh, function.x.array)
+    return table[:, :, :-1].real, (np.abs if is_complex else np.real)(table[:, :, -1])
 
 
 def band(

@@ -67,7 +67,9 @@ class MarchedSpread:
             paths = model.paths(select(batch, slice(count)))
             self.variance = model.modes.squares(paths - paths.mean(axis=1, keepdims=True)).mean(0)
         for i, reader in enumerate(readers):
-            measure = OutputError(reader, partial(exact_values, work.solves, i, batch))
+            measure = OutputError(
+                reader, partial(exact_values, work.solves, i, batch), work.model.forms.swept
+            )
             variance = (
                 np.nan_to_num(like.outputs[i].scale ** 2, posinf=0) if like else np.zeros((1, 1))
             )

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce
-from .._common.spaces import cell_dofs, fields_of
+from .._common.real_view import variances
+from .._common.spaces import cell_dofs, fields_of, local_size
 from .._outputs.quantities import Quantity
 from .._reduction.outputs import ReducedOutput
 from .errors import Error, Weights
@@ -20,8 +21,9 @@ _MARGIN = 2.5
 """Standard errors between an output's error and its bound; more than for u, as its tail is long."""
 _LEAST_SPREAD = 2.8
 """The least std of a scalar's squared error over its mean, as for a product of two normals."""
-IN_TIME, _IN_COMPONENTS = 0.1, 0.01
-"""An error is relative to at least this share of the largest std in time, or of like components."""
+IN_TIME, _IN_SWEEP, _IN_COMPONENTS = 0.1, 1e-4, 0.01
+"""An error is relative to at least this share of the largest std: in time, in a sweep, or among
+like components."""
 _NUDGE, _JITTER = 1e-8, 1e-10
 """A variation is rounding if these changes of u would cause it: to scale, and dof by dof."""
 _SWAMPED = 0.2
@@ -37,14 +39,20 @@ _VARIANCE_WORK = 2**24
 """Points × samples to spend on the surrogate's variance."""
 
 
+def least_share(swept: bool) -> float:
+    """Return the share of the largest std that counts for a row. A resonance dwarfs the rest."""
+    return _IN_SWEEP if swept else IN_TIME
+
+
 def _finite(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
 def pooled(quantity: Quantity, squares: Array) -> Array:
-    """Return a field's squares averaged over the mesh, and a scalar's as they are. Collective."""
+    """Return squares averaged over a field's mesh, or over a complex number's parts. Collective."""
     if quantity.nodes is None:
-        return squares
+        parts = quantity.parts
+        return squares if parts == 1 else (variances(squares, 2, -1) / 2).repeat(2, axis=-1)
     return allreduce(quantity.nodes.comm, squares @ quantity.volumes)[..., None]
 
 
@@ -66,13 +74,17 @@ class OutputError:
         reader: The output, on the modes.
         exact: Gives its values (n, rows, width) at the first n solved samples, by solves that are
             exact to rounding; None if there is no problem to solve.
+        swept: Whether the rows are the values of a sweep.
 
     Attributes:
         constant: Which of the output's numbers do not vary.
         noise: How far each of those may seem to, by rounding and by the surrogate's error.
     """
 
-    def __init__(self, reader: ReducedOutput, exact: Callable[[int], Array] | None) -> None:
+    def __init__(
+        self, reader: ReducedOutput, exact: Callable[[int], Array] | None, swept: bool = False
+    ) -> None:
+        self._least = least_share(swept)
         self.reader, self._quantity, self._exact = reader, reader.quantity, exact
         self.constant = np.zeros(1 if self._quantity.nodes else self._quantity.width, dtype=bool)
         self._agreement: Array | None = None
@@ -107,7 +119,7 @@ class OutputError:
         x = self.reader.state(batch, lam)
         noise = np.zeros(x.shape[1])
         for field in fields_of(quantity.V):
-            dofs = cell_dofs(field)
+            dofs = cell_dofs(field, len(noise) // max(1, local_size(quantity.V)) or 1)
             size = np.abs(x[:, dofs]).max(initial=0)
             noise[dofs] = _JITTER * quantity.V.mesh.comm.allreduce(size, MPI.MAX)
         noise *= np.random.default_rng(0).choice([-1, 1], len(noise))
@@ -135,7 +147,9 @@ class OutputError:
         largest = spread.max(axis=0)
         units = self._quantity.units[: len(largest)] if len(largest) > 1 else np.zeros(1, int)
         like = np.array([largest[units == unit].max() for unit in range(units.max() + 1)])[units]
-        scale = np.maximum(spread, np.maximum(IN_TIME * largest, _IN_COMPONENTS * like))
+        scale = np.maximum(
+            spread, self._least * np.maximum(largest, _IN_COMPONENTS / IN_TIME * like)
+        )
 
         varied, wrong = (np.max(x, axis=(0, 1)) for x in (about, squares))
         quiet = (varied <= rounding) & (wrong <= rounding)

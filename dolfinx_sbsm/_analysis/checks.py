@@ -6,10 +6,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.classes import Expr
 
 from .._common.parallel import any_rank
 from .._inputs.inputs import RandomInput
+from .integrals import check_arity
 from .time_derivative import Marker
 
 
@@ -62,3 +64,30 @@ def check_terminals(expression: Expr | ufl.Form, own: Sequence[fem.Function], wh
         raise ValueError(
             f"{what} involves another mesh than that of u. Only one mesh is supported."
         )
+
+
+def check_residual(form: ufl.Form, test: ufl.Argument, is_complex: bool) -> None:
+    """Refuse a lowered residual that is not linear in the test function, or its conjugate."""
+    try:
+        check_arity(form, [test])
+    except ArityMismatch as error:
+        raise ValueError(f"Each term of F must be linear in the test function: {error}") from None
+    try:
+        check_form_arity(form, (test,), True) if is_complex else None
+    except ArityMismatch:
+        raise ValueError(
+            "F is complex, so each term must hold the conjugate of the test function v. Write "
+            "ufl.inner(f, v) in place of f * v or ufl.dot(f, v)."
+        ) from None
+
+
+def check_holomorphic(jacobian: ufl.Form, trial: ufl.Argument) -> None:
+    """Refuse a complex Jacobian that is no complex matrix."""
+    try:
+        check_form_arity(jacobian, (ufl.TestFunction(trial.ufl_function_space()), trial), True)
+    except ArityMismatch:
+        raise ValueError(
+            "F holds conj, real or imag of its own unknown, or the unknown second in an inner, so "
+            "it has no complex Jacobian. Write that factor in a Function that lags behind: the "
+            "unknown itself in Repeat([Stage(a == L, u)]), or a history variable."
+        ) from None

@@ -11,9 +11,9 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.classes import Expr
 from ufl.finiteelement import AbstractFiniteElement
 
+from .._common.rewriting import rewritten
 from .._common.spaces import dimension_of
 from .integrals import lowered
-from .rewriting import rewritten
 from .scalars import components, shaped
 
 

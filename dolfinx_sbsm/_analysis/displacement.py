@@ -17,7 +17,7 @@ from .._symbolic.graph import Symbol
 from .checks import holds, terminals
 from .integrals import lowered
 from .polynomials import Monomial, split
-from .scalars import Scalarizer, component_of, to_ufl
+from .scalars import Scalarizer, component_of, is_complex_valued, to_ufl
 from .time_derivative import Marker
 
 
@@ -60,7 +60,8 @@ def on_nodes(w: Expr, mesh: Mesh, roles: Mapping[Expr, tuple[str, int]]) -> Expr
     """
     scalarizer = Scalarizer(roles)
     with collective_errors(mesh.comm):
-        plain = lowered(w)
+        if is_complex_valued(plain := lowered(w), roles):
+            raise ValueError("deformation is complex, and a domain is real. Take ufl.real of it.")
         parts = split([scalarizer(plain, (axis,)) for axis in range(len(w))])
     names = {role: placeholder for placeholder, role in roles.items()}
     names |= {("data", i): datum for i, datum in enumerate(scalarizer.data)}
@@ -123,5 +124,5 @@ class _Nodes:
                 "as that by a radius at the centre, with ufl.max_value."
             )
         for k, function in enumerate(self._functions):
-            function.x.array[dofs] = values[:, :, k].reshape(dofs.shape)
+            function.x.array[dofs] = values[:, :, k].reshape(dofs.shape).real
             function.x.scatter_forward()

@@ -1,7 +1,7 @@
 """A form as integrals with fixed quadrature rules and pointwise integrands."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,12 +11,18 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
-from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.algorithms.check_arities import check_form_arity
 from ufl.algorithms.domain_analysis import group_form_integrals
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Expr
 from ufl.utils.sorting import canonicalize_metadata
 
+from .._common.arithmetic import (
+    COMPLEX_BUILD,
+    NEEDS_COMPLEX_BUILD,
+    holds_complex,
+    without_complex_nodes,
+)
 from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 from .polynomials import Monomial, Split, split
@@ -66,7 +72,7 @@ def grouped(form: ufl.Form) -> ufl.Form:
     them.
     """
     regions = {i.integral_type(): i.subdomain_data() for i in form.integrals()}
-    merged = group_form_integrals(preprocess_form(form, False), form.ufl_domains(), False)
+    merged = group_form_integrals(map_integrands(lowered, form), form.ufl_domains(), False)
     return ufl.Form(
         [
             integral.reconstruct(
@@ -81,7 +87,17 @@ def grouped(form: ufl.Form) -> ufl.Form:
 
 def lowered(expression: Expr) -> Expr:
     """An expression in index notation, with derivatives on its terminals alone."""
-    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(expression)))
+    expression = apply_algebra_lowering(expression)
+    if not COMPLEX_BUILD:
+        if holds_complex(expression):
+            raise TypeError(NEEDS_COMPLEX_BUILD)
+        expression = without_complex_nodes(expression)
+    return apply_derivatives(expression)
+
+
+def check_arity(form: ufl.Form, arguments: Sequence[ufl.Argument]) -> None:
+    """Raise `ArityMismatch` unless a lowered form is linear in these, but for any conjugation."""
+    check_form_arity(map_integrands(without_complex_nodes, form), tuple(arguments))
 
 
 @dataclass(eq=False)
@@ -122,7 +138,7 @@ class Integrand:
 
 
 def integrand_of(expression: Expr, roles: Mapping[Expr, tuple[str, int]]) -> Integrand:
-    """The integrand of a lowered 0-form or 1-form."""
+    """The real part of a lowered 0-form or 1-form: on real views, that is the form itself."""
     scalarizer = Scalarizer(roles)
     root = scalarizer(expression)
     tests = graph.symbols_of([root], "test")

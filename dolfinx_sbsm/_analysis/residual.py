@@ -3,21 +3,22 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.compute_form_data import preprocess_form
+from ufl.algorithms.check_arities import ArityMismatch
 from ufl.algorithms.formtransformations import compute_form_arities
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import CoefficientDerivative, Expr
 from ufl.equation import Equation
 
+from .._common.arithmetic import SCALAR
 from .._common.errors import warn
+from .._common.rewriting import rewritten
 from .._inputs.inputs import RandomInput
 from .checks import holds
-from .rewriting import rewritten
+from .integrals import check_arity, lowered
 from .scalars import components
 
 
@@ -32,8 +33,11 @@ def unknown_functions(u: object) -> list[fem.Function]:
                 f"{type(f).__name__}. Make it with u = fem.Function(V), in place of any "
                 "ufl.TrialFunction."
             )
-        if f.x.array.dtype != np.float64:
-            raise TypeError(f"u holds {f.x.array.dtype}. Only real float64 problems are supported.")
+        if f.x.array.dtype != SCALAR:
+            raise TypeError(
+                f"u holds {f.x.array.dtype}, and this build of DOLFINx solves in {SCALAR}. Make it "
+                "without dtype=, or see docs/install.md for the other build."
+            )
         if any(f is other for other in checked):
             raise ValueError("u lists one Function twice. Make a Function for each block.")
         if len(f.function_space.component()):
@@ -107,9 +111,7 @@ def _blocks(form: ufl.Form) -> list[ufl.Form]:
         for a in arguments
     }
     try:
-        check_form_arity(
-            _renamed(preprocess_form(form, False), joined), [one[n] for n in sorted(one)]
-        )
+        check_arity(_renamed(map_integrands(lowered, form), joined), [one[n] for n in sorted(one)])
     except ArityMismatch:
         return [form]
     rows = ufl.extract_blocks(form)

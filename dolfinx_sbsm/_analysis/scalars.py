@@ -2,15 +2,19 @@
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
 import ufl
 import ufl.classes as uc
 from dolfinx import fem
 from ufl.classes import Expr
+from ufl.corealg.traversal import cutoff_unique_post_traversal
 
-from .._symbolic import graph
-from .._symbolic.graph import Node, Symbol
+from .._common.arithmetic import holds_complex, is_complex
+from .._symbolic import complex_pairs, graph
+from .._symbolic.complex_pairs import Pair
+from .._symbolic.graph import ZERO, Node, Symbol
 
 _OPERATIONS: dict[type, str] = {
     uc.Sum: "add", uc.Product: "multiply", uc.Division: "divide", uc.Power: "power",
@@ -22,11 +26,14 @@ _OPERATIONS: dict[type, str] = {
     uc.LT: "less", uc.LE: "less_equal", uc.EQ: "equal",
     uc.AndCondition: "multiply", uc.OrCondition: "maximum",
 }  # fmt: skip
-_CONDITIONS: dict[type, Callable[..., Node]] = {
-    uc.GT: lambda a, b: graph.apply("less", b, a),
-    uc.GE: lambda a, b: graph.apply("less_equal", b, a),
-    uc.NE: lambda a, b: graph.ONE - graph.apply("equal", a, b),
-    uc.NotCondition: lambda a: graph.ONE - a,
+_OTHERS: dict[type, Callable[..., Pair]] = {
+    uc.GT: lambda a, b: complex_pairs.apply("less", b, a),
+    uc.GE: lambda a, b: complex_pairs.apply("less_equal", b, a),
+    uc.NE: lambda a, b: (graph.ONE - complex_pairs.apply("equal", a, b)[0], ZERO),
+    uc.NotCondition: lambda a: (graph.ONE - a[0], ZERO),
+    uc.Conj: lambda a: (a[0], -a[1]),
+    uc.Real: lambda a: (a[0], ZERO),
+    uc.Imag: lambda a: (a[1], ZERO),
 }
 _TO_UFL: dict[str, Callable[..., Expr]] = {
     **{op: kind for kind, op in _OPERATIONS.items()},
@@ -40,12 +47,15 @@ _TO_UFL: dict[str, Callable[..., Expr]] = {
     "equal": lambda a, b: ufl.conditional(ufl.eq(a, b), 1.0, 0.0),
 }
 
+_REAL_TYPED = [kind in (uc.Real, uc.Imag) for kind in Expr._ufl_all_classes_]
+
 
 class Scalarizer:
-    """Turns lowered UFL into graphs. Constants enter with the values that they hold now.
+    """Turns lowered UFL into real graphs. Constants enter with the values that they hold now.
 
     Args:
-        roles: The (kind, number) of each terminal that is not deterministic data.
+        roles: The (kind, number) of each terminal that is not deterministic data. If one of them
+            is complex, so is the test function, and the root of a negative number is imaginary.
 
     Attributes:
         data: The UFL expression behind each "data" symbol's number.
@@ -54,12 +64,21 @@ class Scalarizer:
     def __init__(self, roles: Mapping[Expr, tuple[str, int]]) -> None:
         self._roles = roles
         self.data: list[Expr] = []
-        self._done: dict[tuple[object, ...], tuple[Expr, Node]] = {}
+        self._done: dict[tuple[object, ...], tuple[Expr, Pair]] = {}
+        self._complex = any(is_complex(f) for f in roles if isinstance(f, fem.Function))
 
-    def __call__(
+    def __call__(self, e: Expr, at: tuple[int, ...] = ()) -> Node:
+        """The real part of the component `at` of e."""
+        return self.pair(e, at)[0]
+
+    def real_view(self, e: Expr, parts: int) -> list[Node]:
+        """Each component of e, followed by its imaginary part if there are two `parts`."""
+        return [node for at in np.ndindex(e.ufl_shape) for node in self.pair(e, at)[:parts]]
+
+    def pair(
         self, e: Expr, at: tuple[int, ...] = (), indices: Mapping[int, int] = {}, side: int = 0
-    ) -> Node:
-        """The component `at` of e, with its free indices bound."""
+    ) -> Pair:
+        """The real and imaginary parts of the component `at` of e, with its free indices bound."""
         free = () if isinstance(e, uc.Condition) else e.ufl_free_indices
         key = (id(e), at, side, *(indices[i] for i in free))
         if key not in self._done:
@@ -68,7 +87,7 @@ class Scalarizer:
 
     def _translate(
         self, e: Expr, at: tuple[int, ...], indices: Mapping[int, int], side: int
-    ) -> Node:
+    ) -> Pair:
         operands = e.ufl_operands
         if e._ufl_is_terminal_ or isinstance(e, uc.Grad):
             return self._leaf(e, at, side)
@@ -78,62 +97,85 @@ class Scalarizer:
                     int(i) if isinstance(i, uc.FixedIndex) else indices[i.count()]
                     for i in operands[1]
                 )
-                return self(operands[0], at, indices, side)
+                return self.pair(operands[0], at, indices, side)
             case uc.ComponentTensor():
                 bound = {i.count(): k for i, k in zip(operands[1], at, strict=True)}
-                return self(operands[0], (), {**indices, **bound}, side)
+                return self.pair(operands[0], (), {**indices, **bound}, side)
             case uc.IndexSum():
                 index = operands[1][0].count()
                 terms = (
-                    self(operands[0], at, {**indices, index: k}, side) for k in range(e.dimension())
+                    self.pair(operands[0], at, {**indices, index: k}, side)
+                    for k in range(e.dimension())
                 )
-                return sum(terms, graph.ZERO)
+                return reduce(partial(complex_pairs.apply, "add"), terms, (ZERO, ZERO))
             case uc.ListTensor():
-                return self(operands[at[0]], at[1:], indices, side)
+                return self.pair(operands[at[0]], at[1:], indices, side)
             case uc.Variable():
-                return self(operands[0], at, indices, side)
+                return self.pair(operands[0], at, indices, side)
             case uc.Restricted():
-                return self(operands[0], at, indices, int(e.side() == "-"))
+                return self.pair(operands[0], at, indices, int(e.side() == "-"))
         kind = e._ufl_class_
-        if kind not in _OPERATIONS and kind not in _CONDITIONS:
+        if kind not in _OPERATIONS and kind not in _OTHERS:
             raise NotImplementedError(
                 f"The operator {kind.__name__}, in the term {str(e)[:200]}, is not supported. "
                 "Write the term with UFL's algebra, functions and conditionals."
             )
         args = [
-            self(o, at if not isinstance(o, uc.Condition) and o.ufl_shape else (), indices, side)
+            self.pair(
+                o, at if not isinstance(o, uc.Condition) and o.ufl_shape else (), indices, side
+            )
             for o in operands
         ]
-        return (
-            _CONDITIONS[kind](*args)
-            if kind in _CONDITIONS
-            else graph.apply(_OPERATIONS[kind], *args)
-        )
+        if kind in _OTHERS:
+            return _OTHERS[kind](*args)
+        op, (base, *_) = _OPERATIONS[kind], args[0]
+        if (
+            op == "power"
+            and isinstance(operands[0], uc.Abs)
+            and base.op == "sqrt"
+            and args[1][1] is ZERO
+        ):
+            return graph.apply(op, base.args[0], args[1][0] * 0.5), ZERO  # |u|² is a polynomial
+        rooted = self._complex and op in ("sqrt", "log", "power") and _complex_typed(e)
+        if not rooted and all(b is ZERO for _, b in args):
+            return graph.apply(op, *(a for a, _ in args)), ZERO
+        return complex_pairs.apply(op, *args)
 
-    def _leaf(self, e: Expr, at: tuple[int, ...], side: int) -> Node:
+    def _leaf(self, e: Expr, at: tuple[int, ...], side: int) -> Pair:
         terminal, gradients = e, 0
         while isinstance(terminal, uc.Grad):
             terminal, gradients = terminal.ufl_operands[0], gradients + 1
         component = int(np.ravel_multi_index(at, e.ufl_shape)) if at else 0
         if isinstance(terminal, uc.Argument):
-            return graph.symbol(Symbol("test", 0, gradients, component, side))
+            return _symbols(Symbol("test", 0, gradients, component, side), self._complex)
         if terminal in self._roles:
             kind, number = self._roles[terminal]
-            return graph.symbol(
-                Symbol(
-                    kind, number, gradients, component, side * (kind in ("u", "field", "history"))
-                )
-            )
-        if isinstance(e, fem.Constant):
-            return graph.number(e.value[at])
-        if isinstance(e, uc.ConstantValue):
-            return graph.number(e.evaluate(None, {}, at, {}))
+            side *= kind in ("u", "field", "history")
+            return _symbols(Symbol(kind, number, gradients, component, side), is_complex(terminal))
+        if isinstance(e, fem.Constant | uc.ConstantValue):
+            value = e.value[at] if isinstance(e, fem.Constant) else e.evaluate(None, {}, at, {})
+            return graph.number(value.real), graph.number(value.imag)
         if isinstance(e, uc.CellOrientation | uc.QuadratureWeight):
             raise NotImplementedError(f"{type(e).__name__} in a form is not supported.")
         if not any(e == known for known in self.data):
             self.data.append(e)
         number = next(i for i, known in enumerate(self.data) if e == known)
-        return graph.symbol(Symbol("data", number, 0, component, side))
+        return _symbols(Symbol("data", number, 0, component, side), is_complex(terminal))
+
+
+def is_complex_valued(e: Expr, roles: Mapping[Expr, tuple[str, int]]) -> bool:
+    """Whether lowered UFL may have an imaginary part. abs(u) and inner(u, u) have none."""
+    return holds_complex(e) and any(x is not ZERO for x in Scalarizer(roles).real_view(e, 2)[1::2])
+
+
+def _symbols(s: Symbol, both: bool) -> Pair:
+    return graph.symbol(s), graph.symbol(s._replace(part=1)) if both else ZERO
+
+
+def _complex_typed(e: Expr) -> bool:
+    """Whether FFCx gives an expression the complex type, so that its root may be imaginary."""
+    nodes = cutoff_unique_post_traversal(e, _REAL_TYPED)
+    return any(isinstance(x, uc.Coefficient | uc.Constant | uc.ComplexValue) for x in nodes)
 
 
 def differentiated(function: Expr, gradients: int) -> Expr:
@@ -159,6 +201,8 @@ def shaped(flat: Sequence[Expr], shape: tuple[int, ...]) -> Expr:
 def component_of(function: Expr, s: Symbol, restricted: bool) -> Expr:
     """The UFL scalar that a symbol picks out of a function."""
     e = components(differentiated(function, s.gradients))[s.component]
+    if s.part or holds_complex(function):
+        e = (ufl.imag if s.part else ufl.real)(e)
     return e("+-"[s.side]) if restricted else e
 
 

@@ -39,8 +39,12 @@ class _Trial(NamedTuple):
     factor: Array
 
 
-def is_symmetric(integrand: Integrand) -> bool:
-    """Return True only if the integrand's Jacobian is symmetric. It may miss a subtle identity."""
+def is_symmetric(integrand: Integrand, conjugate: bool = True) -> bool:
+    """Return True only if the integrand's Jacobian is symmetric. It may miss a subtle identity.
+
+    Args:
+        conjugate: Of a complex one, ask whether it is Hermitian, and not equal to its transpose.
+    """
     generator = np.random.default_rng(0)
 
     def free() -> Array:
@@ -76,7 +80,7 @@ def is_symmetric(integrand: Integrand) -> bool:
         for (test, s), (value, size, _) in entries.items():
             mirror = (s._replace(kind="test", number=0), test._replace(kind="u", number=s.number))
             other, other_size, _ = entries.get(mirror, (0.0, 0.0, 0.0))
-            gap = np.abs(value - other)
+            gap = np.abs(value - other if conjugate or s.part == test.part else value + other)
             if np.any(gap > _ROUNDING * (size + other_size)) or not np.isfinite(gap).any():
                 return False
     return True

@@ -8,8 +8,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Label, Variable, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._common.rewriting import rewritten
 from .._inputs.series import Series
-from .rewriting import rewritten
 
 
 class _DtLabel(Label):

@@ -10,17 +10,22 @@ from mpi4py import MPI
 import ufl
 from dolfinx import fem, jit
 
+from .arithmetic import compilable
 from .parallel import Array, any_rank
 
 
-def compile_form(form: ufl.Form) -> fem.Form:
+def compile_form(form: ufl.Form, is_complex: bool | None = None) -> fem.Form:
     """Compile a form as `fem.form` does, even while another process compiles it. Collective."""
+    form = compilable(form, is_complex)
     comm = form.ufl_domains()[0].ufl_cargo().comm if form.ufl_domains() else MPI.COMM_SELF
     return _compiled(comm, lambda options: fem.form(form, jit_options=options))
 
 
-def compile_expression(value: ufl.core.expr.Expr, points: Array, comm: MPI.Comm) -> fem.Expression:
+def compile_expression(
+    value: ufl.core.expr.Expr, points: Array, comm: MPI.Comm, is_complex: bool | None = None
+) -> fem.Expression:
     """Compile a `fem.Expression`, even while another process compiles it. Collective."""
+    value = compilable(value, is_complex)
     return _compiled(comm, lambda options: fem.Expression(value, points, comm, jit_options=options))
 
 

@@ -2,23 +2,37 @@
 
 import numpy as np
 import scipy.sparse
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh
 
+from .arithmetic import COMPLEX_BUILD
 from .parallel import Array, any_rank
+from .real_view import real_matrix, real_view
 
 
-def local_matrix(form: fem.Form) -> scipy.sparse.csr_matrix:
-    """This rank's part of a bilinear form, on its own and ghost dofs, with nothing summed."""
+def local_matrix(form: fem.Form, parts: int = 1) -> scipy.sparse.csr_matrix:
+    """This rank's part of a bilinear form, on real views of its own and ghost dofs."""
     dofmap = form.function_spaces[0].dofmaps[0]
     size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
     matrix = fem.assemble_matrix(form).to_scipy(ghosted=True).tocsr()
-    return matrix[:size, :size].copy()
+    return real_matrix(matrix[:size, :size].copy(), parts)
 
 
-def cell_dofs(V: fem.FunctionSpace) -> Array:
-    """The unrolled dofs of each cell: (cells, dofs per cell)."""
-    dofs, size = V.dofmap.list, V.dofmap.bs
+def add_vector(out: Array, form: fem.Form, parts: int) -> Array:
+    """Add this rank's part of a linear form to a real view, and return that."""
+    # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
+    own, target = form._cpp_object, np.zeros(len(out) // parts, complex) if COMPLEX_BUILD else out
+    cpp.fem.assemble_vector(
+        target, own, cpp.fem.pack_constants(own), cpp.fem.pack_coefficients(own)
+    )
+    if target is not out:
+        out += real_view(target, parts)
+    return out
+
+
+def cell_dofs(V: fem.FunctionSpace, parts: int = 1) -> Array:
+    """The unrolled dofs of each cell, in a real view: (cells, dofs per cell)."""
+    dofs, size = V.dofmap.list, V.dofmap.bs * parts
     if size == 1:
         return dofs
     unrolled = dofs[:, :, None] * size + np.arange(size, dtype=dofs.dtype)

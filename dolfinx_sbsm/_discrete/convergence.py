@@ -62,15 +62,16 @@ class ResidualScaling:
         """Store each row's sum Σ_j |A_ij| over the columns of each field."""
         space = self._space
         starts, columns, values = matrix.getValuesCSR()
-        np.abs(values, out=values)
-        if space.field_count == 1:
-            self._sums = np.add.reduceat(values, starts[:-1])[:, None]
+        values, count = np.abs(values), space.field_count
+        if count == 1:
+            self._sums = np.add.reduceat(values, starts[:-1]).repeat(space.parts)[:, None]
             return
         if self._slots is None:  # the pattern never changes
-            fields = space.comm.allgather(space.field[: space.owned].astype(np.int16))
-            self._slots = np.repeat(np.arange(space.owned) * space.field_count, np.diff(starts))
+            fields = space.comm.allgather(space.field[: space.owned : space.parts].astype(np.int16))
+            self._slots = np.repeat(np.arange(len(starts) - 1) * count, np.diff(starts))
             self._slots += np.concatenate(fields)[columns]
-        self._sums = np.bincount(self._slots, values, self._sums.size).reshape(self._sums.shape)
+        sums = np.bincount(self._slots, values, (len(starts) - 1) * count)
+        self._sums = sums.reshape(-1, count).repeat(space.parts, axis=0)
         for f, rows in enumerate(self._members):
             sums = self._sums[rows]
             least = _LEAST_COUPLING * sums.max(axis=0, initial=0)

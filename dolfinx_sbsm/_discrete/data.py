@@ -12,9 +12,11 @@ from ufl.classes import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import components, shaped
+from .._common.arithmetic import constant
 from .._common.arrays import Array
 from .._common.jit import compile_expression
 from .._common.parallel import any_rank, collective_errors
+from .._common.real_view import real_indices, real_view
 from .._common.spaces import cell_dofs, fields_of
 
 type Value = Expr | npt.ArrayLike | Callable[[Array], Array]
@@ -103,7 +105,7 @@ def as_expression(value: Value, V: fem.FunctionSpace, what: str) -> Expr:
     elif callable(value):
         expression = Called(V.collapse()[0] if len(V.component()) else V, value)
     else:
-        expression = fem.Constant(V.mesh, np.asarray(value, dtype=float))
+        expression = constant(V.mesh, value)
     if expression.ufl_shape != tuple(V.value_shape):
         raise ValueError(
             f"{what} has shape {expression.ufl_shape}, and its space has values of shape "
@@ -126,22 +128,32 @@ class Values:
         """Write the values, as `fem.DirichletBC.set` does."""
         x[self.dofs] = self.values
 
+    def in_view(self, parts: int) -> "Values":
+        """The same, for real views."""
+        return Values(real_indices(self.dofs, parts), real_view(self.values, parts))
+
 
 class Interpolant:
     """A prescription in the placeholders, compiled. `work` is scratch on the whole of its space.
 
     Attributes:
+        dofs: Those that it sets, in a real view of so many `parts`.
         random: Whether it holds a random input.
         timed: Whether it varies in time.
     """
 
     def __init__(
-        self, given: Prescription, work: fem.Function, roles: Mapping[Expr, tuple[str, int]]
+        self,
+        given: Prescription,
+        work: fem.Function,
+        roles: Mapping[Expr, tuple[str, int]],
+        parts: int,
     ) -> None:
-        self.value, self.dofs, self.space, self._work = given.value, given.dofs, given.space, work
+        self.value, self.space, self._work, self._parts = given.value, given.space, work, parts
+        self.dofs = real_indices(given.dofs, parts)
         kinds = {roles[t][0] for t in terminals(self.value) if t in roles}
         self.random, self.timed = bool(kinds - {"time"}), bool(kinds & {"time", "process"})
-        self._parts = []
+        self._fields = []
         if (
             isinstance(self.value, fem.Function)
             and self.value.function_space == work.function_space
@@ -149,15 +161,13 @@ class Interpolant:
             return
         for space, value in self.fields():
             if not ufl.domain.extract_domains(value):  # literals alone: FFCx needs a mesh
-                value = fem.Constant(
-                    space.mesh,
-                    np.reshape([float(c(())) for c in components(value)], value.ufl_shape),
-                )
-            cells = np.flatnonzero(np.isin(cell_dofs(space), self.dofs).any(axis=1))
+                numbers = [c(()) for c in components(value)]
+                value = constant(space.mesh, np.reshape(numbers, value.ufl_shape))
+            cells = np.flatnonzero(np.isin(cell_dofs(space), given.dofs).any(axis=1))
             expression = compile_expression(
-                value, space.element.interpolation_points, space.mesh.comm
+                value, space.element.interpolation_points, space.mesh.comm, parts == 2
             )
-            self._parts.append((fem.Function(space, work.x), expression, cells.astype(np.int32)))
+            self._fields.append((fem.Function(space, work.x), expression, cells.astype(np.int32)))
 
     def fields(self) -> Iterator[tuple[fem.FunctionSpace, Expr]]:
         """Each field of the space, with its part of the value."""
@@ -169,6 +179,7 @@ class Interpolant:
 
     def set(self, x: Array) -> None:
         """Write the values for what the placeholders hold now, as `fem.DirichletBC.set` does."""
-        for function, expression, cells in self._parts:
+        for function, expression, cells in self._fields:
             function.interpolate(expression, cells)
-        x[self.dofs] = (self._work if self._parts else self.value).x.array[self.dofs]
+        source = self._work if self._fields else self.value
+        x[self.dofs] = real_view(source.x.array, self._parts)[self.dofs]

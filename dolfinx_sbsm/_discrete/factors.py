@@ -5,6 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 from petsc4py import PETSc
 
+from .._common.arithmetic import COMPLEX_BUILD
+
 _NONZEROS = 2**22
 """The kept factors hold about this many numbers at most."""
 
@@ -13,14 +15,15 @@ def negative_pivots(pc: PETSc.PC, work: PETSc.Vec) -> tuple[int | None, bool]:
     """Return a factorisation's negative pivots, and whether more than their parity is known."""
     package, factor = pc.getFactorSolverType(), pc.getFactorMatrix()
     try:
-        if pc.getType() == "cholesky" and package in ("petsc", "mumps"):
+        # MUMPS counts no pivots in complex arithmetic.
+        if pc.getType() == "cholesky" and package in ("petsc", None if COMPLEX_BUILD else "mumps"):
             return factor.getMumpsInfog(12) if package == "mumps" else factor.getInertia()[0], True
         if package == "mumps":  # the determinant's mantissa, or zero if it was not asked for
             mantissa = factor.getMumpsRinfog(12)
             return int(mantissa < 0) if mantissa else None, False
         if package == "petsc":  # it does not pivot, so U's diagonal is that of L D Lᵀ
             factor.getDiagonal(work)
-            return int(np.count_nonzero(work.array_r < 0)), True
+            return int(np.count_nonzero(work.array_r.real < 0)), True
         return None, False
     finally:
         factor.destroy()

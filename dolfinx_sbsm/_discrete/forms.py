@@ -9,20 +9,22 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.classes import Expr
 
 from .._analysis import checks
+from .._analysis.checks import check_holomorphic, check_residual
 from .._analysis.deformation import Deformation
 from .._analysis.displacement import on_nodes
 from .._analysis.integrals import Integrand, grouped, integrand_of, pin_quadrature
 from .._analysis.measures import single_points_apart, with_regions
 from .._analysis.scalars import shaped
 from .._analysis.time_derivative import replace_dt
+from .._common.arithmetic import constant, marked
 from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.jit import compile_form
 from .._common.parallel import any_rank, collective_errors
+from .._common.real_view import real_indices, real_view
 from .._common.spaces import dimension_of, fields_of, shown_parts
 from .._inputs.series import Series
 from .._samples.schemes import clock, time_weights, with_differences
@@ -39,16 +41,21 @@ _PROBES = 8
 """A callable is tried at so many time points, to see whether it reads t."""
 
 
-def _copied(f: fem.Function, update: Expr, unknown: Unknown, u: fem.Function) -> Copy | None:
+def _copied(
+    f: fem.Function, update: Expr, unknown: Unknown, u: fem.Function, parts: int
+) -> Copy | None:
     """If a history variable becomes a block of u: the array of u, and that block's dofs in it."""
-    for own, (space, dofs, _) in zip(unknown.functions, unknown.blocks, strict=True):
+    for own, (space, dofs, _) in zip(unknown.functions, unknown.in_view(parts), strict=True):
         if update is own and f.function_space is space:
-            return u.x.array, dofs
+            return real_view(u.x.array, parts), dofs
     return None
 
 
 class Forms:
     """A problem with its data as they were at one moment. No later edit reaches it. Collective.
+
+    Args:
+        is_complex: Take the values for complex, whatever the snapshot holds.
 
     Attributes:
         states: The placeholders for u, Dt(u) and Dt(u, 2).
@@ -61,6 +68,7 @@ class Forms:
         parts: The part of `form` that each stage has; `form` itself where there is one stage.
         stage_integrands: For each of those, each integral with its pointwise integrand.
         integrands: Those of all stages.
+        swept: The rows are the values of a sweep.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
         clocks: The placeholders of t and of each component of a `Series`. Number k has the role
@@ -72,16 +80,19 @@ class Forms:
         tables: For each process, its modes at each row's `time` and `level`: (2, rows, M).
     """
 
-    def __init__(self, posed: Posed, snapshot: Snapshot) -> None:
-        self._posed, self.snapshot = posed, snapshot
-        self.stages = list(map(Forms, [stage.posed for stage in posed.stages], snapshot.stages))
+    def __init__(self, posed: Posed, snapshot: Snapshot, is_complex: bool = False) -> None:
+        self._posed, self.snapshot, parts = posed, snapshot, 1 + (is_complex or snapshot.is_complex)
+        stages = zip(posed.stages, snapshot.stages, strict=True)
+        self.stages = [Forms(stage.posed, own, parts == 2) for stage, own in stages]
         unknown, copies = posed.unknown, snapshot.copies
         V = unknown.V
         self.inputs, self.rows, self.scheme = posed.inputs, posed.rows, posed.scheme
+        self.swept = posed.swept
         self.series, self.tables = [clock(self.rows)], snapshot.tables
-        self.blocks = unknown.blocks[: shown_parts(V)] if unknown.listed else None
-        self.space = Space(V, time_weights(self.rows))
-        self.guess = self.space.halo.share(unknown.vector([copies[f] for f in unknown.functions]))
+        self.blocks = unknown.in_view(parts)[: shown_parts(V)] if unknown.listed else None
+        self.space = Space(V, time_weights(self.rows), parts)
+        guess = unknown.vector([copies[f] for f in unknown.functions])
+        self.guess = self.space.halo.share(real_view(guess, parts).copy())
         self._make_stand_ins()
         self.deformation: Deformation | None = None
         if posed.deformation is not None:
@@ -91,13 +102,8 @@ class Forms:
         given = [stage.form for stage in posed.stages] or [posed.form]
         self.parts = [ufl.Form([]) if F is None else self._pinned(F, self._mapping) for F in given]
         self.form = ufl.Form([i for part in self.parts for i in part.integrals()])
-        try:
-            check_form_arity(self.form, (ufl.TestFunction(V),))
-        except ArityMismatch as error:
-            raise ValueError(
-                f"Each term of F must be linear in the test function: {error}"
-            ) from None
-        self.weights = fem.Constant(V.mesh, np.zeros(len(self.unknowns)))
+        check_residual(self.form, ufl.TestFunction(V), parts == 2)
+        self.weights = constant(V.mesh, np.zeros(len(self.unknowns)))
         with collective_errors(self.space.comm):
             self.stage_integrands = [self._integrands(part) for part in self.parts]
         self.integrands = [pair for own in self.stage_integrands for pair in own]
@@ -106,7 +112,11 @@ class Forms:
             [copies[f] for f in posed.history],
             [self._value(e, f.function_space, self._mapping) for f, e in posed.history.items()],
             self.roles,
-            [_copied(f, update, unknown, self.states[0]) for f, update in posed.history.items()],
+            [
+                _copied(f, update, unknown, self.states[0], parts)
+                for f, update in posed.history.items()
+            ],
+            parts,
         )
         self._compile_data()
         self._warn_of_timed_callables()
@@ -128,9 +138,10 @@ class Forms:
 
     def _make_stand_ins(self) -> None:
         posed, V = self._posed, self.space.V
-        self.states = [fem.Function(V, name=name) for name in ("u", "Dt(u)", "Dt(u, 2)")]
+        names, is_complex = ("u", "Dt(u)", "Dt(u, 2)"), self.space.parts == 2
+        self.states = [marked(fem.Function(V, name=name), is_complex) for name in names]
         self.unknowns = self.states[: posed.order + 1]
-        self.clocks = [fem.Constant(V.mesh, 0.0)]
+        self.clocks = [constant(V.mesh, 0.0)]
         self.roles: dict[Expr, tuple[str, int]] = {f: ("u", o) for o, f in enumerate(self.states)}
         self.roles[self.clocks[0]] = ("time", 0)
         values, *rates = (
@@ -144,11 +155,11 @@ class Forms:
             placeholder = (
                 fem.Function(one.function_space, name=one.name)
                 if one._kind == "field"
-                else fem.Constant(V.mesh, 0.0)
+                else constant(V.mesh, 0.0)
             )
             self.placeholders[one], self.roles[placeholder] = placeholder, (one._kind, i)
         for k, f in enumerate(posed.history):
-            self.placeholders[f] = placeholder = f.copy()
+            self.placeholders[f] = placeholder = marked(f.copy(), is_complex)
             self.roles[placeholder] = ("history", k)
         self._mapping = self.snapshot.copies | self.placeholders | rates[0] | rates[1]
         self._mapping |= {
@@ -168,7 +179,7 @@ class Forms:
                     len(self.clocks),
                 )
                 for values in np.moveaxis(table, 2, 0):
-                    self.clocks.append(fem.Constant(self.space.V.mesh, 0.0))
+                    self.clocks.append(constant(self.space.V.mesh, 0.0))
                     self.roles[self.clocks[-1]] = ("time", len(self.series))
                     self.series.append(values.copy())
                 self._mapping[one] = shaped(self.clocks[first:], one.ufl_shape)
@@ -179,22 +190,23 @@ class Forms:
             placeholder.value = values[int(level), row]
 
     def _compile_data(self) -> None:
-        V = self.space.V
-        work, every = fem.Function(V), np.arange(self.space.size)
+        V, parts = self.space.V, self.space.parts
+        work, every = fem.Function(V), np.arange(self.space.size // parts)
 
         def compiled(given: Prescription) -> Interpolant:
             value = self._value(given.value, given.space, self._mapping)
-            return Interpolant(replace(given, value=value), work, self.roles)
+            return Interpolant(replace(given, value=value), work, self.roles, parts)
 
         self.conditions: list[Interpolant | Values] = [
-            bc if isinstance(bc, Values) else compiled(bc) for _, bc in self.snapshot.conditions
+            bc.in_view(parts) if isinstance(bc, Values) else compiled(bc)
+            for _, bc in self.snapshot.conditions
         ]
         self.starts = {
             kind: compiled(Prescription(value, every, V))
             for kind, value in self._posed.starts.items()
         }
         self.fixed = self._marked([bc.dofs for bc in self.conditions])
-        dofs = np.flatnonzero(self.fixed).astype(np.int32)
+        dofs = np.flatnonzero(self.fixed[::parts]).astype(np.int32)
         self.elimination = [fem.dirichletbc(work, [dofs, dofs], V)]
 
     def _warn_of_timed_callables(self) -> None:
@@ -245,7 +257,7 @@ class Forms:
         found = [frozen.dofs for given, frozen in self.snapshot.conditions if given is bc]
         if not found:
             raise ValueError("This Dirichlet condition is not one of the problem's bcs.")
-        return self._marked(found)
+        return self._marked([real_indices(dofs, self.space.parts) for dofs in found])
 
     def _replaced(self, expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
         # A block becomes part of a Function, with respect to which UFL cannot differentiate.
@@ -333,14 +345,14 @@ class Forms:
     @cached_property
     def residual(self) -> fem.Form:
         """The compiled residual form F."""
-        return compile_form(self._whole)
+        return compile_form(self._whole, self.space.parts == 2)
 
     @cached_property
     def loads(self) -> fem.Form | None:
         """F at u = 0, compiled; None if that is zero."""
         zeros = {f: ufl.zero(*f.ufl_shape) for f in self.unknowns}
         form = expand_derivatives(ufl.replace(self._whole, zeros))
-        return None if form.empty() else compile_form(form)
+        return None if form.empty() else compile_form(form, self.space.parts == 2)
 
     @cached_property
     def jacobian(self) -> fem.Form:
@@ -356,4 +368,7 @@ class Forms:
                 "The derivative of F with respect to u is zero, so F does not determine u. Check "
                 "that u appears outside the conditions of F's conditionals."
             )
-        return compile_form(ufl.Form(integrals))
+        form, is_complex = ufl.Form(integrals), self.space.parts == 2
+        if is_complex:
+            check_holomorphic(form, trial)
+        return compile_form(form, is_complex)

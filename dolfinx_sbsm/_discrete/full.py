@@ -20,6 +20,7 @@ from .._inputs.sampling import draw, typical
 from .._samples.schemes import stages
 from .._samples.sources import Source
 from .compatibility import count_incompatible, refusal, unbalanced
+from .fast_sweep import fast_sweep
 from .linear_solver import LinearSolver
 from .marching import Start, march, solve_on_branch
 from .model import FullModel, Realizations
@@ -96,7 +97,7 @@ class SampleEquation:
         self.load(j, stage)
         forms = self.model.forms
         forms.weights.value = weights[: len(forms.unknowns)]
-        return local_matrix(forms.jacobian)
+        return local_matrix(forms.jacobian, self.model.space.parts)
 
     def lift(self, j: int, stage: StageValues, change: Array) -> Array | None:
         if not self.model.steady_state:  # a time step moves the boundary little
@@ -128,8 +129,10 @@ class SampleSolver(ABC):
 
     Attributes:
         solvers: That of each stage.
+        interpolates: Whether it takes a `fast_sweep` in place of a solve at each row.
     """
 
+    interpolates = False
     model: FullModel
     solvers: list[LinearSolver]
 
@@ -168,7 +171,13 @@ class FullSolver(SampleSolver):
         return SampleEquation(self.model, sample, "shared" if shared else object())
 
     def solution(self, sample: Batch, near: Array | None = None) -> Array:
-        return self.solve(self.equation(sample), None, near)
+        equation, rows = self.equation(sample), range(len(self.model.rows))
+        if not self.interpolates:
+            return self.solve(equation, None, near)
+        x, solved = fast_sweep(self.model, self.solver, equation)
+        self.check(equation, x, rows)
+        self.interpolates = 2 * solved <= len(rows) + 1
+        return x
 
     def reference(self, sample: Batch) -> tuple[Array, list[LastRow]]:
         model, equation = self.model, self.equation(sample)

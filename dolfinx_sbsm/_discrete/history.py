@@ -7,6 +7,7 @@ from dolfinx import fem
 from ufl.classes import Expr
 
 from .._common.arrays import Array
+from .._common.real_view import real_view
 from .data import Interpolant, Prescription
 
 type HistoryValues = list[Array]
@@ -34,20 +35,24 @@ class History:
         updates: Sequence[Expr],
         roles: Mapping[Expr, tuple[str, int]],
         copies: Sequence[Copy | None],
+        parts: int,
     ) -> None:
-        self.functions, self.starts, self.updates = functions, starts, updates
+        self.functions, self.starts, self.updates, self._parts = functions, starts, updates, parts
         self._sources = [
             copy
             or Interpolant(
-                Prescription(update, np.arange(len(f.x.array)), f.function_space), f.copy(), roles
+                Prescription(update, np.arange(len(f.x.array)), f.function_space),
+                f.copy(),
+                roles,
+                parts,
             )
             for f, update, copy in zip(functions, updates, copies, strict=True)
         ]
-        self._arrays = [f.x.array for f in functions]
+        self._arrays = [real_view(f.x.array, parts) for f in functions]
 
     def start(self) -> HistoryValues:
         """The values before the first step."""
-        return [f.x.array for f in self.starts]
+        return [real_view(f.x.array, self._parts) for f in self.starts]
 
     def load(self, memory: HistoryValues) -> None:
         """Put values into the placeholders."""
@@ -56,7 +61,7 @@ class History:
 
     def update(self) -> HistoryValues:
         """Update all history placeholders at once, and return their new values."""
-        memory = [np.empty_like(array) for array in self._arrays]
+        memory = [np.empty(array.shape) for array in self._arrays]
         for source, values in zip(self._sources, memory, strict=True):
             if isinstance(source, Interpolant):
                 source.set(values)

@@ -11,10 +11,12 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from .._common.arithmetic import COMPLEX_BUILD, SCALAR
 from .._common.arrays import Array, spans
 from .._common.errors import SolverError
 from .._common.parallel import allreduce, any_rank
 from .._common.progress import beat
+from .._common.real_view import real_view, scalars
 from . import petsc_defaults
 from .convergence import ResidualScaling
 from .factors import PetscFactors, negative_pivots
@@ -36,7 +38,7 @@ SINGULAR = (
 NOT_FINITE = (
     "F, or a boundary or initial value, is NaN or infinite: look for a root, a logarithm or a "
     "division that the inputs or u take out of range."
-)
+) + COMPLEX_BUILD * " With real data alone, a root of -x is not imaginary: write 1j * ufl.sqrt(x)."
 _prefixes = itertools.count()
 
 
@@ -77,7 +79,7 @@ class LinearSolver:
         self.lifted: list[Array] = []
         self.held = model.forms.fixed | self.nullspace.pinned
         self.held_dofs = np.flatnonzero(self.held)
-        self._held_rows = self.held_dofs[self.held_dofs < model.space.owned]
+        self._held_rows = np.flatnonzero(self.held[: model.space.owned : model.space.parts])
         self.matrix = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
@@ -150,7 +152,7 @@ class LinearSolver:
     def _configure(self) -> None:
         comm = self._model.comm
         self.matrix.getDiagonal(self._x)
-        diagonal = self._x.array_r[~self.held[: self._space.owned]]
+        diagonal = self._x.array_r.real[~self.held[: self._space.owned : self._space.parts]]
         positive, negative, count, summed = allreduce(
             comm, [np.sum(diagonal > 0), np.sum(diagonal < 0), len(diagonal), diagonal.sum()]
         )
@@ -213,6 +215,8 @@ class LinearSolver:
         That is the number of eigenvalues whose sign is not the diagonal's. Without symmetry, or
         from MUMPS's LU, it is whether that number is odd. None if the solver cannot tell.
         """
+        if self._space.parts == 2:
+            return None
         if not self.direct:
             return 0 if self.ksp.getType() == "cg" else None  # CG stops if it is indefinite
         count, exact = negative_pivots(self.ksp.getPC(), self._x)
@@ -265,9 +269,9 @@ class LinearSolver:
 
     def multiply(self, x: Array) -> Array:
         """The matrix times one vector: this rank's rows."""
-        self._x.array_w[:] = x[: self._space.owned]
+        self._x.array_w[:] = scalars(x[: self._space.owned], self._space.parts)
         self.matrix.mult(self._x, self._b)
-        return self._b.array_r.copy()
+        return real_view(self._b.array_r.copy(), self._space.parts)
 
     def satisfies(self, x: Array, loads: Array) -> bool:
         """Whether x solves the matrix of one field to rounding, with each row over its diagonal."""
@@ -275,7 +279,7 @@ class LinearSolver:
         left = self.multiply(x) - loads[:owned]
         self.matrix.getDiagonal(self._x)
         with np.errstate(all="ignore"):
-            rows = np.abs([left, loads[:owned]] / self._x.array_r)
+            rows = np.abs([left, loads[:owned]] / np.abs(self._x.array_r).repeat(self._space.parts))
         sizes = np.fmin(rows.max(axis=1, initial=0), np.inf)
         after, before = allreduce(self._model.comm, sizes, MPI.MAX)
         return self._space.field_count == 1 and after <= _SOLVED * before < np.inf
@@ -284,6 +288,7 @@ class LinearSolver:
         if self._transposed is None:
             self._model.operations.matrices += 1
             matrix = self.matrix.transpose(PETSc.Mat())
+            matrix.conjugate()
             if near := self.matrix.getNearNullSpace():
                 matrix.setNearNullSpace(near)
                 near.destroy()
@@ -304,9 +309,10 @@ class LinearSolver:
         """Arrays for loads and results, each with the PETSc matrix that wraps it."""
         if not self._blocks or self._blocks[0][0].shape[1] != width:
             self._free_blocks()
-            owned, comm = self._space.owned, self._model.comm
-            sizes = ((owned, self._space.global_size), (None, width))
-            arrays: list[Any] = [np.zeros((owned, width), order="F") for _ in range(2)]
+            sizes, comm = (self._x.getSizes(), (None, width)), self._model.comm
+            arrays: list[Any] = [
+                np.zeros((self._x.local_size, width), SCALAR, "F") for _ in range(2)
+            ]
             self._blocks = [(a, PETSc.Mat().createDense(sizes, array=a, comm=comm)) for a in arrays]
         return self._blocks
 
@@ -315,24 +321,29 @@ class LinearSolver:
             self._blocks.pop()[1].destroy()
 
     def _solve_block(self, ksp: PETSc.KSP, loads: Array, out: Array, transposed: bool) -> None:
-        held = self._held_rows
+        held, parts = self._held_rows, self._space.parts
+        loads = scalars(loads, parts)
+        if transposed and parts == 2:  # the transpose on real views is the conjugate transpose
+            loads = loads.conj()
         try:
             if loads.shape[1] == 1:
                 right = self._b.array_w
                 right[:], right[held] = loads[:, 0], 0
                 (ksp.solveTranspose if transposed else ksp.solve)(self._b, self._x)
-                out[:, 0] = self._x.array_r
+                out[:, 0] = real_view(self._x.array_r, parts)
             else:
                 (given, b), (found, x) = self._dense_blocks(loads.shape[1])
                 given[:] = loads
                 given[held] = 0
                 (ksp.matSolveTranspose if transposed else ksp.matSolve)(b, x)
-                out[:] = found
+                out[:] = real_view(found, parts)
                 if self._space.global_size * loads.shape[1] > _KEPT_BLOCK:
                     self._free_blocks()
         except PETSc.Error as error:
             petsc_defaults.check_available(error)
             raise SolverError(f"PETSc failed in a linear solve. {SINGULAR}\n{error}") from None
+        if transposed and parts == 2:
+            out[1::2] *= -1
         code = cast(int, ksp.getConvergedReason())
         if any_rank(self._model.comm, code < 0 or not np.isfinite(out).all()):
             entries = self.matrix.norm(PETSc.NormType.FROBENIUS)

@@ -98,7 +98,7 @@ def solve_on_branch(row: RowEquation, start: Start) -> Start:
             break
     attempt = _continuation(row, start)
     if attempt.failure:
-        first = row.residual(np.where(row.model.forms.fixed, row.data, start.x))
+        first = row.residual(row.constrained(start.x))
         if not row.model.space.finite(first[None, :, None]):
             raise SolverError(
                 f"Newton's method diverged{row.when()} at its first guess. {NOT_FINITE} If u "

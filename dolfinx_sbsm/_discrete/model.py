@@ -8,7 +8,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
@@ -16,7 +16,8 @@ from .._analysis.checks import holds
 from .._analysis.symmetry import is_symmetric
 from .._common.arrays import Array, Batch
 from .._common.parallel import poll
-from .._common.spaces import dimension_of
+from .._common.real_view import real_view
+from .._common.spaces import add_vector, dimension_of
 from .._samples.schemes import ByRow, levels, stages
 from .._symbolic import graph
 from .counts import OperationCounts
@@ -49,7 +50,7 @@ class FullModel:
         self.forms, self.space, self.rows = forms, forms.space, forms.rows
         self.comm, self.operations = self.space.comm, OperationCounts()
         self.ensemble_comm = EnsembleComm(self.operations)
-        self._unknowns = [function.x.array for function in forms.unknowns]
+        self._unknowns = [real_view(f.x.array, self.space.parts) for f in forms.unknowns]
         self.integrands = forms.integrands
         self.steady_state, self.has_history = (
             len(forms.unknowns) == 1,
@@ -77,8 +78,15 @@ class FullModel:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether every Jacobian of F is symmetric."""
+        """Whether every Jacobian of F is symmetric on real views: Hermitian, if it is complex."""
         return all(is_symmetric(integrand) for _, integrand in self.integrands)
+
+    @cached_property
+    def equals_transpose(self) -> bool:
+        """Whether every Jacobian of F is its own transpose, with no conjugate, as L D Lᵀ needs."""
+        if self.space.parts == 1:
+            return self.symmetric
+        return all(is_symmetric(integrand, False) for _, integrand in self.integrands)
 
     @cached_property
     def nonlinear_rates(self) -> list[int]:
@@ -170,13 +178,8 @@ class FullModel:
         """Add this rank's part of F at what the placeholders hold, or of a linear F at u = 0."""
         if (compiled := self.forms.loads if at_zero else self.forms.residual) is None:
             return out
-        # On a small mesh `fem.assemble_vector` spends longer on its dispatch than on the cells.
-        form = compiled._cpp_object
         self.operations.vectors += 1
-        cpp.fem.assemble_vector(
-            out, form, cpp.fem.pack_constants(form), cpp.fem.pack_coefficients(form)
-        )
-        return out
+        return add_vector(out, compiled, self.space.parts)
 
     def assemble_jacobian(self, matrix: PETSc.Mat, weights: Array) -> None:
         """Add Σ weights[o] dF / d(the o-th time derivative), at what the placeholders hold."""

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from .._common.arrays import Array
 from .._common.errors import SolverError
 from .._common.parallel import any_rank
+from .._common.real_view import real_view, scalars
 from .linear_solver import reason_name
 from .petsc_defaults import check_available
 from .row_equation import LINEAR_ERROR, NEWTON_ERROR, RESIDUAL, RowEquation
@@ -91,7 +92,7 @@ def _lifted(row: RowEquation, start: Array) -> Array:
         if lifted is not None:
             row.load_jacobian(start)
             x = start - row.correction(row.residual(start, lifted))
-    return np.where(fixed, row.data, x)
+    return row.constrained(x)
 
 
 class _Run:
@@ -115,11 +116,14 @@ class _Run:
 
     def _iterate(self, vector: PETSc.Vec) -> Array:
         x = self._start.copy()
-        np.copyto(x[: len(self._free)], vector.array_r, where=self._free)
+        np.copyto(
+            x[: len(self._free)], real_view(vector.array_r, self._space.parts), where=self._free
+        )
         return self._space.halo.share(x)
 
     def _function(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array_w[:] = self._row.residual(self._iterate(vector))[: self._space.owned]
+        residual = self._row.residual(self._iterate(vector))
+        out.array_w[:] = scalars(residual[: self._space.owned], self._space.parts)
 
     def _jacobian(self, _: PETSc.SNES, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         norms = self._norms
@@ -135,7 +139,7 @@ class _Run:
         vector, values = self._solver.newton_vectors
         earlier, before = self.x, self._residual
         self.x, self._residual = self._iterate(vector), np.zeros(self._space.size)
-        self._residual[: self._space.owned] = values.array_r
+        self._residual[: self._space.owned] = real_view(values.array_r, self._space.parts)
         if not iteration:
             self._norms = [norm]
             return _REASONS.CONVERGED_FNORM_ABS if norm == 0 else _REASONS.ITERATING
@@ -167,7 +171,7 @@ class _Run:
         snes.setFunction(self._function, values)
         snes.setJacobian(self._jacobian, solver.matrix)
         snes.setConvergenceTest(self._test)
-        vector.array_w[:] = self._start[: self._space.owned]
+        vector.array_w[:] = scalars(self._start[: self._space.owned], self._space.parts)
         line = snes.getLineSearch()
         kind, self._most = line.getType(), snes.getTolerances()[3]
         if not search:

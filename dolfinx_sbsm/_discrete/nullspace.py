@@ -8,6 +8,7 @@ import numpy as np
 from .._common.arrays import Array
 from .._common.cells import bounding_box
 from .._common.parallel import allreduce, any_rank
+from .._common.real_view import real_view, scalars, times_i
 from .space import Space
 
 _DEPENDENT = 1e-11
@@ -34,6 +35,9 @@ class NullSpace:
     """
 
     def __init__(self, space: Space, vectors: Array, fixed: Array, deformed: bool) -> None:
+        vectors = real_view(vectors, space.parts)
+        if space.parts == 2:
+            vectors = np.stack([vectors, times_i(vectors)], axis=2).reshape(space.size, -1)
         self._space, self.count = space, vectors.shape[1]
         self.tolerance, self.moves = _NULL, deformed and self.count > 0
         self.vectors, self.pinned = vectors, np.zeros(space.size, dtype=bool)
@@ -67,15 +71,16 @@ class NullSpace:
 
     def _pivots(self) -> Array:
         """The dofs that hold N most firmly: Gram-Schmidt on its rows, the longest first."""
-        space, marks = self._space, np.zeros(self._space.size)
-        rows = np.vstack([self.vectors[: space.owned], np.zeros(self.count)])
-        for _ in range(self.count):
-            best = np.argmax(np.sum(rows**2, axis=1))
+        space, marks, parts = self._space, np.zeros(self._space.size), self._space.parts
+        rows = scalars(self.vectors[: space.owned, ::parts], parts)
+        rows = np.vstack([rows, np.zeros(rows.shape[1])])
+        for _ in range(self.count // parts):
+            best = np.argmax(np.sum(np.abs(rows) ** 2, axis=1))
             offers = np.array(space.comm.allgather(rows[best]))
-            rank = np.argmax(np.sum(offers**2, axis=1))
+            row = offers[rank := np.argmax(np.sum(np.abs(offers) ** 2, axis=1))]
             if rank == space.comm.rank:
-                marks[best] = 1
-            rows -= np.outer(rows @ offers[rank], offers[rank]) / (offers[rank] @ offers[rank])
+                marks[parts * best : parts * (best + 1)] = 1
+            rows -= np.outer(rows @ row.conj(), row) / np.vdot(row, row)
         return space.halo.share(marks) > 0
 
     def _less(self, x: Array, measure: Array, direction: Array) -> Array:
@@ -104,7 +109,7 @@ def _orthonormal(space: Space, vectors: Array) -> tuple[Array, float]:
     for k, vector in enumerate(vectors.T):
         whole = np.sqrt(products(vector, vector))
         if not np.isfinite(whole):
-            raise ValueError(f"Vector {k} of nullspace holds NaN or infinity.")
+            raise ValueError(f"Vector {k // space.parts} of nullspace holds NaN or infinity.")
         for _ in range(2):
             vector -= vectors[:, :k] @ products(vectors[:, :k], vector)
         new = np.sqrt(np.abs(products(vector, vector)))

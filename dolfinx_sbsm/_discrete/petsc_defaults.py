@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from .._common.arithmetic import SCALAR
 from .._common.cells import bounding_box
 from .._common.parallel import allreduce
 from .._common.spaces import cell_dofs
@@ -66,7 +67,7 @@ def split_fields(space: Space, pc: PETSc.PC, matrix: PETSc.Mat) -> None:
     V, first = space.V, matrix.getOwnershipRange()[0]
     for i in range(V.num_sub_spaces if V.ufl_element().is_mixed else 0):
         dofs = np.unique(cell_dofs(V.sub(i)))
-        rows = (first + dofs[dofs < space.owned]).astype(PETSc.IntType)
+        rows = (first + dofs[dofs < space.owned // space.parts]).astype(PETSc.IntType)
         part = PETSc.IS().createGeneral(rows, comm=space.comm)
         pc.setFieldSplitIS((str(i), part))
         part.destroy()
@@ -88,7 +89,9 @@ def direct(model: FullModel, definite: bool, package: object = None) -> dict[str
         return {"ksp_type": "preonly", "pc_type": "lu", PACKAGE: package}
     options: dict[str, object] = {
         "ksp_type": "preonly",
-        "pc_type": "cholesky" if model.symmetric and (definite or branches) else "lu",
+        "pc_type": "cholesky"
+        if model.equals_transpose and (definite or branches or model.space.parts == 2)
+        else "lu",
         PACKAGE: "mumps",
         "mat_mumps_icntl_14": 40 if definite else 200,
     }
@@ -102,6 +105,8 @@ def multigrid(model: FullModel, matrix: PETSc.Mat) -> dict[str, object] | None:
     V, dimension = space.V, space.V.mesh.topology.dim
     scalar = not V.value_shape
     if space.global_size <= _MULTIGRID_DOFS.get(dimension, np.inf) or space.field_count > 1:
+        return None
+    if space.parts == 2 and not model.symmetric:  # waves, which multigrid does not precondition
         return None
     if not V.element.interpolation_ident or V.ufl_element().discontinuous:
         return None
@@ -145,7 +150,7 @@ def _attach_rigid_motions(V: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
     low, high = bounding_box(V.mesh)
     # About a far origin, or in small units, the rotations would be lost in rounding.
     x = (V.tabulate_dof_coordinates() - (low + high) / 2) / (high - low).max()
-    vectors = [la.vector(V.dofmap.index_map, bs=3) for _ in range(6)]
+    vectors = [la.vector(V.dofmap.index_map, bs=3, dtype=SCALAR) for _ in range(6)]
     for axis, unit in enumerate(np.eye(3)):
         vectors[axis].array[axis::3] = 1
         vectors[3 + axis].array[:] = np.cross(unit, x).ravel()

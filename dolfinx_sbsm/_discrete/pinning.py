@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from .._common.arrays import Array
 from .._common.parallel import allreduce
+from .._common.real_view import real_view, scalars
 from .convergence import ResidualScaling
 from .model import FullModel
 from .nullspace import NullSpace
@@ -23,10 +24,10 @@ class Pinning:
 
     def __init__(self, model: FullModel, matrix: PETSc.Mat) -> None:
         self._model, self._given, self._whole = model, model.forms.nullspace, matrix.copy()
-        pinned = self._given.pinned[: model.space.owned]
+        pinned = self._given.pinned[: model.space.owned : model.space.parts]
         rows = np.flatnonzero(pinned) + matrix.getOwnershipRange()[0]
         diagonal = matrix.getDiagonal()
-        mean = float(allreduce(model.comm, diagonal.array_r[pinned].sum())) / self._given.count
+        mean = float(allreduce(model.comm, diagonal.array_r[pinned].real.sum())) / self._given.count
         diagonal.destroy()
         matrix.zeroRowsColumns(rows.tolist(), mean or 1.0)
 
@@ -61,7 +62,7 @@ class Pinning:
                 "out."
             )
         if not self._model.symmetric:
-            self._whole.transpose()
+            self._whole.hermitianTranspose()
             if (wrong := self._outside(found.vectors, tolerance)) is not None:
                 raise ValueError(
                     f"Vector {wrong} of nullspace is in the null space of F's Jacobian, but not in "
@@ -71,11 +72,15 @@ class Pinning:
 
     def _times(self, vectors: Array) -> Array:
         owned, products = self._model.space.owned, np.zeros(vectors.shape)
-        x, y = self._whole.createVecRight(), self._whole.createVecLeft()
+        x, y, parts = (
+            self._whole.createVecRight(),
+            self._whole.createVecLeft(),
+            self._model.space.parts,
+        )
         for vector, product in zip(vectors.T, products.T, strict=True):
-            x.array_w[:] = vector[:owned]
+            x.array_w[:] = scalars(vector[:owned], parts)
             self._whole.mult(x, y)
-            product[:owned] = y.array_r
+            product[:owned] = real_view(y.array_r, parts)
         x.destroy()
         y.destroy()
         return products
@@ -87,5 +92,5 @@ class Pinning:
         for k, product in enumerate(self._times(vectors).T):
             (share,) = scaling.shares(scaling.sizes(vectors[:, k])[0], product)
             if tolerance < share < np.inf:  # a matrix with NaN is reported by its solve
-                return k
+                return k // self._model.space.parts
         return None

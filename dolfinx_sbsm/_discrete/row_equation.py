@@ -88,6 +88,10 @@ class RowEquation:
         scaled = ((known, x if derivative == 1 else derivative * x) for known, derivative in terms)
         return [own if known is None else known + own for known, own in scaled]
 
+    def constrained(self, x: Array) -> Array:
+        """x with the Dirichlet values."""
+        return np.where(self.model.forms.fixed, self.data, x)
+
     def _assembled(self, x: Array) -> Array:
         return self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
 
@@ -193,7 +197,7 @@ def solve_linear(row: RowEquation, start: Array, checked: bool) -> Array:
     A new matrix is then checked by its product with the solution.
     """
     solver = row.solver
-    x = start = np.where(row.model.forms.fixed, row.data, start)
+    x = start = row.constrained(start)
     new = row.load_jacobian(x, row.equation.key(row.j))
     if (residual := None if new else row.residual_at_data()) is None:
         residual = row.residual(x)

@@ -8,10 +8,12 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from ufl.classes import Expr
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import ComplexValue, Expr
 
 from .._analysis.checks import terminals
 from .._analysis.measures import Tags
+from .._common.arithmetic import SCALAR, constant, has_imaginary_part, is_complex, marked
 from .._common.arrays import Array
 from .._common.parallel import any_rank, collective_errors
 from .._common.resources import require_memory
@@ -40,6 +42,7 @@ class Posed:
         shown: What an output reads in place of a history variable.
         stages: The solves that make up a step, if there are several.
         rateless: What stands for the rates that the scheme does not give.
+        swept: The rows are the values of a sweep, and t is its Constant.
     """
 
     form: ufl.Form
@@ -59,6 +62,7 @@ class Posed:
     shown: Mapping[Expr, Expr] = field(default_factory=dict)
     stages: Sequence["PosedStage"] = ()
     rateless: Sequence[Expr] = ()
+    swept: bool = False
 
     def expressions(self) -> list[Expr | ufl.Form]:
         """F, and every value that is given as UFL."""
@@ -91,8 +95,11 @@ class PosedStage(NamedTuple):
 def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
     """A private Function or Constant with the present value of one. Collective."""
     if isinstance(terminal, fem.Function):
-        return terminal.now() if isinstance(terminal, Called) else terminal.copy()
-    return fem.Constant(mesh, terminal.value.copy())
+        copy = terminal.now() if isinstance(terminal, Called) else terminal.copy()
+        if not marked(copy, has_imaginary_part(mesh, copy.x.array))._is_complex:
+            copy.x.array[:] = copy.x.array.real
+        return copy
+    return constant(mesh, terminal.value)
 
 
 def is_data(terminal: Expr) -> bool:
@@ -111,6 +118,7 @@ class Snapshot:
         tables: For each process, its modes at each row's `time` and `level`: (2, rows, M).
         nullspace: The vectors of the kernel: (dofs, k).
         stages: A snapshot of each stage, if there are several.
+        is_complex: Whether any of these values is complex, or any literal of the problem.
     """
 
     def __init__(self, posed: Posed) -> None:
@@ -142,6 +150,16 @@ class Snapshot:
         self.nullspace = np.reshape(vectors, (len(vectors), local_size(unknown.V))).T
         self._nodes = mesh.geometry.x.copy()
         self.stages = [Snapshot(stage.posed) for stage in posed.stages]
+        arrays = [
+            self.nullspace,
+            *(bc.values for _, bc in self.conditions if isinstance(bc, Values)),
+        ]
+        self.is_complex: bool = (
+            any(map(is_complex, self.copies.values()))
+            or any(extract_type(e, ComplexValue) for e in posed.expressions())
+            or any(has_imaginary_part(mesh, x) for x in arrays)
+            or any(stage.is_complex for stage in self.stages)
+        )
 
     def _copied(self, tags: Tags) -> Tags:
         if isinstance(tags, list):
@@ -177,6 +195,6 @@ def _on_block(unknown: Unknown, bc: Condition, i: int) -> Prescription | Values:
     if isinstance(bc, Prescription):
         return unknown.prescription(bc, i)
     dofs, block = bc.dof_indices()[0], unknown.blocks[i]
-    values = np.zeros(len(block.dofs))
+    values = np.zeros(len(block.dofs), SCALAR)
     bc.set(values)
     return Values(block.dofs[dofs], values[dofs])

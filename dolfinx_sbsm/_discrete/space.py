@@ -15,17 +15,18 @@ from .._common.spaces import cell_dofs, fields_of, local_matrix, require_unmoved
 
 
 class Space:
-    """Space-time vectors on V. Every method is collective.
+    """Space-time vectors on V, as real views. Every method is collective.
 
     Attributes:
+        parts: 2 if the values are complex. A dof then means a real or an imaginary part.
         size: The local dofs, ghosts included.
         owned: Those that are not ghosts; they come first.
         time_weights: One per row.
     """
 
-    def __init__(self, V: fem.FunctionSpace, time_weights: Array) -> None:
+    def __init__(self, V: fem.FunctionSpace, time_weights: Array, parts: int = 1) -> None:
         self.V, self.comm, self.time_weights = V, V.mesh.comm, time_weights
-        index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.parts, index_map, block = parts, V.dofmap.index_map, V.dofmap.index_map_bs * parts
         self.owned = index_map.size_local * block
         self.size = self.owned + index_map.num_ghosts * block
         self.global_size = index_map.size_global * block
@@ -33,7 +34,7 @@ class Space:
         self.field_count = len(fields_of(V))
         field = np.zeros(self.size)
         for f, subspace in enumerate(fields_of(V)[1:], start=1):
-            field[cell_dofs(subspace)] = f
+            field[cell_dofs(subspace, parts)] = f
         self.field = self.halo.share(field).astype(int)
         self._nodes = V.mesh.geometry.x.copy()
 
@@ -51,7 +52,7 @@ class Space:
         """This rank's cells' part of the mass matrix."""
         V = self.V
         form = compile_form(ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx)
-        matrix = local_matrix(form)
+        matrix = local_matrix(form, self.parts)
         matrix.eliminate_zeros()  # between components, and between fields
         return matrix
 

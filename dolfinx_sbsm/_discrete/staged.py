@@ -25,10 +25,11 @@ class StageModel(FullModel):
         super().__init__(whole.forms.stages[number])
         posed, self.operations = whole.forms._posed, whole.operations
         self.place, own = posed.stages[number], self.forms._posed
-        self.pieces = [block.dofs for block in own.unknown.blocks]
+        blocks = posed.unknown.in_view(self.space.parts)
+        self.pieces = [block.dofs for block in own.unknown.in_view(self.space.parts)]
         self.dofs = np.empty(self.space.size, dtype=int)
         for piece, i in zip(self.pieces, self.place.blocks, strict=True):
-            self.dofs[piece] = posed.unknown.blocks[i].dofs
+            self.dofs[piece] = blocks[i].dofs
         values = [*posed.unknown.functions, *posed.history]
         self.reads = [values.index(f) for f in own.history]
         self._inputs = [list(posed.inputs).index(one) for one in own.inputs]
@@ -61,7 +62,9 @@ class StagedModel(FullModel):
     def __init__(self, forms: Forms) -> None:
         super().__init__(forms)
         self.stages = [StageModel(self, n) for n in range(len(forms.stages))]
-        self.blocks = [block.dofs.astype(int) for block in forms._posed.unknown.blocks]
+        self.blocks = [
+            block.dofs.astype(int) for block in forms._posed.unknown.in_view(self.space.parts)
+        ]
         posed = forms._posed
         places = {f: i for i, f in enumerate([*posed.unknown.functions, *posed.history])}
         self.copies = [

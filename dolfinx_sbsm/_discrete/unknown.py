@@ -13,7 +13,9 @@ from ufl.classes import Expr
 
 from .._analysis.scalars import components, shaped
 from .._analysis.time_derivative import replace_dt
+from .._common.arithmetic import SCALAR, constant
 from .._common.arrays import Array
+from .._common.real_view import real_indices
 from .._common.spaces import cell_dofs, local_size, showing
 from .data import Condition, Prescription
 
@@ -73,7 +75,7 @@ class Unknown:
     def join(self, values: Sequence[Expr | None]) -> Expr:
         """One expression for each block, or None for zero, as one with the shape of V's values."""
         parts = [
-            fem.Constant(V.mesh, np.zeros(V.value_shape)) if value is None else value
+            constant(V.mesh, np.zeros(V.value_shape)) if value is None else value
             for value, (V, *_) in zip(values, self.blocks, strict=True)
         ]
         flat = [c for part in parts for c in components(part)]
@@ -100,10 +102,14 @@ class Unknown:
 
     def vector(self, functions: Sequence[fem.Function]) -> Array:
         """The dofs on V of one Function for each block."""
-        x = np.zeros(local_size(self.V))
+        x = np.zeros(local_size(self.V), SCALAR)
         for block, f in zip(self.blocks, functions, strict=True):
             x[block.dofs] = f.x.array
         return x
+
+    def in_view(self, parts: int) -> list[Block]:
+        """The blocks, with the dofs of real views."""
+        return [block._replace(dofs=real_indices(block.dofs, parts)) for block in self.blocks]
 
     def constrained(self, bc: Condition) -> list[int]:
         """The blocks whose space holds that of a condition."""

@@ -12,6 +12,7 @@ from .._accuracy.marched import MarchedEstimator
 from .._accuracy.tails import OutputTail
 from .._common.arrays import Array
 from .._common.progress import Progress
+from .._common.real_view import scalars
 from .._discrete.factored import row_scales
 from .._discrete.model import FullModel
 from .._inputs.sampling import typical
@@ -85,7 +86,7 @@ class EquationRun(Run[EquationSolves]):
             return [(self._marching, None)]
         if greedy or (len(model.rows) == 1 and not model.has_history):
             return [(self._method, None)]
-        if model.has_history or marched or not is_short(model):
+        if model.has_history or model.forms.swept or marched or not is_short(model):
             return [(self._marching, None)]
         if self.settings.max_rank and not start:
             return [(self._method, None)]
@@ -137,8 +138,8 @@ class EquationRun(Run[EquationSolves]):
     def _exact_values(self, data: SolutionData) -> list[Array] | None:
         fingerprint, kept = data.expansion.fingerprint, data.sample_set.declared
         values = {declared.signature: declared.values for declared in kept}
-        scalars = [o.quantity for o in self.outputs if not o.quantity.nodes]
-        wanted = list(map(signature, scalars))
+        quantities = [o.quantity for o in self.outputs if not o.quantity.nodes]
+        wanted = list(map(signature, quantities))
         fields = {o.quantity.label for o in self.outputs if o.quantity.nodes}
         met = {output.label for output in data.info.outputs if output.error <= self.settings.rtol}
         if not (
@@ -150,7 +151,7 @@ class EquationRun(Run[EquationSolves]):
         time = "all" if len(self._levels) > 1 else None
         found = [
             Query(data, q, time).kept if isinstance(q, Composite) and q.functions else values[name]
-            for q, name in zip(scalars, wanted, strict=True)
+            for q, name in zip(quantities, wanted, strict=True)
         ]
         known = [table for table in found if table is not None]
         return known if len(known) == len(found) else None
@@ -172,7 +173,15 @@ class EquationRun(Run[EquationSolves]):
         blocks, steps = [block.name for block in model.forms.blocks or ()], solves.progress.steps
         return SolutionData(
             Expansion(
-                model.space.V, modes, self._levels, answer.surrogate, fingerprint, held_out, blocks
+                model.space.V,
+                modes,
+                self._levels,
+                answer.surrogate,
+                fingerprint,
+                held_out,
+                blocks,
+                parts=model.space.parts,
+                swept=model.forms.swept,
             ),
             SolveInfo(answer.method, settings.rtol, False, answer.error, [*steps], solves.count),
             SampleSet(model.comm, source, answer.table, answer.faults),
@@ -183,11 +192,11 @@ class EquationRun(Run[EquationSolves]):
 
     def _declare(self, data: SolutionData, answer: Answer, progress: Progress) -> None:
         """Measure each declared output as a query would, and keep its values and its summary."""
-        summaries, declared, scalars = [], [], iter(answer.values)
+        summaries, declared, known = [], [], iter(answer.values)
         truths = answer.snapshots.values if answer.snapshots and data.expansion.marched else ()
         for output, tail, truth in zip_longest(self.outputs, answer.tails, truths):
             quantity = output.quantity
-            exact = None if quantity.nodes else next(scalars, None)
+            exact = None if quantity.nodes else next(known, None)
             progress.phase(f"evaluating the {quantity.label}")
 
             def reader(
@@ -214,6 +223,11 @@ class EquationRun(Run[EquationSolves]):
             query.note_nonfinite(own.values)
             error = 0.0 if exact is not None else float(query.errors.max())
             summaries.append(
-                Summary.of(quantity.label, own.values[:, -1], error, own.constant.all())
+                Summary.of(
+                    quantity.label,
+                    scalars(own.values[:, -1], quantity.parts, -1),
+                    error,
+                    own.constant.all(),
+                )
             )
         data.info.outputs, data.sample_set.declared = summaries, declared

@@ -11,6 +11,7 @@ from .._common.arrays import Array
 from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._common.parallel import collective_errors
 from .._common.progress import Progress
+from .._common.real_view import scalars
 from .._discrete.ensemble import agreed, check_ensemble, preparing
 from .._discrete.extras import with_inputs
 from .._discrete.model import FullModel
@@ -106,6 +107,7 @@ def monte_carlo(
         tables = solves.values(source)
     for quantity, table in zip(quantities, tables, strict=True):
         _warn_if_not_finite(quantity, table, len(solves.failed))
+    tables = [scalars(x, q.parts, -1) for q, x in zip(quantities, tables, strict=True)]
     times = len(rows_for(levels, time, False))
     values = np.concatenate([np.broadcast_to(x, (len(x), times, x.shape[2])) for x in tables], 2)
     return values if has_time_axis(time) else values[:, 0]

@@ -78,6 +78,7 @@ def scalar_of(frozen: FullModel | FullEigenmodel, settings: Settings, wanted: Wa
 
 
 def _column(quantity: Quantity, component: int | None) -> int:
+    quantity.require_real("rare_event")
     if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
         raise ValueError(
             f"The output has shape {quantity.shape} for each sample, and component="

@@ -89,4 +89,4 @@ def arbitrary(V: fem.FunctionSpace) -> Array:
 
         fem.Function(field, whole.x).interpolate(values)
     whole.x.scatter_forward()
-    return whole.x.array.copy()
+    return whole.x.array.real.copy()

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse.linalg
 from petsc4py import PETSc
 
+from .._common.arithmetic import COMPLEX_BUILD
 from .._common.arrays import Array
 from .matrices import Matrices
 
@@ -24,7 +25,8 @@ type Apply = Callable[[PETSc.Vec, PETSc.Vec], None]
 
 def rightmost(matrices: Matrices, apply: Apply, start: Array, count: int) -> tuple[Array, Array]:
     """Up to `count` real eigenvalues, and vectors that span their eigenvectors. Collective."""
-    method = _slepc if find_spec("slepc4py") else _arpack
+    # In complex arithmetic, SLEPc would give these real vectors with any phase.
+    method = _slepc if find_spec("slepc4py") and not COMPLEX_BUILD else _arpack
     return method(matrices, apply, start, count, min(matrices.size, 2 * count + _SPARE))
 
 
@@ -78,7 +80,7 @@ def _arpack(
     def product(whole: Array | None = None, part: Array | None = None) -> Array:
         x.array_w[:] = part if whole is None else comm.scatter(np.split(whole.ravel(), ends))
         apply(x, y)
-        return np.concatenate(comm.gather(y.array_r.copy()) or [[]])
+        return np.concatenate(comm.gather(y.array_r.real.copy()) or [[]])
 
     first, values, vectors = comm.gather(start), np.empty(0), np.empty((size, 0))
     if first is None:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from .._common.arithmetic import COMPLEX_BUILD, SCALAR
 from .._common.arrays import Array, Batch
 from .._common.errors import SolverError, warn
 from .._common.parallel import allreduce, deferred_interrupts, poll
@@ -22,6 +23,9 @@ from .problem import FullEigenmodel, check_symmetry
 
 _MUMPS = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_14": 200}
 """MUMPS must count every negative pivot, and have room to pivot."""
+_SUPERLU = {"mat_superlu_dist_rowperm": "NOROWPERM"}
+_COUNTER = "superlu_dist" if COMPLEX_BUILD else "mumps"
+"""The package that factorises. MUMPS counts no negative pivots in complex arithmetic."""
 _DEPENDENT = 1e-11
 """Directions with less than this eigenvalue of a normalised Gram matrix repeat the others."""
 # petsc4py's stubs type the members of its enumerations as plain integers.
@@ -84,14 +88,14 @@ class Matrices:
 
     def columnwise(self, work: Callable[[PETSc.Mat, PETSc.Mat], object], x: Array) -> Array:
         """Let PETSc fill one dense matrix from another."""
-        arrays: list[Any] = [np.array(x, order="F"), np.zeros(x.shape, order="F")]
+        arrays: list[Any] = [np.array(x, SCALAR, order="F"), np.zeros(x.shape, SCALAR, "F")]
         sizes = ((len(x), self.size), (None, x.shape[1]))
         if x.shape[1]:
             given, found = (PETSc.Mat().createDense(sizes, array=z, comm=self.comm) for z in arrays)
             work(given, found)
             given.destroy()
             found.destroy()
-        return arrays[1]
+        return arrays[1].real
 
     def times(self, matrix: PETSc.Mat, x: Array) -> Array:
         """matrix @ x."""
@@ -104,7 +108,7 @@ class Matrices:
     def diagonal(self, matrix: PETSc.Mat) -> Array:
         """Return this rank's part of a matrix's diagonal."""
         vector = matrix.getDiagonal()
-        values = vector.array_r.copy()
+        values = vector.array_r.real.copy()
         vector.destroy()
         return values
 
@@ -156,6 +160,7 @@ class ShiftedFactors:
         self.matrix.setOption(_OPTION.NEW_NONZERO_ALLOCATION_ERR, False)
         self.matrix.shift(1.0)
         self.matrix.setOption(_OPTION.SYMMETRIC, True)
+        self.matrix.setOption(_OPTION.HERMITIAN, True)
         self.matrix.setOption(_OPTION.SYMMETRY_ETERNAL, True)
         self._work = matrices.own(self.matrix.createVecLeft())
         self.pc = matrices.own(PETSc.PC().create(matrices.comm))
@@ -164,7 +169,7 @@ class ShiftedFactors:
 
     def _attach(self) -> None:
         self.pc.setType("cholesky")
-        self.pc.setFactorSolverType("mumps")
+        self.pc.setFactorSolverType(_COUNTER)
         self.pc.setOperators(self.matrix)
 
     def below(self, sigma: float, slack: float = 0.0) -> int:
@@ -188,31 +193,36 @@ class ShiftedFactors:
             self._attach()
             raise SolverError(
                 "a - σ m cannot be factorised. Check that one of a and m is positive definite, and "
-                "that MUMPS has memory enough."
+                "that there is memory enough."
             )
         factors = self.pc.getFactorMatrix()
-        count = factors.getMumpsInfog(12)
+        count = factors.getInertia()[0] if COMPLEX_BUILD else factors.getMumpsInfog(12)
         factors.destroy()
         return int(count)
 
     def solve(self, loads: Array) -> Array:
         """Solve for loads (free dofs, n), with the matrix that was last factorised."""
         self._matrices.model.a.operations.solves += loads.shape[1]
+        if COMPLEX_BUILD and loads.shape[1] > 1:  # SuperLU_DIST crashes on blocks of varying width
+            return np.hstack(
+                [self._matrices.columnwise(self.pc.matApply, x[:, None]) for x in loads.T]
+            )
         return self._matrices.columnwise(self.pc.matApply, loads)
 
 
 def _check_package(given: dict[str, object], database: PETSc.Options) -> None:
-    """Require MUMPS, since eigenvalues are counted by the signs of its pivots."""
-    if not PETSc.Sys.hasExternalPackage("mumps"):
+    """Require the package whose pivots count the eigenvalues."""
+    needed = "SuperLU_DIST" if COMPLEX_BUILD else "MUMPS"
+    if not PETSc.Sys.hasExternalPackage(_COUNTER):
         raise NotImplementedError(
-            "Eigenproblems need MUMPS, and this PETSc was built without it. Install one that has "
-            "it, such as that of conda-forge, Debian or the DOLFINx image."
+            f"Eigenproblems need {needed}, and this PETSc was built without it. Install one that "
+            "has it, such as that of conda-forge, Debian or the DOLFINx image."
         )
     for name in (PACKAGE, f"st_{PACKAGE}"):
-        if (package := given.get(name, database.getString(name, "mumps"))) != "mumps":
+        if (package := given.get(name, database.getString(name, _COUNTER))) != _COUNTER:
             warn(
                 f"{name}={package!r} is not used, whether or not this PETSc has that package: an "
-                "eigenproblem is always factorised by MUMPS. Leave the option out."
+                f"eigenproblem is always factorised by {needed}. Leave the option out."
             )
 
 
@@ -223,7 +233,9 @@ def assembled(model: FullEigenmodel, options: PetscOptions) -> Iterator[Matrices
     model.a.space.require_unmoved()
     database = PETSc.Options(prefix)
     given: dict[str, object] = {
-        name: value for name, value in _MUMPS.items() if not database.hasName(name)
+        name: value
+        for name, value in (_SUPERLU if COMPLEX_BUILD else _MUMPS).items()
+        if not database.hasName(name)
     }
     given |= {name.lstrip("-"): value for name, value in (options[0] or {}).items()}
     _check_package(given, database)

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.algorithms.check_arities import ArityMismatch
+from ufl.algorithms.map_integrands import map_integrands
 from ufl.classes import Expr
 
 from .._analysis.checks import holds
+from .._analysis.integrals import check_arity, lowered
 from .._common.arrays import join, select
 from .._common.checks import whole_number
 from .._common.parallel import allreduce, collective_errors
@@ -115,6 +115,12 @@ class StochasticEigenproblem(Statement):
 
     def _pair(self) -> FullEigenmodel:
         snapshot = self._frozen().snapshot
+        if snapshot.is_complex or ((after := self._after()) and after.model.space.parts == 2):
+            raise NotImplementedError(
+                "This eigenproblem holds complex values, and only real symmetric ones are "
+                "supported. Write a Hermitian one in its real and imaginary parts, on a mixed "
+                "space; each eigenvalue then comes twice."
+            )
         if not self._both or self._both[0].snapshot is not snapshot:
             both = [Forms(replace(self._posed, form=f, terms=[f]), snapshot) for f in self._sides]
             for name, forms in zip("am", both, strict=True):
@@ -127,7 +133,7 @@ class StochasticEigenproblem(Statement):
                 _try_symmetry(FullModel(forms), name)
             self._both = both
         a, m = map(FullModel, self._both)
-        if after := self._after():
+        if after:
             a.earlier = after.model
         return FullEigenmodel(a, m, self.count, after)
 
@@ -143,7 +149,7 @@ def _bilinear(form: object, name: str) -> ufl.Form:
             f"{name} must be a bilinear UFL form, such as u * v * ufl.dx, as it was before any "
             f"fem.form. It is a {type(form).__module__}.{type(form).__name__}."
         )
-    form = remove_complex_nodes(expand_derivatives(form))
+    form = map_integrands(lowered, form)
     arguments = sorted(extract_type(form, ufl.Argument), key=lambda x: x.number())
     if any(x.part() is not None for x in arguments):
         raise ValueError(
@@ -154,7 +160,7 @@ def _bilinear(form: object, name: str) -> ufl.Form:
     if [x.number() for x in arguments] != [0, 1]:
         raise ValueError(f"{name} is not bilinear: it needs a trial and a test function. {mend}")
     try:
-        check_form_arity(form, tuple(arguments))
+        check_arity(form, arguments)
     except ArityMismatch as error:
         raise ValueError(f"{name} is not bilinear. {mend} ({error})") from None
     return form

@@ -11,7 +11,7 @@ from .._common.arrays import Array
 from .._symbolic import graph
 from . import migrations
 
-VERSION = 7
+VERSION = 8
 """The format version of new files and pickles."""
 
 
@@ -78,7 +78,9 @@ def decode(text: str | bytes, array: Callable[[int], Array], schema: Schema) -> 
     """The inverse of `encode`, for any format version. `array` gives an array by its position."""
 
     def symbol(content: list[object]) -> graph.Symbol:
-        return schema["Symbol"].build(dict(zip(schema["Symbol"].fields, content, strict=True)))
+        record = schema["Symbol"]
+        stored = dict(zip(record.fields, content, strict=False))
+        return record.build(migrations.upgraded("Symbol", stored, record.fields))
 
     def decoded(value: Any) -> Any:
         match value:

@@ -20,6 +20,7 @@ _ADDED: dict[str, dict[str, Any]] = {
     "SteppedSystem": {"centre": None},
     "Spectrum": {"after": None},
     "Stage": {"start": 0, "stop": None, "kinds": None, "group": 0},
+    "Symbol": {"part": 0},
     "System": {"centre": None},
     "Term": {"modes": None},
     # Up to format 3, a circular distribution was drawn in (-π, π) and not about its mean.

@@ -6,7 +6,6 @@ import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
 import numpy.typing as npt
 import scipy.stats
@@ -14,6 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
+from .._common.arithmetic import SCALAR, CppConstant, CppFunction
 from .._common.arrays import Array
 from .._common.checks import positive_number, real_array, whole_number
 from .._common.errors import warn
@@ -28,11 +28,11 @@ _made: weakref.WeakKeyDictionary[Mesh, dict[str, list[int]]] = weakref.WeakKeyDi
 """The serial numbers of each mesh's inputs, by their names."""
 
 
-class _RandomConstant(dolfinx.cpp.fem.Constant_float64):
+class _RandomConstant(CppConstant):
     pass
 
 
-class _RandomFunction(dolfinx.cpp.fem.Function_float64):
+class _RandomFunction(CppFunction):
     pass
 
 
@@ -123,8 +123,8 @@ class _RandomScalar(fem.Constant, RandomInput):
     def __init__(self, mesh: Mesh, dimension: int, distribution: Law, name: str | None) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"The first argument must be a dolfinx mesh, not {mesh!r}.")
-        fem.Constant.__init__(self, mesh, 0.0)
-        self._cpp_object = _RandomConstant(np.zeros(()))
+        fem.Constant.__init__(self, mesh, SCALAR.type(0))
+        self._cpp_object = _RandomConstant(np.zeros((), SCALAR))
         self._describe(mesh, dimension, distribution, name, self._held.value)
 
     @property
@@ -266,7 +266,14 @@ class RandomField(fem.Function, RandomInput):
                     raise ValueError(
                         f"Mode {j} is NaN, infinite or masked at some points of the mesh."
                     )
-                stored.values[:, j] = work.x.array
+                if np.abs(work.x.array.imag).max(initial=0) > 1e-14 * np.abs(work.x.array).max(
+                    initial=0
+                ):
+                    raise ValueError(
+                        f"Mode {j} is complex, and random inputs are real. Make one field for the "
+                        "real part and one for the imaginary part, and write g + 1j * h."
+                    )
+                stored.values[:, j] = work.x.array.real
         self._set_up(Q, stored, distribution, name)
 
     def _set_up(

@@ -98,7 +98,7 @@ def _variance(g: RandomField, deviations: Array) -> fem.Function:
         modes = g._modes.rows(dofs[span].ravel()).reshape(*dofs[span].shape, -1) * deviations
         variance.x.array[W.dofmap.list[span]] = np.sum((table @ modes) ** 2, axis=2)
     variance.x.scatter_forward()
-    if not (largest := Q.mesh.comm.allreduce(variance.x.array.max(initial=0), MPI.MAX)):
+    if not (largest := Q.mesh.comm.allreduce(variance.x.array.real.max(initial=0), MPI.MAX)):
         raise ValueError(f"{g.name} is zero everywhere, so it has no law. Check its modes.")
     variance.x.array[:] += _FLOOR * largest
     return variance

@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-import dolfinx
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._common.arithmetic import SCALAR, CppConstant
 from .._common.arrays import Array
 from .._common.checks import flag, real_array
 from .._common.parallel import collective_errors
 from .._samples.schemes import TimeStep, clock
 
 
-class _SeriesConstant(dolfinx.cpp.fem.Constant_float64):
+class _SeriesConstant(CppConstant):
     pass
 
 
@@ -28,8 +28,8 @@ class Series(fem.Constant):
 
     def __init__(self, mesh: Mesh, values: npt.ArrayLike) -> None:
         self._values = np.array(values, dtype=float)
-        super().__init__(mesh, self._values[0])
-        self._cpp_object = _SeriesConstant(np.array(self._values[0]))
+        super().__init__(mesh, first := np.array(self._values[0], SCALAR))
+        self._cpp_object = _SeriesConstant(first)
 
     def _table(self, rows: Sequence[TimeStep]) -> Array:
         """Return its values at each row's `time` and `level`: (2, rows, *shape)."""

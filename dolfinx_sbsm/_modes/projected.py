@@ -17,8 +17,10 @@ from ufl.classes import Expr
 from .._analysis.integrals import Integrand, Signature
 from .._analysis.polynomials import Monomial
 from .._analysis.scalars import component_of, to_ufl
+from .._common.arithmetic import SCALAR, marked
 from .._common.arrays import Array, Batch, row_products
 from .._common.jit import compile_form
+from .._common.spaces import add_vector
 from .._discrete.model import FullModel
 from .._samples.terms import Feature
 from .._symbolic import graph
@@ -35,7 +37,7 @@ _MOST_ASSEMBLIES = 4096
 
 class _Named(fem.Constant):
     def __init__(self, mesh: Mesh, name: str) -> None:
-        super().__init__(mesh, 1.0)
+        super().__init__(mesh, SCALAR.type(1))
         self._name = name
 
     def __str__(self) -> str:
@@ -69,7 +71,8 @@ class ProjectedTerm:
         for position, (kind, number) in enumerate(self.signature):
             name = f"E[{moment}]" if position == len(self.signature) - 1 else "φ"
             if kind == "u":
-                self.factors.append(fem.Function(V, name=f"d_{letters[position]}" + "'" * number))
+                mode = fem.Function(V, name=f"d_{letters[position]}" + "'" * number)
+                self.factors.append(marked(mode, model.space.parts == 2))
             elif kind == "field":
                 self.factors.append(fem.Function(forms.inputs[number].function_space, name=name))
             else:
@@ -143,7 +146,7 @@ class ProjectedTerm:
     def add_residual(self, out: Array, moment: Array, j: int, modes: list[Array]) -> None:
         """Add the term. `modes` holds (dofs, modes) per time derivative, with d_k last."""
         for _ in self._loaded(moment, list(range(len(self.signature))), j, modes):
-            fem.assemble_vector(out, self._residual)
+            add_vector(out, self._residual, 1)
             self.model.operations.vectors += 1
 
     def add_jacobian(self, matrix: PETSc.Mat, moment: Array, j: int, modes: list[Array]) -> None:
@@ -166,9 +169,14 @@ def projected_terms(model: FullModel) -> list[ProjectedTerm]:
 
 def has_moments(model: FullModel, terms: list[ProjectedTerm], modes: int) -> bool:
     """Whether moments give the whole mode equation, in a tolerable number of assemblies."""
-    return not _remainders(model) and all(
-        np.prod(t.shape(modes)[:-1]) <= _MOST_ASSEMBLIES and len(t.feature.inputs) < 3
-        for t in terms
+    # The terms of a complex form are in real and imaginary parts, and none is a complex matrix.
+    return (
+        model.space.parts == 1
+        and not _remainders(model)
+        and all(
+            np.prod(t.shape(modes)[:-1]) <= _MOST_ASSEMBLIES and len(t.feature.inputs) < 3
+            for t in terms
+        )
     )
 
 

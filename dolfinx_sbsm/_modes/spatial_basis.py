@@ -4,11 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
+from .._accuracy.output_error import least_share
 from .._common.arrays import Array
 from .._common.basis import POD, Basis, pod
 from .._common.parallel import allreduce
+from .._common.real_view import times_i
 from .._discrete.factored import Factored
 from .._reduction.marched.model import MarchingWorkspace, SpatialModes
 
@@ -16,8 +20,8 @@ _SPAN = 0.1
 """The span from which modes are chosen holds each solution to this share of the tolerance."""
 _FLAT = 0.9
 """Where the POD needs this share of the span, to cut it would save little and lose much."""
-_IN_TIME = 0.1
-"""A row's error is relative to its own fluctuation, but to at least this share of the largest."""
+_IMAGINARY = 1e-8
+"""A field is complex if its imaginary part is above this share of it."""
 _CONSTRAINED = 0.3
 """A field needs supremizers if the others take up all but this share of a load on it."""
 
@@ -29,16 +33,20 @@ class _Decomposition:
     Attributes:
         axes: The modes in those coordinates, in units of the fluctuation.
         energies: The mean square of the solutions along each, descending.
+        copies: 2 if each mode also stands for i times itself, else 1.
     """
 
     axes: Array
     energies: Array
+    copies: int = 1
 
 
 class SpatialBasis:
     """The span of the rows of some full solutions, from which modes are cut. Collective.
 
     Each solution is split into liftings of its Dirichlet values, and a rest that is zero there.
+    With each mode d of a complex field comes i d, which amounts to a complex λ. Tested with d
+    alone, the equations would lose their damping.
     """
 
     def __init__(self, work: MarchingWorkspace) -> None:
@@ -54,6 +62,7 @@ class SpatialBasis:
         self._spans = [Basis(space.comm, self._inner, empty) for _ in fields]
         self._traces = [Basis(space.comm, on_boundary, empty) for _ in fields]
         self._liftings = [empty for _ in fields]
+        self._complex = [False for _ in fields]
         self._states: list[Factored] = []
         self._squares: list[Array] = []
         self._tolerance = np.inf
@@ -93,8 +102,8 @@ class SpatialBasis:
         """For each field, factors (fields, rows) that give the solutions a mean square of one."""
         work, rows = self._work, self._work.model.rows
         sizes = np.sqrt(np.abs(np.mean(self._squares, axis=0)))
-        largest = sizes.max(axis=1)
-        units = np.where(largest > 300 * work.noise, _IN_TIME * largest, 1e6 * work.noise)
+        largest, least = sizes.max(axis=1), least_share(work.model.forms.swept)
+        units = np.where(largest > 300 * work.noise, least * largest, 1e6 * work.noise)
         sizes = np.maximum(sizes, np.where(units > 0, units, np.inf)[:, None])
         # The first acceleration follows from the reduced equations, so it needs no modes.
         used = np.array([row.level is not None or row.kind != "stage" for row in rows])
@@ -120,8 +129,12 @@ class SpatialBasis:
                 lifted = new - work.solve_step(work.space.halo.gather(work.step @ new))
                 self._liftings[f] = np.hstack([self._liftings[f], lifted * self._masks[f]])
             x = self._interior(f, x)
+            if work.space.parts == 2:
+                real, imaginary = allreduce(work.comm, [np.sum(x[p::2] ** 2) for p in (0, 1)])
+                self._complex[f] |= imaginary > _IMAGINARY**2 * real
+            x = np.hstack([x, times_i(x)]) if self._complex[f] else x
             found = self._spans[f].extend(x, discard=(_SPAN * tolerance) ** 2)
-            lacking = max(lacking, float(np.sum(found**2)))
+            lacking = max(lacking, float(np.sum(found**2)) / (1 + self._complex[f]))
             work.costs.dense += 2e-10 * work.space.global_size * x.shape[1] * self._spans[f].size
         return lacking
 
@@ -160,12 +173,13 @@ class SpatialBasis:
             values = np.abs(values) * (np.abs(values).max() > 1e-8 * np.abs(energy).max())
             root = np.sqrt((1 + values * along.sum() / (values @ along or np.inf)) / 2)
             both = root[:, None] * (axes.T @ np.hstack([reference, departures]))
-            energies, modes = pod(work.comm, both.T)
-            found.append(
-                _Decomposition(
-                    axes @ (modes / root[:, None]) / weights.max() / np.sqrt(len(weights)), energies
-                )
-            )
+            if self._complex[f]:
+                turn = axes.T @ allreduce(work.comm, duals.T @ times_i(span.vectors)) @ axes
+                energies, modes = _complex_pod(work.comm, both, root[:, None] * turn / root)
+            else:
+                energies, modes = pod(work.comm, both.T)
+            modes = axes @ (modes / root[:, None]) / weights.max() / np.sqrt(len(weights))
+            found.append(_Decomposition(modes, energies, 1 + self._complex[f]))
         return found
 
     def ranks(self, tolerance: float, most: int) -> list[int]:
@@ -173,10 +187,11 @@ class SpatialBasis:
         self.refine(tolerance)
         room = most - sum(lifting.shape[1] for lifting in self._liftings)
         pods = [POD(own.energies, own.axes) for own in self._decompositions]
-        while sum(ranks := [own.rank(tolerance**2) for own in pods]) > max(room, len(pods)):
+        copies = np.array([own.copies for own in self._decompositions])
+        while copies @ (ranks := [own.rank(tolerance**2) for own in pods]) > max(room, sum(copies)):
             tolerance *= 1.05
         spans = [len(own.energies) for own in pods]
-        return spans if _FLAT * sum(spans) < sum(ranks) and sum(spans) <= room else ranks
+        return spans if _FLAT * sum(spans) < sum(ranks) and copies @ spans <= room else ranks
 
     def modes(self, ranks: Sequence[int]) -> SpatialModes:
         """Return so many POD modes of each field, with their supremizers and the lifting modes."""
@@ -185,6 +200,8 @@ class SpatialBasis:
             span.vectors @ own.axes[:, :rank]
             for span, own, rank in zip(self._spans, self._decompositions, ranks, strict=True)
         ]
+        for f in np.flatnonzero([own.copies == 2 for own in self._decompositions]):
+            parts[f] = np.stack([parts[f], times_i(parts[f])], axis=2).reshape(space.size, -1)
         units = [1 / (w.max() * np.sqrt(len(w)) or 1.0) for w in self._row_weights()]
         for own in work.stage_fields:
             if not any(ranks[f] for f in own):  # every solution is a lifting, as one equation says
@@ -244,3 +261,18 @@ class SpatialBasis:
                 part = np.hstack([part, new[0] * units[f]])
             enlarged.append(part)
         return enlarged
+
+
+def _complex_pod(comm: MPI.Comm, vectors: Array, turn: Array) -> tuple[Array, Array]:
+    """Return the energies and one of each pair of POD modes, of some vectors and i times those.
+
+    Args:
+        turn: Multiplies coordinates by i.
+    """
+    energies, modes = pod(comm, np.hstack([vectors, turn @ vectors]).T)
+    kept, taken = [], np.empty((len(modes), 0))
+    for k, mode in enumerate(modes.T):
+        if np.linalg.norm(new := mode - taken @ (taken.T @ mode)) > 0.5:
+            kept.append(k)
+            taken = np.column_stack([taken, np.linalg.qr(np.column_stack([new, turn @ new]))[0]])
+    return comm.bcast((energies[kept], modes[:, kept]))

@@ -14,8 +14,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from .._analysis.checks import holds, random_inputs
 from .._analysis.integrals import lowered
 from .._analysis.measures import entities, with_regions
+from .._common.arithmetic import constant
 from .._common.arrays import Array
 from .._common.parallel import any_rank, collective_errors
+from .._common.real_view import real_view
 from .._common.spaces import shown_fields
 from .._discrete.model import FullModel
 from .._inputs.correlation import Inputs
@@ -72,24 +74,31 @@ def inputs_for(inputs: Sequence[RandomInput], outputs: Iterable[Output]) -> Inpu
 
 
 def bind(
-    output: Output, V: fem.FunctionSpace, model: FullModel | None, levels: Levels = ()
+    output: Output,
+    V: fem.FunctionSpace,
+    model: FullModel | None,
+    levels: Levels = (),
+    parts: int = 1,
 ) -> Quantity:
     """The output on the unknown's space V. Collective.
 
     Args:
         model: It is there if `needs_problem`.
-        levels: The time of each row, where there may be no model.
+        levels: The time of each row, and `parts` those of u, where there may be no model.
     """
     if isinstance(output, Eigenvalue):
         raise TypeError(f"{output} is an output of a StochasticEigenproblem, and this is not one.")
+    if model is not None:
+        levels, parts = [row.level for row in model.rows], model.space.parts
     if isinstance(output, Derived):
-        levels = levels if model is None else [row.level for row in model.rows]
-        return Composite(output, [bind(one, V, model, levels) for one in output.outputs], levels)
+        bound = [bind(one, V, model, levels, parts) for one in output.outputs]
+        return Composite(output, bound, levels)
     if isinstance(output, Extremum):
-        quantity = _extremum(output, V, model, levels)
+        quantity = _extremum(output, V, model, levels, parts)
     elif model is None or not needs_problem(output):
         sizes = [math.prod(field.value_shape) for field in shown_fields(V)]
-        return PointValues(V, cast(npt.ArrayLike, output), np.repeat(np.arange(len(sizes)), sizes))
+        fields = np.repeat(np.arange(len(sizes)), sizes)
+        return PointValues(V, cast(npt.ArrayLike, output), fields, parts)
     elif isinstance(output, Point):
         expression = _adopted(output.expression, model)
         where = from_inside(Nodes.at(V.mesh, output.x, expression), expression, model.forms, None)
@@ -129,7 +138,7 @@ def _adopted[T: (Expr, ufl.Form)](given: T, model: FullModel) -> T:
             "integral over ds or dS can. Write the normal as a vector, or ask for that integral."
         )
     if not ufl.domain.extract_domains(expression):  # literals alone: FFCx needs a mesh
-        return expression + fem.Constant(model.space.V.mesh, np.zeros(expression.ufl_shape))
+        return expression + constant(model.space.V.mesh, np.zeros(expression.ufl_shape))
     return expression
 
 
@@ -170,14 +179,15 @@ def _sides(measure: ufl.Measure, model: FullModel, label: str) -> Array:
 
 
 def _extremum(
-    output: Extremum, V: fem.FunctionSpace, model: FullModel | None, levels: Levels
+    output: Extremum, V: fem.FunctionSpace, model: FullModel | None, levels: Levels, parts: int
 ) -> Quantity:
     word, what = type(output).__name__.lower(), output.what
     if isinstance(what, Field) and model is not None:
         label = output.name or f"{word} of {what.name or _named(what.expression, 'a field')}"
         quantity: Quantity = _field(what, model, output.sign, label, output.where)
     else:
-        quantity = bind(what, V, model, levels)
+        quantity = bind(what, V, model, levels, parts)
+        quantity.require_real(f"A {word}")
         if quantity.width != 1 or quantity.over_time:
             raise ValueError(
                 f"A {word} over time takes one scalar for each time point, and the "
@@ -196,7 +206,7 @@ def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
     n = max((n for n, own in enumerate(forms.stages) if own.has_condition(reaction.bc)), default=0)
     stage, form = (forms.stages or [forms])[n], forms.parts[n]
     held = forms.held_by(reaction.bc) & np.isin(forms.space.field, forms.stage_fields[n])
-    tests = unit_test_functions(forms, held)
+    tests = unit_test_functions(forms, held[:: forms.space.parts])
     if not tests:
         raise ValueError(
             "This Dirichlet condition holds no dofs, so it has no Reaction. Check how they were "
@@ -204,7 +214,8 @@ def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
         )
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
-    quantity.tests = [w.x.array for w in tests]
+    units = (1, 1j)[: (parts := forms.space.parts)]
+    quantity.tests = [real_view(unit * w.x.array, parts) for w in tests for unit in units]
     # With differences for rates, F is read at the time point, but for the history that it saw.
     quantity.staged = quantity.remembers or not model.rows[0].differences
     if stage.scheme != forms.scheme or stage.rows[-1].kind == "kept":

@@ -11,8 +11,10 @@ from .._common.arrays import Array, Batch
 from .._common.checks import real_array
 from .._common.outline import outline
 from .._common.parallel import collective_errors
+from .._common.real_view import real_view
 from .._samples.formula import Formula
-from .._symbolic import graph
+from .._symbolic import complex_pairs, graph
+from .._symbolic.complex_pairs import Pair
 from .._symbolic.graph import Node
 from .kinds import Derived
 from .quantities import Quantity
@@ -36,7 +38,7 @@ class Composite(Quantity):
     def __init__(
         self, output: Derived, parts: list[Quantity], levels: Sequence[float | None]
     ) -> None:
-        self.V, self.parts, self._every = parts[0].V, parts, rows_for(levels, None, True)
+        self.V, self.operands, self._every = parts[0].V, parts, rows_for(levels, None, True)
         self.collapsed = output.over_time or all(part.over_time for part in parts)
         self.over_time, self.tests = int(self.collapsed), [w for p in parts for w in p.tests]
         self.functions: tuple[object, ...] = tuple(
@@ -50,25 +52,34 @@ class Composite(Quantity):
             called = _Called(function, parts, output.over_time, self.label)
             with collective_errors(self.V.mesh.comm):
                 self.functions += ((output, called.tried(len(self._every))),)
-            self.formula, self.shape = Formula(called), called.shape or ()
+            self.formula, self.parts = Formula(called), called.parts
+            self.shape = (*(called.shape or ()), *[2] * (self.parts - 1))
             return
         self.outline = graph.to_list(function), output.over_time
         if output.over_time:
             self.label, self.shape = output.name or f"time integral of {labels[0]}", parts[0].shape
+            self.parts = parts[0].parts
             self.formula = Formula(function, _trapezoid(parts[0], [levels[j] for j in self._every]))
             return
         for part in parts:
-            if part.width != 1:
+            if part.width != part.parts:
                 raise ValueError(
                     f"Arithmetic takes scalar outputs, and the {part.label} has shape "
-                    f"{part.shape}. Take one component, as in Point(u[0], x), or use Derived."
+                    f"{part.value_shape}. Take one component, as in Point(u[0], x), or use Derived."
                 )
         self.label = output.name or _text(function, labels)
         self.formula, self.shape = Formula(function), ()
+        if any(part.parts == 2 for part in parts):
+            self.formula = Formula(found := _of_complex(function, parts))
+            self.parts, self.shape = len(found), (2,) * (len(found) - 1)
 
     @property
     def units(self) -> Array:
-        return np.arange(self.width) if self.formula.weights is None else self.parts[0].units
+        return (
+            np.arange(self.width) // self.parts
+            if self.formula.weights is None
+            else self.operands[0].units
+        )
 
     def rows_of(self, part: Quantity, rows: Sequence[int]) -> list[int]:
         """Return the rows at which a part is read, for some rows of this output."""
@@ -77,10 +88,25 @@ class Composite(Quantity):
     def combined(self, tables: Sequence[Array]) -> Array:
         """Return the values (n, rows or 1, width), from those that the parts `read`."""
         with collective_errors(self.V.mesh.comm):
-            return self.formula([p.finished(x) for p, x in zip(self.parts, tables, strict=True)])
+            return self.formula([p.finished(x) for p, x in zip(self.operands, tables, strict=True)])
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
-        return self.combined([part.read(x, batch, self.rows_of(part, rows)) for part in self.parts])
+        return self.combined(
+            [part.read(x, batch, self.rows_of(part, rows)) for part in self.operands]
+        )
+
+
+def _of_complex(function: Node, operands: list[Quantity]) -> tuple[Node, ...]:
+    """Return the real part of a formula of some complex scalars, and any imaginary part."""
+
+    def visit(node: Node, args: list[Pair]) -> Pair:
+        if args:
+            return complex_pairs.apply(node.op, *args)
+        both = node.op == "symbol" and operands[node.value.number].parts == 2
+        return node, graph.symbol(node.value._replace(part=1)) if both else graph.ZERO
+
+    real, imaginary = graph.fold([function], visit)[0]
+    return (real,) if imaginary is graph.ZERO else (real, imaginary)
 
 
 def _trapezoid(part: Quantity, times: Sequence[float | None]) -> Array:
@@ -124,6 +150,7 @@ class _Called:
 
     Attributes:
         shape: That of one value; None if no trial has shown it, and it must then be a scalar.
+        parts: 2 if the trial gave complex numbers, as a function of complex outputs may.
     """
 
     def __init__(
@@ -132,6 +159,7 @@ class _Called:
         self._function, self._parts, self._over_time = function, parts, over_time
         self._subject = f"The function of the Derived '{label}'"
         self.shape: tuple[int, ...] | None = None
+        self.parts = max(part.parts for part in parts)
 
     def tried(self, times: int) -> bytes:
         """Find the shape from made-up values, and return the results at those."""
@@ -145,9 +173,13 @@ class _Called:
                 first = self._called(tables)
             except ValueError:  # a table may not reach these values; a real fault will show again
                 with suppress(ValueError):
-                    self.shape = self._called([x[:0] for x in tables]).shape[1:]
+                    self.shape = (first := self._called([x[:0] for x in tables])).shape[1:]
+                    self.parts = 1 + np.iscomplexobj(first)
                 return b""
-            self.shape = first.shape[1:] if first.size else ()
+            self.shape, self.parts = (
+                first.shape[1:] if first.size else (),
+                1 + np.iscomplexobj(first),
+            )
             self._checked(first, _TRIALS)
             again = self._checked(self._called([x[:_AGAIN] for x in tables]), _AGAIN)
         size = np.abs(first[np.isfinite(first)]).max(initial=0)
@@ -161,13 +193,15 @@ class _Called:
     def _called(self, tables: Sequence[Array]) -> Array:
         arguments = []
         for part, x in zip(self._parts, tables, strict=True):
-            lead = x.shape[: 2 if self._over_time and not part.over_time else 1]
-            arguments.append(x.reshape((*lead, *part.shape)).copy())  # it may write to them
+            x = part.numbers(x if self._over_time and not part.over_time else x[:, 0])
+            arguments.append(x.copy())  # it may write to them
         try:
             with np.errstate(all="ignore"):
                 result = self._function(*arguments)
             if result is None:
                 raise TypeError("it returned None")
+            if self.parts == 2 and np.iscomplexobj(result):
+                return np.asarray(result, dtype=complex)
             return real_array("Its results", result)
         except Exception as error:
             shapes = ", ".join(str(x.shape) for x in arguments)
@@ -191,7 +225,7 @@ class _Called:
         return result.reshape(count, -1)
 
     def __call__(self, tables: Sequence[Array]) -> Array:
-        count, width = len(tables[0]), math.prod(self.shape or ())
+        count, width = len(tables[0]), math.prod(self.shape or ()) * self.parts
         rows = 1 if self._over_time else max(x.shape[1] for x in tables)
         if not self._over_time:  # each time point is a sample of its own
             tables = [np.broadcast_to(x, (count, rows, x.shape[2])) for x in tables]
@@ -201,5 +235,6 @@ class _Called:
         values = np.full((count * rows, width), np.nan)
         if known.any():
             tables = tables if known.all() else [x[known] for x in tables]
-            values[known] = self._checked(self._called(tables), len(tables[0]))
+            found = self._checked(self._called(tables), len(tables[0]))
+            values[known] = real_view(found, self.parts, -1)
         return values.reshape(count, rows, width)

@@ -16,6 +16,7 @@ from ufl.core.expr import Expr
 
 from .._analysis.checks import terminals
 from .._analysis.scalars import Scalarizer
+from .._common.arithmetic import constant
 from .._common.arrays import Array
 from .._common.cells import cell_nodes
 from .._common.errors import warn
@@ -172,10 +173,10 @@ def _generic(placeholders: Sequence[Expr], forms: Forms) -> dict[Expr, Expr]:
     mapping = {}
     for terminal in placeholders:
         if isinstance(terminal, fem.Constant):
-            mapping[terminal] = fem.Constant(space.V.mesh, generator.uniform(0.3, 0.4))
+            mapping[terminal] = constant(space.V.mesh, generator.uniform(0.3, 0.4))
             continue
         mapping[terminal] = function = fem.Function(terminal.function_space)
         function.x.array[:] = size * np.random.default_rng(1).uniform(1, 2, len(function.x.array))
         if forms.roles[terminal][0] == "u":
-            function.x.array[:] *= free
+            function.x.array[:] *= free.reshape(-1, space.parts).any(axis=1)
     return mapping

@@ -58,8 +58,8 @@ def _node_of(operand: object, outputs: list["Output"]) -> Node:
         operand = Point(operand, min(x for own in corners for x in own))
     if not isinstance(operand, Operand | ufl.Form):
         raise TypeError(
-            "Arithmetic on outputs takes scalar outputs, 0-forms, random variables and numbers, "
-            f"not a {type(operand).__name__}. Put an expression that varies in space in "
+            "Arithmetic on outputs takes scalar outputs, 0-forms, random variables and real "
+            f"numbers, not a {type(operand).__name__}. Put an expression that varies in space in "
             "Point(expression, x), and use Derived for coordinates and arrays."
         )
     if type(operand) is Derived and isinstance(operand.function, Node) and not operand.name:

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .._analysis.checks import terminals
-from .._analysis.scalars import Scalarizer, components
+from .._analysis.scalars import Scalarizer, component_of
 from .._common.arrays import Array
 from .._common.cells import owned_cells
 from .._common.jit import compile_expression
@@ -138,7 +138,7 @@ class Nodes:
         )
 
     def evaluator(self, expression: Expr) -> Callable[[], Array]:
-        """Gives a lowered expression's present values: (nodes, components). Collective."""
+        """Gives a lowered expression's present real parts: (nodes, components). Collective."""
         if self.lattice is None:
             return self._direct(expression)
         constants = [t for t in terminals(expression) if isinstance(t, fem.Constant)]
@@ -154,12 +154,14 @@ class Nodes:
     ) -> Callable[[], Array]:
         """As `evaluator`, for graphs whose symbols number these data and Constants."""
         symbols, variables = (graph.symbols_of(roots, kind) for kind in ("data", "variable"))
-        flat = [components(data[s.number])[s.component] for s in symbols]
+        flat = [component_of(data[s.number], s, False) for s in symbols]
         leaves = self._direct(ufl.as_vector(flat)) if flat else lambda: np.empty((0, 0))
 
         def evaluate() -> Array:
             known = dict(zip(symbols, leaves().T, strict=True))
-            known |= {s: constants[s.number].value.flat[s.component] for s in variables}
+            for s in variables:
+                value = constants[s.number].value.flat[s.component]
+                known[s] = value.imag if s.part else value.real
             values = graph.evaluate(roots, known.__getitem__)
             return np.column_stack([np.broadcast_to(v, len(self.kept)) for v in values])
 
@@ -169,9 +171,9 @@ class Nodes:
         size, lattice = math.prod(expression.ufl_shape), self.lattice
         if lattice:
             compiled = lattice.compiled(expression)
-            return lambda: lattice.evaluate(compiled).reshape(-1, size)[self.kept]
+            return lambda: lattice.evaluate(compiled).real.reshape(-1, size)[self.kept]
         compiled = compile_expression(expression, self.reference, self.comm)
-        return lambda: compiled.eval(self.mesh, self.cells).reshape(-1, size)[self.kept]
+        return lambda: compiled.eval(self.mesh, self.cells).real.reshape(-1, size)[self.kept]
 
     def volumes(self) -> Array:
         """The share of the mesh's volume that each node stands for. Collective."""

@@ -15,9 +15,11 @@ from dolfinx import cpp, fem
 from ufl.core.expr import Expr
 
 from .._analysis.checks import holds
+from .._analysis.scalars import components, is_complex_valued
 from .._common.arrays import Array, Batch, select
 from .._common.jit import compile_form
 from .._common.parallel import allreduce
+from .._common.real_view import scalars
 from .._discrete.model import FullModel, Realizations
 from .._samples.schemes import levels, stages
 from .nodes import Nodes
@@ -35,6 +37,7 @@ class Quantity(ABC):
         V: The unknown's space.
         label: For messages.
         shape: That of one sample's value at one time point; for a field, at one node.
+        parts: 2 if it is complex. `shape` then ends with an axis for its real and imaginary part.
         over_time: 1 or -1 where the output is the largest or smallest value in time, else 0.
             It is also 1 for any other output that has one value for all times.
         nodes: Where a field has its values; None for any other output.
@@ -44,7 +47,7 @@ class Quantity(ABC):
     V: fem.FunctionSpace
     label: str
     shape: tuple[int, ...]
-    over_time = 0
+    over_time, parts = 0, 1
     nodes: Nodes | None = None
     tests: Sequence[Array] = ()
 
@@ -52,6 +55,20 @@ class Quantity(ABC):
     def width(self) -> int:
         """The numbers in one value, on this rank."""
         return math.prod(self.shape) * (1 if self.nodes is None else len(self.nodes.kept))
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """`shape` as the user sees it, where a complex number is one."""
+        return self.shape[: len(self.shape) + 1 - self.parts]
+
+    def numbers(self, values: Array) -> Array:
+        """Return values (..., width) as the user sees them: (..., *value_shape)."""
+        return scalars(values, self.parts, -1).reshape(*values.shape[:-1], *self.value_shape)
+
+    def require_real(self, needed_by: str) -> None:
+        """Refuse a complex output, whose values have no order."""
+        if self.parts == 2:
+            raise TypeError(not_real(needed_by, f"the {self.label}"))
 
     @property
     def units(self) -> Array:
@@ -78,8 +95,11 @@ class Quantity(ABC):
 class PointValues(Quantity):
     """u itself at points, which needs neither a problem nor a compiler."""
 
-    def __init__(self, V: fem.FunctionSpace, points: npt.ArrayLike, fields: Array) -> None:
-        self.V, self.probe, self._fields = V, Probe(V, points), fields
+    def __init__(
+        self, V: fem.FunctionSpace, points: npt.ArrayLike, fields: Array, parts: int
+    ) -> None:
+        self.V, self.probe, self.parts = V, Probe(V, points, parts), parts
+        self._fields = fields.repeat(parts)
         self.shape, self.label = self.probe.shape, f"value of u at {points_label(points)}"
 
     @property
@@ -161,13 +181,16 @@ class UflQuantity(Quantity):
 
 
 class Integrals(UflQuantity):
-    """An output whose components are integrals: one 0-form for each."""
+    """An output whose numbers are the real parts of integrals, made from a 0-form for each."""
 
     def __init__(
         self, model: FullModel, forms: list[ufl.Form], shape: tuple[int, ...], label: str
     ) -> None:
         self.model, self.V = model, model.space.V
         self.forms, self.shape, self.label = forms, shape, label
+        if any(is_complex_valued(e, model.forms.roles) for e in self.expressions()):
+            self.forms = [part for form in forms for part in (form, _imaginary_part(form))]
+            self.shape, self.parts = (*shape, 2), 2
 
     def expressions(self) -> list[Expr]:
         return [i.integrand() for form in self.forms for i in form.integrals()]
@@ -180,11 +203,12 @@ class Integrals(UflQuantity):
         # On a small mesh `fem.assemble_scalar` spends as long on its dispatch as on the cells.
         forms = (form._cpp_object for form in self._compiled)
         packed = ((f, cpp.fem.pack_constants(f), cpp.fem.pack_coefficients(f)) for f in forms)
-        return allreduce(self.model.comm, list(itertools.starmap(cpp.fem.assemble_scalar, packed)))
+        values = list(itertools.starmap(cpp.fem.assemble_scalar, packed))
+        return allreduce(self.model.comm, np.real(values).copy())
 
 
 class Pointwise(UflQuantity):
-    """An expression at some nodes: a field, its extremum, or its value at points.
+    """The real part of an expression at some nodes: a field, its extremum, or its value at points.
 
     Attributes:
         where: The nodes.
@@ -201,6 +225,11 @@ class Pointwise(UflQuantity):
             self.shape = where.shape + ((math.prod(self.shape),) if self.shape else ())
         elif not sign:
             self.nodes = where
+        if is_complex_valued(expression, model.forms.roles):
+            both = [part for c in components(expression) for part in (c, -1j * c)]
+            self.expression, self.shape, self.parts = ufl.as_vector(both), (*self.shape, 2), 2
+            if sign:
+                raise TypeError(not_real("An extremum", f"the expression of the {label}"))
 
     def expressions(self) -> list[Expr]:
         return [self.expression]
@@ -225,6 +254,18 @@ class Pointwise(UflQuantity):
             every[..., self.where.places, :] = values
             values = allreduce(comm, every)
         return values.reshape(*lead, self.width)
+
+
+def _imaginary_part(form: ufl.Form) -> ufl.Form:
+    return ufl.Form([i.reconstruct(-1j * i.integrand()) for i in form.integrals()])
+
+
+def not_real(needed_by: str, subject: str) -> str:
+    """Return the message for a complex value where an order is needed."""
+    return (
+        f"{needed_by} needs a real-valued expression, and {subject} is complex. Take abs(...), "
+        "ufl.real(...) or ufl.imag(...) of it."
+    )
 
 
 def checked_rows(quantity: Quantity, levels: Sequence[float | None]) -> list[int]:

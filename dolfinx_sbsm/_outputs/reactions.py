@@ -56,7 +56,7 @@ def _unit_flux(forms: Forms, component: fem.FunctionSpace, held: Array) -> Array
     dofs, normal = np.ravel(dofs), ufl.FacetNormal(Q.mesh)
     trial, test = (ufl.dot(f(Q), normal) for f in (ufl.TrialFunction, ufl.TestFunction))
     mass = local_matrix(compile_form(trial * test * ufl.ds))
-    load = fem.assemble_vector(compile_form(test * ufl.ds)).array
+    load = fem.assemble_vector(compile_form(test * ufl.ds)).array.real
     # Each facet is a block of its own, and one rank integrates over it.
     topology = Q.mesh.topology
     topology.create_connectivity(topology.dim - 1, topology.dim)
@@ -64,11 +64,11 @@ def _unit_flux(forms: Forms, component: fem.FunctionSpace, held: Array) -> Array
     layout, facets = Q.dofmap.dof_layout, Q.mesh.ufl_cell().num_facets
     local = np.array([layout.entity_dofs(topology.dim - 1, f) for f in range(facets)], dtype=int)
     outer = Q.dofmap.list[pairs[:, :1], local[pairs[:, 1]]].ravel()
-    found = np.zeros((space.size, 2))
+    found = np.zeros((len(held), 2))
     if len(outer):
         found[dofs[outer], 0] = scipy.sparse.linalg.spsolve(mass[outer][:, outer], load[outer])
         found[dofs[outer], 1] = 1
-    values, on_boundary = space.halo.gather(found).T
+    values, on_boundary = space.halo.gather(found.repeat(space.parts, axis=0))[:: space.parts].T
     if any_rank(space.comm, (held & (on_boundary == 0)).any()):
         raise NotImplementedError(
             "This condition holds a normal flux inside the domain, where no side is outward, so "

@@ -11,8 +11,10 @@ from ufl.core.expr import Expr
 from .._analysis.checks import terminals
 from .._analysis.measures import entities
 from .._analysis.scalars import Scalarizer
+from .._common.arithmetic import is_complex
 from .._common.arrays import Array
 from .._common.cells import cell_keys, owned_cells
+from .._common.real_view import real_view
 from .._common.spaces import cell_dofs
 from .._discrete.forms import Forms
 from .._inputs.extras import labels_of, with_extras
@@ -32,7 +34,7 @@ def signature(quantity: Quantity) -> str:
     Python function it holds only an outline, which two different ones may share.
     """
     if isinstance(quantity, Composite):
-        parts = [signature(part) for part in quantity.parts]
+        parts = [signature(part) for part in quantity.operands]
         return digest(quantity.shape, quantity.over_time, quantity.outline, parts)
     if isinstance(quantity, Integrals):
         forms = quantity.model.forms
@@ -85,7 +87,7 @@ def _expression(expression: Expr, forms: Forms) -> list[str]:
     def visit(node: graph.Node, operands: list[str]) -> str:
         value = node.value
         if node.op == "symbol":
-            kind, number, *rest = value
+            kind, number, *rest = value if value.part else value[:-1]
             if kind in graph.INPUT_KINDS and number in extras:
                 return digest(kind, extras[number], [int(n) for n in rest])
             if kind == "time" and number:  # a series has its number from the order of the queries
@@ -115,9 +117,11 @@ def _datum(datum: Expr, forms: Forms) -> object:
     for number, own in enumerate([*forms.snapshot.copies.values(), *terminals(forms.form)]):
         if own is datum:
             return number
-    V = datum.function_space
+    V, parts = datum.function_space, 1 + is_complex(datum)
     cells = np.arange(owned_cells(V.mesh))
-    rows = np.hstack([cell_keys(V.mesh, cells), datum.x.array[cell_dofs(V)[cells]]])
+    rows = np.hstack(
+        [cell_keys(V.mesh, cells), real_view(datum.x.array, parts)[cell_dofs(V, parts)[cells]]]
+    )
     return repr(V.ufl_element()), _unordered(V.mesh, rows)
 
 

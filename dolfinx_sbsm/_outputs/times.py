@@ -30,6 +30,7 @@ def rows_at(levels: Sequence[float | None], time: Time) -> list[int]:
                 f"time must be a number, a sequence of numbers or 'all', not {time!r}."
             )
         return rows
+    rows.sort(key=lambda j: levels[j] or 0.0)  # a sweep's values may be in any order
     points = np.array([levels[j] for j in rows])
     wanted = np.ravel(time).astype(float)
     nearest = np.searchsorted((points[1:] + points[:-1]) / 2, wanted)

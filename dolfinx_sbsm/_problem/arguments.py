@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import numpy.typing as npt
@@ -11,23 +11,52 @@ from petsc4py import PETSc
 from ufl.classes import Expr
 
 from .._common.arrays import Array
+from .._common.checks import real_array
 from .._common.errors import warn
 from .._discrete.data import Condition, Prescription, as_expression
 from .._discrete.unknown import Unknown
 from .._inputs.inputs import RandomInput, is_random
-from .._inputs.series import is_series
+from .._inputs.series import Series, is_series
 
 type Kernel = Sequence[fem.Function | Sequence[fem.Function | None]] | PETSc.NullSpace
 
 
-def time_points(times: npt.ArrayLike) -> Array:
-    """The time points as an array."""
-    points = np.array(times, dtype=float)
+def is_plain_scalar(given: object) -> bool:
+    """Whether this is a scalar Constant that neither is random nor follows time."""
+    plain = isinstance(given, fem.Constant) and not isinstance(given, RandomInput | Series)
+    return plain and not cast(fem.Constant, given).ufl_shape
+
+
+def sweep(given: object, **unused: object) -> tuple[fem.Constant, npt.ArrayLike]:
+    """The Constant of a sweep and its values. `unused` are the arguments that it rules out."""
+    if not (isinstance(given, list | tuple) and len(given) == 2 and is_plain_scalar(given[0])):
+        raise TypeError(
+            "sweep must be a pair (constant, values): a scalar fem.Constant of F that is not "
+            "random, and the numbers that it takes."
+        )
+    if names := [name for name, value in unused.items() if value is not None]:
+        raise ValueError(
+            f"A sweep makes stationary solves, so it takes no {' and no '.join(names)}. For steps "
+            "that depend on each other, pass times and t in place of sweep."
+        )
+    return given[0], np.asarray(given[1])
+
+
+def time_points(times: npt.ArrayLike, swept: bool) -> Array:
+    """The time points as an array, or the values of a sweep, which may be in any order."""
+    points = real_array("The values of sweep" if swept else "times", times).copy()
     if points.ndim != 1 or len(points) < 2 or not np.isfinite(points).all():
         raise ValueError(
-            "times must be two or more finite time points, such as np.linspace(0, 1, 101)."
+            "sweep needs two or more finite values. For one, set the Constant and leave sweep out."
+            if swept
+            else "times must be two or more finite time points, such as np.linspace(0, 1, 101)."
         )
-    if (np.diff(points) <= 0).any():
+    if swept and not np.diff(ordered := np.sort(points)).all():
+        raise ValueError(
+            f"sweep has the value {ordered[np.argmin(np.diff(ordered))]:g} twice, so time= could "
+            "not tell its solves apart. Drop repeats, as np.unique does."
+        )
+    if not swept and (np.diff(points) <= 0).any():
         n = int(np.argmax(np.diff(points) <= 0))
         raise ValueError(
             f"times must increase strictly, and times[{n + 1}] = {points[n + 1]:g} follows "

@@ -17,8 +17,8 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import Expr
 
 from .._analysis import checks
-from .._analysis.rewriting import replaced
 from .._analysis.time_derivative import replace_dt
+from .._common.rewriting import replaced
 from .._discrete.data import Condition, Prescription
 from .._discrete.snapshot import Posed, PosedStage
 from .._discrete.unknown import Unknown

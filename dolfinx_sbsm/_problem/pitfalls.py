@@ -47,7 +47,7 @@ def warn_of_the_first_time(
     """Warn if what comes before a loop by hand varies in time: it is taken after its first step."""
     held = [x for e in early for x in terminals(e)]
     known = any(isinstance(x, Series) or getattr(x, "_kind", "") == "process" for x in held)
-    before = 0.0 if t is None else float(t.value)
+    before = 0.0 if t is None else float(t.value.real)
     if (known or any(x is t for x in held)) and first != before:
         warn(
             "A stage with once=True, or an initial value, varies in time. It is taken at the first "

@@ -1,6 +1,7 @@
 """The user's statement of the problem, checked."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy.typing as npt
 import ufl
@@ -18,7 +19,6 @@ from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.staged import model_of
 from .._inputs.correlation import Correlations, correlate, with_partners
 from .._inputs.frozen import warn_of_frozen_inputs
-from .._inputs.inputs import RandomInput
 from .._inputs.series import Series
 from .._samples.schemes import SCHEMES, make_rows
 from . import arguments
@@ -66,10 +66,12 @@ class Statement:
         deformation: A vector w in x and the inputs. Each sample's domain is x + w, and F, the
             data and the outputs are written as on it. Points and fields are those of the mesh.
         correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
+        sweep: (constant, values), for one stationary solve at each value of a `fem.Constant`, such
+            as a frequency. Queries take the values as their `time`.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
-        times: The time points, or None.
+        times: The time points, or the values of a sweep, or None.
         scheme: The scheme, or None.
     """
 
@@ -88,16 +90,18 @@ class Statement:
         history: Mapping[fem.Function, Expr] | None = None,
         deformation: Expr | None = None,
         correlation: Correlations | None = None,
+        sweep: tuple[fem.Constant, npt.ArrayLike] | None = None,
     ) -> None:
+        self._swept = sweep is not None
+        if sweep is not None:
+            t, times = arguments.sweep(sweep, times=times, t=t, scheme=scheme, history=history)
         stages: Sequence[Solve | Repeat] | None = listed_stages(F)
         if stages and not (u is None and not bcs and nullspace is None):
             raise TypeError(
                 "With stages, u, bcs and nullspace belong to each Stage. Pass the problem's other "
                 "arguments by name: StochasticProblem(stages, times=times, t=t)."
             )
-        if t is not None and (
-            not isinstance(t, fem.Constant) or isinstance(t, RandomInput | Series) or t.ufl_shape
-        ):
+        if t is not None and not arguments.is_plain_scalar(t):
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
         listed = bool(stages) or isinstance(u, list | tuple)
         stages = stages or [Solve(F, u, bcs, nullspace=nullspace)]
@@ -116,7 +120,7 @@ class Statement:
         for forms in self._forms.stages or [self._forms]:
             if forms.scheme == "midpoint":
                 warn_of_constraints(forms)
-        if not self.scheme and self.times is not None and self.times[0] == 0:
+        if not (self.scheme or self._swept) and self.times is not None and self.times[0] == 0:
             warn_of_a_step_ahead(self._forms)
         warn_of_changed_callables(self._forms)
 
@@ -138,7 +142,7 @@ class Statement:
         mesh = functions[0].function_space.mesh
         self.comm = mesh.comm
         with collective_errors(self.comm):
-            self.times = None if times is None else arguments.time_points(times)
+            self.times = None if times is None else arguments.time_points(times, self._swept)
         links = [
             Link(StageEquation(stage, unknowns, t), n, limits, stage._once or times is None)
             for n, (group, limits) in enumerate(
@@ -181,10 +185,13 @@ class Statement:
         stepped = bool(updates) or any(isinstance(x, Series) for x in held)
         stepped |= any(x is one for x in held for one in timed)
         named = all(isinstance(given, Mapping | None) for given in initial.values())
+        if self._swept:
+            _check_sweep(links, stepped)
         self.scheme = self._checked_scheme(links, scheme, stepped or t is not None, starts, named)
         rows = make_rows(self.times, self.scheme)
         given = self.inputs, t, rows, self.scheme, starts, updates, deformation
-        self._posed = self._chained(Chain(links, functions, listed, orders, timed, *given))
+        posed = self._chained(Chain(links, functions, listed, orders, timed, *given))
+        self._posed = replace(posed, swept=self._swept)
         warn_of_copies(equations, expressions, own)
         if self.scheme or self.times is None:
             return
@@ -248,6 +255,20 @@ class Statement:
     def _frozen(self) -> Forms:
         self._forms = self._current(self._posed, self._forms)
         return self._forms
+
+
+def _check_sweep(links: list[Link], stepped: bool) -> None:
+    if any(link.equation.order for link in links):
+        raise ValueError(
+            "A sweep makes stationary solves, and F holds Dt. Write iω in its place, or pass times "
+            "and t in place of sweep."
+        )
+    if not stepped:
+        raise ValueError(
+            "The Constant of sweep is not in F or in a boundary value, so every solve would be the "
+            "same. Write those in the Constant itself, and not in its value; a boundary value "
+            "needs dolfinx_sbsm.dirichletbc."
+        )
 
 
 def _check_rates(links: list[Link], order: int, starts: Starts) -> None:

@@ -42,13 +42,14 @@ class ReducedComposite(ReducedOutput):
         reader: Callable[[Quantity, list[int]], ReducedOutput],
     ) -> None:
         super().__init__(quantity, rows)
-        parts = [reader(part, quantity.rows_of(part, rows)) for part in quantity.parts]
+        parts = [reader(part, quantity.rows_of(part, rows)) for part in quantity.operands]
         self.parts: Sequence[Any] = parts
         function = quantity.formula.function
         self.random = any(part.random for part in parts)
         self.linear, self.thresholds = False, True  # for all that is known of a Python function
-        if isinstance(function, Node):
-            slopes = [graph.derivatives([function], s)[0] for s in function.symbols]
+        if not callable(function):
+            roots = function if isinstance(function, tuple) else [function]
+            slopes = [x for s in graph.symbols_of(roots) for x in graph.derivatives(roots, s)]
             plain = all(p.linear and (p.times == 1 or not p.quantity.over_time) for p in parts)
             self.linear = plain and not graph.symbols_of(slopes)
             self.thresholds = any(part.thresholds for part in parts)

@@ -168,13 +168,16 @@ class Chunk:
         self._span = span
         self._sides = [np.ascontiguousarray(side[span]) for side in points.sides]
         self.size = len(self._sides[0]) * len(points.reference)
-        self._operators: dict[tuple[int, int, int, bool], list[scipy.sparse.csr_matrix]] = {}
+        self._operators: dict[tuple[int, int, int, bool, int], list[scipy.sparse.csr_matrix]] = {}
         self._history: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._data: dict[tuple[int, int], Array] = {}
         self._nodes: dict[int, Array] = {}
         self._constant: dict[tuple[int, int], bool] = {}
 
     def _evaluate(self, expression: fem.Expression, side: int) -> Array:
+        return self._scalars(expression, side).real
+
+    def _scalars(self, expression: fem.Expression, side: int) -> Array:
         if self._points.lattice:
             return self._points.lattice.evaluate(expression, self._span)
         if self._points.at_vertices:
@@ -191,7 +194,8 @@ class Chunk:
         """For each point on the "+" side, its position on the "-" side."""
         mesh = self._points.mesh
         plus, minus = (
-            self._points.geometry.eval(mesh, s)[..., -dimension_of(mesh) :] for s in self._sides
+            self._points.geometry.eval(mesh, s).real[..., -dimension_of(mesh) :]
+            for s in self._sides
         )
         return np.linalg.norm(plus[:, :, None] - minus[:, None], axis=3).argmin(axis=2)
 
@@ -214,10 +218,10 @@ class Chunk:
         """A "data" symbol at the points."""
         key = (s.number, s.side)
         if key not in self._data:
-            self._data[key] = self._evaluate(self._points.data[s.number], s.side).reshape(
-                self.size, -1
-            )
-        return self._data[key][:, s.component]
+            values = self._scalars(self._points.data[s.number], s.side)
+            self._data[key] = values.reshape(self.size, -1)
+        values = self._data[key][:, s.component]
+        return values.imag if s.part else values.real
 
     def _cell_dofs(self, owner: int, side: int) -> Array:
         cells = self._sides[side]
@@ -241,9 +245,10 @@ class Chunk:
             return self._history[s]
         if s.kind == "test" and points.targets is not None:
             dofs, weights = (a[self._span, :, s.component] for a in points.targets)
-            width = points.forms.space.size
-            return _rows(weights.reshape(self.size, -1), dofs.reshape(self.size, -1), width)
-        key = (points.owner(s), s.gradients, s.side, s.kind == "test")
+            space = points.forms.space
+            dofs = space.parts * dofs.reshape(self.size, -1) + s.part
+            return _rows(weights.reshape(self.size, -1), dofs, space.size)
+        key = (points.owner(s), s.gradients, s.side, s.kind == "test", s.part)
         if key not in self._operators:
             self._operators[key] = self._tabulate(*key)
         return self._operators[key][s.component]
@@ -276,13 +281,13 @@ class Chunk:
         return len(self._points.reference) if self._constant[s.gradients, s.side] else 1
 
     def _tabulate(
-        self, owner: int, gradients: int, side: int, test: bool
+        self, owner: int, gradients: int, side: int, test: bool, part: int
     ) -> list[scipy.sparse.csr_matrix]:
         forms = self._points.forms
         if test:
             operators = []
             for c in range(int(self._points.bases[owner, gradients].value_size)):
-                trial = self.operator(Symbol("u", 0, gradients, c, side))
+                trial = self.operator(Symbol("u", 0, gradients, c, side, part))
                 fixed = forms.fixed[trial.indices]
                 free = (trial.data * ~fixed, trial.indices, trial.indptr)
                 operators.append(
@@ -294,6 +299,7 @@ class Chunk:
         if owner >= 0:
             dofs, width = np.searchsorted(self.nodes(owner), dofs), len(self.nodes(owner))
         else:
+            dofs = forms.space.parts * dofs + part
             self._constant[gradients, side] = bool((values == values[:, :1]).all())
         dofs = np.repeat(dofs, values.shape[1], axis=0)
         values = values.reshape(self.size, *values.shape[2:])

@@ -1,5 +1,6 @@
 """Random Dirichlet and initial values, as terms of the residual."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -61,7 +62,8 @@ def _interpolation_part(
 ) -> Prescribed | None:
     scalarizer = Scalarizer(forms.roles)
     value = lowered(value)
-    nodes = [scalarizer(value, at) for at in np.ndindex(value.ufl_shape)]
+    parts, count = forms.space.parts, math.prod(value.ufl_shape)
+    nodes = scalarizer.real_view(value, parts)
     if not any(node.kinds & {"u", *graph.INPUT_KINDS} for node in nodes):
         return None
     reference, dofs = space.element.interpolation_points, cell_dofs(space)
@@ -69,16 +71,18 @@ def _interpolation_part(
     flat = dofs.ravel()
     last = np.full(forms.space.size, -1)
     last[flat] = np.arange(len(flat))
-    taken = (mine[flat] & (last[flat] == np.arange(len(flat)))).reshape(dofs.shape)
+    taken = (mine[parts * flat] & (last[flat] == np.arange(len(flat)))).reshape(dofs.shape)
     cells = np.flatnonzero(taken.any(axis=1)).astype(np.int32)
-    dofs, taken, shape = dofs[cells], taken[cells], (len(cells), len(reference), len(nodes))
-    if space.element.interpolation_ident and dofs.shape[1] == len(reference) * len(nodes):
+    dofs, taken, shape = dofs[cells], taken[cells], (len(cells), len(reference), count)
+    if space.element.interpolation_ident and dofs.shape[1] == len(reference) * count:
         targets = dofs.reshape(*shape, 1), taken.reshape(*shape, 1) * 1.0
     else:
         weights = _moments(forms, space, cells, shape) * taken[:, None, None]
         targets = np.broadcast_to(dofs[:, None, None], weights.shape), weights
     outputs = {
-        Symbol("test", component=c): -node for c, node in enumerate(nodes) if node is not graph.ZERO
+        Symbol("test", component=c // parts, part=c % parts): -node
+        for c, node in enumerate(nodes)
+        if node is not graph.ZERO
     }
 
     def region(integrand: Integrand, _: object, rows: Sequence[int], level: bool) -> Domains:
@@ -102,5 +106,5 @@ def _moments(forms: Forms, space: fem.FunctionSpace, cells: Array, shape: tuple[
         unit = np.zeros((shape[2], *shape[:2]))
         unit[component, :, point] = 1
         function.interpolate(lambda _, unit=unit: unit.reshape(shape[2], -1), cells)
-        weights[:, point, component] = whole.x.array[dofs]
+        weights[:, point, component] = whole.x.array.real[dofs]
     return weights

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._common.checks import positive_number, whole_number
+from .._common.real_view import scalars
 from .._statistics import estimators
 from .._statistics.estimators import Estimate
 from .data import SolutionData
@@ -25,6 +26,7 @@ class Limit(NamedTuple):
 
 def column_of(query: Query, component: int | None) -> int:
     """Which of an output's numbers is meant, where one is needed."""
+    query.quantity.require_real("This query")
     shape = query.shaped(np.empty((1, query.times, query.quantity.width))).shape[1:]
     if (shape or component) and (
         len(shape) != 1 or query.times > 1 or component not in range(*shape)
@@ -38,6 +40,14 @@ def column_of(query: Query, component: int | None) -> int:
 
 def expectation(data: SolutionData, query: Query, full_solves: int, confidence: float) -> Estimate:
     """See `Solution.expectation`. Collective."""
+    found = _mean(data, query, full_solves, confidence)
+    if query.quantity.parts == 1:
+        return found
+    value, low, high = (scalars(x, 2, -1)[..., 0][()] for x in (found.value, found.low, found.high))
+    return replace(found, value=value, low=low, high=high)
+
+
+def _mean(data: SolutionData, query: Query, full_solves: int, confidence: float) -> Estimate:
     confidence = positive_number("confidence", confidence, below=1)
     full_solves = whole_number("full_solves", full_solves, least=0)
     values = query.shaped(query.values())

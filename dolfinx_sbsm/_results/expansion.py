@@ -11,6 +11,7 @@ from dolfinx import fem
 from .._accuracy.held_out import HeldOut
 from .._common.arrays import Array
 from .._common.progress import Step
+from .._common.real_view import real_view, scalars
 from .._common.spaces import fields_of, require_unmoved
 from .._outputs.quantities import Quantity
 from .._reduction.marched.outputs import Marched, marched_output
@@ -85,6 +86,8 @@ class Expansion:
         surrogate: None where every sample was solved in full.
         held_out: None in a checkpoint, or in a file of version 1.
         blocks: The names of the unknown's blocks, if the user gave a list.
+        parts: 2 if u is complex. The dofs are then those of its real view.
+        swept: The levels are the values of a sweep.
         time_modes: For a marched solution, its space-time modes.
         nodes: The mesh's nodes as they were in the solve; left out, as they are now.
     """
@@ -97,6 +100,8 @@ class Expansion:
     held_out: HeldOut | None
     blocks: Sequence[str] = ()
     nodes: Array | None = None
+    parts: int = field(default=1, kw_only=True)
+    swept: bool = field(default=False, kw_only=True)
     time_modes: TimeModes | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -135,9 +140,9 @@ class Expansion:
     def function(
         self, values: Array, name: str, space: fem.FunctionSpace | None = None
     ) -> fem.Function:
-        """A Function with these dof values."""
+        """A Function with a real view of u as its dofs, or with real values on some space."""
         function = fem.Function(self.V if space is None else space, name=name)
-        function.x.array[:] = values
+        function.x.array[:] = scalars(values, self.parts) if space is None else values
         return function
 
     def part(self, V: fem.FunctionSpace, dofs: Array) -> "Expansion":
@@ -167,11 +172,11 @@ class Expansion:
             V.mesh, basix.ufl.mixed_element(elements) if len(fields) > 1 else elements[0]
         )
         source, target = fem.Function(V), fem.Function(W)
-        modes = np.empty((len(target.x.array), self.modes.shape[2]))
+        modes = np.empty((self.parts * len(target.x.array), self.modes.shape[2]))
         for k in range(modes.shape[1]):
-            source.x.array[:] = self.basis(row)[:, k]
+            source.x.array[:] = scalars(self.basis(row)[:, k], self.parts)
             for own, nodal in zip(fields, fields_of(W), strict=True):
                 fem.Function(nodal, target.x).interpolate(fem.Function(own, source.x))
             target.x.scatter_forward()
-            modes[:, k] = target.x.array
+            modes[:, k] = real_view(target.x.array, self.parts)
         return W, modes

@@ -12,9 +12,11 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
+from .._common.arithmetic import COMPLEX_BUILD
 from .._common.arrays import Array
 from .._common.jit import compile_expression
 from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
+from .._common.real_view import real_view, scalars, variances
 from .._common.spaces import fields_of, shown_fields
 from .drafts import folder_draft, publish, reserve
 from .expansion import Expansion
@@ -61,7 +63,7 @@ def write(
     path: str | os.PathLike[str], expansion: Expansion, in_time: SharedCoefficients, count: int
 ) -> None:
     """Write the mean, the std and `count` modes at each time point. Collective."""
-    statistics = _Statistics(checked_path(path), expansion.V, count)
+    statistics = _Statistics(checked_path(path), expansion.V, count, expansion.parts)
     names = ["mean", "std", *(f"mode_{k}" for k in range(count))]
 
     def frame(j: int) -> Frame:
@@ -88,7 +90,8 @@ def write_several(path: str | os.PathLike[str], fields: list[tuple[Expansion, Mo
 class _Statistics:
     """Takes statistics at the written nodes, as a std does not interpolate. Collective."""
 
-    def __init__(self, path: Path, V: fem.FunctionSpace, count: int) -> None:
+    def __init__(self, path: Path, V: fem.FunctionSpace, count: int, parts: int = 1) -> None:
+        self._view = parts
         nodes, self._source = _Nodes(path, V), fem.Function(V)
         self._parts = [(end, f, fem.Function(nodes.space(f))) for end, f in _fields(self._source)]
         if V.mesh.comm.size > 1 and count > (most := _MOST_FUNCTIONS // len(self._parts)):
@@ -100,11 +103,12 @@ class _Statistics:
         """The mean, the std, and for each further name a combination of the modes to be shown."""
         mean, covariance = moments
         for suffix, field, work in self._parts:
-            nodal = np.empty((len(work.x.array), modes.shape[1]))
+            nodal = np.empty((self._view * len(work.x.array), modes.shape[1]))
             for k in range(modes.shape[1]):
-                self._source.x.array[:] = modes[:, k]
-                nodal[:, k] = _interpolate(work, field).x.array
-            std = np.sqrt(np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0))
+                self._source.x.array[:] = scalars(modes[:, k], self._view)
+                nodal[:, k] = real_view(_interpolate(work, field).x.array, self._view)
+            squares = np.maximum(np.einsum("ik,ik->i", nodal @ covariance, nodal), 0)
+            std, nodal = np.sqrt(variances(squares, self._view)), scalars(nodal, self._view)
             more = () if shown is None else shown.T @ nodal.T
             for name, values in zip(names, [nodal @ mean, std, *more], strict=True):
                 work.x.array[:] = values
@@ -148,7 +152,7 @@ def _fields(function: fem.Function) -> list[tuple[str, fem.Function]]:
 def _interpolate(target: fem.Function, field: fem.Function) -> fem.Function:
     if field.ufl_element().is_symmetric:  # DOLFINx interpolates it only into its like
         points = target.function_space.element.interpolation_points
-        target.interpolate(compile_expression(field, points, target.function_space.mesh.comm))
+        target.interpolate(compile_expression(field, points, target.function_space.mesh.comm, True))
     else:
         target.interpolate(field)
     target.x.scatter_forward()
@@ -239,7 +243,8 @@ def _xdmf(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
     def write(functions: list[fem.Function], time: float) -> None:
         for function in functions:
             shape = function.ufl_shape  # vectors and tensors are padded to three dimensions
-            make_room(nodes * max(3 ** len(shape), math.prod(shape)), function.name)
+            for part in ("real_", "imag_") if COMPLEX_BUILD else ("",):
+                make_room(nodes * max(3 ** len(shape), math.prod(shape)), part + function.name)
             file.write_function(function, time)
 
     make_room(0, "/Mesh")  # for the header; opening the file empties it

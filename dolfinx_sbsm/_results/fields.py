@@ -15,8 +15,10 @@ from ufl.core.expr import Expr
 from .._accuracy.faults import require_room
 from .._common.arrays import Array, spans
 from .._common.checks import whole_number
-from .._common.spaces import shown_parts
+from .._common.real_view import real_indices, variances
+from .._common.spaces import local_size, shown_parts
 from .._outputs.binding import bind, needs_problem
+from .._outputs.quantities import not_real
 from .._outputs.times import Time, row_at
 from . import export
 from .data import SolutionData
@@ -84,10 +86,10 @@ class FieldQueries:
         if model and (count or self._hides):
             space, dofs, _ = model.forms._posed.unknown.blocks[i]
         elif count == 1 and not self._hides:
-            space, dofs = V, np.arange(self._expansion.modes.shape[1])
+            space, dofs = V, np.arange(local_size(V))
         else:
             space, dofs = V.sub(i).collapse()
-        dofs, outer = np.ravel(dofs), self._data.dofs
+        dofs, outer = real_indices(np.ravel(dofs), self._expansion.parts), self._data.dofs
         part, whole = self._expansion.part(space, dofs), dofs if outer is None else outer[dofs]
         return FieldQueries(replace(self._data, expansion=part, dofs=whole))
 
@@ -121,7 +123,7 @@ class FieldQueries:
 
     @_by_block
     def variance(self, time: float | None = None) -> fem.Function:
-        """The variance of each component over the samples, dividing by N."""
+        """The variance of each component over the samples, dividing by N: E|u - E u|²."""
         space, values = self._variance(time)
         return self._expansion.function(values, "variance", space)
 
@@ -133,7 +135,8 @@ class FieldQueries:
 
     def _variance(self, time: Time) -> tuple[fem.FunctionSpace, Array]:
         space, modes = self._expansion.nodal(row := self._row(time))
-        return space, np.maximum(np.einsum("ik,ik->i", modes @ self._moments(row)[1], modes), 0)
+        squares = np.einsum("ik,ik->i", modes @ self._moments(row)[1], modes)
+        return space, variances(np.maximum(squares, 0), self._expansion.parts)
 
     @_by_block
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
@@ -151,6 +154,8 @@ class FieldQueries:
 
     def _by_dof(self, name: str, time: Time, reduce: Callable[[Array], Array]) -> fem.Function:
         """A statistic of all N values at each dof, a few dofs at a time."""
+        if self._expansion.parts == 2:
+            raise TypeError(f"{not_real(name, 'u')} Pass that to solution.field(...).")
         space, modes = self._expansion.nodal(row := self._row(time))
         lam = self._data.in_time.table(row)
         self._data.note_omissions()
@@ -179,7 +184,9 @@ class FieldQueries:
                 "at takes coordinates. For a UFL expression, use evaluate(Point(expression, x)) or "
                 "field(expression); for an integral, functional."
             )
-        quantity = bind(point, self._expansion.V, None, self._expansion.levels)
+        quantity = bind(
+            point, self._expansion.V, None, self._expansion.levels, self._expansion.parts
+        )
         return Query(self._data, quantity, time).answer()
 
     def export(self, path: str | os.PathLike[str], num_modes: int | None = None) -> None:

@@ -12,9 +12,11 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._common.arithmetic import is_complex
 from .._common.arrays import Array, Batch
 from .._common.cells import bounding_box, cell_nodes, owned_cells
 from .._common.parallel import allreduce
+from .._common.real_view import real_view
 from .._common.spaces import cell_dofs
 from .._discrete.model import FullModel
 from .._discrete.space import Space
@@ -118,7 +120,7 @@ def ripple_on_dofs(space: Space) -> Array:
     """A function of position with no symmetry, in (-1, 1), on any partition. Collective."""
     V = space.V
     # A mean over cells is one factor for all dofs of an edge or face, whatever its orientation.
-    dofs = cell_dofs(V)[: owned_cells(V.mesh)]
+    dofs = cell_dofs(V, space.parts)[: owned_cells(V.mesh)]
     sums = [
         np.bincount(dofs.ravel(), np.repeat(values, dofs.shape[1]), space.size)
         for values in (_ripple(V.mesh), np.ones(len(dofs)))
@@ -177,7 +179,14 @@ def _switches(model: FullModel) -> Array:
         return graph.apply(node.op, *args) if args else node
 
     def value(s: Symbol) -> float:
-        name = (s.kind, s.number * (s.kind != "data"), s.gradients, s.component, s.side)
+        name = (
+            s.kind,
+            s.number * (s.kind != "data"),
+            s.gradients,
+            s.component,
+            s.side,
+            *[1] * s.part,
+        )
         return 0.2 + 0.6 * zlib.crc32(repr(tuple(map(str, name))).encode()) / 2**32
 
     numbers = [x for stage in model.forms._posed.stages for x in stage.limits or ()]
@@ -196,7 +205,8 @@ def _moments(function: fem.Function) -> list[float]:
     V = function.function_space
     if V.element.needs_dof_transformations:
         return []
-    values = function.x.array[cell_dofs(V)[: owned_cells(V.mesh)]]
+    parts = 1 + is_complex(function)
+    values = real_view(function.x.array, parts)[cell_dofs(V, parts)[: owned_cells(V.mesh)]]
     size, weights = np.abs(values), 2 + _ripple(V.mesh)
     sums = [weights @ part.sum(axis=1) for part in (size, 2 * size + values)]
     return allreduce(V.mesh.comm, np.array(sums)).tolist()

@@ -48,7 +48,8 @@ def surrogate_of(data: SolutionData, queries: Sequence[Query]) -> SurrogateFunct
                 "or ask for its outputs and apply the function to the surrogate's values."
             )
         query.check()
-    return SurrogateFunction(surrogate, [_fewest(q.reduced, data).arrays() for q in queries], names)
+    outputs = [_fewest(q.reduced, data).arrays() for q in queries]
+    return SurrogateFunction(surrogate, outputs, names, [q.quantity.parts for q in queries])
 
 
 def _fewest(whole: ReducedOutput, data: SolutionData) -> ReducedOutput:

@@ -83,7 +83,7 @@ class Query:
         data, reduced = self._data, self.reduced
         if self._tail is None:  # else the values at all N are known
             reduced = screened(reduced, data.sample_set.count, self._pilot, data.info.rtol)
-        return OutputError(reduced, self._exactly if data.model else None)
+        return OutputError(reduced, self._exactly if data.model else None, data.expansion.swept)
 
     def _exactly(self, count: int) -> Array:
         held_out = self._data.expansion.held_out
@@ -279,7 +279,7 @@ class Query:
         return values
 
     def shaped(self, values: Array) -> Array:
-        """Reshape values (n, rows, width) for the user: (n, [times], [points], [components])."""
+        """Reshape values (n, rows, width): (n, [times], [points], [components], [parts])."""
         values = values.reshape(*values.shape[:2], *self.quantity.shape)
         return values if has_time_axis(self._time) else values[:, 0]
 
@@ -288,7 +288,7 @@ class Query:
         values = self.values()
         self.note_nonfinite(values)
         self.check()
-        return self.shaped(values)
+        return self.quantity.numbers(values if has_time_axis(self._time) else values[:, 0])
 
     def note_nonfinite(self, values: Array, consequence: str = "") -> None:
         """Warn of solved samples in which the output's values (N, ...) are NaN or infinite."""

@@ -118,9 +118,8 @@ class Solution(FieldQueries):
     def _query(self, output: Output, time: Time) -> Query:
         self._hold_those_of(output)
         model = self._data.problem if needs_problem(output) else None
-        return Query(
-            self._data, bind(output, self._expansion.V, model, self._expansion.levels), time
-        )
+        own = self._expansion
+        return Query(self._data, bind(output, own.V, model, own.levels, own.parts), time)
 
     def _values_query(self, output: Output, time: Time) -> Query:
         if isinstance(output, Field):

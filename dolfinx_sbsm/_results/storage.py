@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._common.arithmetic import COMPLEX_BUILD, NEEDS_COMPLEX_BUILD
 from .._common.arrays import Array
 from .._common.errors import warn
 from .._common.parallel import Halo, collective_errors, on_root, poll
@@ -113,7 +114,7 @@ def save(path: str | os.PathLike[str], data: SolutionData) -> None:
     with expansion.on_own_mesh():
         layout = Layout.of(V)
     rows, _, rank = expansion.modes.shape
-    block = V.dofmap.index_map_bs
+    block = V.dofmap.index_map_bs * expansion.parts
     owned, size = V.dofmap.index_map.size_local * block, V.dofmap.index_map.size_global * block
 
     vectors, held_out = {"modes": expansion.modes}, expansion.held_out
@@ -145,6 +146,7 @@ def save(path: str | os.PathLike[str], data: SolutionData) -> None:
         schema.write(file, "fingerprint", expansion.fingerprint)
         schema.write(file, "blocks", list(expansion.blocks))
         file.attrs["shown"] = shown_parts(expansion.V) or 0
+        file.attrs["parts"], file.attrs["swept"] = expansion.parts, expansion.swept
         schema.write(file, "held_out", held_out)
         if isinstance(expansion, Eigenexpansion):
             schema.write(file, "spectrum", expansion.spectrum)
@@ -291,7 +293,12 @@ def _load(
         )
         (rank, rows, size), count = file["modes"].shape, len(file["coefficients"])
         errors = len(file["errors"]) if held_out is not None else 0
-        shown = int(file.attrs.get("shown", 0))
+        shown, parts = int(file.attrs.get("shown", 0)), int(file.attrs.get("parts", 1))
+        swept = bool(file.attrs.get("swept", False))
+    if parts == 2 and not COMPLEX_BUILD:
+        raise ValueError(f"{path} holds a complex solution. {NEEDS_COMPLEX_BUILD}")
+    if forms is not None and parts != forms.space.parts:
+        raise different(path, "only one of the two is complex")
     if model is not None and (spectrum is None) != (m is None):
         raise different(path, "only one of the two is an eigenproblem")
     require_memory(
@@ -302,9 +309,12 @@ def _load(
     )
     layout = RECORDS["Layout"].build(layout)
     V = showing(layout.make_space(comm), shown) if forms is None else forms.space.V
-    localize = layout.match(V)
-    if localize is None:
+    if (match := layout.match(V)) is None:
         raise different(path, "its mesh or its space differs")
+
+    def localize(stored: Array) -> Array:
+        return np.stack([match(stored[:, p::parts]) for p in range(parts)], 2).reshape(rows, -1)
+
     if forms is not None and not _same_levels(levels, [row.level for row in forms.rows]):
         raise different(path, "its time points or its scheme differ")
     with collective_errors(comm), _opened(path, raw) as file:
@@ -316,7 +326,7 @@ def _load(
         if held_out is not None:
             each = [localize(error).astype(np.float32) for error in file["errors"]]
             held_out.errors = np.stack(each, axis=2)
-    halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs)
+    halo = Halo(V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs * parts)
     for row in [*modes, *(held_out.errors if held_out else ())]:
         halo.share(row)
     prints = [fingerprint, *([spectrum.fingerprint] if spectrum else [])]
@@ -327,8 +337,12 @@ def _load(
     sample_set = SampleSet(V.mesh.comm, source, table, outcome["faults"])
     sample_set.outside, sample_set.recipe = outcome["outside"], samples
     sample_set.declared = declared or ()
-    parts = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()
-    expansion = Eigenexpansion(*parts, spectrum=spectrum) if spectrum else Expansion(*parts)
+    own = V, modes, levels, surrogate, fingerprint, held_out, blocks or ()
+    expansion = (
+        Eigenexpansion(*own, spectrum=spectrum)
+        if spectrum
+        else Expansion(*own, parts=parts, swept=swept)
+    )
     return expansion, outcome["facts"], sample_set, models
 
 

@@ -14,6 +14,7 @@ from dolfinx import fem
 from .._common.arrays import Array, Batch, select, spans
 from .._common.errors import NOT_FINITE_ADVICE, warn
 from .._common.parallel import allreduce
+from .._common.real_view import real_view, scalars, variances
 from .._common.resources import require_memory
 from .._outputs.nodes import drawable
 from .._outputs.probe import Probe
@@ -69,7 +70,10 @@ class FieldView:
             done += len(lam)
 
     def _function(self, values: Array, lost: Array, name: str, count: int) -> fem.Function:
-        """A statistic of `count` samples, which is NaN where any of their values were lost."""
+        """A statistic of `count` samples, which is NaN where any of their values were lost.
+
+        For the "std", the values are those of the variance.
+        """
         parts = self._nodes.comm.allgather((lost.any(axis=1).sum(), len(lost), lost.max(initial=0)))
         (bad, nodes, _), most = np.sum(parts, axis=0), np.max(parts, axis=0)[2]
         if bad:
@@ -78,7 +82,11 @@ class FieldView:
                 f"nodes, in up to {most:,} of {count:,} samples, so its {name} is NaN there. "
                 f"{NOT_FINITE_ADVICE}"
             )
-        return self._nodes.function(np.where(lost, np.nan, values), name)
+        values, parts = np.where(lost, np.nan, values), self._quantity.parts
+        if name in ("variance", "std"):
+            values = variances(values, parts, -1)
+            return self._nodes.function(np.sqrt(values) if name == "std" else values, name)
+        return self._nodes.function(scalars(values, parts, -1), name)
 
     @property
     def _count(self) -> int:
@@ -128,10 +136,11 @@ class FieldView:
     def std(self, time: float | None = None) -> fem.Function:
         """The standard deviation of each component."""
         _, variance, lost = self._mean_and_variance(time)
-        return self._function(np.sqrt(variance), lost, "std", self._count)
+        return self._function(variance, lost, "std", self._count)
 
     def exceedance(self, threshold: float, time: float | None = None) -> fem.Function:
         """The share of the samples in which each component is above the threshold."""
+        self._quantity.require_real("exceedance")
         threshold = one_number("threshold", threshold)
         reduced = self._reduced_at(time)
         shares, lost = self._averaged(reduced, lambda *block: np.sum(block[2] > threshold, 2), 1)
@@ -139,6 +148,7 @@ class FieldView:
 
     def quantile(self, q: float, time: float | None = None) -> fem.Function:
         """The q-quantile of each component, as `np.quantile` defines it."""
+        self._quantity.require_real("quantile")
         q, reduced, result = checked_level(q), self._reduced_at(time), np.empty(self._shape)
         size = 8.0 * self._data.sample_set.count * self._shape[1]
         require_memory(self._nodes.comm, size, "A quantile at one node", "Use fewer samples.")
@@ -185,7 +195,7 @@ class FieldView:
                 assert isinstance(reduced, NodalOutput)
                 self._find_moments(reduced)
                 for j, (mean, variance, lost) in self._moments.items():
-                    both = zip([mean, np.sqrt(variance)], ["mean", "std"], strict=True)
+                    both = zip([mean, variance], ["mean", "std"], strict=True)
                     found = [self._function(x, lost, name, self._count) for x, name in both]
                     yield levels[j] or 0.0, [(f.name, drawable(f)) for f in found]
 
@@ -202,7 +212,8 @@ class _Interpolated(Quantity):
         nodes, W = field.where, field.where.space
         assert W is not None
         probe, index_map, block = Probe(W, points), W.dofmap.index_map, W.dofmap.index_map_bs
-        self.field, self.V, self.shape = field, field.V, probe.shape
+        self.field, self.V, self.parts = field, field.V, field.parts
+        self.shape = probe.shape + (2,) * (self.parts == 2)
         self.label = f"{field.label} at {points_label(points)}"
         size = (index_map.size_local + index_map.num_ghosts) * block
         # A point's cell may read nodes that another rank keeps, so every rank sees all weights.
@@ -215,14 +226,15 @@ class _Interpolated(Quantity):
         self.used, columns = np.unique(np.argsort(nodes.places)[blocks[own]], return_inverse=True)
         self._weights = scipy.sparse.csr_matrix(
             (weights[own], (rows[own], columns * block + components[own])),
-            (self.width, len(self.used) * block),
+            (self.width // self.parts, len(self.used) * block),
         )
 
     def combined(self, values: Array) -> Array:
         """Interpolate values (n, rows, used nodes, components) to (n, rows, width). Collective."""
         where, lead = self.field.where, values.shape[:2]
-        flat = values[..., where.components].reshape(math.prod(lead), self._weights.shape[1])
-        return allreduce(where.comm, (self._weights @ flat.T).T.reshape(*lead, self.width))
+        values = scalars(values, self.parts, -1)[..., where.components]
+        found = self._weights @ values.reshape(math.prod(lead), self._weights.shape[1]).T
+        return allreduce(where.comm, real_view(found, self.parts).T.reshape(*lead, self.width))
 
     def read(self, x: Array, batch: Batch, rows: Sequence[int]) -> Array:
         values = self.field.read(x, batch, rows)

@@ -21,15 +21,20 @@ class Formula:
 
     Attributes:
         function: A graph that acts on each number, or a callable of the tables. Only a graph can
-            be stored, and it also takes complex steps.
+            be stored, and it also takes complex steps. A tuple of graphs is for complex scalars:
+            it gives the real part and any imaginary part, from a symbol for each part.
         weights: If given, the result is summed over the rows with these.
     """
 
-    function: Node | Callable[[Sequence[Array]], Array]
+    function: Node | tuple[Node, ...] | Callable[[Sequence[Array]], Array]
     weights: Array | None = None
 
     def __call__(self, tables: Sequence[Array]) -> Array:
         """Return the derived table (n, rows or 1, width)."""
+        if isinstance(self.function, tuple):
+            found = graph.evaluate(self.function, lambda s: tables[s.number][..., s.part])
+            with np.errstate(all="ignore"):
+                return np.stack([x + 0 * sum(t[..., 0] for t in tables) for x in found], axis=2)
         if not isinstance(self.function, Node):
             return self.function(tables)
         (values,) = graph.evaluate([self.function], lambda s: tables[s.number])

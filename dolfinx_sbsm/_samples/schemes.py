@@ -136,7 +136,7 @@ def time_weights(rows: Sequence[TimeStep]) -> Array:
     """The trapezoid rule on the rows that hold u, summing to one."""
     levels = np.array([row.level for row in rows if row.level is not None])
     weights = np.zeros(len(rows))
-    widths = np.convolve(np.diff(levels), [0.5, 0.5]) if len(levels) > 1 else np.ones(1)
+    widths = np.convolve(abs(np.diff(levels)), [0.5, 0.5]) if len(levels) > 1 else np.ones(1)
     weights[[row.level is not None for row in rows]] = widths / widths.sum()
     return weights
 

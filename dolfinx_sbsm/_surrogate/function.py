@@ -12,6 +12,7 @@ from dolfinx_sbsm_surrogate import rebuild
 
 from .._common.arrays import Array, Batch, spans
 from .._common.errors import warn
+from .._common.real_view import scalars
 from .._format.codec import VERSION, decode, encode
 from .._samples.marched.outputs import PathProbe
 from .._samples.marched.system import MarchedSurrogate
@@ -113,17 +114,26 @@ class SurrogateFunction:
         size: The number of values that it gives for each sample.
     """
 
-    def __init__(self, surrogate: Surrogate, outputs: list[Any], names: Sequence[str] = ()) -> None:
-        """`names` gives the name of each ξ's input. It is empty if the problem is not known."""
+    def __init__(
+        self,
+        surrogate: Surrogate,
+        outputs: list[Any],
+        names: Sequence[str] = (),
+        parts: Sequence[int] = (),
+    ) -> None:
+        """`names` are those of each ξ's input, if known, and `parts` is 2 for a complex output."""
+        self._parts = list(parts) or [1] * len(outputs)
         self._surrogate, self._outputs, self._names = surrogate, outputs, list(names)
         self._model = _model_of(surrogate, outputs)
         ends = np.cumsum([xi.shape[1] for xi in surrogate.reference]).tolist()
         self._columns = list(map(slice, [0, *ends], ends))
-        self.dimension, self.size = ends[-1], sum(output.size for output in outputs)
+        self._ends = np.cumsum([output.size for output in outputs])
+        sizes = (output.size // n for output, n in zip(outputs, self._parts, strict=True))
+        self.dimension, self.size = ends[-1], sum(sizes)
 
     def __call__(self, xi: npt.ArrayLike) -> Array:
         """(n, dimension) -> (n, size), or (dimension,) -> (size,). A table is read by name."""
-        return self._map(self._model.values, self._checked(xi)[0], (self.size,))
+        return self._map(self._model.values, self._checked(xi)[0], (self._ends[-1],))
 
     def jacobian(self, xi: npt.ArrayLike) -> Array:
         """The exact derivative of the function: (n, dimension) -> (n, size, dimension)."""
@@ -133,7 +143,7 @@ class SurrogateFunction:
                 "The Jacobian's last axis follows problem.inputs, and the table's columns are in "
                 "another order. Put them in the same order."
             )
-        return self._map(self._model.jacobian, given, (self.size, self.dimension))
+        return self._map(self._model.jacobian, given, (self._ends[-1], self.dimension))
 
     def _map(
         self, work: Callable[[Batch], tuple[Array, Array]], given: Array, shape: tuple[int, ...]
@@ -142,7 +152,7 @@ class SurrogateFunction:
         result = np.empty((len(rows), *shape))
         outside = unsolved = undefined = False
         with np.errstate(all="ignore"):
-            for span in spans(len(rows), self._model.batch_size(self.size ** (len(shape) - 1))):
+            for span in spans(len(rows), self._model.batch_size(shape[0] ** (len(shape) - 1))):
                 result[span], solved = work([rows[span, columns] for columns in self._columns])
                 if not (solved.all() and math.isfinite(result[span].sum())):
                     result[span][~solved] = np.nan
@@ -162,7 +172,10 @@ class SurrogateFunction:
                 "An output is NaN or infinite at some ξ. Look in it for a division by zero, or a "
                 "root or logarithm of a negative number."
             )
-        return result.reshape(*given.shape[:-1], *shape)
+        if 2 in self._parts:
+            pieces = zip(np.split(result, self._ends[:-1], axis=1), self._parts, strict=True)
+            result = np.concatenate([scalars(x, parts, 1) for x, parts in pieces], axis=1)
+        return result.reshape(*given.shape[:-1], *result.shape[1:])
 
     def _checked(self, xi: npt.ArrayLike) -> tuple[Array, bool]:
         """ξ as an array in the order of the inputs, and whether a table had to be reordered."""
@@ -194,7 +207,8 @@ class SurrogateFunction:
         return (given, False) if order is None else (given[..., order], order != sorted(order))
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[int, str, list[Array]]]:
-        return rebuild, (VERSION, *encode((self._surrogate, self._outputs, self._names), RECORDS))
+        own = self._surrogate, self._outputs, self._names, self._parts
+        return rebuild, (VERSION, *encode(own, RECORDS))
 
     def __repr__(self) -> str:
         return f"<surrogate from {self.dimension} ξ to {self.size} values>"

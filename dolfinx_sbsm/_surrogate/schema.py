@@ -44,7 +44,7 @@ RECORDS = {
     "Sums": Record.of(Sums, "shape signs terms"),
     "Surrogate": Record.of(Surrogate, _SURROGATE),
     # A graph lists a symbol's fields in this order.
-    "Symbol": Record.of(Symbol, "kind number gradients component side"),
+    "Symbol": Record.of(Symbol, "kind number gradients component side part"),
     "System": Record.of(ReducedSystem, _SYSTEM),
     "Values": Record.of(Values, "shape signs nodes tables"),
 } | {

@@ -29,6 +29,7 @@ class Symbol(NamedTuple):
         gradients: How many times the function is differentiated in space.
         component: The flat index into its value.
         side: 1 on the "-" side of an interior facet, else 0.
+        part: 1 for the imaginary part of a complex value, else 0.
     """
 
     kind: str
@@ -36,6 +37,12 @@ class Symbol(NamedTuple):
     gradients: int = 0
     component: int = 0
     side: int = 0
+    part: int = 0
+
+    def __repr__(self) -> str:
+        # The signatures of stored outputs hold this text, which has no part for a real value.
+        shown = list(zip(self._fields, self, strict=True))[: None if self.part else -1]
+        return f"Symbol({', '.join(f'{name}={value!r}' for name, value in shown)})"
 
 
 def _truth(test: Callable[..., Any]) -> Callable[..., Any]:

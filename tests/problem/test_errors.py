@@ -167,8 +167,8 @@ def test_equations_are_accepted(s):
 
 
 def test_an_unsupported_stack_is_explained():
-    with pytest.raises(ImportError, match="dolfinx-real-mode"):
-        check_version("0.11.0", np.complex128)
+    with pytest.raises(ImportError, match="double-precision"):
+        check_version("0.11.0", np.complex64)
     with pytest.raises(ImportError, match=r"needs DOLFINx 0\.11, and found 0\.9\.0"):
         check_version("0.9.0", np.float64)
 

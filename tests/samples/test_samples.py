@@ -29,7 +29,8 @@ QUICK = settings(derandomize=True, deadline=None, max_examples=40, database=None
 def test_it_imports_numpy_and_scipy_only():
     folders = ["_samples", "_statistics", "_surrogate", "_symbolic"]
     files = [file for name in folders for file in (ROOT / "dolfinx_sbsm" / name).rglob("*.py")]
-    files += [ROOT / "dolfinx_sbsm" / "_common" / name for name in ("arrays.py", "errors.py")]
+    common = ["arrays", "errors", "real_view"]
+    files += [ROOT / "dolfinx_sbsm" / "_common" / f"{name}.py" for name in common]
     imported = set()
     for node in (node for file in files for node in ast.walk(ast.parse(file.read_text()))):
         if isinstance(node, ast.Import):
@@ -37,7 +38,7 @@ def test_it_imports_numpy_and_scipy_only():
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.add(node.module.split(".")[0])
         elif isinstance(node, ast.ImportFrom) and (node.module or "").startswith("_common"):
-            assert node.module in ("_common.arrays", "_common.errors")
+            assert node.module.removeprefix("_common.") in common
     assert imported - sys.stdlib_module_names - {"dolfinx_sbsm_surrogate"} == {"numpy", "scipy"}
 
 

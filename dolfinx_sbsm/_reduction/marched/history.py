@@ -4,6 +4,7 @@ A variable whose update is linear, as that of u_old is, stays in the reduced spa
 operators on slots, and of shares of the first values. Any other is followed at its nodes.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
@@ -56,7 +57,8 @@ def with_signals(node: Node) -> Node:
 class HistoryLayout:
     """Which history variables are linear, and the nodes of every component. Collective.
 
-    Each component is taken as a scalar function of its own, with separate nodes in each cell.
+    Each component, or each part of a complex one, is taken as a scalar function of its own,
+    with separate nodes in each cell.
 
     Attributes:
         schedule: The problem's steps, with the slots and shares of the linear variables.
@@ -65,13 +67,19 @@ class HistoryLayout:
     def __init__(self, forms: Forms) -> None:
         self._forms, history, mesh = forms, forms.history, forms.space.V.mesh
         self._dimension, scalarizer = dimension_of(mesh), Scalarizer(forms.roles)
+        self._parts = parts = forms.space.parts
         self._updates = [
-            [with_signals(scalarizer(update, at)) for at in np.ndindex(update.ufl_shape)]
+            list(map(with_signals, scalarizer.real_view(update, parts)))
             for update in map(lowered, history.updates)
         ]
         self._data = scalarizer.data
         self._first = np.cumsum([0, *map(len, self._updates)]).tolist()
-        own = [element for f in history.functions for element in _scalar_elements(f)]
+        own = [
+            element
+            for f in history.functions
+            for element in _scalar_elements(f)
+            for _ in range(parts)
+        ]
         distinct = list(dict.fromkeys(own))
         self._elements = [distinct.index(element) for element in own]
         self._spaces = [fem.functionspace(mesh, element) for element in distinct]
@@ -112,7 +120,7 @@ class HistoryLayout:
                 if s.kind == "u":
                     from_u[scalar, s.number].append((c, s._replace(number=0), known))
                     continue
-                plain = s == Symbol("history", s.number, component=c) and known.op == "number"
+                plain = not (s.gradients or s.side) and self._place(s) == c and known.op == "number"
                 if not plain or functions[s.number].ufl_element() != functions[k].ufl_element():
                     return None
                 reads[c][s.number] = reads[c].get(s.number, ZERO) + known * scalar
@@ -130,9 +138,9 @@ class HistoryLayout:
         """Return a graph in signals, slots and nodal variables. First values join the `data`."""
         names = {}
         for s in graph.symbols_of([node], "history"):
-            c, derivative = divmod(s.component, self._dimension**s.gradients)
+            c, derivative = self._place(s), s.component % self._dimension**s.gradients
             if s.number not in self._linear:
-                nodal = s._replace(number=self._first[s.number] + c, component=derivative)
+                nodal = s._replace(number=self._first[s.number] + c, component=derivative, part=0)
                 names[s] = graph.symbol(nodal)
                 continue
             names[s] = ZERO
@@ -153,7 +161,11 @@ class HistoryLayout:
         if s.kind == "history":
             return s.number
         k = self._slots[s.number - RATES][0]
-        return self._first[k] + s.component // self._dimension**s.gradients
+        return self._first[k] + self._place(s)
+
+    def _place(self, s: Symbol) -> int:
+        """Which of a history variable's scalar functions a symbol is of."""
+        return s.component // self._dimension**s.gradients * self._parts + s.part
 
     def fields(self, s: Symbol) -> list[int]:
         """Return the fields of u that a symbol of a slot depends on."""
@@ -198,9 +210,10 @@ class HistoryLayout:
         """For each element, its nodes, and the update and the first value of its variables."""
         data, found = list(self._data), defaultdict[int, dict[int, tuple[Node, Symbol]]](dict)
         for k in sorted(set(range(len(self._updates))) - self._linear):
-            for c, start in enumerate(components(self._forms.history.starts[k])):
-                data.append(start)
-                first, number = Symbol("data", len(data) - 1), self._first[k] + c
+            starts = components(self._forms.history.starts[k])
+            for c, (start, part) in enumerate(itertools.product(starts, range(self._parts))):
+                data += [] if part else [start]
+                first, number = Symbol("data", len(data) - 1, part=part), self._first[k] + c
                 update = self.rewritten(self._updates[k][c], data)
                 found[self._elements[number]][number] = update, first
         roots = {

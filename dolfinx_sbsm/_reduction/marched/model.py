@@ -11,6 +11,8 @@ import scipy.sparse
 from ..._common.arrays import Array, Batch, select, spans
 from ..._common.errors import SolverError
 from ..._common.parallel import allreduce, any_rank
+from ..._discrete import fast_sweep
+from ..._discrete.counts import OperationCounts
 from ..._discrete.ensemble import EnsembleComm
 from ..._discrete.factored import Factored, factored, largest_rows, row_scales
 from ..._discrete.full import LastRow, SampleEquation
@@ -36,6 +38,8 @@ _KEPT = 1e-3
 """A full solution is kept to this share of rtol, relative to its departure from the reference."""
 _EXACT = 1e-10
 """The reference is kept to this share of its size."""
+_FAST_SWEEP = 3
+"""A fast sweep pays if a factorisation costs this multiple of a row's check and interpolation."""
 
 
 @dataclass
@@ -211,6 +215,9 @@ class MarchingWorkspace(Workspace):
             np.sqrt(space.squares(x[..., None])),
         )
         floor = 1e-14 if model.linear and direct else 1e-11
+        matrix, check = (self.costs.of(OperationCounts(*n)) for n in ((0, 1, 0), (1, 0, 1)))
+        if fast_sweep.suits(model) and direct and matrix > _FAST_SWEEP * (check + 1e-3):
+            self.full.interpolates, floor = True, 0.01 * fast_sweep.ERROR
         self.noise = np.maximum(error, floor * size[:, 0])
         self._least = 1e-6 * largest_rows(space, x * self.scales[:, None])
         self.origin = factored(space, x, self.scales, _EXACT, 0 * self._least)

@@ -1,4 +1,4 @@
-"""Equal steps of a linear problem: one inverse for each sample, and then a recurrence."""
+"""A linear problem: one inverse for each run of equal steps, and then a recurrence."""
 
 import ctypes
 import functools
@@ -12,6 +12,7 @@ from ..._symbolic.compiler import call, compiled
 from ..factors import inverses
 from .forms import FormValues, products
 from .schedule import Instant, Instants, KnownPaths, Signals, carried
+from .sweep import solve_rows
 
 _LANES, _ROUNDING = 8, 1e-14
 
@@ -46,6 +47,10 @@ def march(values: FormValues, signals: Signals, runs: list[slice], lam: Array) -
         for rule, own in values.rules
         for k in sorted({slot for _, slot in rule.partials})
     ]
+    if schedule.independent and len(runs) > len(lam) / 2:
+        signal = signals.at(stages, "stage")
+        terms = [(term.factor(signal)[..., 0], x) for term, x in values.matrices]
+        return solve_rows(terms + [(np.ones(()), x) for _, x in ruled], lam)
     state = np.zeros((schedule.slots + 1, *lam.shape[1:]), lam.dtype)
     for run in runs:
         j, carry = run.start, schedule.carry(run.start, signals)

@@ -95,6 +95,11 @@ class Schedule:
         return np.array([row.kind == "stage" and row.level is not None for row in self.rows])
 
     @property
+    def independent(self) -> bool:
+        """Whether no row reads another, as in a sweep."""
+        return not (self.scheme or self.updates)
+
+    @property
     def slots(self) -> int:
         """How many slots there are."""
         return RATES + len(self.updates)

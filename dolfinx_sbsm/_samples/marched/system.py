@@ -63,7 +63,7 @@ class MarchedSystem:
 
     @cached_property
     def _runs(self) -> list[slice] | None:
-        """The runs of equal steps, if the problem is one linear stage and those are few."""
+        """The runs of equal steps of one linear stage, if they are few or carry nothing over."""
         schedule, form = self.schedule, self.stages[0].form
         if len(self.stages) > 1 or self.stages[0].kinds:
             return None
@@ -86,7 +86,8 @@ class MarchedSystem:
         changes = np.diff(table, axis=0).any(axis=1) | ~schedule.updating[:-1]
         edges = [0, *(1 + np.flatnonzero(changes)).tolist(), len(table)]
         runs = list(itertools.starmap(slice, itertools.pairwise(edges)))
-        return runs if len(runs) <= 4 + len(table) // _STEPS_PER_RUN else None
+        few = len(runs) <= 4 + len(table) // _STEPS_PER_RUN
+        return runs if few or (schedule.independent and len(runs) > len(table) / 2) else None
 
     @property
     def iterates(self) -> bool:
