@@ -1,6 +1,6 @@
 """The ways in which a user may state F, each as one residual form."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import ufl
@@ -16,6 +16,7 @@ from ufl.equation import Equation
 from .._common.arithmetic import SCALAR
 from .._common.errors import warn
 from .._common.rewriting import rewritten
+from .._common.spaces import same_dofs
 from .._inputs.inputs import RandomInput
 from .checks import holds
 from .integrals import check_arity, lowered
@@ -65,8 +66,8 @@ class Term(NamedTuple):
     forms: list[ufl.Form]
 
 
-def residual_terms(F: object, u: Sequence[fem.Function]) -> list[Term]:
-    """The terms whose sum is F(u; v)."""
+def residual_terms(F: object, u: Sequence[fem.Function], tied: Collection[int] = ()) -> list[Term]:
+    """The terms whose sum is F(u; v). The blocks `tied` have a multi-point constraint."""
     tests = [ufl.Argument(f.function_space, 0, i) for i, f in enumerate(u)]
     terms = []
     for sides, row, column, equation in _terms(F, u):
@@ -81,7 +82,7 @@ def residual_terms(F: object, u: Sequence[fem.Function]) -> list[Term]:
         if listed and all(a.ufl_function_space() == u[row or 0].function_space for a in trials):
             column = row  # though other blocks may share the space
         mapping = {
-            a: u[_block(a, u, column)] if a.number() else tests[_block(a, u, row)]
+            a: u[_block(a, u, column, tied)] if a.number() else tests[_block(a, u, row, tied)]
             for a in arguments
         }
         if trials:  # in a list of equations, one holds the Functions that the others solve for
@@ -236,11 +237,17 @@ def _check_trials(form: ufl.Form, u: Sequence[fem.Function], equation: bool) -> 
         )
 
 
-def _block(argument: Expr, u: Sequence[fem.Function], place: int | None) -> int:
+def _block(
+    argument: Expr, u: Sequence[fem.Function], place: int | None, tied: Collection[int]
+) -> int:
     """The block of a test or trial function, which stands at a `place` in a list of forms."""
     named = place if argument.part() is None else argument.part()
     space = argument.ufl_function_space()
     found = [i for i, f in enumerate(u) if named in (None, i) and f.function_space == space]
+    # A constraint has a second space for the same dofs.
+    found = found or [
+        i for i in tied if named in (None, i) and same_dofs(space, u[i].function_space)
+    ]
     if not found or argument.number() > 1:
         raise ValueError(
             "F's test or trial function is not in the space of u. Use one space V for all of them "

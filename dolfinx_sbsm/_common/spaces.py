@@ -81,3 +81,22 @@ def require_unmoved(mesh: Mesh, nodes: Array | None) -> None:
 def dimension_of(mesh: Mesh) -> int:
     """The coordinates that forms see. After `uniform_refine`, `geometry.dim` is always 3."""
     return int(mesh.ufl_domain().geometric_dimension)
+
+
+def global_dofs(V: fem.FunctionSpace) -> Array:
+    """The global number of each unrolled local dof."""
+    index_map, block = V.dofmap.index_map, V.dofmap.index_map_bs
+    blocks = np.append(np.arange(*index_map.local_range), index_map.ghosts)
+    return (blocks[:, None] * block + np.arange(block)).ravel()
+
+
+def same_dofs(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
+    """Whether two whole spaces have one element and one numbering on this rank's cells."""
+    same = a.mesh is b.mesh and a.ufl_element() == b.ufl_element() and not len(a.component())
+    return same and np.array_equal(a.dofmap.list, b.dofmap.list)
+
+
+def without_extra_ghosts(V: fem.FunctionSpace) -> fem.FunctionSpace:
+    """V, or its like if it has ghosts in no cell, as the space of a constraint has. Collective."""
+    extra = local_size(V) > cell_dofs(V).max(initial=-1) + 1
+    return fem.functionspace(V.mesh, V.ufl_element()) if any_rank(V.mesh.comm, extra) else V

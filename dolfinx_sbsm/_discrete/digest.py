@@ -60,6 +60,7 @@ class Digest:
             "random inputs": [[self._input(one) for one in posed.inputs], snapshot.tables],
             "form, its coefficients or its tags": self.of_form(),
             "boundary conditions": [frozen for _, frozen in snapshot.conditions],
+            "multi-point constraints": list(snapshot.constraints),
             "initial values": posed.starts,
             "values that u holds": [snapshot.copies[f] for f in unknown.functions if not linear],
             "history variables": [(snapshot.copies[f], e) for f, e in posed.history.items()],

@@ -29,6 +29,7 @@ from .._common.spaces import dimension_of, fields_of, shown_parts
 from .._inputs.series import Series
 from .._samples.schemes import clock, time_weights, with_differences
 from .._symbolic.graph import Symbol
+from .constraints import Constraints
 from .data import Called, Condition, Interpolant, Prescription, Values
 from .history import Copy, History
 from .nullspace import NullSpace
@@ -128,8 +129,13 @@ class Forms:
             inputs = [self.placeholders[one] for one in self.inputs]
             if not at_rest(self.space, self.fixed, self.conditions, self.starts, inputs):
                 self.rows = with_differences(self.rows)
+        self.constraints = Constraints(self.space, snapshot.constraints, self.fixed)
         self.nullspace = NullSpace(
-            self.space, snapshot.nullspace, self.fixed, self.deformation is not None
+            self.space,
+            snapshot.nullspace,
+            self.fixed,
+            self.constraints,
+            self.deformation is not None,
         )
 
     def _integrands(self, form: ufl.Form) -> list[tuple[ufl.Integral, Integrand]]:

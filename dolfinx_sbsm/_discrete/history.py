@@ -57,7 +57,7 @@ class History:
     def load(self, memory: HistoryValues) -> None:
         """Put values into the placeholders."""
         for target, values in zip(self._arrays, memory, strict=True):
-            target[:] = values
+            target[: len(values)] = values  # the space of a constraint has further ghosts
 
     def update(self) -> HistoryValues:
         """Update all history placeholders at once, and return their new values."""

@@ -18,6 +18,7 @@ from .._common.parallel import allreduce, any_rank
 from .._common.progress import beat
 from .._common.real_view import real_view, scalars
 from . import petsc_defaults
+from .constraints import Condenser
 from .convergence import ResidualScaling
 from .factors import PetscFactors, negative_pivots
 from .model import FullModel
@@ -53,7 +54,7 @@ class LinearSolver:
     Use it in a `with` block, which frees the PETSc objects and restores the options database.
 
     Attributes:
-        held: The local dofs that a solve leaves at zero: Dirichlet dofs, and the null space's.
+        held: The local dofs that are no unknowns: Dirichlet dofs, slaves, and the null space's.
         held_dofs: Their indices.
         nullspace: The kernel of the matrix that was last loaded.
         definite: Whether the first matrix's diagonal has one sign on the free dofs.
@@ -77,10 +78,14 @@ class LinearSolver:
         self.definite, self.diagonal, self._free_count = False, 0.0, 0
         self.searching, self.refined = True, False
         self.lifted: list[Array] = []
-        self.held = model.forms.fixed | self.nullspace.pinned
+        self.constraints, self._condenser = (
+            model.forms.constraints,
+            Condenser(model.forms.constraints),
+        )
+        self.held = model.forms.fixed | self.constraints.slaves | self.nullspace.pinned
         self.held_dofs = np.flatnonzero(self.held)
         self._held_rows = np.flatnonzero(self.held[: model.space.owned : model.space.parts])
-        self.matrix = petsc.create_matrix(model.forms.jacobian)
+        self.matrix = self._whole = petsc.create_matrix(model.forms.jacobian)
         self.snes = PETSc.SNES().create(model.comm)
         self.snes.setOptionsPrefix(self._prefix)
         self.ksp = self.snes.getKSP()
@@ -95,9 +100,10 @@ class LinearSolver:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for owned in (self.ksp, self.snes, self.matrix, self._x, self._b, *self.newton_vectors):
+        for owned in (self.ksp, self.snes, self._whole, self._x, self._b, *self.newton_vectors):
             owned.destroy()
         self._factors.destroy()
+        self._condenser.destroy()
         self._free_blocks()
         self._free_transposed()
         self._cleanup.close()
@@ -129,9 +135,10 @@ class LinearSolver:
         self._key, self._scaled, self.lifted = None, False, []
         self._free_transposed()
         self._model.operations.matrices += 1
-        self.matrix.zeroEntries()
-        assemble(self.matrix)
-        self.matrix.assemble()
+        self._whole.zeroEntries()
+        assemble(self._whole)
+        self._whole.assemble()
+        self.matrix = self._condenser(self._whole)
         if self.nullspace.count:
             self._pin()
         self._key = key
@@ -230,11 +237,11 @@ class LinearSolver:
         The results are orthogonal to the null space. The default multigrid may stop at the
         relative `accuracy`, for results that only steer.
         """
-        balanced = self.nullspace.compatible(loads)
+        balanced = self.constraints.condensed(self.nullspace.compatible(loads))
         return self.nullspace.orthogonal(self.solve_held(balanced, transposed, accuracy))
 
     def solve_held(self, loads: Array, transposed: bool = False, accuracy: float = 0.0) -> Array:
-        """`solve` with the matrix itself, which is the identity on the `held` dofs."""
+        """`solve` with the matrix itself, which ignores the loads on the `held` dofs."""
         owned = self._space.owned
         result = np.empty(loads.shape)
         self._model.operations.solves += loads.shape[1]
@@ -265,10 +272,11 @@ class LinearSolver:
                 raise SolverError(*failure.args)
             return self.solve_held(loads, transposed)
         result[self.held_dofs] = 0
-        return self._space.halo.share(result)
+        return self.constraints.expanded(self._space.halo.share(result))
 
     def multiply(self, x: Array) -> Array:
         """The matrix times one vector: this rank's rows."""
+        x = x * ~self.constraints.slaves if self.constraints.count else x
         self._x.array_w[:] = scalars(x[: self._space.owned], self._space.parts)
         self.matrix.mult(self._x, self._b)
         return real_view(self._b.array_r.copy(), self._space.parts)

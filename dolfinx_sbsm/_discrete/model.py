@@ -217,6 +217,7 @@ class FullModel:
                     if self.has_history:
                         memories[c] = self.update_history(j, own, own_row[:, c], samples, c)
             result, given = self.space.halo.gather(assembled.T.copy()), self.prescribed(j)
+            result = self.forms.constraints.condensed(result)
             result[given] = own_row[given] - self.data(j, samples)[given]
             yield result
 

@@ -85,13 +85,12 @@ def _inertia_at(row: RowEquation, x: Array) -> int | None:
 
 def _lifted(row: RowEquation, start: Array) -> Array:
     """Carry the interior along with the boundary, or the first cells may turn inside out."""
-    fixed, x = row.model.forms.fixed, start
-    change = np.where(fixed, row.data - start, 0.0)
+    x, change = start, row.constrained(start) - start
     if any_rank(row.model.comm, change.any()):
         lifted = row.equation.lift(row.j, row.stage(start), change)
         if lifted is not None:
             row.load_jacobian(start)
-            x = start - row.correction(row.residual(start, lifted))
+            x = start + change - row.correction(row.residual(start, lifted))
     return row.constrained(x)
 
 
@@ -119,7 +118,7 @@ class _Run:
         np.copyto(
             x[: len(self._free)], real_view(vector.array_r, self._space.parts), where=self._free
         )
-        return self._space.halo.share(x)
+        return self._solver.constraints.expanded(self._space.halo.share(x))
 
     def _function(self, _: PETSc.SNES, vector: PETSc.Vec, out: PETSc.Vec) -> None:
         residual = self._row.residual(self._iterate(vector))

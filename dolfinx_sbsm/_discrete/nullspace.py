@@ -9,6 +9,7 @@ from .._common.arrays import Array
 from .._common.cells import bounding_box
 from .._common.parallel import allreduce, any_rank
 from .._common.real_view import real_view, scalars, times_i
+from .constraints import Constraints
 from .space import Space
 
 _DEPENDENT = 1e-11
@@ -34,7 +35,9 @@ class NullSpace:
         pinned: The local dofs that a solve holds at zero, ghosts included.
     """
 
-    def __init__(self, space: Space, vectors: Array, fixed: Array, deformed: bool) -> None:
+    def __init__(
+        self, space: Space, vectors: Array, fixed: Array, constraints: Constraints, deformed: bool
+    ) -> None:
         vectors = real_view(vectors, space.parts)
         if space.parts == 2:
             vectors = np.stack([vectors, times_i(vectors)], axis=2).reshape(space.size, -1)
@@ -54,8 +57,14 @@ class NullSpace:
                 "space. Leave out that vector, or that condition."
             )
         vectors[fixed] = 0
+        gaps = np.abs(constraints.expanded(vectors) - vectors)
+        if any_rank(space.comm, np.any(gaps > self.tolerance * peaks)):
+            raise ValueError(
+                "A vector of nullspace does not satisfy mpc, so it is not in the null space. Leave "
+                "it out: a periodic cell can translate, but not rotate."
+            )
         self.vectors, self._duals = vectors, space.halo.gather(space.mass @ vectors)
-        self.pinned = self._pivots()
+        self.pinned = self._pivots(constraints.slaves)
 
     def moved(self, vectors: Array) -> Self | None:
         """This null space with another kernel, or None if that is unlike the given vectors.
@@ -69,10 +78,10 @@ class NullSpace:
         other.vectors = vectors @ np.linalg.inv(overlap)
         return other
 
-    def _pivots(self) -> Array:
+    def _pivots(self, slaves: Array) -> Array:
         """The dofs that hold N most firmly: Gram-Schmidt on its rows, the longest first."""
         space, marks, parts = self._space, np.zeros(self._space.size), self._space.parts
-        rows = scalars(self.vectors[: space.owned, ::parts], parts)
+        rows = scalars((self.vectors * ~slaves[:, None])[: space.owned, ::parts], parts)
         rows = np.vstack([rows, np.zeros(rows.shape[1])])
         for _ in range(self.count // parts):
             best = np.argmax(np.sum(np.abs(rows) ** 2, axis=1))

@@ -77,6 +77,7 @@ class Pinning:
             self._whole.createVecLeft(),
             self._model.space.parts,
         )
+        vectors = vectors * ~self._model.forms.constraints.slaves[:, None]
         for vector, product in zip(vectors.T, products.T, strict=True):
             x.array_w[:] = scalars(vector[:owned], parts)
             self._whole.mult(x, y)

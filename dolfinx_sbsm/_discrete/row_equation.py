@@ -89,8 +89,8 @@ class RowEquation:
         return [own if known is None else known + own for known, own in scaled]
 
     def constrained(self, x: Array) -> Array:
-        """x with the Dirichlet values."""
-        return np.where(self.model.forms.fixed, self.data, x)
+        """x with the Dirichlet values, and with the slaves that follow."""
+        return self.solver.constraints.expanded(np.where(self.model.forms.fixed, self.data, x))
 
     def _assembled(self, x: Array) -> Array:
         return self.model.space.halo.gather(self.equation.residual(self.j, self.stage(x)))
@@ -106,7 +106,7 @@ class RowEquation:
         They cost less to assemble than all of F, as L does than a - L.
         """
         model, solver, equation = self.model, self.solver, self.equation
-        if not model.steady_state or len(model.rows) == 1:
+        if not model.steady_state or len(model.rows) == 1 or solver.constraints.count:
             return None
         last = solver.lifted[0] if solver.lifted else np.empty((0, 0))
         if any_rank(model.comm, not (last is self.data or np.array_equal(last, self.data))):
@@ -121,7 +121,7 @@ class RowEquation:
         return self._reduced(model.space.halo.gather(loads + solver.lifted[1]))
 
     def _reduced(self, r: Array) -> Array:
-        r = self.solver.nullspace.compatible(r)
+        r = self.solver.constraints.condensed(self.solver.nullspace.compatible(r))
         r[self.solver.held_dofs] = 0
         return r if self.shift is None else r - self.shift
 
@@ -145,7 +145,8 @@ class RowEquation:
         if self.model.linear or not kernel.count:
             return y
         scaling = self.solver.scaling
-        change = (self._assembled(y) - self._assembled(x)) * ~self.model.forms.fixed
+        change = self.solver.constraints.condensed(self._assembled(y) - self._assembled(x))
+        change *= ~self.model.forms.fixed
         (share,) = scaling.shares(scaling.sizes(x, y).max(axis=0), change)
         if share <= kernel.tolerance or self.at_rounding(x, y, self.residual(y), LINEAR_ERROR):
             return y

@@ -21,6 +21,7 @@ from .._common.spaces import local_size
 from .._inputs.inputs import RandomInput
 from .._inputs.series import Series
 from .._samples.schemes import TimeStep, clock
+from .constraints import MultiPointConstraint, entries_of
 from .data import Called, Condition, Prescription, Values
 from .unknown import Unknown
 
@@ -42,6 +43,7 @@ class Posed:
         shown: What an output reads in place of a history variable.
         stages: The solves that make up a step, if there are several.
         rateless: What stands for the rates that the scheme does not give.
+        constraints: Each multi-point constraint, after the number of its block.
         swept: The rows are the values of a sweep, and t is its Constant.
     """
 
@@ -62,6 +64,7 @@ class Posed:
     shown: Mapping[Expr, Expr] = field(default_factory=dict)
     stages: Sequence["PosedStage"] = ()
     rateless: Sequence[Expr] = ()
+    constraints: Sequence[tuple[int, MultiPointConstraint]] = ()
     swept: bool = False
 
     def expressions(self) -> list[Expr | ufl.Form]:
@@ -117,6 +120,7 @@ class Snapshot:
         conditions: The Dirichlet conditions on the joint space, by the user's own.
         tables: For each process, its modes at each row's `time` and `level`: (2, rows, M).
         nullspace: The vectors of the kernel: (dofs, k).
+        constraints: The multi-point constraints on the joint space.
         stages: A snapshot of each stage, if there are several.
         is_complex: Whether any of these values is complex, or any literal of the problem.
     """
@@ -148,10 +152,12 @@ class Snapshot:
             }
         vectors = [unknown.vector(functions) for functions in posed.nullspace]
         self.nullspace = np.reshape(vectors, (len(vectors), local_size(unknown.V))).T
+        self.constraints = entries_of(unknown, posed.constraints)
         self._nodes = mesh.geometry.x.copy()
         self.stages = [Snapshot(stage.posed) for stage in posed.stages]
         arrays = [
             self.nullspace,
+            self.constraints.factors,
             *(bc.values for _, bc in self.conditions if isinstance(bc, Values)),
         ]
         self.is_complex: bool = (
@@ -195,6 +201,7 @@ def _on_block(unknown: Unknown, bc: Condition, i: int) -> Prescription | Values:
     if isinstance(bc, Prescription):
         return unknown.prescription(bc, i)
     dofs, block = bc.dof_indices()[0], unknown.blocks[i]
-    values = np.zeros(len(block.dofs), SCALAR)
+    values = np.zeros(max(len(block.dofs), dofs.max(initial=0) + 1), SCALAR)
     bc.set(values)
+    dofs = dofs[dofs < len(block.dofs)]
     return Values(block.dofs[dofs], values[dofs])

@@ -87,7 +87,7 @@ def _top_eigenvalue(
     stiffness, mass = (equation.local_jacobian(j, stage, w) for w in (_STIFFNESS, _MASS))
     solver.load(None, partial(model.assemble_jacobian, weights=_MASS))
     x = np.random.default_rng(model.comm.rank).standard_normal((space.size, 1))
-    x = space.halo.share(x * ~model.forms.fixed[:, None])
+    x = solver.constraints.expanded(space.halo.share(x * ~model.forms.fixed[:, None]))
     sign = np.sign(allreduce(model.comm, np.vdot(x, mass @ x)))
     before, tridiagonal = np.zeros_like(x), np.zeros((_LANCZOS_STEPS,) * 2)
     for k in range(_LANCZOS_STEPS):

@@ -108,6 +108,7 @@ def _residual(
         sample.load(0, j)
         stage.load_state(state)
         residual = stage.space.halo.gather(stage.assemble_residual(residual))
+        residual = stage.forms.constraints.condensed(residual)
     return np.where(stage.prescribed(j), u - stage.data(j, sample)[:, 0], residual)
 
 

@@ -1,8 +1,8 @@
 """The user's unknown, which may be a list of blocks, as one Function on one space."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix.ufl
 import numpy as np
@@ -16,7 +16,7 @@ from .._analysis.time_derivative import replace_dt
 from .._common.arithmetic import SCALAR, constant
 from .._common.arrays import Array
 from .._common.real_view import real_indices
-from .._common.spaces import cell_dofs, local_size, showing
+from .._common.spaces import cell_dofs, local_size, showing, without_extra_ghosts
 from .data import Condition, Prescription
 
 
@@ -52,7 +52,7 @@ class Unknown:
         self, functions: list[fem.Function], listed: bool, shown: int | None = None
     ) -> None:
         self.functions, self.listed = functions, listed
-        spaces = [f.function_space for f in functions]
+        spaces = [without_extra_ghosts(f.function_space) for f in functions]
         self.orders = [functions, *([ufl.Coefficient(V) for V in spaces] for _ in range(2))]
         self.V = spaces[0]
         maps = [np.arange(local_size(V), dtype=np.int32) for V in spaces]
@@ -94,7 +94,7 @@ class Unknown:
         """Residuals in the test functions of the blocks, or of some, as one in that of V."""
         parts = self.split(ufl.TestFunction(self.V))
         tests = {
-            ufl.Argument(self.blocks[b].space, 0, i): parts[b]
+            ufl.Argument(self.functions[b].function_space, 0, i): parts[b]
             for i, b in enumerate(blocks or range(len(parts)))
         }
         integrals = (i for form in forms for i in form.integrals())
@@ -104,20 +104,38 @@ class Unknown:
         """The dofs on V of one Function for each block."""
         x = np.zeros(local_size(self.V), SCALAR)
         for block, f in zip(self.blocks, functions, strict=True):
-            x[block.dofs] = f.x.array
+            x[block.dofs] = f.x.array[: len(block.dofs)]
         return x
 
     def in_view(self, parts: int) -> list[Block]:
         """The blocks, with the dofs of real views."""
         return [block._replace(dofs=real_indices(block.dofs, parts)) for block in self.blocks]
 
-    def constrained(self, bc: Condition) -> list[int]:
-        """The blocks whose space holds that of a condition."""
+    def constrained(self, bc: Condition, tied: Collection[int] = ()) -> list[int]:
+        """The blocks whose space holds that of a condition.
+
+        Args:
+            tied: Blocks with a multi-point constraint, which has a second space for the same dofs.
+        """
         space = bc.space._cpp_object if isinstance(bc, Prescription) else bc.function_space
-        return [i for i, b in enumerate(self.blocks) if b.space._cpp_object.contains(space)]
+        own = (f.function_space._cpp_object for f in self.functions)
+        found = [i for i, V in enumerate(own) if V.contains(space)]
+        return found or [i for i in tied if _has_like(self.blocks[i].space, space)]
 
     def prescription(self, given: Prescription, i: int) -> Prescription:
         """A prescription on block i, or on a subspace of it, as one on V."""
         path = [i] * (len(self.blocks) > 1) + list(given.space.component())
         space = reduce(lambda V, k: V.sub(k), path, self.V)
-        return Prescription(given.value, self.blocks[i].dofs[given.dofs], space)
+        dofs = self.blocks[i].dofs
+        return Prescription(given.value, dofs[given.dofs[given.dofs < len(dofs)]], space)
+
+
+def _has_like(V: fem.FunctionSpace, other: Any) -> bool:
+    """Whether V has the dofs of a C++ space, in the same part."""
+    for k in other.component():
+        if k >= V.num_sub_spaces:
+            return False
+        V = V.sub(k)
+    own = V._cpp_object
+    same = own.mesh is other.mesh and own.element == other.element
+    return same and np.array_equal(own.dofmap.map(), other.dofmap.map())

@@ -23,7 +23,8 @@ def energies(matrices: Matrices, x: Array) -> Array:
     for vector, out in zip(matrices.expanded(x)[0].T, actions, strict=True):
         a.load_state([vector])
         a.assemble_residual(out)
-    gram = matrices.dot(x, matrices.space.halo.gather(actions.T.copy())[matrices.free])
+    forces = matrices.constraints.condensed(matrices.space.halo.gather(actions.T.copy()))
+    gram = matrices.dot(x, forces[matrices.free])
     return (gram + gram.T) / 2
 
 

@@ -15,6 +15,7 @@ from .._common.errors import SolverError, warn
 from .._common.parallel import allreduce, deferred_interrupts, poll
 from .._common.progress import Progress
 from .._common.resources import blas_threads, cores
+from .._discrete.constraints import Condenser
 from .._discrete.full import PetscOptions
 from .._discrete.model import Realizations
 from .._discrete.petsc_defaults import PACKAGE, set_options
@@ -49,7 +50,9 @@ class Matrices:
     def __init__(self, model: FullEigenmodel, prefix: str, stack: ExitStack) -> None:
         self.model, self.prefix, self._stack = model, prefix, stack
         self.space, self.comm = model.a.space, model.a.comm
-        self.free = np.flatnonzero(~model.a.forms.fixed[: self.space.owned])
+        self.constraints = constraints = model.a.forms.constraints
+        self.free = np.flatnonzero(~(model.a.forms.fixed | constraints.slaves)[: self.space.owned])
+        self._condensers = [self.own(Condenser(constraints)) for _ in range(2)]
         self.size = int(allreduce(self.comm, len(self.free)))
         self._whole = [self.own(petsc.create_matrix(side.forms.jacobian)) for side in model[:2]]
         rows = (self.free + self._whole[0].getOwnershipRange()[0]).astype(PETSc.IntType)
@@ -62,7 +65,7 @@ class Matrices:
             )
             self.earlier = stack.enter_context(opened)
 
-    def own[T: PETSc.Object](self, owned: T) -> T:
+    def own[T: PETSc.Object | Condenser](self, owned: T) -> T:
         """Have a PETSc object freed with these matrices."""
         self._stack.callback(owned.destroy)
         return owned
@@ -74,8 +77,10 @@ class Matrices:
             (x,) = self.earlier.full.solution(sample)
             for side in self.model[:2]:
                 side.forms.history.load([x[dofs] for dofs in self.model.after.dofs])
-        sides = zip("am", self.model[:2], self._whole, (self.a, self.m), strict=True)
-        for name, side, whole, part in sides:
+        sides = zip(
+            "am", self.model[:2], self._whole, self._condensers, (self.a, self.m), strict=True
+        )
+        for name, side, whole, condense, part in sides:
             if part and not side.random_operator:
                 continue
             Realizations(side.forms, sample).load(0, 0)
@@ -84,7 +89,7 @@ class Matrices:
             whole.zeroEntries()
             petsc.assemble_matrix(whole, side.forms.jacobian)
             whole.assemble()
-            whole.createSubMatrix(self._rows, self._rows, part)
+            condense(whole).createSubMatrix(self._rows, self._rows, part)
 
     def columnwise(self, work: Callable[[PETSc.Mat, PETSc.Mat], object], x: Array) -> Array:
         """Let PETSc fill one dense matrix from another."""
@@ -121,7 +126,7 @@ class Matrices:
         """Vectors with all their local dofs: (1, dofs, n)."""
         whole = np.zeros((self.space.size, x.shape[1]))
         whole[self.free] = x
-        return self.space.halo.share(whole)[None]
+        return self.constraints.expanded(self.space.halo.share(whole))[None]
 
     def span(self, x: Array) -> Array:
         """x, A x and M x, stacked."""

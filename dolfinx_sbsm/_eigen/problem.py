@@ -18,6 +18,7 @@ from .._common.arrays import join, select
 from .._common.checks import whole_number
 from .._common.parallel import allreduce, collective_errors
 from .._common.spaces import local_matrix
+from .._discrete.constraints import MultiPointConstraint
 from .._discrete.data import Condition
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel, Realizations
@@ -57,6 +58,7 @@ class StochasticEigenproblem(Statement):
         deformation: A vector w in x and the inputs. Each sample's domain is x + w.
         correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
         after: Stages that are solved first, such as a preload. a and m may hold their unknowns.
+        mpc: A finalised `dolfinx_mpc.MultiPointConstraint` on the space of a and m.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
@@ -73,6 +75,7 @@ class StochasticEigenproblem(Statement):
         correlation: Correlations | None = None,
         *,
         after: Sequence[Stage | Repeat] | None = None,
+        mpc: MultiPointConstraint | None = None,
     ) -> None:
         forms = [_bilinear(a, "a"), _bilinear(m, "m")]
         V, *others = (x.ufl_function_space() for form in forms for x in form.arguments())
@@ -84,11 +87,12 @@ class StochasticEigenproblem(Statement):
             raise TypeError("after must be a list of Stage(F, u, bcs).")
         self._earlier: Posed | None = None
         self._earlier_forms: Forms | None = None
-        stages = [*before, Solve(self._sides[0] + self._sides[1], u, bcs)]
+        stages = [*before, Solve(self._sides[0] + self._sides[1], u, bcs, mpc=mpc)]
         super().__init__(stages, deformation=deformation, correlation=correlation)
         with collective_errors(self.comm):
             self.count = whole_number("count", count)
-        free = int(allreduce(self.comm, np.sum(~self._forms.fixed[: self._forms.space.owned])))
+        held = self._forms.fixed | self._forms.constraints.slaves
+        free = int(allreduce(self.comm, np.sum(~held[: self._forms.space.owned])))
         if self.count > free:
             raise ValueError(
                 f"count={self.count} is above the {free} dofs that the Dirichlet conditions leave "

@@ -52,7 +52,9 @@ class SpatialBasis:
     def __init__(self, work: MarchingWorkspace) -> None:
         self._work, space = work, work.space
         self._fixed, empty = work.model.forms.fixed, np.empty((space.size, 0))
-        fixed = np.flatnonzero(self._fixed[: space.owned])
+        self._constraints = work.model.forms.constraints
+        self._given = self._fixed | self._constraints.slaves
+        fixed = np.flatnonzero(self._given[: space.owned])
 
         def on_boundary(a: Array, b: Array) -> Array:
             return allreduce(space.comm, a[fixed].T @ b[fixed])
@@ -113,8 +115,13 @@ class SpatialBasis:
         """A factor of the weighted rows' correlation in the state's own vectors: (k, k or less)."""
         return np.linalg.qr(state.weights * weights[:, None], mode="r").T
 
+    def _trace(self, x: Array) -> Array:
+        """The Dirichlet values, and how far the slaves are off, as those of a start may be."""
+        return x * self._fixed[:, None] + (x - self._constraints.expanded(x))
+
     def _interior(self, f: int, x: Array) -> Array:
-        return (x - self._liftings[f] @ self._traces[f].project(x).T) * ~self._fixed[:, None]
+        rest = x - self._liftings[f] @ self._traces[f].project(self._trace(x)).T
+        return self._constraints.expanded(rest * ~self._fixed[:, None])
 
     def _extend(self, state: Factored, tolerance: float) -> float:
         """Add what the span lacks of a state, and return the mean square of that."""
@@ -124,8 +131,9 @@ class SpatialBasis:
             # A Dirichlet value of one is a field of about the norm that `volume` gives.
             count, volume = self._measures[f]
             least = _SPAN * tolerance * np.sqrt(count / volume) / 10
-            if count and len(self._traces[f].extend(x * self._fixed[:, None], least)):
+            if count and len(self._traces[f].extend(self._trace(x), least)):
                 new = self._traces[f].vectors[:, self._liftings[f].shape[1] :]
+                new = self._constraints.expanded(new) + new * self._constraints.slaves[:, None]
                 lifted = new - work.solve_step(work.space.halo.gather(work.step @ new))
                 self._liftings[f] = np.hstack([self._liftings[f], lifted * self._masks[f]])
             x = self._interior(f, x)
@@ -140,10 +148,10 @@ class SpatialBasis:
 
     @cached_property
     def _measures(self) -> list[tuple[float, float]]:
-        """For each field, its Dirichlet dofs, and the squared norm of a vector of ones."""
+        """For each field, its dofs that have a trace, and the squared norm of a vector of ones."""
         owned, comm = self._work.space.owned, self._work.comm
         counts = [
-            allreduce(comm, np.sum(mask[:owned, 0] * self._fixed[:owned])) for mask in self._masks
+            allreduce(comm, np.sum(mask[:owned, 0] * self._given[:owned])) for mask in self._masks
         ]
         diagonal = self._work.space.mass.diagonal()
         return [
@@ -217,7 +225,8 @@ class SpatialBasis:
         sizes = [work.norms(x)[f] / units[f] for f, x in enumerate(self._liftings)]
         liftings = np.hstack([x / size for x, size in zip(self._liftings, sizes, strict=True)])
         traces = np.hstack([t.vectors * size for t, size in zip(self._traces, sizes, strict=True)])
-        free = np.hstack(parts)
+        held = traces * self._constraints.slaves[:, None]
+        traces, free = traces - self._constraints.condensed(held), np.hstack(parts)
         pushed, gram = space.halo.gather(space.mass @ free), self._inner(free, free)
         scale = np.sqrt(np.diag(gram))
         duals = pushed / scale @ np.linalg.inv(gram / np.outer(scale, scale)) / scale

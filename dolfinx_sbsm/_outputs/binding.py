@@ -17,7 +17,7 @@ from .._analysis.measures import entities, with_regions
 from .._common.arithmetic import constant
 from .._common.arrays import Array
 from .._common.parallel import any_rank, collective_errors
-from .._common.real_view import real_view
+from .._common.real_view import real_view, scalars
 from .._common.spaces import shown_fields
 from .._discrete.model import FullModel
 from .._inputs.correlation import Inputs
@@ -212,6 +212,9 @@ def _reaction(reaction: Reaction, model: FullModel) -> Integrals:
             "This Dirichlet condition holds no dofs, so it has no Reaction. Check how they were "
             "located; a DG space has none on its facets."
         )
+    for w in tests:
+        tied = forms.constraints.expanded(real_view(w.x.array, forms.space.parts))
+        w.x.array[:] = scalars(tied, forms.space.parts)
     integrals = [ufl.replace(form, {form.arguments()[0]: w}) for w in tests]
     quantity = Integrals(model, integrals, (len(tests),) * (len(tests) > 1), "reaction")
     units = (1, 1j)[: (parts := forms.space.parts)]

@@ -1,6 +1,6 @@
 """The arguments of a problem, each checked on its own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any, cast
 
@@ -13,6 +13,9 @@ from ufl.classes import Expr
 from .._common.arrays import Array
 from .._common.checks import real_array
 from .._common.errors import warn
+from .._common.parallel import any_rank
+from .._common.spaces import same_dofs
+from .._discrete.constraints import MultiPointConstraint
 from .._discrete.data import Condition, Prescription, as_expression
 from .._discrete.unknown import Unknown
 from .._inputs.inputs import RandomInput, is_random
@@ -66,14 +69,18 @@ def time_points(times: npt.ArrayLike, swept: bool) -> Array:
 
 
 def conditions(
-    bcs: object, unknown: Unknown, t: fem.Constant | None, solved: Sequence[fem.Function]
+    bcs: object,
+    unknown: Unknown,
+    t: fem.Constant | None,
+    solved: Sequence[fem.Function],
+    tied: Collection[int],
 ) -> list[tuple[int, Condition]]:
     """The Dirichlet conditions, each with its block. Other stages solve for `solved`."""
     placed = []
     for place, bc in _places(bcs, len(unknown.blocks)):
         if not isinstance(bc, Prescription | fem.DirichletBC):
             raise TypeError(f"bcs must hold conditions made by a dirichletbc function, not {bc!r}.")
-        blocks = [i for i in unknown.constrained(bc) if place in (None, i)]
+        blocks = [i for i in unknown.constrained(bc, tied) if place in (None, i)]
         if not blocks:
             name = "u" if place is None else f"u[{place}]"
             raise ValueError(
@@ -109,6 +116,44 @@ def conditions(
             )
         placed += [(i, bc) for i in blocks]
     return placed
+
+
+def constraints(given: Any, u: Sequence[fem.Function]) -> dict[int, MultiPointConstraint]:
+    """The multi-point constraint of each block that has one. Collective."""
+    listed = isinstance(given, list | tuple)
+    if listed and len(given) != len(u):
+        raise ValueError(
+            f"mpc lists {len(given)} constraints, and u has {len(u)} block(s). Give one for each "
+            "block, or None. One MultiPointConstraint can hold all constraints of its space."
+        )
+    found = {}
+    for place, mpc in enumerate(given if listed else [given]):
+        if mpc is None:
+            continue
+        if not all(hasattr(type(mpc), name) for name in ("finalize", "masters", "slaves")):
+            raise TypeError(
+                f"mpc must be a dolfinx_mpc.MultiPointConstraint, not a {type(mpc).__name__}."
+            )
+        if any_rank(u[0].function_space.mesh.comm, not mpc.finalized):
+            raise ValueError("mpc is not finalised. Call mpc.finalize() first, on every rank.")
+        spaces = {i: u[i].function_space for i in ([place] if listed else range(len(u)))}
+        blocks = [i for i, V in spaces.items() if V is mpc.function_space] or [
+            i
+            for i, V in spaces.items()
+            if not any_rank(V.mesh.comm, not same_dofs(mpc.function_space, V))
+        ]
+        if not blocks:
+            raise ValueError(
+                "mpc is of another space than u. Make the MultiPointConstraint with the space of "
+                "u, and for a part of that pass its subspace to the create_... method."
+            )
+        if len(blocks) > 1:
+            raise ValueError(
+                f"mpc fits the blocks {blocks} of u. Pass a list with a constraint, or None, for "
+                "each block."
+            )
+        found[blocks[0]] = mpc
+    return found
 
 
 def _is_view(g: Any, f: fem.Function) -> bool:
@@ -211,7 +256,7 @@ def kernel(given: object, unknown: Unknown) -> list[list[fem.Function]]:
     for item in given if isinstance(given, list | tuple) else [given]:
         parts = list(item) if isinstance(item, list | tuple) else [item]
         if len(parts) != len(unknown.blocks) or not all(
-            f is None or (isinstance(f, fem.Function) and _alike(f.function_space, block.space))
+            f is None or (isinstance(f, fem.Function) and same_dofs(f.function_space, block.space))
             for f, block in zip(parts, unknown.blocks, strict=True)
         ):
             raise TypeError(
@@ -225,11 +270,6 @@ def kernel(given: object, unknown: Unknown) -> list[list[fem.Function]]:
             ]
         )
     return vectors
-
-
-def _alike(a: fem.FunctionSpace, b: fem.FunctionSpace) -> bool:
-    same = a.mesh is b.mesh and a.ufl_element() == b.ufl_element() and not len(a.component())
-    return same and np.array_equal(a.dofmap.list, b.dofmap.list)
 
 
 def _owned(vector: PETSc.Vec) -> Array:

@@ -255,6 +255,7 @@ class Chain:
             self.deformation,
             [term.whole for term in equation.terms],
             equation.stage._options,
+            constraints=list(equation.stage._constraints.items()),
         )
         return posed, forms
 
@@ -345,6 +346,7 @@ class Chain:
             self.deformation,
             terms,
             shown=self._shown,
+            constraints=[(x.blocks[i], mpc) for x in parts for i, mpc in x.posed.constraints],
             stages=[
                 part._replace(posed=_narrowed(part.posed, [*functions, *history])) for part in parts
             ],

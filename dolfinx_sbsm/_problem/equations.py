@@ -43,7 +43,7 @@ class StageEquation:
         own = self.functions
         if isinstance(stage, Stage) and residual.reads_own_unknown(stage._F, own):
             own = [alias(f) for f in own]
-        self.terms = residual.residual_terms(stage._F, own)
+        self.terms = residual.residual_terms(stage._F, own, stage._constraints)
         self.form = ufl.Form([i for term in self.terms for i in term.whole.integrals()])
         self.unknown, self.order = Unknown(own, stage._listed), 0
         others = [f for f in dict.fromkeys(everyone) if not any(f is u for u in own)]
@@ -51,7 +51,9 @@ class StageEquation:
             f for f, n in Counter(everyone).items() if n > any(f is u for u in self.functions)
         ]
         with collective_errors(self.unknown.V.mesh.comm):
-            self.conditions = arguments.conditions(stage._bcs, self.unknown, t, solved)
+            self.conditions = arguments.conditions(
+                stage._bcs, self.unknown, t, solved, stage._constraints
+            )
         self._others = others
         self.forms: list[ufl.Form] = []
 

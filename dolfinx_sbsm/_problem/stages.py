@@ -13,8 +13,9 @@ from .._analysis.checks import terminals
 from .._analysis.residual import unknown_functions
 from .._common.checks import flag, positive_number, whole_number
 from .._common.parallel import any_rank
+from .._discrete.constraints import MultiPointConstraint
 from .._discrete.data import Condition
-from .arguments import Kernel
+from .arguments import Kernel, constraints
 
 type Residual = ufl.Form | Equation | Sequence[object]
 type Conditions = Sequence[Condition] | Sequence[Sequence[Condition]] | None
@@ -35,6 +36,7 @@ class Solve:
         once: bool = False,
         nullspace: Kernel | None = None,
         petsc_options: Mapping[str, object] | None = None,
+        mpc: MultiPointConstraint | None = None,
     ) -> None:
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(
@@ -42,7 +44,7 @@ class Solve:
             )
         self._F, self._functions, self._bcs = F, unknown_functions(u), bcs
         self._listed, self._once = isinstance(u, list | tuple), flag("once", once)
-        self._nullspace = nullspace
+        self._nullspace, self._constraints = nullspace, constraints(mpc, self._functions)
         self._options = None if petsc_options is None else dict(petsc_options)
 
 
@@ -56,6 +58,7 @@ class Stage(Solve):
         once: Solve it before the first step only.
         nullspace: As for `StochasticProblem`.
         petsc_options: Options for its own KSP and SNES, in place of those of the `Solver`.
+        mpc: As for `StochasticProblem`.
     """
 
     def __init__(
@@ -67,8 +70,11 @@ class Stage(Solve):
         once: bool = False,
         nullspace: Kernel | None = None,
         petsc_options: Mapping[str, object] | None = None,
+        mpc: MultiPointConstraint | None = None,
     ) -> None:
-        super().__init__(F, u, bcs, once=once, nullspace=nullspace, petsc_options=petsc_options)
+        super().__init__(
+            F, u, bcs, once=once, nullspace=nullspace, petsc_options=petsc_options, mpc=mpc
+        )
         _unknowns.update({f.count(): f for f in self._functions})
 
 

@@ -12,6 +12,7 @@ from .._analysis import checks, residual
 from .._analysis.displacement import checked_displacement
 from .._common.errors import warn
 from .._common.parallel import any_rank, collective_errors
+from .._discrete.constraints import MultiPointConstraint
 from .._discrete.data import Value, Values
 from .._discrete.forms import Forms
 from .._discrete.model import FullModel
@@ -46,7 +47,7 @@ class Statement:
         F: The residual form, `F == 0`, or `a == L` in a TrialFunction. For blocks, that on a
             `ufl.MixedFunctionSpace`, a list of residuals or equations, which are solved together,
             or the pair (a, L) of nested lists. For several solves in turn, a list of `Stage` and
-            `Repeat`, with no u, bcs or nullspace.
+            `Repeat`, with no u, bcs, nullspace or mpc.
         u: The unknown, or a list of its blocks. What it holds is the first Newton guess.
         bcs: Conditions made by `fem.dirichletbc` or by `dolfinx_sbsm.dirichletbc`. Blocks that
             share a space need one list for each block.
@@ -68,6 +69,8 @@ class Statement:
         correlation: {(a, b): rho} joins RandomVariables by a Gaussian copula.
         sweep: (constant, values), for one stationary solve at each value of a `fem.Constant`, such
             as a frequency. Queries take the values as their `time`.
+        mpc: A finalised `dolfinx_mpc.MultiPointConstraint` on the space of u. For blocks, it may be
+            a list with one, or None, for each.
 
     Attributes:
         inputs: The random inputs, in the order of their creation.
@@ -91,20 +94,21 @@ class Statement:
         deformation: Expr | None = None,
         correlation: Correlations | None = None,
         sweep: tuple[fem.Constant, npt.ArrayLike] | None = None,
+        mpc: MultiPointConstraint | None = None,
     ) -> None:
         self._swept = sweep is not None
         if sweep is not None:
             t, times = arguments.sweep(sweep, times=times, t=t, scheme=scheme, history=history)
         stages: Sequence[Solve | Repeat] | None = listed_stages(F)
-        if stages and not (u is None and not bcs and nullspace is None):
+        if stages and not (u is None and not bcs and nullspace is None and mpc is None):
             raise TypeError(
-                "With stages, u, bcs and nullspace belong to each Stage. Pass the problem's other "
-                "arguments by name: StochasticProblem(stages, times=times, t=t)."
+                "With stages, u, bcs, nullspace and mpc belong to each Stage. Pass the problem's "
+                "other arguments by name: StochasticProblem(stages, times=times, t=t)."
             )
         if t is not None and not arguments.is_plain_scalar(t):
             raise TypeError("t must be a scalar fem.Constant, such as fem.Constant(mesh, 0.0).")
         listed = bool(stages) or isinstance(u, list | tuple)
-        stages = stages or [Solve(F, u, bcs, nullspace=nullspace)]
+        stages = stages or [Solve(F, u, bcs, nullspace=nullspace, mpc=mpc)]
         try:
             starts = {"value": initial, "rate": initial_rate}
             self._pose(stages, listed, times, t, starts, scheme, history, deformation, correlation)

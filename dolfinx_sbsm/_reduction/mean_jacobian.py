@@ -157,17 +157,14 @@ class MeanJacobian:
             if row.kind != "stage":
                 x[j] = loads[j]
             else:
-                fixed = self.model.forms.fixed
-                given = (
-                    loads[j] * ~self._free
-                    if any_rank(self.model.comm, loads[j, fixed].any())
-                    else None
-                )
+                forms, given = self.model.forms, None
+                if any_rank(self.model.comm, loads[j, forms.fixed].any()):
+                    given = forms.constraints.expanded(loads[j] * ~self._free)
                 known = combine(row.stage, [*state, given])
                 load = loads[j] - self._push(j, known, loads.shape[2])
                 self._factorize(j)
                 x[j] = self.solver.solve(load, accuracy=accuracy)
-                x[j, fixed] = loads[j, fixed]
+                x[j] += 0 if given is None else given
                 x[j] = self.solver.nullspace.orthogonal(x[j])
             state = combine(row.carry, [*state, x[j]])
         return x
@@ -193,6 +190,7 @@ class MeanJacobian:
             for o, matrix in enumerate(self.jacobians(j)):
                 pulled[o] = self.space.halo.gather(matrix.T @ free)
             *earlier, own = combine(row.stage.T, pulled)
-            w[j] = np.where(self._free, free, w[j] if own is None else w[j] - own)
+            rest = self.model.forms.constraints.condensed(w[j] if own is None else w[j] - own)
+            w[j] = np.where(self._free, free, rest)
             state = combine(np.hstack([np.eye(3)] * 2), [*state, *earlier])
         return w

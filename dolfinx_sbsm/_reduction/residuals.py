@@ -65,7 +65,9 @@ class Residuals:
                         model.operations.matrices += 1
                     local += matrices[o] @ stencil(own[stencil.span]).T
                 own[:] = 0
-                own[rows] = (model.space.halo.gather(local) * free).T
+                own[rows] = (
+                    model.forms.constraints.condensed(model.space.halo.gather(local)) * free
+                ).T
             result[:, :, span] += np.moveaxis(columns, 0, 2)
         return result
 
