@@ -18,12 +18,13 @@ from ufl.core.expr import Expr
 
 from ._common.arithmetic import has_imaginary_part
 from ._common.arrays import Array
+from ._common.checks import flag
 from ._common.jit import compile_expression
 from ._inputs.inputs import RandomInput
 from ._outputs.kinds import Output
 from ._outputs.nodes import drawable
 from ._results.sensitivity import SobolIndices
-from ._results.solution import Solution
+from ._results.solution import Solution, data_of
 
 try:
     import matplotlib.pyplot as plt
@@ -199,16 +200,27 @@ def band(
     *,
     levels: tuple[float, ...] = (0.9, 0.5),
     component: int | None = None,
+    log: bool = False,
 ) -> Axes:
-    """The median of an output over time, within bands that hold `levels` of the samples."""
+    """The median of an output over time or a sweep, in bands that hold `levels` of the samples.
+
+    A complex output shows its modulus. `log` draws the values on a logarithmic scale.
+    """
     if solution.times is None:
-        raise ValueError("band needs a time-dependent solution. For a stationary one, use pdf.")
-    ax, times = _axes(ax), solution.times
+        raise ValueError(
+            "band needs a time-dependent solution, or a sweep. For a stationary one, use pdf."
+        )
+    ax, times = _axes(ax), np.sort(solution.times)
     values = solution.evaluate(output, time=times)
+    values = np.abs(values) if np.iscomplexobj(values) else values
     if values.ndim > 2:
         if component is None:
             raise ValueError("The output is a vector. Pass component=.")
         values = values[:, :, component]
+    if flag("log", log):
+        if np.any(values < 0):
+            raise ValueError("The output has negative values, and log=True. Pass its abs.")
+        ax.set_yscale("log")
     for level in levels:
         low, high = np.nanquantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
         ax.fill_between(
@@ -221,7 +233,7 @@ def band(
             label=f"{100 * level:g}% of samples",
         )
     ax.plot(times, np.nanmedian(values, axis=0), color="C0", label="median")
-    ax.set_xlabel("t")
+    ax.set_xlabel("swept value" if data_of(solution).expansion.swept else "t")
     ax.legend(fontsize="small")
     return ax
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._common.arrays import Array
 from .._symbolic import graph
+from .._symbolic.complex_pairs import vanishes
 from .._symbolic.graph import Node
 from .integrals import Integrand
 
@@ -83,4 +84,14 @@ def is_symmetric(integrand: Integrand, conjugate: bool = True) -> bool:
             gap = np.abs(value - other if conjugate or s.part == test.part else value + other)
             if np.any(gap > _ROUNDING * (size + other_size)) or not np.isfinite(gap).any():
                 return False
+    return True
+
+
+def is_holomorphic(integrand: Integrand) -> bool:
+    """Return True only if a complex integrand meets the Cauchy-Riemann equations in u."""
+    partials = integrand.partials
+    for (test, s), node in partials.items():
+        other = partials.get((test._replace(part=1 - test.part), s._replace(part=1 - s.part)))
+        if other is None or not vanishes(node - other if test.part == s.part else node + other):
+            return False
     return True

@@ -13,7 +13,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from .._analysis.checks import holds
-from .._analysis.symmetry import is_symmetric
+from .._analysis.symmetry import is_holomorphic, is_symmetric
 from .._common.arrays import Array, Batch
 from .._common.parallel import poll
 from .._common.real_view import real_view
@@ -87,6 +87,11 @@ class FullModel:
         if self.space.parts == 1:
             return self.symmetric
         return all(is_symmetric(integrand, False) for _, integrand in self.integrands)
+
+    @cached_property
+    def holomorphic(self) -> bool:
+        """Whether UFL's Jacobian is exact, as it is not for |u|² of a complex u."""
+        return self.space.parts == 1 or all(is_holomorphic(x) for _, x in self.integrands)
 
     @cached_property
     def nonlinear_rates(self) -> list[int]:

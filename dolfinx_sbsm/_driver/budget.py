@@ -33,9 +33,9 @@ _LEAST_SOLVES, _CORRECTOR_SWEEPS = 50, 5
 
 
 def has_shared_modes(model: FullModel) -> bool:
-    """Return whether all stages can share their λ: if their Jacobian is one block triangle."""
-    if not model.forms.stages:
-        return True
+    """Return whether all stages can share their λ: if PETSc has their Jacobian, a triangle."""
+    if not (model.forms.stages and model.holomorphic):
+        return model.holomorphic
     reads = any(stage.moving_boundary for stage in model.solved)
     return len(model.rows) == 1 and not (model.iterates or reads)
 

@@ -81,6 +81,8 @@ class EquationRun(Run[EquationSolves]):
             )
         if greedy and model.forms.stages:
             raise NotImplementedError("method='greedy' takes one stage. Leave method out.")
+        if greedy and not model.holomorphic:
+            raise NotImplementedError("method='greedy' cannot follow abs(u). Leave method out.")
         marched = start is not None and start.functions[0][1].ndim > 2
         if not has_shared_modes(model):
             return [(self._marching, None)]

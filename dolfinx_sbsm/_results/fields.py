@@ -58,7 +58,7 @@ class FieldQueries:
 
     @property
     def times(self) -> Array | None:
-        """The time points, or None for a stationary problem."""
+        """The time points, or the values of a sweep; None for a stationary problem."""
         levels = self._expansion.levels
         return None if len(levels) == 1 else np.array([t for t in levels if t is not None])
 

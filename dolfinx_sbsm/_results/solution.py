@@ -342,7 +342,8 @@ class Solution(FieldQueries):
             ("converged", "yes" if self.converged else "NO"),
         ]
         if (times := self.times) is not None:
-            lines.insert(2, ("time points", f"{len(times)}, from {times[0]:g} to {times[-1]:g}"))
+            name = "swept values" if self._expansion.swept else "time points"
+            lines.insert(2, (name, f"{len(times)}, from {times[0]:g} to {times[-1]:g}"))
         counts = {
             "unsolved": len(faults.unsolved),
             "ill-posed": len(faults.negative),

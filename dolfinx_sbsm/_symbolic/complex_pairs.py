@@ -29,7 +29,12 @@ def apply(op: str, *operands: Pair) -> Pair:
             f"{op} of a complex value is not supported. Take ufl.real, ufl.imag or abs of it first."
         )
     real, imaginary = _RULES[op](*operands)
-    return real, imaginary if _residue(imaginary) else ZERO
+    return real, ZERO if vanishes(imaginary) else imaginary
+
+
+def vanishes(node: Node) -> bool:
+    """Whether a graph is zero by algebra alone."""
+    return not _residue(node)
 
 
 def _stays_real(op: str, args: list[Node]) -> bool:
@@ -93,7 +98,7 @@ def _square(z: Pair) -> Node:
 
 
 def _multiply(z: Pair, w: Pair) -> Pair:
-    if not (_residue(z[0] - w[0]) or _residue(z[1] + w[1])):
+    if vanishes(z[0] - w[0]) and vanishes(z[1] + w[1]):
         return _square(z), ZERO
     return z[0] * w[0] - z[1] * w[1], z[0] * w[1] + z[1] * w[0]
 

@@ -38,7 +38,7 @@ def solve_rows(terms: list[tuple[Array, Array]], lam: Array) -> None:
                 continue
             found = solve_linear(own, right[span, some].swapaxes(0, 1).reshape(-1, size))
             right[span, some] = found.reshape(-1, span.stop - span.start, size).swapaxes(0, 1)
-    loads[:] = real_view(right, parts, 2)
+    loads[:] = real_view(right, 2, 2) if parts == 2 else right  # which may hold a complex step
 
 
 def _is_complex(matrices: Array) -> bool:
