@@ -35,6 +35,10 @@ class Entries(NamedTuple):
     factors: Array
     every: Array
 
+    def only(self, kept: Array) -> "Entries":
+        """Return the pairs that a mask keeps."""
+        return Entries(self.slaves[kept], self.masters[kept], self.factors[kept], self.every)
+
 
 def entries_of(unknown: Unknown, given: Sequence[tuple[int, MultiPointConstraint]]) -> Entries:
     """Return the constraints of some blocks, on the space of all. Collective."""
@@ -172,11 +176,11 @@ def _without_held(entries: Entries, held: Array) -> Entries:
             "A dof has a Dirichlet condition, and mpc ties it to a dof that has none. Pass the "
             "conditions as bcs when the constraint is created, which leaves such dofs out."
         )
-    entries = Entries(*(x[kept] for x in entries[:3]), np.setdiff1d(entries.every, held))
+    entries = entries.only(kept)._replace(every=np.setdiff1d(entries.every, held))
     used = entries.factors != 0
     if np.isin(entries.masters[used], entries.every).any():
         raise ValueError(
             "A master of mpc is itself a slave, which dolfinx_mpc does not resolve. At a corner of "
             "a periodic cell, map each slave straight to the corner that is no slave."
         )
-    return Entries(*(x[used] for x in entries[:3]), entries.every)
+    return entries.only(used)

@@ -208,7 +208,7 @@ class SpatialBasis:
             span.vectors @ own.axes[:, :rank]
             for span, own, rank in zip(self._spans, self._decompositions, ranks, strict=True)
         ]
-        for f in np.flatnonzero([own.copies == 2 for own in self._decompositions]):
+        for f in [f for f, own in enumerate(self._decompositions) if own.copies == 2]:
             parts[f] = np.stack([parts[f], times_i(parts[f])], axis=2).reshape(space.size, -1)
         units = [1 / (w.max() * np.sqrt(len(w)) or 1.0) for w in self._row_weights()]
         for own in work.stage_fields:

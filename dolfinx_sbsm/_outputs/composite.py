@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -197,7 +198,7 @@ class _Called:
             arguments.append(x.copy())  # it may write to them
         try:
             with np.errstate(all="ignore"):
-                result = self._function(*arguments)
+                result: Any = self._function(*arguments)
             if result is None:
                 raise TypeError("it returned None")
             if self.parts == 2 and np.iscomplexobj(result):

@@ -57,7 +57,8 @@ class OutputJacobian:
     def add_transposed(self, out: Array, values: Array) -> None:
         """Add this rank's part of Sᵀ values, not yet summed over ghosts."""
         for stencil, dofs, matrix in self._compact:
-            pulled = stencil.transposed((matrix.T @ values).reshape(stencil.count, *out.shape[1:]))
+            shape = stencil.count, matrix.shape[1] // stencil.count, out.shape[2]
+            pulled = stencil.transposed((matrix.T @ values).reshape(shape))
             for j, row in zip(stencil.used, pulled, strict=True):
                 out[j, dofs] += row
 

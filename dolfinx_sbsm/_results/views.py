@@ -74,8 +74,8 @@ class FieldView:
 
         For the "std", the values are those of the variance.
         """
-        parts = self._nodes.comm.allgather((lost.any(axis=1).sum(), len(lost), lost.max(initial=0)))
-        (bad, nodes, _), most = np.sum(parts, axis=0), np.max(parts, axis=0)[2]
+        found = self._nodes.comm.allgather((lost.any(axis=1).sum(), len(lost), lost.max(initial=0)))
+        (bad, nodes, _), most = np.sum(found, axis=0), np.max(found, axis=0)[2]
         if bad:
             warn(
                 f"The {self._quantity.label} is not finite (NaN or inf) at {bad:,} of {nodes:,} "
