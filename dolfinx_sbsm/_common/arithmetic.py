@@ -12,6 +12,7 @@ import ufl
 import ufl.classes as uc
 from dolfinx import cpp, default_scalar_type, fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.comparison_checker import ComplexComparisonError, do_comparison_check
@@ -38,11 +39,16 @@ _OF_REALS = uc.MathFunction, uc.BesselFunction, uc.Atan2, uc.Power, uc.Abs, uc.M
 _ORDERS = uc.LT, uc.GT, uc.LE, uc.GE
 
 
+def in_scalars(values: npt.ArrayLike) -> Array:
+    """Return a copy of some numbers, of the build's scalar type."""
+    if np.iscomplexobj(values) and not COMPLEX_BUILD:
+        raise TypeError(NEEDS_COMPLEX_BUILD)
+    return np.array(values, dtype=SCALAR)
+
+
 def constant(mesh: Mesh, value: npt.ArrayLike) -> fem.Constant:
     """Return a Constant of the build's scalar type."""
-    if np.iscomplexobj(value) and not COMPLEX_BUILD:
-        raise TypeError(NEEDS_COMPLEX_BUILD)
-    return fem.Constant(mesh, np.array(value, dtype=SCALAR))
+    return fem.Constant(mesh, in_scalars(value))
 
 
 def has_imaginary_part(mesh: Mesh, values: Array) -> bool:
@@ -94,7 +100,7 @@ def compilable[T: (Expr, ufl.Form)](given: T, is_complex: bool | None) -> T:
     if not COMPLEX_BUILD:
         return given
     if holds_complex(given) if is_complex is None else is_complex:
-        return _checked_orders(given)
+        return _checked_orders(map_integrands(lambda e: rewritten(e, _as_exponential), given))
 
     def rule(e: Expr) -> Expr:
         if isinstance(e, (*_OF_REALS, *_ORDERS)):
@@ -105,9 +111,16 @@ def compilable[T: (Expr, ufl.Form)](given: T, is_complex: bool | None) -> T:
         e = without_complex_nodes(apply_derivatives(apply_algebra_lowering(e)))
         if isinstance(given, ufl.Form):
             e = ufl.replace(e, {v: ufl.conj(v) for v in given.arguments()[:1]})
-        return rewritten(e, rule)
+        return rewritten(rewritten(e, _as_exponential), rule)
 
     return map_integrands(real, given)
+
+
+def _as_exponential(e: Expr) -> Expr:
+    """UFL's check of complex forms never ends if an exponent holds a Function."""
+    if isinstance(e, uc.Power) and extract_coefficients(e.ufl_operands[1]):
+        return ufl.exp(e.ufl_operands[1] * ufl.ln(e.ufl_operands[0]))
+    return e
 
 
 def _checked_orders[T: (Expr, ufl.Form)](given: T) -> T:

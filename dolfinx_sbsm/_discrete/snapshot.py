@@ -6,14 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx import mesh as dmesh
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import ComplexValue, Expr
 
 from .._analysis.checks import terminals
 from .._analysis.measures import Tags
-from .._common.arithmetic import SCALAR, constant, has_imaginary_part, is_complex, marked
+from .._common.arithmetic import (
+    SCALAR,
+    constant,
+    has_imaginary_part,
+    in_scalars,
+    is_complex,
+    marked,
+)
 from .._common.arrays import Array
 from .._common.parallel import any_rank, collective_errors
 from .._common.resources import require_memory
@@ -99,6 +106,10 @@ def copy_of(terminal: Expr, mesh: dmesh.Mesh) -> Expr:
     """A private Function or Constant with the present value of one. Collective."""
     if isinstance(terminal, fem.Function):
         copy = terminal.now() if isinstance(terminal, Called) else terminal.copy()
+        if copy.dtype != SCALAR:
+            vector = la.vector(copy.x.index_map, copy.x.block_size, SCALAR)
+            vector.array[:] = in_scalars(copy.x.array)
+            copy = fem.Function(copy.function_space, vector, copy.name, SCALAR)
         if not marked(copy, has_imaginary_part(mesh, copy.x.array))._is_complex:
             copy.x.array[:] = copy.x.array.real
         return copy
@@ -201,7 +212,8 @@ def _on_block(unknown: Unknown, bc: Condition, i: int) -> Prescription | Values:
     if isinstance(bc, Prescription):
         return unknown.prescription(bc, i)
     dofs, block = bc.dof_indices()[0], unknown.blocks[i]
-    values = np.zeros(max(len(block.dofs), dofs.max(initial=0) + 1), SCALAR)
+    given = bc.g.x.array if hasattr(bc.g, "x") else bc.g.value
+    values = np.zeros(max(len(block.dofs), dofs.max(initial=0) + 1), given.dtype)
     bc.set(values)
     dofs = dofs[dofs < len(block.dofs)]
-    return Values(block.dofs[dofs], values[dofs])
+    return Values(block.dofs[dofs], in_scalars(values[dofs]))

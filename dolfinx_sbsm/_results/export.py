@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem, io
 from dolfinx.mesh import Mesh
 
-from .._common.arithmetic import COMPLEX_BUILD
+from .._common.arithmetic import SCALAR
 from .._common.arrays import Array
 from .._common.jit import compile_expression
 from .._common.parallel import collective_errors, deferred_interrupts, on_root, poll
@@ -34,7 +34,10 @@ type _Write = Callable[[list[fem.Function], float], None]
 
 
 def write_functions(
-    path: str | os.PathLike[str], V: fem.FunctionSpace, frames: Iterable[tuple[float, Frame]]
+    path: str | os.PathLike[str],
+    V: fem.FunctionSpace,
+    frames: Iterable[tuple[float, Frame]],
+    parts: int = 1,
 ) -> None:
     """Write Functions to a .pvd or .xdmf file. Collective.
 
@@ -43,9 +46,12 @@ def write_functions(
         V: The file's nodes are chosen to show this space. The Functions are on its mesh.
         frames: Each time with its Functions. A Function is copied before the next is asked for,
             so a generator may refill one. Field i of a mixed one is named `<name>_field_i`.
+        parts: 2 if the values are complex. Real ones are written alike on either build.
     """
     nodes = _Nodes(checked_path(path), V)
     written: dict[str, fem.Function] = {}
+    work: dict[tuple[int, ...], fem.Function] = {}
+    kind = SCALAR if parts == 2 else np.dtype(float)
     with _writer(Path(path), V.mesh) as write_frame:
         for time, frame in frames:
             functions = []
@@ -53,8 +59,12 @@ def write_functions(
                 for suffix, field in _fields(function):
                     name = label.replace("/", "_") + suffix  # HDF5 reads a slash as a group
                     if name not in written:
-                        written[name] = fem.Function(nodes.space(field), name=name)
-                    functions.append(_interpolate(written[name], field))
+                        written[name] = fem.Function(nodes.space(field), name=name, dtype=kind)
+                    if field.ufl_shape not in work:
+                        work[field.ufl_shape] = fem.Function(nodes.space(field))
+                    values = _interpolate(work[field.ufl_shape], field).x.array
+                    written[name].x.array[:] = values if parts == 2 else values.real
+                    functions.append(written[name])
             write_frame(functions, time)
             poll(V.mesh.comm)
 
@@ -72,7 +82,7 @@ def write(
         )
 
     frames = ((t, frame(j)) for j, t in enumerate(expansion.levels) if t is not None)
-    write_functions(path, expansion.V, frames)
+    write_functions(path, expansion.V, frames, expansion.parts)
 
 
 def write_several(path: str | os.PathLike[str], fields: list[tuple[Expansion, Moments]]) -> None:
@@ -243,7 +253,7 @@ def _xdmf(index: Path, mesh: Mesh) -> Iterator[tuple[_Write, list[Path]]]:
     def write(functions: list[fem.Function], time: float) -> None:
         for function in functions:
             shape = function.ufl_shape  # vectors and tensors are padded to three dimensions
-            for part in ("real_", "imag_") if COMPLEX_BUILD else ("",):
+            for part in ("real_", "imag_") if function.dtype == complex else ("",):
                 make_room(nodes * max(3 ** len(shape), math.prod(shape)), part + function.name)
             file.write_function(function, time)
 

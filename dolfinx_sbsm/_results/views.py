@@ -200,9 +200,8 @@ class FieldView:
                     yield levels[j] or 0.0, [(f.name, drawable(f)) for f in found]
 
         assert self._nodes.space is not None
-        export.write_functions(
-            path, drawable(fem.Function(self._nodes.space)).function_space, frames()
-        )
+        shown = drawable(fem.Function(self._nodes.space)).function_space
+        export.write_functions(path, shown, frames(), self._quantity.parts)
 
 
 class _Interpolated(Quantity):

@@ -104,7 +104,9 @@ def without_problem(solution):
     eigen, time = hasattr(solution, "eigenvalues"), None if solution.times is None else "all"
     view = solution.eigenfunction(1) if eigen else solution
     view = view.sub(1) if isinstance(view.mean(), list) else view
-    statistics = [view.mean(), view.std(), view.quantile(0.9), view.realization(3)]
+    statistics = [view.mean(), view.std(), view.realization(3)]
+    if not COMM.allreduce(int(statistics[0].x.array.imag.any())):
+        statistics.insert(2, view.quantile(0.9))
     points = POINTS if statistics[0].function_space.mesh.topology.dim == 2 else [[0.4], [1.0]]
     facts = ["rank", "num_samples", "converged", "error_estimate", "full_solves"]
     return {

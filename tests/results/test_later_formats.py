@@ -9,6 +9,7 @@ import pickletools
 
 import cases
 import released
+from harmonic import COMPLEX
 from plain import COMM, boundary_dofs, clamped, laplace, side, square
 
 import h5py
@@ -24,6 +25,8 @@ from dolfinx_sbsm._format.codec import VERSION
 FIXTURES = [(4, "declared"), *((5, name) for name in ("declared", "history", "eigen", "full"))]
 FIXTURES += [(6, name) for name in ("history", "by_hand")]
 FIXTURES += [(7, name) for name in ("chain", "fixed", "stepping", "after")]
+FIXTURES += [(8, "swept"), *[(8, "damped")] * COMPLEX]
+"""Those of format 8 were written on the complex build, and the others on the real one."""
 
 
 def by_hand():
@@ -79,7 +82,28 @@ def after():
     return problem, [sbsm.Eigenvalue(0), sbsm.Eigenvalue(1)]
 
 
-MAKERS = released.FILES | {f.__name__: (f, "subspace") for f in (by_hand, chain, stepping, after)}
+def swept():
+    """A sweep whose values are out of order. A fixture depends on it."""
+    (F, T, wall), _, domain = preload()
+    k, probe = fem.Constant(domain, 0.0), sbsm.Point(T, (0.3, 0.6))
+    F -= k * T * F.arguments()[0] * ufl.dx
+    problem = sbsm.StochasticProblem(F, T, wall, sweep=(k, [1.0, 3.0, 2.0]))
+    return problem, [probe, sbsm.Maximum(abs(probe), over_time=True)]
+
+
+def damped():
+    """A complex sweep. A fixture depends on it."""
+    domain, V = square(3)
+    g, (u, v) = sbsm.RandomField(V, released.MODES, cases.UNIFORM), cases.unknown(V)
+    k, probe = fem.Constant(domain, 0j), sbsm.Point(u, (0.3, 0.6))
+    F = ((3 + g) * laplace(u, v) - ufl.inner((1 + 0.2j) * k * u + 5, v)) * ufl.dx
+    problem = sbsm.StochasticProblem(F, u, [clamped(V, side(0, 0))], sweep=(k, [3.0, 6.0, 9.0]))
+    return problem, [probe, probe * probe, sbsm.Maximum(abs(probe), over_time=True)]
+
+
+MAKERS = released.FILES | {
+    f.__name__: (f, "subspace") for f in (by_hand, chain, stepping, after, swept, damped)
+}
 MAKERS["fixed"] = MAKERS["declared"]
 
 
@@ -120,6 +144,13 @@ def test_a_pickle_gives_the_values_of_its_solution(version, name):
     function = pickle.loads(path_of(version, name, ".pickle").read_bytes())
     then = np.load(path_of(version, name, ".npz"))
     assert np.all(abs(function(then["samples"]) - then["values"]) <= 5e-3 * then["values"].std(0))
+
+
+@pytest.mark.skipif(COMPLEX, reason="needs the real build of DOLFINx")
+def test_the_real_build_refuses_a_complex_file_and_runs_its_surrogate():
+    with pytest.raises(ValueError, match="needs the complex build"):
+        sbsm.load(path_of(8, "damped", ".h5"), COMM)
+    test_a_pickle_gives_the_values_of_its_solution(8, "damped")
 
 
 def test_a_new_pickle_names_no_private_module():
