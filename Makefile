@@ -1,7 +1,7 @@
 PYTHON = .venv/bin/python
 PYTEST = OMP_NUM_THREADS=1 $(PYTHON) -m pytest
 
-.PHONY: demo test test-long test-soak lint benchmark paper
+.PHONY: demo test test-long test-complex test-conda test-soak lint benchmark paper
 
 demo:
 	@sh .ci/environment demos
@@ -16,6 +16,14 @@ test-long:
 	@sh .ci/environment test
 	$(PYTEST) -m "not ranks and long" -n 2 --dist worksteal --durations=15
 	$(PYTEST) -m "ranks and long" --durations=15 -rfEP
+
+test-complex:
+	@sh .ci/stack complex
+	PATH="$(CURDIR)/.stacks/complex/bin:$$PATH" sh .ci/share complex
+
+test-conda:
+	@sh .ci/stack conda
+	PATH="$(CURDIR)/.stacks/conda/bin:$$PATH" sh .ci/share conda
 
 test-soak:
 	@sh .ci/environment test

@@ -16,22 +16,29 @@ from pathlib import Path
 from typing import Any
 
 N = 100_000
+ROOT = Path(__file__).resolve().parents[1]
 type Line = tuple[str, float, str, float]
 """What is compared, the figure, and its target: "≥", "≤" or "" with a number."""
 
 
-def launch(request: dict[str, Any], ranks: int = 1, script: str = "measure.py") -> dict[str, Any]:
-    search = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+def launch(
+    request: dict[str, Any],
+    ranks: int = 1,
+    script: str = "measure.py",
+    python: str = sys.executable,
+) -> dict[str, Any]:
+    search = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
     mpi = [shutil.which("mpiexec", path=search) or "mpiexec", "-n", str(ranks)] * (ranks > 1)
     command = [
         *mpi,
-        sys.executable,
+        python,
         str(Path(__file__).with_name(script)),
         json.dumps(request),
     ]
-    root = str(Path(__file__).resolve().parents[1])
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [root, os.environ.get("PYTHONPATH")]))
+    environment["PYTHONPATH"] = os.pathsep.join(
+        filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])
+    )
     output = subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True)
     return json.loads(output.stdout.splitlines()[-1])
 
@@ -178,6 +185,16 @@ def eigen() -> Iterator[Line]:
     yield "time / one by plain SLEPc", f["time"] / f["plain"], "", 0
 
 
+def sweep() -> Iterator[Line]:
+    subprocess.run(["sh", ROOT / ".ci" / "stack", "complex"], check=True)
+    python = str(ROOT / ".stacks" / "complex" / "bin" / "python")
+    f = launch({"count": N // 10, "checks": 10}, script="sweep.py", python=python)
+    heading("The damped bracket at 200 frequencies", f)
+    yield "resonances", f["resonances"], "≥", 3
+    yield "true error at the worst frequency / rtol", f["error"] / 0.01, "≤", 1.25
+    yield "time / one plain sweep", f["time"] / f["plain"], "≤", 40
+
+
 def elliptic() -> Iterator[Line]:
     base = case(
         "Elliptic, M = 1000",
@@ -296,6 +313,7 @@ GROUPS = {
         heavy,
         ensemble,
         eigen,
+        sweep,
         elliptic,
         large,
         solid,

@@ -39,6 +39,7 @@ def options(doc: str | None, **defaults: Any) -> argparse.Namespace:
         "mesh_size": ([], {"type": float, "help": "mesh anew with this cell size"}),
         "cells": ([], {"type": int, "help": "cells along each side"}),
         "steps": ([], {"type": int, "help": "time steps"}),
+        "frequencies": ([], {"type": int, "help": "values of the sweep"}),
         "gamma": ([], {"type": float, "help": "viscosity"}),
         "reference": ([], {"type": int, "help": "full solves to compare with"}),
     }

@@ -15,4 +15,9 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: docker build --tag dolfinx_sbsm .
-      - run: docker run --rm --shm-size=512m dolfinx_sbsm .ci/run
+      - name: Real mode
+        run: docker run --rm --shm-size=512m dolfinx_sbsm make lint test test-long
+      - name: Complex mode
+        run: >-
+          docker run --rm --shm-size=512m dolfinx_sbsm
+          bash -c "source dolfinx-complex-mode && sh .ci/share complex"

@@ -39,6 +39,15 @@ _OF_REALS = uc.MathFunction, uc.BesselFunction, uc.Atan2, uc.Power, uc.Abs, uc.M
 _ORDERS = uc.LT, uc.GT, uc.LE, uc.GE
 
 
+class FieldFunction(fem.Function):
+    """A Function that may stand in an exponent of a plain complex form: see `_as_exponential`."""
+
+    def evaluate(self, x: Any, mapping: dict[Expr, Any], *more: Any) -> Any:
+        if self not in mapping:  # UFL would try float(self), which calls this again
+            raise TypeError(f"{self.name} is a field, and not one number.")
+        return super().evaluate(x, mapping, *more)
+
+
 def in_scalars(values: npt.ArrayLike) -> Array:
     """Return a copy of some numbers, of the build's scalar type."""
     if np.iscomplexobj(values) and not COMPLEX_BUILD:

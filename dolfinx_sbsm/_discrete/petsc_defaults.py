@@ -44,6 +44,11 @@ def given(options: Mapping[str, object] | None, model: FullModel) -> dict[str, o
         name = name.lstrip("-")
         for i, block in enumerate(model.forms.blocks or ()):
             name = re.sub(rf"^fieldsplit_{re.escape(block.name)}_({i}_)?", f"fieldsplit_{i}_", name)
+        if name == "snes_type" and str(value).startswith("vi"):
+            raise NotImplementedError(
+                f"snes_type {value} is for bounds on u, which are not supported. Leave it out, and "
+                "add a penalty to F, such as stiffness * ufl.max_value(u - bound, 0) * v * dx."
+            )
         if not name.endswith("error_if_not_converged"):  # a failure is retried, and then raised
             named[name] = value
     return named

@@ -13,7 +13,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from .._common.arithmetic import SCALAR, CppConstant, CppFunction
+from .._common.arithmetic import SCALAR, CppConstant, CppFunction, FieldFunction
 from .._common.arrays import Array
 from .._common.checks import positive_number, real_array, whole_number
 from .._common.errors import warn
@@ -225,7 +225,7 @@ class BrownianMotion(RandomProcess):
         return np.sqrt(2 / self._end) * np.sin(np.outer(times, omega)) / omega
 
 
-class RandomField(fem.Function, RandomInput):
+class RandomField(FieldFunction, RandomInput):
     """Σ ξ_j φ_j(x), usable in UFL like a `fem.Function`. Collective.
 
     Args:

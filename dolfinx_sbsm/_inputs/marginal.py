@@ -15,6 +15,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from .._common.arithmetic import FieldFunction
 from .._common.arrays import Array, spans
 from .._common.errors import warn
 from .._common.parallel import on_root
@@ -38,7 +39,7 @@ def with_marginal(g: RandomField, law: Law) -> Expr:
             "marginal, and choose among them with ufl.conditional."
         )
     centres, deviations = _normal_parameters(g)
-    variance, mean = _variance(g, deviations), fem.Function(g.function_space, name="mean")
+    variance, mean = _variance(g, deviations), FieldFunction(g.function_space, name="mean")
     mean.x.array[:] = g._modes.combine(centres[None])[:, 0]
     if g._mean is not None:
         mean.x.array[:] += g._mean.x.array
@@ -93,7 +94,7 @@ def _variance(g: RandomField, deviations: Array) -> fem.Function:
         family = "Lagrange" if element.sobolev_space == ufl.H1 else "DG"
         W = fem.functionspace(Q.mesh, (family, 2 * element.embedded_superdegree))
         table = element.basix_element.tabulate(0, W.element.interpolation_points)[0, :, :, 0]
-    variance = fem.Function(W, name=f"variance of {g.name}")
+    variance = FieldFunction(W, name=f"variance of {g.name}")
     for span in spans(len(dofs), max(1, 2**18 // (len(table) * g.dimension))):
         modes = g._modes.rows(dofs[span].ravel()).reshape(*dofs[span].shape, -1) * deviations
         variance.x.array[W.dofmap.list[span]] = np.sum((table @ modes) ** 2, axis=2)

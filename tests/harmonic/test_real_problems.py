@@ -1,11 +1,12 @@
 """A script for the real build runs unchanged on the complex one, and gives real answers."""
 
 from harmonic import error, uniform
-from plain import COMM, clamped, laplace
+from plain import COMM, clamped, integral, laplace
 
 import h5py
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 
@@ -47,3 +48,18 @@ def test_an_eigenproblem(rod):
     exact = np.exp(0.2 * samples[g]) / samples[density] * (np.pi * np.array([1, 2])) ** 2
     assert solution.converged and solution.eigenvalues.dtype == float
     assert error(solution.eigenvalues, exact) < 0.0125
+
+
+def test_a_marginal_in_a_plain_form(rod):
+    domain, _, g, _ = rod
+    k = g.with_marginal(law := scipy.stats.gamma(4))
+    g.assign([1.0])
+    assert integral(k * ufl.dx(domain)) == pytest.approx(law.ppf(scipy.stats.norm.cdf(1)), rel=1e-3)
+
+
+def test_bounds_on_u_are_refused(rod):
+    _, V, g, v = rod
+    u = fem.Function(V)
+    problem = sbsm.StochasticProblem((u + u**3 - g) * v * ufl.dx, u)
+    with pytest.raises(NotImplementedError, match="bounds on u"):
+        sbsm.Solver(problem, petsc_options={"snes_type": "vinewtonrsls"}).solve(10)

@@ -122,6 +122,8 @@ def test_a_file_gives_what_it_gave(version, name):
     with h5py.File(path, locking=False) as file:
         assert file.attrs["version"] == version
     for key, values in released.without_problem(sbsm.load(path, COMM)).items():
+        if key == "coefficients":  # a POD's signs depend on the LAPACK
+            values = values * np.where(np.sum(values * then[key], axis=0) < 0, -1, 1)
         np.testing.assert_allclose(values, then[key], rtol=1e-8, atol=1e-12, err_msg=key)
 
 

@@ -1,8 +1,10 @@
 """The demos and the code in the docs run, and give the right numbers."""
 
 import re
+from importlib.util import find_spec
 
 import launch
+from harmonic import complex_build
 
 import pytest
 
@@ -89,6 +91,14 @@ def test_the_earthquake_demo(name, tmp_path):
     assert 0 < float(re.search(r"P\(peak.*\) = (\S+)", output)[1]) < 0.5
 
 
+@demos("response")
+def test_the_demo_of_a_frequency_response(name, tmp_path):
+    arguments = ["-M", 3, "--frequencies", 12, "-N", 300, "--reference", 8, *BY_MODES]
+    _, output = demo(name, tmp_path, *arguments)
+    assert float(re.search(r"error (\S+)% of that", output)[1]) < 1.25
+    assert re.search(r"P\(peak.*\) = 0", output)
+
+
 @demos("pipe", quick=["pipe"])
 def test_the_pipe_demo(name, tmp_path):
     arguments = ["--cells", 3, "-N", 1000, "--reference", 10, *BY_MODES]
@@ -130,8 +140,14 @@ def code_of(page):
 
 
 SLOW = {"decisions.md", "eigenproblems.md", "results.md"}
+MARKS = dict.fromkeys(SLOW, (pytest.mark.long,)) | {
+    "frequency-response.md": (complex_build,),
+    "constraints.md": (
+        pytest.mark.skipif(not find_spec("dolfinx_mpc"), reason="needs dolfinx_mpc"),
+    ),
+}
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.long] * (page.name in SLOW))
+    pytest.param(page, id=page.name, marks=MARKS.get(page.name, ()))
     for page in sorted((launch.ROOT / "docs").glob("*.md"))
     if code_of(page)
 ]

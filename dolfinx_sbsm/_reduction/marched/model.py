@@ -38,7 +38,7 @@ _KEPT = 1e-3
 """A full solution is kept to this share of rtol, relative to its departure from the reference."""
 _EXACT = 1e-10
 """The reference is kept to this share of its size."""
-_FAST_SWEEP = 3
+_FAST_SWEEP = 2
 """A fast sweep pays if a factorisation costs this multiple of a row's check and interpolation."""
 
 
@@ -216,7 +216,7 @@ class MarchingWorkspace(Workspace):
         )
         floor = 1e-14 if model.linear and direct else 1e-11
         matrix, check = (self.costs.of(OperationCounts(*n)) for n in ((0, 1, 0), (1, 0, 1)))
-        if fast_sweep.suits(model) and direct and matrix > _FAST_SWEEP * (check + 1e-3):
+        if fast_sweep.suits(model) and direct and matrix > _FAST_SWEEP * (check + 3e-4):
             self.full.interpolates, floor = True, 0.01 * fast_sweep.ERROR
         self.noise = np.maximum(error, floor * size[:, 0])
         self._least = 1e-6 * largest_rows(space, x * self.scales[:, None])
