@@ -1,5 +1,6 @@
 """Multi-point constraints, against dolfinx_mpc's own solves and against closed forms."""
 
+from harmonic import each_sample, error
 from plain import COMM, clamped, integral, laplace, side, square
 
 import numpy as np
@@ -44,20 +45,6 @@ def ones(V):
     f = fem.Function(V)
     f.x.array[:] = 1
     return f
-
-
-def each_sample(solution, count, solve):
-    samples = solution.samples(np.arange(count))
-    values = []
-    for n in range(count):
-        for one, xi in samples.items():
-            one.assign(xi[n])
-        values.append(solve())
-    return np.array(values)
-
-
-def error(values, truth):
-    return np.max(np.sqrt(np.mean((values[: len(truth)] - truth) ** 2, 0)) / values.std(axis=0))
 
 
 def agrees(problem, J, solve, time=None, count=30, **options):
