@@ -49,7 +49,9 @@ def _finite(values: Array) -> Array:
 
 
 def pooled(quantity: Quantity, squares: Array) -> Array:
-    """Return squares averaged over a field's mesh, or over a complex number's parts. Collective."""
+    """Return squares averaged over the numbers that share one error, as a field's. Collective."""
+    if quantity.joint:
+        return squares.mean(axis=-1, keepdims=True).repeat(squares.shape[-1], axis=-1)
     if quantity.nodes is None:
         parts = quantity.parts
         return squares if parts == 1 else (variances(squares, 2, -1) / 2).repeat(2, axis=-1)

@@ -20,6 +20,8 @@ from .report import Comparator, Comparison, Report
 AIM = 0.92
 """The share of rtol to aim for, which leaves room for the uncertainty of the measurement."""
 _FIRST_SOLVES = 8
+_NEAR = 0.8
+"""After a search, a handful of solves that show this share of the tolerance bring more modes."""
 _SAME_BRANCH = 0.1
 """Below this error, the reduced model follows the same branch as the full solves."""
 _MOST_SOLVES, _MOST_ENTRIES = (48, 256), 2**26
@@ -51,8 +53,10 @@ class Validation[Model: ReducedModel]:
         least: int,
         far_above: float,
     ) -> None:
-        self._far_above = far_above
+        self._far_above = min(far_above, _NEAR) if work.searched else far_above
         self._work, self.model, self._least = work, model, least
+        if work.source.provisional:
+            self._least = _FIRST_SOLVES
         work.progress.phase(f"measuring the error of {model.size} modes")
         pool, indices = work.pools.held_out()
         good = np.flatnonzero(work.admissible(select(pool, slice(work.pool_size(model)))))
@@ -118,6 +122,7 @@ class Validation[Model: ReducedModel]:
         error, count = report.u, len(self._drawn)
         far_below = error.value * (1 + 3 * error.spread) < self._work.rtol / 2
         most = int(np.clip(_MOST_ENTRIES // self._work.solves.entries, *_MOST_SOLVES))
+        most *= not self._work.source.provisional
         if count >= most or error.spread <= (_SPREAD_FAR if far_below else _SPREAD_NEAR):
             return False
         self._extend(min(count // 2, most - count))

@@ -53,6 +53,11 @@ def marching_seconds(solves: FullSolves, count: int) -> float:
     return _MARCHING_SOLVES * Costs(solves, True).full_solve + count * len(model.rows) * step
 
 
+def unasked(spent: float) -> float:
+    """Return the nominal seconds of the longest job that is begun without being asked for."""
+    return max(_LONG_JOB, _LONG_MULTIPLE * spent)
+
+
 class Budget:
     """Chooses between modes and full solves by nominal costs, which are the same on any machine.
 
@@ -65,14 +70,16 @@ class Budget:
     def __init__(self, reductor: Reductor[Any], allow_fallback: bool, rival: float | None) -> None:
         self._reductor, self._work, self._rival = reductor, reductor.work, rival
         self._allow_fallback = allow_fallback or rival is not None
+        proven = self._work.searched and not self._work.source.provisional
+        self._forecasts = self._allow_fallback and not proven
 
     @property
     def _full_cost(self) -> float:
-        return self._rival or self._work.source.count * self._work.costs.full_solve
+        return self._rival or self._work.source.demand * self._work.costs.full_solve
 
     @property
     def _unasked(self) -> float:
-        return max(_LONG_JOB, _LONG_MULTIPLE * self._work.costs.spent)
+        return unasked(self._work.costs.spent)
 
     @property
     def most_solves(self) -> int:
@@ -88,7 +95,7 @@ class Budget:
         work = self._work
         seconds = work.comm.bcast(work.progress.clock(self._full_cost, work.costs.spent))
         return (
-            f"Solving all {work.source.count:,} samples in full would take about "
+            f"Solving all {work.source.demand:,} samples in full would take about "
             f"{duration(seconds)}: pass method='full' for that"
         )
 
@@ -98,13 +105,13 @@ class Budget:
         check = min(costs.full_solve, _CORRECTOR_SWEEPS * costs.sweep)
         check = check if self._work.solves.corrector else costs.full_solve
         least = self._reductor.least_sweeps * costs.sweep + _LEAST_SOLVES * check
-        too_few = self._allow_fallback and least > max(_MIN_SECONDS, self._full_cost)
+        too_few = self._forecasts and least > max(_MIN_SECONDS, self._full_cost)
         return too_few or (not self._reductor.viable and self.allows_full_solves())
 
     def obstacle(self, model: ReducedModel, report: Report) -> str | None:
         """Return `NO_SMALL_BASIS` if going on with modes should cost more than full solves."""
         reductor, spent, full = self._reductor, self._work.costs.spent, self._full_cost
-        if not self._allow_fallback:
+        if not self._forecasts:
             return None
         finished = report.bound <= self._work.rtol
         soon = left = self._cost(model, model.size if finished else reductor.next_size)
@@ -123,4 +130,4 @@ class Budget:
         work, (before, last) = self._work, self._reductor.rounds[-2:]
         growth = max(1.0, min(size, work.solves.rows * work.space.global_size) / max(1, last.size))
         building = (last.spent - before.spent) * (growth > 1) * growth**1.5
-        return building + work.source.count * model.seconds * growth**2
+        return building + work.source.demand * model.seconds * growth**2

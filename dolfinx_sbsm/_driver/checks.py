@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from .._common.parallel import any_rank
 from .._common.resources import require_memory
 from .._discrete.digest import Digest
 from .._discrete.ensemble import require_copies
@@ -60,6 +61,16 @@ def require_room_to_solve(frozen: FullModel | FullEigenmodel) -> None:
             "Use fewer time points, or more machines.",
         )
         require_memory(frozen.comm, size, "One sample's solution at all time points", mend)
+
+
+def check_ranks(
+    comm: MPI.Comm, ensemble: MPI.Comm | None, method: str, arguments: object
+) -> MPI.Comm:
+    """Refuse arguments that differ between ranks, and return all that take part. Collective."""
+    everyone = comm if ensemble is None else ensemble
+    if any_rank(everyone, everyone.bcast(arguments) != arguments):
+        raise ValueError(f"The arguments of {method} differ between ranks. Pass the same on all.")
+    return everyone
 
 
 def check_copies(

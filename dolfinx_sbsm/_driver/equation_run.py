@@ -59,8 +59,8 @@ class EquationRun(Run[EquationSolves]):
         super().__init__(model, settings)
         self.frozen = model
         self._levels = [row.level for row in model.rows]
-        quantities = [bind(output, model.space.V, model) for output in settings.outputs]
-        self.outputs = [reduced_output(q, checked_rows(q, self._levels)) for q in quantities]
+        self.quantities = [bind(output, model.space.V, model) for output in settings.outputs]
+        self.outputs = [reduced_output(q, checked_rows(q, self._levels)) for q in self.quantities]
 
     @contextmanager
     def full_solves(self, source: Source, progress: Progress) -> Iterator[EquationSolves]:
@@ -92,7 +92,7 @@ class EquationRun(Run[EquationSolves]):
             return [(self._marching, None)]
         if self.settings.max_rank and not start:
             return [(self._method, None)]
-        return [(self._method, marching_seconds(solves, source.count)), (self._marching, None)]
+        return [(self._method, marching_seconds(solves, source.demand)), (self._marching, None)]
 
     def _marching(
         self,

@@ -61,7 +61,12 @@ def _finish[Model: ReducedModel](
         model, report = reductor.truncate(validation)
         if report.bound > rtol and not obstacle:
             return report
-        outcome = estimator.check(model, estimator.solve_all(model), validation, budget.most_solves)
+        found = estimator.solve_all(model)
+        if reductor.work.source.provisional:
+            found.table[found.faults.unsolved] = np.nan
+            return Outcome(model, found.table, found.faults, report, (), report.u.value, obstacle)
+        outcome = estimator.check(model, found, validation, budget.most_solves)
+        del found
         if not outcome.report.within(rtol) and len(outcome.table) <= FEW_SAMPLES:
             return _fit_every_sample(reductor, estimator, model, report.u.value)
         if outcome.report.within(rtol) or obstacle:

@@ -13,20 +13,19 @@ from .._common.parallel import collective_errors
 from .._common.progress import Progress
 from .._common.real_view import scalars
 from .._discrete.ensemble import agreed, check_ensemble, preparing
-from .._discrete.extras import with_inputs
-from .._discrete.model import FullModel
-from .._eigen.outputs import bind_eigen, of_eigenvalues
-from .._eigen.problem import FullEigenmodel, StochasticEigenproblem, freeze_pair
+from .._eigen.outputs import of_eigenvalues
+from .._eigen.problem import FullEigenmodel
 from .._eigen.solves import eigensolves
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import make_source, typical
-from .._outputs.binding import bind, inputs_for, listed
+from .._outputs.binding import inputs_for, listed
 from .._outputs.full_solves import equation_solves
 from .._outputs.kinds import Output
 from .._outputs.quantities import Quantity
 from .._outputs.times import Time, has_time_axis, rows_for
-from .._problem.statement import Statement, check_problem, freeze
+from .._problem.statement import Statement, check_problem
 from .checks import check_copies, checked_petsc, require_room_to_solve
+from .frozen import bound, frozen_with, levels_of
 
 
 def monte_carlo(
@@ -72,32 +71,24 @@ def monte_carlo(
         raise TypeError("outputs must be a list of points and functionals, such as [(0.5, 0.5)].")
     seed = agreed(seed, check_ensemble(ensemble))
     shown = Progress(comm, progress, ensemble)
-    frozen: FullModel | FullEigenmodel
     with preparing(ensemble):
         with collective_errors(comm):
             petsc = checked_petsc(petsc_options, petsc_options_prefix)
         inputs = inputs_for(problem.inputs, wanted)
         source = make_source(comm, inputs, num_samples, seed, sampler, samples)
-        if isinstance(problem, StochasticEigenproblem):
-            if time is not None:
-                raise ValueError("An eigenproblem has no time points. Leave time out.")
-            frozen = freeze_pair(problem)
-            quantities = [bind_eigen(output, frozen.a.space.V, problem.count) for output in wanted]
-        else:
-            frozen = with_inputs(freeze(problem), inputs)
-            quantities = [bind(output, frozen.space.V, frozen) for output in wanted]
-            if any(quantity.nodes for quantity in quantities):
-                raise TypeError(
-                    "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a "
-                    "Maximum of it, or use Solver(problem, method='full', outputs=...)."
-                )
+        levels = levels_of(frozen := frozen_with(problem, inputs), time)
+        quantities = [bound(frozen, output) for output in wanted]
+        if any(quantity.nodes for quantity in quantities):
+            raise TypeError(
+                "monte_carlo would hold N × dofs numbers for a Field. Take a Point or a "
+                "Maximum of it, or use Solver(problem, method='full', outputs=...)."
+            )
         require_room_to_solve(frozen)
     check_copies(ensemble, frozen, petsc, {"samples": source, "outputs": wanted, "time": time})
     if isinstance(frozen, FullEigenmodel):
         with frozen.a.shared(ensemble), eigensolves(frozen, petsc, shown) as eigen:
             values = eigen.values(source)[0][:, 0]
             return np.hstack([of_eigenvalues(quantity, values)[:, 0] for quantity in quantities])
-    levels = [row.level for row in frozen.rows]
     read = [(q, rows_for(levels, time, bool(q.over_time))) for q in quantities]
     with (
         frozen.shared(ensemble),

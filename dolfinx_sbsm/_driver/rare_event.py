@@ -1,32 +1,30 @@
 """`Solver.rare_event`: from the user's arguments to a search, and its answer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .._common.arrays import Array, Batch
+from .._common.arrays import Array
 from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
-from .._common.parallel import collective_errors, on_root, poll
-from .._common.progress import Progress
+from .._common.parallel import collective_errors
 from .._discrete.ensemble import preparing
-from .._discrete.extras import with_inputs
-from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import Seed, make_source
 from .._outputs.binding import inputs_for
 from .._outputs.kinds import Output
-from .._problem.statement import Statement, freeze
+from .._problem.statement import Statement
 from .._results.fields import one_number
 from .._samples.sources import Drawn
 from .._statistics.estimators import Estimate
-from .._statistics.rare.search import Event, Response, Search
-from .checks import check_copies
-from .response import ReducedResponse, Wanted, scalar_of
+from .._statistics.rare.search import Event, Search
+from .._statistics.response import Component
+from .checks import check_copies, check_ranks
+from .frozen import Table, frozen_with, run_of
+from .leader import led
+from .response import ReducedResponse, on_modes
 from .run import Settings
 
 
@@ -70,34 +68,27 @@ def rare_event(
     problem: Statement, settings: Settings, request: Request, ensemble: MPI.Comm | None
 ) -> RareEvent:
     """See `Solver.rare_event`. Collective."""
-    comm = problem.comm
-    everyone = comm if ensemble is None else ensemble
+    comm, output, time = problem.comm, request.output, request.time
     with preparing(ensemble):
         with collective_errors(comm):
             event = _checked(request)
-        inputs = inputs_for(problem.inputs, [request.output])
+        inputs = inputs_for(problem.inputs, [output])
         source = make_source(comm, inputs, 1, request.seed, "random", None)
-        frozen = (
-            freeze_pair(problem)
-            if isinstance(problem, StochasticEigenproblem)
-            else with_inputs(freeze(problem), inputs)
-        )
-        scalar = scalar_of(
-            frozen, settings, Wanted(request.output, request.time, request.component)
-        )
-    if len(set(everyone.allgather(event))) > 1:
-        raise ValueError("The arguments of rare_event differ between ranks. Pass the same on all.")
-    arguments = {"samples": source, "outputs": [request.output], "time": request.time}
-    check_copies(ensemble, frozen, settings.petsc, arguments)
+        frozen = frozen_with(problem, inputs)
+        column = Table(frozen, [output], "rare_event").column(0, time, request.component)
+        run = run_of(frozen, replace(on_modes(settings), outputs=[output]))
+    everyone = check_ranks(comm, ensemble, "rare_event", event)
+    check_copies(
+        ensemble, frozen, settings.petsc, {"samples": source, "outputs": [output], "time": time}
+    )
     assert isinstance(source, Drawn)
-    progress = Progress(comm, settings.progress, ensemble)
-    with (
-        progress.running(),
-        scalar.run.model.shared(ensemble),
-        scalar.run.full_solves(source, progress) as solves,
-    ):
-        response = ReducedResponse(scalar, solves, source)
-        found = _led(everyone, response, lambda shared: Search(shared, source, event).run())
+    with run.opened(source, ensemble) as solves:
+        response = ReducedResponse(run, solves, source, "rare event", time)
+        found = led(
+            everyone,
+            response,
+            lambda shared: Search(Component(shared, column), source, event).run(),
+        )
     if not found.converged:
         warn(f"rare_event has not converged. {found.note}")
     return RareEvent(
@@ -124,58 +115,3 @@ def _checked(request: Request) -> Event:
         positive_number("confidence", request.confidence, below=1),
         whole_number("max_solves", request.max_solves),
     )
-
-
-class _Leader:
-    """Rank 0's view of a collective response: it tells the other ranks of each call.
-
-    Attributes:
-        busy: Whether a call is under way. An error in one is raised on every rank.
-    """
-
-    def __init__(self, comm: MPI.Comm, response: Response) -> None:
-        self._comm, self._response, self.busy = comm, response, False
-
-    def refine(self, batch: Batch, rtol: float) -> bool:
-        return self._lead("refine", batch, rtol)
-
-    def cheap(self, batch: Batch) -> Array:
-        return self._lead("cheap", batch)
-
-    def exact(self, batch: Batch) -> Array:
-        return self._lead("exact", batch)
-
-    def full_solves(self) -> int:
-        return self._response.full_solves()
-
-    def _lead(self, name: str, *arguments: object) -> Any:
-        if self._comm.size > 1:
-            self._comm.bcast((name, arguments))
-        return self.follow(name, arguments)
-
-    def follow(self, name: str, arguments: tuple[object, ...]) -> Any:
-        """Take this rank's part in a call."""
-        self.busy = True
-        poll(self._comm)
-        result = getattr(self._response, name)(*arguments)
-        self.busy = False
-        return result
-
-
-def _led[T](comm: MPI.Comm, response: Response, work: Callable[[Response], T]) -> T:
-    """Run `work` on rank 0 alone, so that no difference in rounding can part the ranks."""
-    leader = _Leader(comm, response)
-    if comm.rank:
-        while call := comm.bcast(None):
-            leader.follow(*call)
-        return cast(T, on_root(comm, lambda: None))
-    try:
-        result = work(leader)
-    except Exception:
-        if not leader.busy:
-            comm.bcast(None)
-            with collective_errors(comm):
-                raise
-        raise
-    comm.bcast(None)
-    return on_root(comm, lambda: result)

@@ -1,7 +1,7 @@
-"""One scalar output of a problem, by a reduced model and by full solves, for `rare_event`."""
+"""An output by a reduced model that is refitted as a search goes on, and by full solves."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,130 +9,87 @@ import numpy as np
 from .._accuracy.faults import Faults
 from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
-from .._discrete.model import FullModel
 from .._eigen.outputs import of_eigenvalues
-from .._eigen.problem import FullEigenmodel
+from .._eigen.solution import EigensolutionData, EigenvalueQuery
 from .._inputs.sampling import support, typical
-from .._outputs.binding import bind
 from .._outputs.full_solves import FullSolves, Snapshots
-from .._outputs.kinds import Field, Output
-from .._outputs.quantities import Quantity
-from .._outputs.times import has_time_axis, rows_for
+from .._outputs.times import rows_for
+from .._reduction.marched.model import MarchedModel
 from .._reduction.sample_map import map_samples
 from .._reduction.signs import SignCheck
 from .._results.data import SolutionData
 from .._results.query import Query
 from .._results.sample_set import SampleSet
-from .._samples.sources import Drawn, Given
+from .._samples.sources import Drawn, Given, Searched
 from .eigen_run import EigenRun
 from .equation_run import EquationRun
+from .frozen import levels_of
 from .run import Run, Settings
 
 _MAX_RANK = 250
 """Beyond this rank, full solves at the doubtful samples cost less than more modes."""
-_SIGN_SAMPLES = 64
+_SIGN_SAMPLES, _SPREAD_SAMPLES = 64, 256
 _KEPT_ENTRIES = 2**24
 """The numbers in the full solutions that are kept for the next fit."""
 
 
-@dataclass(frozen=True)
-class Wanted:
-    """The output, time point and component whose probability is asked for."""
-
-    output: Output
-    time: float | None
-    component: int | None
-
-
-@dataclass(frozen=True)
-class Scalar:
-    """Where one number of an output is found, in full solves and in a reduced solution.
-
-    Attributes:
-        run: Solves the problem, with that output declared.
-        pick: Gives it (n,) from the values (n, rows, width) of the run's full solves.
-        reader: Given a solution, returns what reads the number (n,) from samples' coefficients.
-    """
-
-    run: Run[Any]
-    pick: Callable[[Array], Array]
-    reader: Callable[[SolutionData], Callable[[SampleSet], Array]]
-
-
-def scalar_of(frozen: FullModel | FullEigenmodel, settings: Settings, wanted: Wanted) -> Scalar:
-    """Check that an output is one number, and return where it is found. Collective."""
-    most = settings.max_rank or _MAX_RANK
-    settings = replace(settings, method="subspace", max_rank=most, outputs=[wanted.output])
-    if isinstance(frozen, FullModel):
-        return _of_equation(frozen, settings, wanted)
-    run = EigenRun(frozen, settings)
-    (quantity,) = run.quantities
-    if wanted.time is not None or (wanted.component and quantity.width == 1):
-        raise ValueError("An eigenvalue has no time points or components. Leave them out.")
-    column = _column(quantity, wanted.component)
-
-    def read(table: Array) -> Array:
-        return of_eigenvalues(quantity, table)[:, 0, column]
-
-    return Scalar(run, lambda values: read(values[:, 0]), lambda _: lambda some: read(some.table))
-
-
-def _column(quantity: Quantity, component: int | None) -> int:
-    quantity.require_real("rare_event")
-    if component not in range(quantity.width) and (component, quantity.width) != (None, 1):
-        raise ValueError(
-            f"The output has shape {quantity.shape} for each sample, and component="
-            f"{component} does not make it a scalar. Pass one point, and component= for a "
-            "vector."
-        )
-    return int(component or 0)
-
-
-def _of_equation(model: FullModel, settings: Settings, wanted: Wanted) -> Scalar:
-    time, component = wanted.time, wanted.component
-    if isinstance(wanted.output, Field):
-        raise TypeError("rare_event takes a scalar output. Take a Point or a Maximum of this.")
-    quantity = bind(wanted.output, model.space.V, model)
-    if quantity.over_time and time is not None:
-        raise ValueError(f"The {quantity.label} has one value for all times. Leave time out.")
-    if has_time_axis(time):
-        raise ValueError(
-            "rare_event takes one time point. For failure at any time, pass "
-            "Maximum(output, over_time=True)."
-        )
-    levels, column = [row.level for row in model.rows], _column(quantity, component)
-    row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])
-    row = 0 if quantity.over_time else row
-
-    def reader(data: SolutionData) -> Callable[[SampleSet], Array]:
-        query = Query(data, quantity, time)
-        return lambda some: query.values(some)[:, 0, column]
-
-    return Scalar(EquationRun(model, settings), lambda values: values[:, row, column], reader)
+def on_modes(settings: Settings) -> Settings:
+    """Return the settings of a search that corrects its reduced model, and so never gives it up."""
+    return replace(settings, method="subspace", max_rank=settings.max_rank or _MAX_RANK)
 
 
 class ReducedResponse:
-    """The `Response` whose cheap model is a fit to the samples that the search gives. Collective.
+    """The `Response` of a run's last output, with values (n, width). Collective.
 
-    Each fit begins with the modes of the last, and with the full solutions found since.
+    Each fit begins with the modes of the last, and with the full solutions found since. Where the
+    run's settings let modes be given up, and they are, full solves are the cheap model too.
+
+    Args:
+        name: That of the search, for the progress.
+        time: The output's time point.
+        demand: How many evaluations a fit will serve, if provisional ones will do.
     """
 
-    def __init__(self, scalar: Scalar, solves: FullSolves, source: Drawn) -> None:
-        self._scalar, self._solves, self._model = scalar, solves, solves.model
+    def __init__(
+        self,
+        run: EquationRun | EigenRun,
+        solves: FullSolves,
+        source: Drawn,
+        name: str,
+        time: float | None = None,
+        demand: int | None = None,
+    ) -> None:
+        self._run: Run[Any] = run
+        self._solves, self._model, self._name = solves, solves.model, name
+        self._quantity, self._time, self._demand = run.quantities[-1], time, demand
+        levels = levels_of(run.frozen)
+        row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])
+        self._row, self._eigen = 0 if self._quantity.over_time else row, isinstance(run, EigenRun)
         pilot = source.rows(slice(0, _SIGN_SAMPLES))
         self._signs = SignCheck(self._model, typical(source), pilot, support(source))
         self._data: SolutionData | None = None
         self._snapshots: Snapshots | None = None
+        self._obstacle, self._in_full = "", run.settings.method == "full"
 
     def full_solves(self) -> int:
         """Return how many full solves there have been."""
         return self._solves.count
 
+    def obstacle(self) -> str:
+        """Return why the last fit has missed its tolerance, or ""."""
+        return self._obstacle
+
+    def say(self, text: str) -> None:
+        """Begin a phase of the progress."""
+        self._solves.progress.phase(f"{self._name}: {text}")
+
     def refine(self, batch: Batch, rtol: float) -> bool:
         """Fit the reduced model to these samples, and return whether that was possible."""
-        run, solves, source = self._scalar.run, self._solves, Given(batch)
-        solves.progress.say(f"rare event: fitting the reduced model to rtol={rtol:.2g}")
-        start = None
+        if self._in_full:
+            return True
+        run, solves, start = self._run, self._solves, None
+        source = self._searched(batch, self._demand) if self._demand else Given(batch)
+        solves.progress.say(f"{self._name}: fitting the reduced model to rtol={rtol:.2g}")
         if self._data is not None:
             start = replace(run.start_from(self._data), snapshots=self._snapshots)
         solves.failed.clear()  # those of other samples say nothing of these
@@ -142,39 +99,75 @@ class ReducedResponse:
             if self._data is None:
                 raise
             return False
-        assert answer is not None
+        if answer is None:
+            solves.progress.say(f"{self._name}: going on by full solves, as modes do not pay here")
+            self._in_full, self._obstacle = True, ""
+            return True
         self._data, self._snapshots = run.data(answer, source, solves), None
-        self._data.info.rtol = rtol
-        self._read = self._scalar.reader(self._data)
+        self._data.info.rtol, self._obstacle = rtol, answer.obstacle or ""
+        self._marched = answer.model if isinstance(answer.model, MarchedModel) else None
+        query = EigenvalueQuery if isinstance(self._data, EigensolutionData) else Query
+        self._query: Query = query(self._data, self._quantity, self._time)  # type: ignore[arg-type]
         return True
+
+    def _searched(self, batch: Batch, demand: int | None) -> Searched:
+        if self._data is None:
+            return Searched(batch, 1.0, demand)
+        some, generator = select(batch, slice(-_SPREAD_SAMPLES, None)), np.random.default_rng(0)
+        shuffled = [generator.permuted(xi, axis=0) for xi in some]
+        own, free = (
+            np.ma.masked_invalid(self.cheap(x)).var(axis=0).sum() for x in (some, shuffled)
+        )
+        return Searched(batch, float(np.sqrt(own / free)) if 0 < own < free else 1.0, demand)
 
     def cheap(self, batch: Batch) -> Array:
         """Return the output by the reduced model, with NaN where it has no solution."""
-        assert self._data is not None
-        surrogate, source, model = self._data.expansion.surrogate, Given(batch), self._model
-        assert surrogate is not None
-        table = np.empty((source.count, self._data.sample_set.rank))
-        good, none = np.empty(source.count, dtype=bool), np.empty(0, dtype=int)
+        if self._in_full:
+            return self._solved(batch)
+        assert self._data is not None and self._data.expansion.surrogate is not None
+        model, source, solve = self._model, Given(batch), self._data.expansion.surrogate.solve
+        width = self._data.sample_set.rank
+        if self._marched:  # reading the output in the same pass spares a second march
+            solve, width = (
+                partial(_observed, self._marched, self._query.reduced),
+                self._quantity.width,
+            )
+        table, good = np.empty((source.count, width)), np.empty(source.count, dtype=bool)
 
-        def solve(chunk: Batch, _: slice) -> tuple[Array, Array]:
+        def posed(chunk: Batch, _: slice) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
-                rows, solved = surrogate.solve(chunk)
+                rows, solved = solve(chunk)
                 return rows, solved & (self._signs.screen(chunk) > 0)
 
-        map_samples(model.comm, source, solve, [table, good], ensemble_comm=model.ensemble_comm)
-        table[~good] = table[good.argmax()] if good.any() else 0  # a value that outputs can take
-        with np.errstate(all="ignore"):
-            values = self._read(SampleSet(model.comm, source, table, Faults(none, none)))
-        return np.where(good, values, np.nan)
+        map_samples(model.comm, source, posed, [table, good], ensemble_comm=model.ensemble_comm)
+        if not self._marched:
+            table[~good] = table[good.argmax()] if good.any() else 0  # one that outputs can take
+            none = np.empty(0, dtype=int)
+            with np.errstate(all="ignore"):
+                table = self._query.values(SampleSet(model.comm, source, table, Faults(none, none)))
+        return np.where(good[:, None], table.reshape(len(good), -1), np.nan)
 
     def exact(self, batch: Batch) -> Array:
         """Return the output by full solves, with NaN where there is no solution."""
+        self.say("checking by full solves")
+        return self._solved(batch)
+
+    def _solved(self, batch: Batch) -> Array:
         posed = np.flatnonzero(~self._signs.confirm(batch) & (self._signs.screen(batch) > 0))
-        self._solves.progress.phase("rare event: checking samples near the threshold")
-        values, most = np.full(len(batch[0]), np.nan), max(8, _KEPT_ENTRIES // self._solves.entries)
+        values = np.full((len(batch[0]), self._quantity.width), np.nan)
+        most = max(8, _KEPT_ENTRIES // self._solves.entries)
         for some in np.split(posed, range(most, len(posed), most)):
             new, found = self._solves.solve(select(batch, some))
-            values[some[found]] = self._scalar.pick(new.values[0])
-            if self._snapshots is None or len(self._snapshots) < most:
+            values[some[found]] = self._read(new)
+            if not self._in_full and (self._snapshots is None or len(self._snapshots) < most):
                 self._snapshots = new if self._snapshots is None else self._snapshots + new
         return values
+
+    def _read(self, snapshots: Snapshots) -> Array:
+        values = snapshots.values[-1][:, self._row]
+        return of_eigenvalues(self._quantity, values)[:, 0] if self._eigen else values
+
+
+def _observed(model: MarchedModel, output: Any, batch: Batch) -> tuple[Array, Array]:
+    _, solved, values = model.observe(batch, [output])
+    return values[:, 0], solved

@@ -2,8 +2,8 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -120,15 +120,7 @@ class Run[Solves: FullSolves](ABC):
         ensemble: MPI.Comm | None = None,
     ) -> SolutionData:
         """Solve for every sample, and warn of whatever fell short."""
-        progress, rtol = (
-            Progress(self.model.comm, self.settings.progress, ensemble),
-            self.settings.rtol,
-        )
-        with (
-            progress.running(),
-            self.model.shared(ensemble),
-            self.full_solves(source, progress) as solves,
-        ):
+        with self.opened(source, ensemble) as solves:
 
             def save(answer: Answer, samples: Source) -> None:
                 data = self.data(answer, samples, solves)
@@ -137,17 +129,47 @@ class Run[Solves: FullSolves](ABC):
                     self._declare(data, answer, Progress(self.model.comm, False))
                 storage.save_checkpoint(checkpoint or "", data)
 
-            answer = self._answer(solves, source, start, None if checkpoint is None else save)
-            data = self.data(answer, source, solves)
-            self._declare(data, answer, progress)
-            name, error = self._worst(data)
-            met = (error <= rtol or not self.settings.held_to_rtol) and not answer.unfinished
-            data.info.converged = met and not answer.faults
+            data, answer = self.solved(solves, source, start, None if checkpoint is None else save)
             if checkpoint is not None:
                 storage.save_checkpoint(checkpoint, data)
+        return self.announced(data, answer, solves.progress)
+
+    @contextmanager
+    def opened(self, source: Source, ensemble: MPI.Comm | None) -> Iterator[Solves]:
+        """Open the full solves with their progress, shared with the copies of an ensemble."""
+        progress = Progress(self.model.comm, self.settings.progress, ensemble)
+        with (
+            progress.running(),
+            self.model.shared(ensemble),
+            self.full_solves(source, progress) as solves,
+        ):
+            yield solves
+
+    def solved(
+        self,
+        solves: Solves,
+        source: Source,
+        start: SolutionData | None,
+        save: Callable[[Answer, Source], None] | None = None,
+    ) -> tuple[SolutionData, Answer]:
+        """Solve for every sample, and measure the declared outputs."""
+        answer = self._answer(solves, source, start, save)
+        data = self.data(answer, source, solves)
+        self._declare(data, answer, solves.progress)
+        data.info.converged = self.met(data, answer) and not answer.faults
+        return data, answer
+
+    def met(self, data: SolutionData, answer: Answer) -> bool:
+        """Return whether the method's stopping rule is met."""
+        within = self._worst(data)[1] <= self.settings.rtol
+        return (within or not self.settings.held_to_rtol) and not answer.unfinished
+
+    def announced(self, data: SolutionData, answer: Answer, progress: Progress) -> SolutionData:
+        """Warn of whatever fell short, and return the data for a `Solution`."""
+        (name, error), rtol = self._worst(data), self.settings.rtol
         progress.say(f"done: rank {answer.rank}, measured error {error:.2e}")
-        answer.faults.announce(source.count)
-        if not met:
+        answer.faults.announce(data.sample_set.count)
+        if not self.met(data, answer):
             above = f", above rtol={rtol:g}" if self.settings.held_to_rtol else ""
             reason = "the output varies less over these samples than it did in training. Lower rtol"
             warn(

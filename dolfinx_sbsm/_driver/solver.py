@@ -16,10 +16,11 @@ from .._discrete.extras import with_inputs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.solution import Eigensolution, EigensolutionData
 from .._inputs.correlation import Inputs
-from .._inputs.inputs import RandomInput
+from .._inputs.inputs import RandomInput, RandomVariable
 from .._inputs.sampling import make_source
 from .._outputs.binding import inputs_for, listed
 from .._outputs.kinds import Output
+from .._outputs.times import Time
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
 from .._results.data import SolutionData
@@ -34,6 +35,7 @@ from .checks import (
 )
 from .eigen_run import EigenRun, same_stages
 from .equation_run import EquationRun
+from .posterior import Measurements, posterior
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Settings
 
@@ -150,8 +152,7 @@ class Solver:
             "use of a checkpoint": checkpoint is None,
         }
         check_copies(ensemble, run.frozen, settings.petsc, arguments)
-        data = run.solve(source, earlier, checkpoint, ensemble)
-        return Eigensolution(data) if isinstance(data, EigensolutionData) else Solution(data)
+        return _solution(run.solve(source, earlier, checkpoint, ensemble))
 
     def _run(self, inputs: Inputs, count: int, resumable: bool) -> EquationRun | EigenRun:
         """Freeze the problem for `count` samples. `resumable`: with a start or a checkpoint."""
@@ -202,6 +203,41 @@ class Solver:
             output, threshold, time, below, cov, seed, component, confidence, max_solves
         )
         return rare_event(self._problem, self._settings, request, self._ensemble)
+
+    def posterior(
+        self,
+        outputs: Sequence[Output],
+        values: npt.ArrayLike,
+        noise: npt.ArrayLike | RandomVariable,
+        time: Time = None,
+        *,
+        num_samples: int = 2000,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
+        max_evaluations: int | None = None,
+    ) -> Solution:
+        """The solution at samples of the inputs, given readings with Gaussian noise. Collective.
+
+        It samples on a reduced model that it refits as the samples gather, and measures that
+        model's error by full solves at the final ones. It needs no `solve` first.
+
+        Args:
+            outputs: What was read: any but a `Field`.
+            values: The readings, shaped like one sample's row of `monte_carlo`; NaN if missing.
+            noise: Their standard deviation: a number, one for each column or for each reading, or
+                a positive `RandomVariable`, which is then inferred too.
+            time: When they were read, as in `monte_carlo`.
+            num_samples: How many samples to give. At least half as many are effective.
+            seed: Fixes the samples. None draws a seed.
+            max_evaluations: About the most samples to try. Left out, the chains stop growing once
+                they are a long job.
+        """
+        seed = agreed(seed, self._ensemble)
+        given = Measurements(outputs, values, noise, time, num_samples, seed, max_evaluations)
+        return _solution(posterior(self._problem, self._settings, given, self._ensemble))
+
+
+def _solution(data: SolutionData) -> Solution:
+    return Eigensolution(data) if isinstance(data, EigensolutionData) else Solution(data)
 
 
 def load(path: Path, comm: MPI.Comm = MPI.COMM_WORLD, problem: Statement | None = None) -> Solution:

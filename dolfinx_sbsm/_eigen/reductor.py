@@ -76,7 +76,7 @@ class EigenWorkspace(Workspace):
         self.after: tuple[Surrogate | None, list[Array]] = None, []
         self.sides = self._projections(self.solver.matrices.model[:2])
         self.parts = [] if earlier else [part for side in self.sides for part in side.parts]
-        self.expensive = self.costs.full_solve > _EXPENSIVE_SECONDS
+        self.expensive |= self.costs.full_solve > _EXPENSIVE_SECONDS
 
     def _projections(self, forms: Sequence[FullModel]) -> list[Projection]:
         reference = with_results(self.sample, *self.after)

@@ -11,7 +11,7 @@ from .._common.arrays import Array
 from .._symbolic import graph
 from . import migrations
 
-VERSION = 8
+VERSION = 9
 """The format version of new files and pickles."""
 
 

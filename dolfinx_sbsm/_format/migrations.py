@@ -11,7 +11,7 @@ import numpy as np
 from .._common.arrays import Array
 
 _ADDED: dict[str, dict[str, Any]] = {
-    "Facts": {"full_solves": 0, "outputs": {"tuple": []}, "planned": 0},
+    "Facts": {"full_solves": 0, "outputs": {"tuple": []}, "planned": 0, "posterior": None},
     "Feature": {"coefficient": None},
     "Pencil": {"after": None, "columns": {"list": []}},
     "Schedule": {"series": {"list": []}},

@@ -163,7 +163,7 @@ class MarchingReductor(Reductor[MarchedModel]):
                 iterates = model.system.iterates
                 fitted = any(stage.form.rules for stage in model.system.stages)
                 possible = {"iteration": iterates, "cubature": fitted, "pod": True}[kind]
-                if not possible or work.source.count * model.seconds < _REPAID * trial_cost:
+                if not possible or work.source.demand * model.seconds < _REPAID * trial_cost:
                     break
                 own = pod * factor ** (kind == "pod"), cubature * factor ** (kind == "cubature")
                 tolerance = model.system.tolerance * factor ** (kind == "iteration")

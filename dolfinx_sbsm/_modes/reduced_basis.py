@@ -26,6 +26,8 @@ _QUADRATURE = 0.15
 _INTERPOLATION, _INTERPOLATION_FOR_OUTPUTS = 0.5, 0.12
 """The error of an interpolated coefficient over rtol. It is rough in space, so little of it reaches
 u in L2, but a gradient sees it whole."""
+_UNCANCELLED = 0.3
+"""The share of rtol for that error, where it reaches an output as if nothing cancelled."""
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
 _TIGHTENING = 0.25
@@ -92,6 +94,8 @@ class ReducedBasis:
         work, self._stale = self._work, True
         share = _INTERPOLATION_FOR_OUTPUTS if work.outputs else _INTERPOLATION
         work.progress.phase("interpolating the coefficients")
+        # The inputs' effects may cancel, as in a posterior, and the errors of a coefficient do not.
+        share = min(share, _UNCANCELLED * work.source.cancellation) if work.searched else share
         tolerance = self.quadrature_factor * share * work.rtol
         work.projector.interpolate(work.pools.pilot_with_outliers, tolerance)
 

@@ -84,7 +84,7 @@ class Truncation:
         self, model: Approximation, report: Report
     ) -> tuple[Approximation, Report]:
         """Return the model with its operator compressed, if that pays and passes too."""
-        work, count = self._work, self._work.source.count
+        work, count = self._work, self._work.source.demand
         if not model.size or count <= _COMPRESSED_FROM:
             return model, report
         batch, lam = work.training(model, work.pools.pilot(work.pool_size(model) // 2))

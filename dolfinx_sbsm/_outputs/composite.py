@@ -45,6 +45,7 @@ class Composite(Quantity):
         self.functions: tuple[object, ...] = tuple(
             one for part in parts if isinstance(part, Composite) for one in part.functions
         )
+        self.joint = output._joint
         function, labels = output.function, [part.label for part in parts]
         if not isinstance(function, Node):
             word = str(getattr(function, "__name__", "")).replace("<lambda>", "") or "function"

@@ -245,6 +245,8 @@ class Derived(Operand):
         name: A label.
     """
 
+    _joint = False
+
     def __init__(
         self,
         function: Callable[..., npt.ArrayLike] | Node,

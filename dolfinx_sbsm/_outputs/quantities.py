@@ -42,12 +42,13 @@ class Quantity(ABC):
             It is also 1 for any other output that has one value for all times.
         nodes: Where a field has its values; None for any other output.
         tests: If it holds F with some test functions, the dofs of each.
+        joint: Whether its error is that of all its numbers together, and not of the worst.
     """
 
     V: fem.FunctionSpace
     label: str
     shape: tuple[int, ...]
-    over_time, parts = 0, 1
+    over_time, parts, joint = 0, 1, False
     nodes: Nodes | None = None
     tests: Sequence[Array] = ()
 

@@ -9,7 +9,7 @@ from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
 from .._inputs.sampling import PILOT_SAMPLES, support
 from .._outputs.full_solves import FullSolves, Snapshots
-from .._samples.sources import Given
+from .._samples.sources import Given, Searched
 from .costs import Costs
 from .parts import IntegralTerms
 from .pools import Pools
@@ -73,10 +73,11 @@ class Workspace:
         sample: The reference input, a batch of one.
         parts: The terms of the problem's forms.
         expensive: Whether full solves are worth being sparing with.
+        searched: Whether the samples are `Searched`.
     """
 
     parts: Sequence[IntegralTerms]
-    expensive: bool
+    expensive = False
 
     def __init__(
         self, solves: FullSolves, pools: Pools, rtol: float, sample: Batch, costs: Costs
@@ -85,6 +86,8 @@ class Workspace:
         self.sample, self.costs = sample, costs
         self.source, self.progress = pools.source, solves.progress
         self.model, self.space, self.comm = solves.model, solves.model.space, solves.model.comm
+        self.searched = isinstance(self.source, Searched)
+        self.expensive |= self.searched
         self.signs = SignCheck(self.model, sample, pools.pilot(), support(self.source))
 
     def coefficients(self, model: ReducedModel, batch: Batch) -> tuple[Array, Array]:

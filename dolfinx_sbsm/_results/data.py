@@ -11,6 +11,7 @@ from .._common.errors import warn
 from .._common.progress import Progress
 from .._discrete.full import PetscOptions
 from .._discrete.model import FullModel
+from .._inputs.inputs import RandomInput
 from .._outputs.full_solves import equation_solves
 from .._outputs.quantities import Quantity
 from .._samples.sources import Source
@@ -28,6 +29,7 @@ class SolutionData:
         model: The problem as it was solved, unless a file was loaded without it.
         solve_again: Solves a model of it at other samples, perhaps from the modes of a solution.
         dofs: For a part of u, the dofs of the model that the modes hold.
+        noise: The random noise of a posterior, if the model lacks it. Its samples are spares.
     """
 
     expansion: Expansion
@@ -37,6 +39,7 @@ class SolutionData:
     petsc: PetscOptions
     solve_again: Callable[[FullModel, Source, "SolutionData | None"], "SolutionData"] | None = None
     dofs: Array | None = field(default=None, kw_only=True)
+    noise: RandomInput | None = field(default=None, kw_only=True)
 
     @property
     def problem(self) -> FullModel:
@@ -44,6 +47,12 @@ class SolutionData:
         if self.model is None:
             raise ValueError("This query needs the problem. Pass it: load(path, comm, problem).")
         return self.model
+
+    @property
+    def worth(self) -> float:
+        """The share of an independent sample that each one is worth."""
+        posterior = self.info.posterior
+        return posterior.effective_samples / self.sample_set.count if posterior else 1.0
 
     @property
     def in_time(self) -> SharedCoefficients:

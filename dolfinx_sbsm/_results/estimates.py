@@ -60,9 +60,10 @@ def _mean(data: SolutionData, query: Query, full_solves: int, confidence: float)
         chosen = np.sort(
             np.random.default_rng(1).choice(solved, min(full_solves, len(solved)), False)
         )
-        return estimators.mean(values[solved], confidence, query.in_full(chosen) - values[chosen])
+        corrections = query.in_full(chosen) - values[chosen]
+        return estimators.mean(values[solved], confidence, corrections, data.worth)
     query.check()
-    plain, misfit = estimators.mean(values[solved], confidence), query.misfit()
+    plain, misfit = estimators.mean(values[solved], confidence, None, data.worth), query.misfit()
     return plain if misfit is None or len(solved) < 2 else estimators.covering_mean(plain, misfit)
 
 
@@ -84,7 +85,8 @@ def probability(
         margin[chosen], doubtful[chosen] = exact, False
     hit = margin > 0
     least, most = np.sum(hit & ~doubtful), np.sum(hit | doubtful | np.isnan(margin))
-    estimate = estimators.proportion(int(hit.sum()), int(least), int(most), len(hit), confidence)
+    counts = data.worth * np.array([hit.sum(), least, most, len(hit)])
+    estimate = estimators.proportion(counts[0], counts[1], counts[2], counts[3], confidence)
     known = int(np.sum(~np.isnan(margin)))
     estimate = replace(estimate, value=int(hit.sum()) / known if known else np.nan)
     if known and not full_solves and (misfit := query.misfit()) is not None:
@@ -96,6 +98,6 @@ def probability(
         return estimate
     few = (
         f"Only {hit.sum()} of {len(hit):,} samples pass the threshold. For so small a probability, "
-        "use Solver.rare_event."
+        + ("raise num_samples." if data.info.posterior else "use Solver.rare_event.")
     )
     return replace(estimate, note=f"{few} {estimate.note}".rstrip())

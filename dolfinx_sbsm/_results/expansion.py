@@ -58,6 +58,20 @@ class Summary:
 
 
 @dataclass
+class Posterior:
+    """What is known of samples that chains have drawn from a posterior.
+
+    Attributes:
+        note: Why they cannot be trusted, or "".
+    """
+
+    effective_samples: float
+    log_evidence: float
+    likelihood_error: float
+    note: str
+
+
+@dataclass
 class SolveInfo:
     """How a solve went.
 
@@ -73,6 +87,7 @@ class SolveInfo:
     full_solves: int = 0
     outputs: Sequence[Summary] = ()
     planned: int = 0
+    posterior: Posterior | None = None
 
 
 @dataclass

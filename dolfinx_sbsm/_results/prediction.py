@@ -45,8 +45,8 @@ def predicted(data: SolutionData, source: Source, conditional: bool) -> Solution
         )
     good = surrogate.error <= info.rtol or (info.method == "greedy" and surrogate.error >= 0)
     info = replace(info, error_estimate=surrogate.error, converged=info.converged and good)
-    info.outputs = ()
-    return replace(data, info=info, sample_set=predictor(data, source)(source))
+    info.outputs, info.posterior = (), None
+    return replace(data, info=info, noise=None, sample_set=predictor(data, source)(source))
 
 
 def predictor(data: SolutionData, like: Source) -> Callable[[Source], SampleSet]:

@@ -12,7 +12,7 @@ from .._accuracy.held_out import HeldOut, HeldOutPaths
 from .._common.progress import Step
 from .._format.codec import Record, decode, encode
 from .._surrogate import schema
-from .expansion import SolveInfo, Summary
+from .expansion import Posterior, SolveInfo, Summary
 from .fingerprint import Fingerprint
 from .layout import Layout
 from .older_files import FirstFingerprint
@@ -27,7 +27,8 @@ FORMAT = "dolfinx_sbsm"
 RECORDS = schema.RECORDS | {
     "Declared": Record.of(Declared, "signature rows values truth ours errors constant"),
     "Facts": Record.of(
-        SolveInfo, "method rtol converged error_estimate history full_solves outputs planned"
+        SolveInfo,
+        "method rtol converged error_estimate history full_solves outputs planned posterior",
     ),
     "Faults": Record.of(Faults, "unsolved negative more"),
     "Fingerprint": Record.of(FirstFingerprint, "sample state inputs residual size"),
@@ -36,6 +37,7 @@ RECORDS = schema.RECORDS | {
         HeldOutPaths, "batch coefficients weights errors spares courses ends paths"
     ),
     "Layout": Record.of(Layout, "x cells dofs permutations coordinate_element element"),
+    "Posterior": Record.of(Posterior, "effective_samples log_evidence likelihood_error note"),
     "Sketch": Record.of(Fingerprint, "samples state inputs residuals scales switches"),
     "Spectrum": Record.of(
         Spectrum, "ranks rank truth ours shares errors function_errors constant fingerprint after"

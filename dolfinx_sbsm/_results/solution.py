@@ -17,14 +17,14 @@ from .._common.checks import flag, positive_number, whole_number
 from .._common.errors import warn
 from .._common.progress import Step
 from .._common.resources import require_memory
-from .._inputs.extras import extras_of
+from .._inputs.extras import extras_of, label
 from .._inputs.inputs import RandomInput
 from .._inputs.sampling import checked_fixed, make_source
 from .._outputs.binding import bind, inputs_for, listed, needs_problem
 from .._outputs.kinds import Field, Output, is_over_time
 from .._outputs.quantities import Pointwise
 from .._outputs.times import Time, has_time_axis
-from .._samples.sources import Drawn, Source
+from .._samples.sources import Drawn, Given, Source
 from .._statistics.estimators import Estimate
 from .._surrogate.function import SurrogateFunction
 from . import estimates, portable, sensitivity, storage
@@ -75,6 +75,21 @@ class Solution(FieldQueries):
         return self._data.info.error_estimate
 
     @property
+    def effective_samples(self) -> float:
+        """How many independent samples these are worth, in the input that is worst off."""
+        return self._data.worth * self.num_samples
+
+    @property
+    def log_evidence(self) -> float | None:
+        """For a posterior, the logarithm of the readings' density under the prior."""
+        return getattr(self._data.info.posterior, "log_evidence", None)
+
+    @property
+    def likelihood_error(self) -> float | None:
+        """For a posterior, the std of the reduced log-likelihood's error, by full solves."""
+        return getattr(self._data.info.posterior, "likelihood_error", None)
+
+    @property
     def history(self) -> list[Step]:
         """One record per step of the outer loop."""
         return list(self._data.info.history)
@@ -100,7 +115,10 @@ class Solution(FieldQueries):
         require_memory(self._sample_set.comm, size, what, "Pass the indices of some.")
         if isinstance(chosen, range):
             chosen = np.arange(chosen.start, chosen.stop, chosen.step)
-        return dict(zip(inputs, source.take(chosen), strict=True))
+        found, noise = dict(zip(inputs, source.take(chosen), strict=True)), self._data.noise
+        if noise is not None and noise not in found and isinstance(source, Given):
+            found[noise] = source.spares[label(noise, inputs)][chosen]
+        return found
 
     def _require_room(self, count: int, what: str) -> None:
         """Refuse an estimate whose few arrays of `count` numbers would not fit."""
@@ -231,6 +249,12 @@ class Solution(FieldQueries):
         those inputs too.
         """
         comm, own = self._sample_set.comm, self._sample_set.source
+        if self._data.info.posterior and samples is None:
+            raise ValueError(
+                "predict draws from the inputs' own distributions, and this is a posterior. For "
+                "more of its samples, call posterior with a larger num_samples. To change an "
+                "input, edit what samples() gives and pass it as samples=."
+            )
         self._hold(recognised(self._data, fixed if isinstance(fixed, Mapping) else ()))
         inputs = self._data.problem.forms.inputs
         if seed is None:
@@ -285,6 +309,11 @@ class Solution(FieldQueries):
         confidence = positive_number("confidence", confidence, below=1)
         self._hold_those_of(output)
         data, surrogate = self._data, self._expansion.surrogate
+        if data.info.posterior:
+            raise ValueError(
+                "Sobol indices need independent inputs, and the readings have made those of a "
+                "posterior dependent. Ask the solution of solve() for the indices of the prior."
+            )
         inputs = data.problem.forms.inputs
         if not (surrogate.drawn if surrogate else isinstance(self._sample_set.samples(), Drawn)):
             raise ValueError(
@@ -344,6 +373,16 @@ class Solution(FieldQueries):
         if (times := self.times) is not None:
             name = "swept values" if self._expansion.swept else "time points"
             lines.insert(2, (name, f"{len(times)}, from {times[0]:g} to {times[-1]:g}"))
+        if posterior := info.posterior:
+            lines[0] = (
+                "samples",
+                f"{lines[0][1]} of a posterior, worth {self.effective_samples:,.0f}",
+            )
+            lines[-1:] = [
+                ("log evidence", f"{posterior.log_evidence:.2f}"),
+                ("its error", f"{posterior.likelihood_error:.2g} in the log-likelihood"),
+                ("converged", f"{lines[-1][1]}. {posterior.note}".rstrip(". ")),
+            ]
         counts = {
             "unsolved": len(faults.unsolved),
             "ill-posed": len(faults.negative),

@@ -36,6 +36,15 @@ class Source(ABC):
     dimensions: tuple[int, ...]
     threaded = True
     """Whether several threads may read it at once."""
+    provisional = False
+    """See `Searched`."""
+    cancellation = 1.0
+    """The outputs' spread over what it would be if the ξ varied as much, but independently."""
+
+    @property
+    def demand(self) -> int:
+        """How many samples a model that is fitted to these will be solved for."""
+        return self.count
 
     @abstractmethod
     def rows(self, span: slice) -> Batch:
@@ -83,6 +92,24 @@ class Given(Source):
 
     def take(self, indices: Array) -> Batch:
         return select(self.batch, indices)
+
+
+class Searched(Given):
+    """Samples that a search on a reduced model has led to. A fit to them is sparing with solves.
+
+    Args:
+        demand: If given, they only stand for so many that the search will try. It checks its
+            results itself, so the fit takes a handful of full solves and looks for no outliers.
+            If not, they are its result, and the modes that have paid so far are kept.
+    """
+
+    def __init__(self, batch: Batch, cancellation: float, demand: int | None = None) -> None:
+        super().__init__(batch)
+        self.cancellation, self.provisional, self._demand = cancellation, bool(demand), demand
+
+    @property
+    def demand(self) -> int:
+        return self._demand or self.count
 
 
 class Drawn(Source):

@@ -59,13 +59,20 @@ def _quantile(confidence: float, degrees: Any = np.inf) -> Any:
     return scipy.stats.t.ppf(0.5 + confidence / 2, np.maximum(degrees, 1))
 
 
-def mean(values: Array, confidence: float, corrections: Array | None = None) -> Estimate:
-    """The mean of values, plus that of corrections (full solve less value) at a few samples."""
+def mean(
+    values: Array, confidence: float, corrections: Array | None = None, worth: float = 1.0
+) -> Estimate:
+    """The mean of values, plus that of corrections (full solve less value) at a few samples.
+
+    Args:
+        worth: The share of an independent value that each is worth.
+    """
     parts = [values] if corrections is None else [values, corrections]
     centre = sum(part.mean(axis=0) for part in parts)
     if min(map(len, parts)) < 2:
         return Estimate(centre, centre - np.inf, centre + np.inf, confidence)
     variances = [part.var(axis=0, ddof=1) / len(part) for part in parts]
+    variances[0] = variances[0] / worth
     variance = sum(variances)
     with np.errstate(all="ignore"):  # Welch's degrees of freedom
         degrees = 1 / sum(

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._common.arrays import Array
+from ..mixture import moved
 
 type Margin = Callable[[Array], Array]
 """Maps z (n, dimension) to margins (n,)."""
@@ -48,13 +49,10 @@ class Cloud:
         return Cloud(self.z[own], self.margins[own], self.weights[own], self.cost)
 
 
-def moved(z: Array, step: Array | float, generator: np.random.Generator) -> Array:
-    """A move that keeps the standard normal distribution, in any dimension (Crank-Nicolson)."""
-    return np.sqrt(1 - step**2) * z + step * generator.standard_normal(z.shape)
-
-
-def subset(margin: Margin, dimension: int, generator: np.random.Generator) -> Cloud:
-    """Subset simulation, until a tenth of a level fails or its probability is below `FLOOR`.
+def subset(
+    margin: Margin, dimension: int, generator: np.random.Generator, floor: float = FLOOR
+) -> Cloud:
+    """Subset simulation, until a tenth of a level fails or its probability is below `floor`.
 
     The cloud holds the last two levels, the last one last. Where margins tie, as on a plateau, the
     point that is farther out counts as nearer to failure.
@@ -64,7 +62,7 @@ def subset(margin: Margin, dimension: int, generator: np.random.Generator) -> Cl
     cloud, step = Cloud(z, margin(z), np.full(count, 1 / count), count), 0.6
     while True:
         z, margins, weight = cloud.z[-count:], cloud.margins[-count:], cloud.weights[-1]
-        if np.count_nonzero(margins > 0) >= _CHAINS or weight < FLOOR / 10:
+        if np.count_nonzero(margins > 0) >= _CHAINS or weight < floor / 10:
             return cloud
         radii = np.einsum("nd,nd->n", z, z)
         rest, best = np.split(np.lexsort((radii, margins)), [-_CHAINS])

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import scipy.special
 
-from ..._common.arrays import Array, Batch, spans
+from ..._common.arrays import Array, Batch
 from ..._samples.sources import Drawn
+from ..mixture import moved
+from ..response import Response, at_normal
 from . import geometry
-from .chains import FLOOR, moved, subset
+from .chains import FLOOR, subset
 from .correction import Corrected, MarginError, estimate
 from .survey import Survey
 
@@ -36,25 +37,8 @@ _SURELY = 4.0
 """A failure is missed if the cheap margin is this many times its scatter on the safe side."""
 _FINEST = 1e-4
 """The scatter is taken as at least this share of the survey's scale."""
-_ENTRIES = 2**22
 _SAFETY, _NEGLIGIBLE = 10.0, 1e-12
 """A bound is this multiple of a rough estimate, and one this small needs no better model."""
-
-
-class Response(Protocol):
-    """One scalar output of a problem. Its values (n,) are NaN where there is none."""
-
-    def refine(self, batch: Batch, rtol: float) -> bool:
-        """Make the cheap model accurate at samples like these. Returns whether it could."""
-
-    def cheap(self, batch: Batch) -> Array:
-        """Return the output by the cheap model."""
-
-    def exact(self, batch: Batch) -> Array:
-        """Return the output by full solves."""
-
-    def full_solves(self) -> int:
-        """Return how many full solves there have been."""
 
 
 @dataclass(frozen=True)
@@ -114,9 +98,7 @@ class Search:
         self._training = int(np.clip(_TRAINING_ENTRIES // self._dimension, *_TRAINING))
 
     def _margins(self, model: Callable[[Batch], Array], z: Array) -> Array:
-        values, event = np.empty(len(z)), self._event
-        for span in spans(len(z), _ENTRIES // self._dimension):
-            values[span] = model(self._source.from_normal(z[span]))
+        values, event = at_normal(model, self._source, z), self._event
         # Rounded, so that the noise of rounding does not break the ties of a plateau.
         fraction, exponent = np.frexp(event.sign * (values - event.threshold))
         return np.where(np.isfinite(values), np.ldexp(fraction.round(9), exponent), np.inf)
@@ -131,11 +113,16 @@ class Search:
     def _solves_left(self) -> int:
         return self._event.max_solves - self._response.full_solves()
 
-    def run(self) -> SearchResult:
-        """Refine until the cheap model is good enough, or no longer improves."""
-        response, generator = self._response, self._generator
-        ordinary = generator.standard_normal((self._training, self._dimension))
-        response.refine(self._source.from_normal(ordinary), rtol := _FIRST_RTOL)
+    def run(self, fitted: float | None = None) -> SearchResult:
+        """Refine until the cheap model is good enough, or no longer improves.
+
+        Args:
+            fitted: The rtol to which the cheap model is already fitted near the event, if it is.
+        """
+        response, generator, rtol = self._response, self._generator, fitted or _FIRST_RTOL
+        if not fitted:
+            ordinary = generator.standard_normal((self._training, self._dimension))
+            response.refine(self._source.from_normal(ordinary), rtol)
         cost, best, stalls, alarms = response.full_solves(), np.inf, 0, None
         for done in range(_MOST_REFINEMENTS + 1):
             survey = Survey(self._cheap, self._dimension, generator)
@@ -145,7 +132,7 @@ class Search:
             best = min(best, check.excess)
             spent = done == _MOST_REFINEMENTS or stalls > 1 or self._solves_left < 2 * cost
             # A model that has seen no failure may be wrong in a region that it has not found.
-            if spent or check.excess <= (1 if done or not survey.found else _EXACT):
+            if spent or check.excess <= (1 if done or fitted or not survey.found else _EXACT):
                 break
             rtol *= float(np.clip(0.5 / check.excess, *_TIGHTER))
             if not response.refine(self._source.from_normal(self._near(survey, check)), rtol):

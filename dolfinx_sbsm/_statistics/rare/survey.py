@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from ..._common.arrays import Array
+from ..mixture import Mixture, WeightedPoints
 from . import chains, geometry
 from .chains import CORRELATION, FLOOR, Cloud, Margin
-from .mixture import Mixture, WeightedPoints
 
 _DRAWS, _ADAPTATIONS = 1500, 6
 """Samples in each half of a round that improves the importance density, and the most rounds."""

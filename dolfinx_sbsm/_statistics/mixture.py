@@ -1,4 +1,4 @@
-"""An importance density: normal distributions in a few directions, and unchanged in the rest."""
+"""A density to sample from: normal distributions in a few directions, and standard in the rest."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from ..._common.arrays import Array
+from .._common.arrays import Array
 
 _CLUSTERS = (1, 2, 4, 8, 16)
 """Mixtures of each of these sizes are fitted, and held-out points choose among them."""
@@ -18,6 +18,11 @@ _HEDGE, _PLAIN = 0.2, 0.04
 _NEGLIGIBLE = 2e-3
 _PRIOR = 5.0
 """A part's variance is drawn towards one as if by so many points."""
+
+
+def moved(z: Array, step: Array | float, generator: np.random.Generator) -> Array:
+    """A move that keeps the standard normal distribution, in any dimension (Crank-Nicolson)."""
+    return np.sqrt(1 - step**2) * z + step * generator.standard_normal(z.shape)
 
 
 class Normal(NamedTuple):
@@ -42,9 +47,14 @@ class Normal(NamedTuple):
         """Map standard normal samples to samples of this distribution."""
         return self.mean + y + (y @ self.axes * (self.spreads - 1)) @ self.axes.T
 
+    def standardised(self, y: Array) -> Array:
+        """The inverse of `mapped`."""
+        y = y - self.mean
+        return y + (y @ self.axes * (1 / self.spreads - 1)) @ self.axes.T
+
 
 class WeightedPoints(NamedTuple):
-    """Weighted failing points.
+    """Weighted points.
 
     Attributes:
         y: Their coordinates in a mixture's basis.
@@ -64,10 +74,13 @@ class Mixture:
     parts: list[Normal]
     shares: Array
 
+    def logs(self, y: Array) -> Array:
+        """The logarithm of each part's share of the density, over the standard one: (n, parts)."""
+        return _log_ratios(self.parts, y) + np.log(self.shares)
+
     def weights(self, z: Array) -> Array:
         """The standard normal density over this one."""
-        logs = _log_ratios(self.parts, z @ self.basis)
-        return np.exp(-scipy.special.logsumexp(logs + np.log(self.shares), axis=1))
+        return np.exp(-scipy.special.logsumexp(self.logs(z @ self.basis), axis=1))
 
     def draw(self, count: int, generator: np.random.Generator) -> Array:
         """Independent samples z."""
