@@ -24,6 +24,7 @@ from ._outputs.kinds import (
     Reaction,
     TimeIntegral,
 )
+from ._outputs.statistics import CVaR, Mean, Probability, Std
 from ._problem.stages import Repeat, Stage
 from ._results.solution import Solution
 
@@ -32,14 +33,17 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "BrownianMotion",
+    "CVaR",
     "Derived",
     "Dt",
     "Eigenvalue",
     "Field",
     "KarhunenLoeveField",
     "Maximum",
+    "Mean",
     "Minimum",
     "Point",
+    "Probability",
     "RandomField",
     "RandomProcess",
     "RandomVariable",
@@ -49,6 +53,7 @@ __all__ = [
     "Solver",
     "SolverError",
     "Stage",
+    "Std",
     "StochasticEigenproblem",
     "StochasticProblem",
     "TimeIntegral",

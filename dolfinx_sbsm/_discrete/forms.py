@@ -171,6 +171,8 @@ class Forms:
         self._mapping |= {
             g: self.placeholders[g] + g._mean for g in self.inputs if g._mean is not None
         }
+        designs = ((getattr(one, "_stands_for", None), one) for one in self.inputs)
+        self._mapping |= {c: self.placeholders[one] for c, one in designs if c is not None}
         for expression in posed.expressions():
             self._follow_series(expression)
 

@@ -40,6 +40,8 @@ from .run import Settings
 
 _EVALUATIONS = 100_000
 """About so many samples are tried, which is what modes or full solves must be weighed for."""
+_NEAR = 2.0
+"""A reading that is met within this multiple of its noise is no misfit itself."""
 _COPIES = 6
 """The chains hold about this many arrays as large as their samples."""
 
@@ -129,13 +131,16 @@ class _Readings:
         row, place = (int(indices[k]) for indices in self._taken)
         index = ", ".join(map(str, (row, self._columns[place])[-len(self._shape) :]))
         value, when = self.values[k] * self.scales[k], self._times and self._times[row]
+        fitted = value + residual * factor * self.scales[k]
+        misfit = f"and the posterior gives {fitted:.6g}, {abs(residual):.3g} times its noise away"
+        if abs(residual) < _NEAR:
+            misfit = "which takes inputs far out in their tails, or a misfit of the others"
         warn(
-            f"The model cannot explain the readings within their noise and the inputs' "
+            "The model cannot explain the readings within their noise and the inputs' "
             f"distributions. The worst is {'the imaginary part of ' * self._imaginary[place]}"
             f"values[{index}], of the {self._quantities[self._owners[place]].label}"
-            f"{f' at {when:g}' if self._times else ''}: it reads {value:.6g}, and the posterior "
-            f"gives {value + residual * factor * self.scales[k]:.6g}, which is {abs(residual):.2g} "
-            "times its noise away. Check that sensor and the units, or widen the distributions."
+            f"{f' at {when:g}' if self._times else ''}: it reads {value:.6g}, {misfit}. Check "
+            "that sensor and the units, or widen the distributions."
         )
 
 

@@ -1,12 +1,13 @@
 """`Solver`: the driver that users call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 
 from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
@@ -20,6 +21,7 @@ from .._inputs.inputs import RandomInput, RandomVariable
 from .._inputs.sampling import make_source
 from .._outputs.binding import inputs_for, listed
 from .._outputs.kinds import Output
+from .._outputs.statistics import Constraint, Statistic
 from .._outputs.times import Time
 from .._problem.statement import Statement, check_problem, freeze
 from .._results import storage
@@ -33,6 +35,7 @@ from .checks import (
     require_room_for_outputs,
     require_room_to_solve,
 )
+from .design import Design, Task, minimize
 from .eigen_run import EigenRun, same_stages
 from .equation_run import EquationRun
 from .posterior import Measurements, posterior
@@ -234,6 +237,30 @@ class Solver:
         seed = agreed(seed, self._ensemble)
         given = Measurements(outputs, values, noise, time, num_samples, seed, max_evaluations)
         return _solution(posterior(self._problem, self._settings, given, self._ensemble))
+
+    def minimize(
+        self,
+        objective: Statistic | Callable[[dict[fem.Constant, float]], float],
+        over: Mapping[fem.Constant, tuple[float, float]],
+        subject_to: Sequence[Constraint] = (),
+        *,
+        seed: int | np.random.Generator | np.random.SeedSequence | None = 0,
+        max_solves: int = 2000,
+    ) -> Design:
+        """The values of some Constants that minimise an objective within constraints. Collective.
+
+        It searches on a reduced model that it refits about the best design, and checks each
+        constraint there on fresh samples and by full solves. The Constants stay as they are.
+
+        Args:
+            objective: A statistic, or a function of the dict {constant: number}.
+            over: {constant: (low, high)}, for scalar Constants of the problem or of the outputs.
+            subject_to: Statistics with their limits, such as `Probability(peak, 250e6) <= 1e-6`.
+            seed: Fixes the samples. None draws a seed.
+            max_solves: About the most full solves to spend.
+        """
+        task = Task(objective, over, subject_to, agreed(seed, self._ensemble), max_solves)
+        return minimize(self._problem, self._settings, task, self._ensemble)
 
 
 def _solution(data: SolutionData) -> Solution:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -25,8 +25,10 @@ from .._discrete.model import FullModel, Realizations
 from .._discrete.snapshot import Posed
 from .._discrete.staged import model_of
 from .._inputs.correlation import Correlations
+from .._inputs.inputs import RandomVariable
 from .._inputs.sampling import draw
 from .._inputs.sketch import spanning
+from .._problem import design
 from .._problem.chain import Chain
 from .._problem.stages import Repeat, Solve, Stage, listed_stages
 from .._problem.statement import Statement
@@ -107,6 +109,15 @@ class StochasticEigenproblem(Statement):
             self._earlier = replace(chain, links=links, functions=solved).posed()
         posed = replace(chain, links=[own], functions=[u], listed=False).posed()
         return replace(posed, history={f: f for f in solved if holds(posed.form, f)})
+
+    def _varied(self, variables: Sequence[RandomVariable]) -> Self:
+        other = super()._varied(variables)
+        other._earlier = self._earlier and design.varied(self._earlier, variables)
+        other._earlier_forms, other._both = None, []
+        return other
+
+    def _has(self, variable: RandomVariable) -> bool:
+        return super()._has(variable) or bool(self._earlier and design.has(self._earlier, variable))
 
     def _after(self) -> EarlierStages | None:
         if self._earlier is None:

@@ -48,6 +48,8 @@ class RandomInput:
     _kind: str
     _mean: fem.Function | None = None
     """What the input adds to its Σ ξ_j φ_j. A problem puts `placeholder + _mean` in its place."""
+    _stands_for: fem.Constant | None = None
+    """For a design variable, the user's Constant whose place it takes."""
     _frozen_check: FrozenInputCheck
     _held: Any
 

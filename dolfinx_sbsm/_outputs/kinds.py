@@ -52,10 +52,7 @@ def _node_of(operand: object, outputs: list["Output"]) -> Node:
     operand = operand[()] if isinstance(operand, np.ndarray) else operand
     if isinstance(operand, numbers.Real):
         return graph.number(float(operand))
-    if isinstance(operand, Expr) and (constants := _uniform_in(operand)):
-        mesh = constants[0].ufl_domain().ufl_cargo()
-        corners = mesh.comm.allgather(mesh.geometry.x[np.lexsort(mesh.geometry.x.T)[:1]].tolist())
-        operand = Point(operand, min(x for own in corners for x in own))
+    operand = uniform_output(operand) if isinstance(operand, Expr) else operand
     if not isinstance(operand, Operand | ufl.Form):
         raise TypeError(
             "Arithmetic on outputs takes scalar outputs, 0-forms, random variables and real "
@@ -71,10 +68,14 @@ def _node_of(operand: object, outputs: list["Output"]) -> Node:
     return graph.symbol(part([one is operand for one in outputs].index(True)))
 
 
-def _uniform_in(expression: Expr) -> list[Expr]:
-    """The Constants and inputs of an expression that is the same at every point; else none."""
+def uniform_output(expression: Expr) -> "Point | Expr":
+    """An expression of Constants and variables as an output; any other as it is. Collective."""
     varying = extract_type(expression, (ufl.Coefficient, ufl.classes.GeometricQuantity))
-    return [] if varying else list(extract_type(expression, ufl.Constant))
+    if varying or not (constants := list(extract_type(expression, ufl.Constant))):
+        return expression
+    mesh = constants[0].ufl_domain().ufl_cargo()
+    corners = mesh.comm.allgather(mesh.geometry.x[np.lexsort(mesh.geometry.x.T)[:1]].tolist())
+    return Point(expression, min(x for own in corners for x in own))
 
 
 class Operand:

@@ -102,7 +102,7 @@ def conditions(
             )
         for f in solved:
             if isinstance(bc, fem.DirichletBC) and bc.g is f._cpp_object:
-                bc = _following(bc, f, unknown.blocks[blocks[0]].space)
+                bc = following(bc, f, unknown.blocks[blocks[0]].space)
             elif isinstance(bc, fem.DirichletBC) and _is_view(bc.g, f):
                 raise ValueError(
                     f"A Dirichlet value comes from .sub() of {f.name}, which another stage solves "
@@ -160,8 +160,8 @@ def _is_view(g: Any, f: fem.Function) -> bool:
     return hasattr(g, "x") and bool(np.may_share_memory(g.x.array, f.x.array))
 
 
-def _following(bc: fem.DirichletBC, f: fem.Function, V: fem.FunctionSpace) -> Prescription:
-    """A condition whose value is another stage's unknown, as one that follows it."""
+def following(bc: fem.DirichletBC, f: Expr, V: fem.FunctionSpace) -> Prescription:
+    """A condition whose value f is to vary, as another stage's unknown does, made to follow."""
     space = reduce(lambda W, k: W.sub(k), bc.function_space.component(), V)
     return Prescription(f, bc.dof_indices()[0].copy(), space, bc)
 

@@ -1,7 +1,9 @@
 """The user's statement of the problem, checked."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Self, cast
 
 import numpy.typing as npt
 import ufl
@@ -18,11 +20,12 @@ from .._discrete.forms import Forms
 from .._discrete.model import FullModel
 from .._discrete.snapshot import Posed, Snapshot
 from .._discrete.staged import model_of
-from .._inputs.correlation import Correlations, correlate, with_partners
+from .._inputs.correlation import Correlations, Inputs, correlate, with_partners
 from .._inputs.frozen import warn_of_frozen_inputs
+from .._inputs.inputs import RandomVariable
 from .._inputs.series import Series
 from .._samples.schemes import SCHEMES, make_rows
-from . import arguments
+from . import arguments, design
 from .chain import Chain, Link, Starts
 from .equations import StageEquation, check_value
 from .pitfalls import (
@@ -255,6 +258,19 @@ class Statement:
         warn_of_frozen_inputs(self.inputs, posed.expressions() + plain, solved)
         snapshot = Snapshot(posed)
         return last if last and snapshot.equals(last.snapshot) else Forms(posed, snapshot)
+
+    def _varied(self, variables: Sequence[RandomVariable]) -> Self:
+        """A copy with these design variables as its last inputs. Collective."""
+        other = copy.copy(self)
+        other._posed = design.varied(self._posed, variables)
+        other.inputs, other._forms = (
+            cast(Inputs, other._posed.inputs),
+            self._current(other._posed, None),
+        )
+        return other
+
+    def _has(self, variable: RandomVariable) -> bool:
+        return design.has(self._posed, variable)
 
     def _frozen(self) -> Forms:
         self._forms = self._current(self._posed, self._forms)

@@ -1,12 +1,15 @@
 """Means and probabilities, with intervals that cover the sampling and the surrogate's error."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._common.arrays import Array
 from .._common.checks import positive_number, whole_number
 from .._common.real_view import scalars
+from .._outputs.statistics import Statistic
 from .._statistics import estimators
 from .._statistics.estimators import Estimate
 from .data import SolutionData
@@ -47,10 +50,17 @@ def expectation(data: SolutionData, query: Query, full_solves: int, confidence: 
     return replace(found, value=value, low=low, high=high)
 
 
-def _mean(data: SolutionData, query: Query, full_solves: int, confidence: float) -> Estimate:
+def _mean(
+    data: SolutionData,
+    query: Query,
+    full_solves: int,
+    confidence: float,
+    mapped: Callable[[Array], Array] = np.asarray,
+) -> Estimate:
+    """Return the mean of a function of the output's values."""
     confidence = positive_number("confidence", confidence, below=1)
     full_solves = whole_number("full_solves", full_solves, least=0)
-    values = query.shaped(query.values())
+    values = mapped(query.shaped(query.values()))
     data.note_omissions()
     query.note_nonfinite(values, ", which the mean leaves out")
     finite = np.isfinite(values).reshape(len(values), -1)
@@ -60,11 +70,48 @@ def _mean(data: SolutionData, query: Query, full_solves: int, confidence: float)
         chosen = np.sort(
             np.random.default_rng(1).choice(solved, min(full_solves, len(solved)), False)
         )
-        corrections = query.in_full(chosen) - values[chosen]
+        corrections = mapped(query.in_full(chosen)) - values[chosen]
         return estimators.mean(values[solved], confidence, corrections, data.worth)
     query.check()
     plain, misfit = estimators.mean(values[solved], confidence, None, data.worth), query.misfit()
-    return plain if misfit is None or len(solved) < 2 else estimators.covering_mean(plain, misfit)
+    if misfit is None or len(solved) < 2:
+        return plain
+    ours, truth = mapped(misfit.values), mapped(misfit.values + misfit.errors)
+    return estimators.covering_mean(plain, replace(misfit, values=ours, errors=truth - ours))
+
+
+def statistic(
+    data: SolutionData, query: Query, wanted: Statistic, full_solves: int, confidence: float
+) -> Estimate:
+    """See `Solution.estimate`. Collective."""
+    measure = wanted._measure
+    if measure.kind == "probability":
+        limit = Limit(measure.threshold, measure.sign < 0, wanted.component)
+        return probability(data, query, limit, full_solves, confidence)
+    column = column_of(query, wanted.component)
+    values = query.values()[:, 0, column]
+    known = values[np.isfinite(values)] if np.isfinite(values).any() else values
+    number, term = measure.linearised(known, np.full(len(known), 1 / len(known)))
+    tail = known[known >= number] if measure.tail else known
+
+    def mapped(x: Array) -> Array:
+        return number + term(x.reshape(len(x), -1)[:, column])
+
+    found = _mean(data, query, full_solves, confidence, mapped)
+    if measure.tail and not full_solves and (misfit := query.misfit()) is not None:
+        # Few held-out samples lie in a tail, so their error is taken to grow in step out to it.
+        own, far = misfit.component(column), (found.value - known.mean()) / (known.std() or 1)
+        error = max(1, far) * np.sqrt(own.average(np.nan_to_num(own.errors) ** 2))
+        low, high = np.hypot([found.value - found.low, found.high - found.value], error)
+        found = replace(found, low=found.value - low, high=found.value + high)
+    if len(tail) < _FEW_HITS < len(known):
+        few = f"Only {len(tail)} of {len(known):,} samples lie in this tail. Use more samples."
+        found = (
+            replace(found, low=-np.inf, high=np.inf, note=few)
+            if len(tail) < 3
+            else replace(found, note=few)
+        )
+    return replace(found, value=float(found.value), low=float(found.low), high=float(found.high))
 
 
 def probability(

@@ -23,6 +23,7 @@ from .._inputs.sampling import checked_fixed, make_source
 from .._outputs.binding import bind, inputs_for, listed, needs_problem
 from .._outputs.kinds import Field, Output, is_over_time
 from .._outputs.quantities import Pointwise
+from .._outputs.statistics import Statistic
 from .._outputs.times import Time, has_time_axis
 from .._samples.sources import Drawn, Given, Source
 from .._statistics.estimators import Estimate
@@ -228,6 +229,16 @@ class Solution(FieldQueries):
         return estimates.probability(
             self._data, self._values_query(output, time), limit, full_solves, confidence
         )
+
+    def estimate(
+        self, statistic: Statistic, *, full_solves: int = 0, confidence: float = 0.95
+    ) -> Estimate:
+        """A `Mean`, `Std`, `Probability` or `CVaR`, with the options of `expectation`."""
+        if not isinstance(statistic, Statistic):
+            raise TypeError("estimate takes a statistic of an output, such as Mean(output).")
+        self._require_room(self.num_samples, "This estimate")
+        query = self._query(statistic.output, statistic.time)
+        return estimates.statistic(self._data, query, statistic, full_solves, confidence)
 
     def predict(
         self,

@@ -32,16 +32,22 @@ class Component:
 
     Args:
         completed: Gives the response's batch for one of this one's.
+        training: Does so for a fit.
     """
 
     def __init__(
-        self, whole: Response, column: int, completed: Callable[[Batch], Batch] = list
+        self,
+        whole: Response,
+        column: int,
+        completed: Callable[[Batch], Batch] = list,
+        training: Callable[[Batch], Batch] = list,
     ) -> None:
-        self._whole, self._column, self._completed = whole, column, completed
+        self._whole, self._column = whole, column
+        self._completed, self._training = completed, training
 
     def refine(self, batch: Batch, rtol: float) -> bool:
         """See `Response`."""
-        return self._whole.refine(self._completed(batch), rtol)
+        return self._whole.refine(self._training(batch), rtol)
 
     def cheap(self, batch: Batch) -> Array:
         """See `Response`."""

@@ -17,16 +17,19 @@ LIMIT = 0.1
 """The largest standard deviation of the cheap log-likelihood's error."""
 _LENGTH = 8
 _POPULATION = _LENGTH * CHAINS
-_KEPT, _MOST_LEVELS = 0.5, 120
+_KEPT = 0.5
 """Each level's weights keep this share of the effective samples."""
+_MOST_LEVELS, _LAST_LEVELS = 120, 10
+"""The most levels in all, and after the evaluations are spent."""
 _ON_THE_WAY = (0.75, 4), (0.2, 24)
 """For the likelihood, and for every input: a level's share of effective samples, and the most
 thinning to reach it. The first serves the evidence, and the second keeps the samples apart."""
 _MIXED, _AIM, _MOST_THINNING = 0.5, 0.65, 400
 """The posterior's share of effective samples: at least, and to aim for."""
 _FIRST_RTOL, _RTOL = 0.05, (1e-4, 0.2)
-_ROUGH, _FINE, _HOPELESS = 0.5, 0.6 * LIMIT, 3.0
-"""Errors of a level's log-density: that will do on the way, at the end, and that voids the run."""
+_ROUGH, _FINE, _HOPELESS = 0.5, 0.6 * LIMIT, 2.0
+"""Errors of a level's log-density: that will do on the way, at the end, and that at the end
+would void the run. They grow about as the root of the power."""
 _AHEAD = 30.0
 """A model is fitted to serve up to this multiple of the present power."""
 _CHECKED, _MOST_FITS, _MOST_ATTEMPTS = 2, 3, 3
@@ -90,10 +93,11 @@ class Tempering:
     def run(self, count: int) -> Sampled:
         """Return so many samples, for which the response has been told to `finish`."""
         self._refit(self._rtol)
-        for _ in range(_MOST_LEVELS):
+        self._stalled = False  # a rough model may well serve the first levels
+        levels = _MOST_LEVELS
+        while levels and self._beta < 1 and not self._hopeless:
             self._advance()
-            if self._beta == 1:
-                break
+            levels = min(levels - 1, _LAST_LEVELS if self._hurried else levels)
         size = _POPULATION
         for attempt in range(_MOST_ATTEMPTS):
             size = self._mix(max(_LENGTH, math.ceil(count / CHAINS)))
@@ -189,8 +193,12 @@ class Tempering:
         return math.ceil(self._thinning * float(np.clip(growth, 0.6, 4)))
 
     @property
+    def _hopeless(self) -> bool:
+        return self._stalled and self._error > _HOPELESS * math.sqrt(self._beta)
+
+    @property
     def _hurried(self) -> bool:
-        return (self._stalled and self._error > _HOPELESS) or bool(self._response.exhausted())
+        return self._hopeless or bool(self._response.exhausted())
 
     def _mix(self, length: int) -> float:
         """Run ever longer chains until they have mixed, and return their effective size."""
@@ -207,13 +215,14 @@ class Tempering:
 
     def _shortfall(self, error: float, size: float) -> str:
         """Return why the samples cannot be trusted, if they cannot."""
+        cause = self._response.obstacle() or "more modes did not lower it. Pass method='full'"
         if self._beta < 1:
-            return (
-                f"After {_MOST_LEVELS} levels the samples heed only {self._beta:.2g} of the "
-                "log-likelihood. Check the units of the readings and of the noise."
+            why = self._response.exhausted() or "Check the units of values and noise."
+            why = (
+                f"The reduced model is too far off to go on, as {cause}." if self._hopeless else why
             )
+            return f"The samples heed only {self._beta:.2g} of the log-likelihood. {why}"
         if error > LIMIT:
-            cause = self._response.obstacle() or "more modes did not lower it. Pass method='full'"
             return (
                 f"Full solves show an error of {error:.2g} in the reduced log-likelihood, above "
                 f"{LIMIT:g}, as {cause}."

@@ -50,9 +50,11 @@ class Cloud:
 
 
 def subset(
-    margin: Margin, dimension: int, generator: np.random.Generator, floor: float = FLOOR
+    margin: Margin, dimension: int, generator: np.random.Generator, tail: float | None = None
 ) -> Cloud:
-    """Subset simulation, until a tenth of a level fails or its probability is below `floor`.
+    """Subset simulation, until a tenth of a level fails or its probability is below `FLOOR`.
+
+    Given a `tail`, it goes on instead until a level holds that share of the largest margins.
 
     The cloud holds the last two levels, the last one last. Where margins tie, as on a plateau, the
     point that is farther out counts as nearer to failure.
@@ -62,7 +64,8 @@ def subset(
     cloud, step = Cloud(z, margin(z), np.full(count, 1 / count), count), 0.6
     while True:
         z, margins, weight = cloud.z[-count:], cloud.margins[-count:], cloud.weights[-1]
-        if np.count_nonzero(margins > 0) >= _CHAINS or weight < floor / 10:
+        reached = weight * _CHAINS <= tail if tail else np.count_nonzero(margins > 0) >= _CHAINS
+        if reached or weight < FLOOR / 10:
             return cloud
         radii = np.einsum("nd,nd->n", z, z)
         rest, best = np.split(np.lexsort((radii, margins)), [-_CHAINS])

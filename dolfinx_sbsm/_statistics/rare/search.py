@@ -91,9 +91,15 @@ class _Check:
 class Search:
     """Finds the probability of an event, for inputs that are drawn as `source` draws them."""
 
-    def __init__(self, response: Response, source: Drawn, event: Event) -> None:
+    def __init__(
+        self,
+        response: Response,
+        source: Drawn,
+        event: Event,
+        generator: np.random.Generator | None = None,
+    ) -> None:
         self._response, self._source, self._event = response, source, event
-        self._generator = np.random.default_rng(source.seed)
+        self._generator = generator or np.random.default_rng(source.seed)
         self._dimension = sum(source.dimensions)
         self._training = int(np.clip(_TRAINING_ENTRIES // self._dimension, *_TRAINING))
 

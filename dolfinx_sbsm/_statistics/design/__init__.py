@@ -1,0 +1,1 @@
+"""The best design under constraints on statistics. It knows no PDE."""
