@@ -73,9 +73,16 @@ def pdf(
     *,
     reference: npt.ArrayLike | None = None,
     label: str | None = None,
+    prior: npt.ArrayLike | None = None,
 ) -> Axes:
-    """A density estimate of samples (N,), over a histogram of `reference` samples if given."""
+    """A density estimate of samples (N,), over a histogram of `reference` samples if given.
+
+    For a posterior's samples, `prior` takes those before the readings, to draw beside them.
+    """
     ax, values = _axes(ax), np.asarray(values)
+    if prior is not None:
+        pdf(prior, ax, label="prior")
+        label = label or "posterior"
     if np.iscomplexobj(values):
         raise TypeError("pdf takes real numbers. Pass abs(values), values.real or values.imag.")
     values = values.astype(float)
@@ -201,26 +208,38 @@ def band(
     levels: tuple[float, ...] = (0.9, 0.5),
     component: int | None = None,
     log: bool = False,
+    prior: Solution | None = None,
 ) -> Axes:
     """The median of an output over time or a sweep, in bands that hold `levels` of the samples.
 
-    A complex output shows its modulus. `log` draws the values on a logarithmic scale.
+    A complex output shows its modulus. `log` draws the values on a logarithmic scale. For a
+    posterior, `prior` takes the solution before the readings, whose widest band is drawn behind.
     """
-    if solution.times is None:
-        raise ValueError(
-            "band needs a time-dependent solution, or a sweep. For a stationary one, use pdf."
-        )
-    ax, times = _axes(ax), np.sort(solution.times)
-    values = solution.evaluate(output, time=times)
-    values = np.abs(values) if np.iscomplexobj(values) else values
-    if values.ndim > 2:
-        if component is None:
-            raise ValueError("The output is a vector. Pass component=.")
-        values = values[:, :, component]
-    if flag("log", log):
-        if np.any(values < 0):
+
+    def course(own: Solution) -> tuple[Array, Array]:
+        if own.times is None:
+            raise ValueError(
+                "band needs a time-dependent solution, or a sweep. For a stationary one, use pdf."
+            )
+        values = own.evaluate(output, time=(times := np.sort(own.times)))
+        values = np.abs(values) if np.iscomplexobj(values) else values
+        if values.ndim > 2:
+            if component is None:
+                raise ValueError("The output is a vector. Pass component=.")
+            values = values[:, :, component]
+        if flag("log", log) and np.any(values < 0):
             raise ValueError("The output has negative values, and log=True. Pass its abs.")
+        return times, values
+
+    (times, values), ax = course(solution), _axes(ax)
+    if log:
         ax.set_yscale("log")
+    if prior is not None:
+        if not isinstance(prior, Solution):
+            raise TypeError("The prior of band must be a Solution, such as solver.solve() gives.")
+        (own, before), level = course(prior), max(levels, default=0.9)
+        low, high = np.nanquantile(before, [0.5 - level / 2, 0.5 + level / 2], axis=0)
+        ax.fill_between(own, low, high, color="0.85", label=f"{100 * level:g}% of the prior")
     for level in levels:
         low, high = np.nanquantile(values, [0.5 - level / 2, 0.5 + level / 2], axis=0)
         ax.fill_between(

@@ -49,9 +49,14 @@ class Measure:
         return number + float(weights @ term(values))
 
 
+def quantile_shares(values: Array, weights: Array, tail: float) -> Array:
+    """Return the share of each value in `smooth_quantile`."""
+    order, shares = np.argsort(-values), np.empty(len(values))
+    above = np.log(np.maximum(np.cumsum(weights[order]), 1e-300) / tail)
+    shares[order] = np.diff(scipy.special.ndtr(above[:-1] / _SMOOTHING), prepend=0, append=1)
+    return shares
+
+
 def smooth_quantile(values: Array, weights: Array, tail: float) -> float:
     """Return what a share of the weight lies above, as a mean of the values near there."""
-    order = np.argsort(-values)
-    above = np.log(np.maximum(np.cumsum(weights[order]), 1e-300) / tail)
-    shares = np.diff(scipy.special.ndtr(above[:-1] / _SMOOTHING), prepend=0, append=1)
-    return float(shares @ values[order])
+    return float(quantile_shares(values, weights, tail) @ values)

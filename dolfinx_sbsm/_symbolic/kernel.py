@@ -64,10 +64,14 @@ def _looped(value: Array, shape: tuple[int, ...], loops: tuple[int, ...]) -> Arr
     return np.broadcast_to(value, shape).squeeze()[(None,) * loops.count(1)]
 
 
+def _is_wide(node: Node) -> bool:
+    return bool(node.kinds & _WIDE) or {"data", "variable"} <= node.kinds
+
+
 @functools.lru_cache(maxsize=32)
 def _translated(roots: tuple[Node, ...]) -> tuple[list[Node], Array, str]:
     """What NumPy evaluates first, the numbers, and the loop's body; empty if not worth it."""
-    operations = [node for node in graph.ordered(roots) if node.args and node.kinds & _WIDE]
+    operations = [node for node in graph.ordered(roots) if node.args and _is_wide(node)]
     inner = set(operations)
     outer = [
         a

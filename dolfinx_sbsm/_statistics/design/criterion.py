@@ -1,6 +1,6 @@
 """A statistic as a smooth function of the design, and its estimate from fresh samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +10,7 @@ from ..._common.arrays import Array, Batch
 from ..._samples.sources import Drawn
 from .. import estimators
 from ..estimators import Estimate
-from ..measures import Measure, smooth_quantile
+from ..measures import Measure, quantile_shares, smooth_quantile
 from ..mixture import moved
 from ..rare.chains import Cloud, subset
 from ..rare.search import Event, Search
@@ -23,6 +23,9 @@ inside its limit."""
 _COV = 0.03
 _PLAIN, _CLOUDS, _SOLVES = 1000, 16, 24
 """The samples of a cloud for a moment, and the clouds and full solves of an estimate."""
+_NEGLIGIBLE = 0.01
+_FIXED = 400
+"""The samples that an optimiser sees. They give the slopes, and a larger cloud gives the level."""
 _RAREST, _COVERED = 1e-12, 30.0
 """The least probability that is told from zero, and the factor in one that a cloud spans."""
 _ACCURACY = 0.1, 0.02
@@ -73,8 +76,12 @@ class Criterion:
         worst = known.mean() + 2 * self._sense * np.ptp(known)
         return np.where(np.isfinite(values), values, worst)
 
-    def _sampler(self, response: Response) -> Callable[[], Cloud]:
-        """Return what draws clouds of the values, from where they matter at one design."""
+    def _sampler(self, response: Response, rough: bool = False) -> Callable[[], Cloud]:
+        """Return what draws clouds of the values, from where they matter at one design.
+
+        Args:
+            rough: One cloud will do, which may miss a failure region that matters little here.
+        """
         generator, size = self._generator, self._dimension
 
         def values(z: Array) -> Array:
@@ -89,34 +96,58 @@ class Criterion:
         if not self._tail or self._tail > 0.1:
             return plain
         cloud = subset(values, size, generator, self._tail)
+        if rough:
+            return lambda: cloud
         level = smooth_quantile(self._known(cloud.margins), cloud.weights, self._tail)
         survey = Survey(lambda z: values(z) - level, size, generator)
         if not survey.found:  # the values do not vary there
             return plain
         return lambda: replace(drawn := survey.sample(), margins=drawn.margins + level)
 
-    def place(self, response: Response) -> None:
-        """Fix the samples where they matter, at the design of a response."""
-        self._cloud = cloud = self._sampler(response)()
-        if np.ptp(self._known(cloud.margins)) == 0 and np.isfinite(cloud.margins[0]):
-            self._cloud = Cloud(cloud.z[:2], cloud.margins[:2], np.full(2, 0.5), 2)
+    def place(self, response: Response, rough: bool) -> None:
+        """Fix a few samples where they matter, at the design of a response."""
+        self._cloud = cloud = self._sampler(response, rough)()
+        count = _FIXED if np.any(cloud.margins != cloud.margins[0]) else 2
+        some = self._generator.permutation(len(cloud.z))[:count]
+        if len(cloud.z) == _PLAIN:  # they come in opposite pairs
+            some = np.append(some[::2] % (_PLAIN // 2), some[::2] % (_PLAIN // 2) + _PLAIN // 2)
+        self._z, self._weights = cloud.z[some], cloud.weights[some] * len(cloud.z) / count
+        whole = self._statistic(cloud.margins, self._tail, cloud.weights)
+        self._shift = whole - self._statistic(cloud.margins[some], self._tail)
 
-    def _statistic(self, values: Array, tail: float) -> float:
-        values, weights = self._known(values), self._cloud.weights
+    def _statistic(self, values: Array, tail: float, weights: Array | None = None) -> float:
+        values, weights = self._known(values), self._weights if weights is None else weights
         if self._chance:
             return smooth_quantile(values, weights, tail)
         return self._measure.of(values, weights)
 
     def excess(self, response: Response) -> float:
         """Return how far a design is past what is aimed for, in the output's units."""
-        value = self._statistic(self._values(response.cheap, self._cloud.z), self._tail)
+        self._latest = self._known(self._values(response.cheap, self._z))
+        value = self._statistic(self._latest, self._tail)
         if self._chance or self._limit is None:
             return self._sense * (value + self._shift)
         return self._sense * (value + self._shift - self._limit) + _STANDARD_ERRORS * self.error
 
+    def changes(self, near: Sequence[Response]) -> Array:
+        """Return the change of the last `excess` at some designs close by, to first order."""
+        values, shares, term = self._latest, self._weights, np.asarray
+        if self._chance:
+            shares = quantile_shares(values, shares, self._tail)
+        else:
+            number, term = self._measure.linearised(values, shares)  # type: ignore[assignment]
+        if self._measure.tail:  # the least value of the tail makes up its weight
+            shares, term = shares * (values > number) / self._tail, np.asarray
+            shares[np.argmin(np.abs(values - number))] = 1 - shares.sum()
+        # Only the few samples with a share need solving.
+        some = shares > _NEGLIGIBLE * shares.max()
+        moved = np.array([self._values(response.cheap, self._z[some]) for response in near])
+        changes = np.nan_to_num(term(moved) - term(values[some]), posinf=0, neginf=0)
+        return self._sense * changes @ shares[some] / shares[some].sum()
+
     def training(self, count: int) -> Array:
         """Return some z that a model must be accurate at: near the tail, and on the way there."""
-        if not self._tail or len(self._cloud.z) < _PLAIN:
+        if not self._tail:
             return self._generator.standard_normal((count, self._dimension))
         cloud, generator = self._cloud, self._generator
         order = np.argsort(-cloud.margins)
@@ -186,7 +217,7 @@ class Criterion:
     def calibrate(self, response: Response) -> None:
         """Shift the statistic of the fixed samples to the last estimate, at its design."""
         found = self._found
-        statistic = partial(self._statistic, self._values(response.cheap, self._cloud.z))
+        statistic = partial(self._statistic, self._values(response.cheap, self._z))
         if not self._chance:
             self._shift = found.value - statistic(self._tail)
             self.error = (found.high - found.low) / (2 * _STANDARD_ERRORS)

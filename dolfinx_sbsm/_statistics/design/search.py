@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -17,14 +17,15 @@ from ..response import Component, Response
 from .criterion import Criterion
 
 _FIRST_RTOL, _LEAST_RTOL = 0.05, 1e-3
-_TRAINING, _STARTS = 2048, 32
+_TRAINING, _STARTS = 2048, 16
 _RADIUS, _SHRINKING, _REACH = 0.1, 0.4, 2.5
 """The half-width of a fit's box in the unit cube, its factor where no rtol would serve so wide a
 one, and the multiple of it that an optimum is sought within."""
 _MOST_FITS, _MOST_PLACINGS, _MOST_CHECKS = 8, 4, 5
 _SETTLED = 0.03
 """Samples that were placed this near to a design serve it."""
-_STEP, _TOLERANCE, _ITERATIONS = 1e-3, 1e-5, 50
+_STEP, _TOLERANCE, _ITERATIONS = 1e-3, 2e-5, 30
+"""The step of a difference in the unit cube, and the optimiser's limits."""
 _SLACK = 3.0
 """An active constraint may end this many standard errors further inside than was aimed for."""
 
@@ -133,9 +134,9 @@ class DesignSearch:
         cost = [] if self._objective else [self._response.cost(self._space.design(x))]
         return np.array([*cost, *(c.excess(self._at(c, x)) for c in self._criteria)])
 
-    def _place(self, x: Array) -> None:
+    def _place(self, x: Array, rough: bool) -> None:
         for criterion in self._criteria:
-            criterion.place(self._at(criterion, x))
+            criterion.place(self._at(criterion, x), rough)
 
     def run(self, start: Array) -> Optimum:
         """Search all designs on a rough model, and then those near the best on better ones."""
@@ -157,7 +158,7 @@ class DesignSearch:
         return self._checked(x, doubt)
 
     def _best_start(self, centre: Array, given: Array) -> Array:
-        self._place(centre)
+        self._place(centre, True)
         spread = scipy.stats.qmc.Sobol(len(centre), seed=self._generator).random(_STARTS)
         points = np.vstack([given, centre, spread])
         values = np.array([self._values(x) for x in points])
@@ -179,7 +180,7 @@ class DesignSearch:
         """Return the optimum near x, with the samples placed anew while it moves far."""
         box = np.maximum(x - reach, 0), np.minimum(x + reach, 1)
         for _ in range(_MOST_PLACINGS):
-            self._place(last := x)
+            self._place(last := x, reach == 1)
             x = self._optimum(x, *box)
             if np.abs(x - last).max() < _SETTLED:
                 break
@@ -187,14 +188,17 @@ class DesignSearch:
 
     def _optimum(self, start: Array, low: Array, high: Array) -> Array:
         """Return the optimum in a box for the fixed samples, or the design nearest to feasible."""
-        values = cache(lambda key: self._values(np.frombuffer(key)))
+        values = lru_cache(1)(lambda key: self._values(np.frombuffer(key)))
 
         @cache
         def slopes(key: bytes) -> Array:
-            x = np.frombuffer(key)
-            steps = np.where(x + _STEP > 1, -_STEP, _STEP)
-            changes = [values(y.tobytes()) - values(key) for y in x + np.diag(steps)]
-            return np.clip(np.transpose(changes) / steps, -1e50, 1e50)
+            x, first = np.frombuffer(key), values(key)  # which each criterion now has as its last
+            near = x + np.diag(steps := np.where(x + _STEP > 1, -_STEP, _STEP))
+            changes = [c.changes([self._at(c, y) for y in near]) for c in self._criteria]
+            if not self._objective:
+                costs = np.array([self._response.cost(y) for y in self._space.design(near)])
+                changes.insert(0, costs - first[0])
+            return np.array(changes) / steps
 
         # In these units, each function changes by about one across the cube.
         sizes = np.linalg.norm(slopes(start.tobytes()), axis=1)

@@ -113,7 +113,9 @@ class Tempering:
         evidence = self._evidence + float(scipy.special.logsumexp(errors, b=shares))
         worth = 1 / (1 / size + 1 / count - 1 / len(self._z))
         note, some = self._shortfall(error, size), self._z[-_POPULATION:]
-        return Sampled(z, worth, evidence, error, note, unexplained(self._cheap(some)[0], some))
+        cut_short = self._beta < 1 and self._hurried
+        worst = None if cut_short else unexplained(self._cheap(some)[0], some)
+        return Sampled(z, worth, evidence if self._beta == 1 else np.nan, error, note, worst)
 
     def _refit(self, rtol: float) -> None:
         """Fit the model to the population, and weigh that for the change in its likelihood."""
