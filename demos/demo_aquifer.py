@@ -1,4 +1,4 @@
-"""What sixteen wells tell of an aquifer: its conductivity and its head, before and after."""
+"""What sixteen wells and a river gauge tell of an aquifer: its conductivity, before and after."""
 
 import common
 
@@ -24,16 +24,20 @@ head, v = fem.Function(V), ufl.TestFunction(V)
 flux = -CONDUCTIVITY * THICKNESS * ufl.exp(g) * ufl.grad(head)
 problem = sbsm.StochasticProblem(-ufl.inner(flux, ufl.grad(v)) * ufl.dx, head, rivers)
 
-# The readings come from a full solve for one drawn field, which the solver is not told.
+# Heads alone cannot tell a conductivity from a multiple of it. A gauge of the discharge can.
 wells = SIDE / 5 * np.array([(i, j) for i in range(1, 5) for j in range(1, 5)])
-unread, generator = (0.5 * SIDE, 0.5 * SIDE), np.random.default_rng(3)
+gauges, unread = [wells, flux[0] / SIDE * ufl.dx], (0.5 * SIDE, 0.5 * SIDE)
+
+# The readings come from a full solve for one drawn field, which the solver is not told.
+generator = np.random.default_rng(0)
 truth = generator.standard_normal((1, g.dimension))
-*heads, true_head = sbsm.monte_carlo(problem, [wells, unread], samples={g: truth})[0]
-readings = heads + NOISE * generator.standard_normal(len(wells))
+*exact, true_head = sbsm.monte_carlo(problem, [*gauges, unread], samples={g: truth})[0]
+noise = np.append(np.full(len(wells), NOISE), 0.05 * exact[-1])
+readings = exact + noise * generator.standard_normal(len(noise))
 
 solver = sbsm.Solver(problem, args.rtol)
 before = solver.solve(10 * args.samples)
-after = solver.posterior([wells], readings, NOISE, num_samples=args.samples)
+after = solver.posterior(gauges, readings, noise, num_samples=args.samples)
 common.say(after)
 for name, solution in (("before", before), ("after", after)):
     low, high = np.quantile(solution.at(unread), [0.05, 0.95])

@@ -156,7 +156,7 @@ def minimize(
             max_solves = whole_number("max_solves", task.max_solves)
         outputs = list({id(one.output): one.output for one in statistics}.values())
         variables = [
-            variable_for(c, *pair, mesh) for c, pair in zip(task.over, bounds.T, strict=True)
+            variable_for(c, pair, mesh) for c, pair in zip(task.over, bounds.T, strict=True)
         ]
         wider = problem._varied(variables)
         read = [e for output in outputs for e in expressions_of(output)]

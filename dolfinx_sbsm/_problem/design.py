@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import scipy.stats
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from .._analysis.checks import holds
+from .._analysis.checks import holds, terminals
 from .._common.arrays import Array
 from .._common.checks import real_array
-from .._discrete.data import Condition
+from .._discrete.data import Called, Condition
 from .._discrete.snapshot import Posed
 from .._inputs.correlation import Inputs, copula_of
 from .._inputs.inputs import RandomVariable
@@ -37,8 +38,9 @@ def checked_bounds(over: object, t: fem.Constant | None) -> Array:
     return np.transpose(found)
 
 
-def variable_for(constant: fem.Constant, low: float, high: float, mesh: object) -> RandomVariable:
+def variable_for(constant: fem.Constant, bounds: Array, mesh: Mesh) -> RandomVariable:
     """Return the input that stands for a Constant, anywhere between its bounds."""
+    low, high = bounds.tolist()
     law = scipy.stats.loguniform(low, high) if low > 0 else scipy.stats.uniform(low, high - low)
     variable = RandomVariable(mesh, law, name="design variable")
     variable._stands_for = constant
@@ -58,6 +60,12 @@ def varied(posed: Posed, variables: Sequence[RandomVariable], every: bool = True
                 return following(bc, constant, posed.unknown.blocks[i].space)
         return bc
 
+    called = [f for e in posed.expressions() for f in terminals(e) if isinstance(f, Called)]
+    if any(f.reads(x._stands_for, x.distribution.support()) for f in called for x in variables):
+        raise ValueError(
+            "A boundary or initial value is a callable that reads a Constant of over, and would "
+            "not follow the design. Write it in UFL, with ufl.SpatialCoordinate(mesh)."
+        )
     posed = replace(posed, conditions=[(i, followed(i, bc)) for i, bc in posed.conditions])
     inputs = Inputs([*posed.inputs, *(one for one in variables if every or has(posed, one))])
     inputs.copula = copula_of(posed.inputs)

@@ -35,7 +35,7 @@ class Measure:
         if self.kind == "cvar":
             order = np.argsort(-values)
             last = np.searchsorted(np.cumsum(weights[order]), self.tail * (1 - 1e-9))
-            least = float(values[order[min(last, len(order) - 1)]])
+            least = float(values[order[min(int(last), len(order) - 1)]])
             return least, lambda x: np.maximum(x - least, 0) / self.tail
         mean = float(values[0] + weights @ (values - values[0]))
         if self.kind == "mean":

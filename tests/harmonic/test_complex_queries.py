@@ -115,3 +115,23 @@ def test_a_surrogate_and_its_jacobian(solved):
     steps = 1e-5 * np.eye(len(xi))
     slopes = (function(xi + steps) - function(xi - steps)).T / 2e-5
     assert np.allclose(function.jacobian(xi), slopes, atol=1e-5 * abs(slopes).max())
+
+
+def test_a_posterior_from_complex_readings():
+    """u = (a + ib) / (1 + ik) everywhere, so each reading gives both inputs."""
+    domain, V = square(2)
+    u, v, k = fem.Function(V), ufl.TestFunction(V), fem.Constant(domain, 0j)
+    a, b = sbsm.RandomVariable(domain), sbsm.RandomVariable(domain)
+    F = (laplace(u, v) + ufl.inner((1 + 1j * k) * u - a - 1j * b, v)) * ufl.dx
+    problem, units = (
+        sbsm.StochasticProblem(F, u, sweep=(k, [1.0, 2.0])),
+        1 / np.array([1 + 1j, 1 + 2j]),
+    )
+    values = (0.5 - 1j) * units
+    updated = sbsm.Solver(problem, method="subspace").posterior([NODE], values, 0.2, "all")
+    precision = 1 + np.sum(abs(units) ** 2) / 0.2**2
+    samples = np.hstack([updated.samples()[one] for one in (a, b)])
+    assert updated.converged and samples.std(axis=0) == pytest.approx(precision**-0.5, rel=0.1)
+    assert samples.mean(axis=0) == pytest.approx(
+        np.array([0.5, -1]) * (1 - 1 / precision), abs=0.03
+    )

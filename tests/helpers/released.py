@@ -138,6 +138,8 @@ def with_problem(solution, outputs):
 
 
 def predicted(solution, outputs):
+    if solution.log_evidence is not None:
+        return values_of(solution.predict(samples=solution.samples(range(5))), outputs)
     return values_of(solution.predict(5, seed=7), outputs)
 
 

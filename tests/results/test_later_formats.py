@@ -26,6 +26,7 @@ FIXTURES = [(4, "declared"), *((5, name) for name in ("declared", "history", "ei
 FIXTURES += [(6, name) for name in ("history", "by_hand")]
 FIXTURES += [(7, name) for name in ("chain", "fixed", "stepping", "after")]
 FIXTURES += [(8, "swept"), *[(8, "damped")] * COMPLEX]
+FIXTURES += [(9, "posterior")]
 """Those of format 8 were written on the complex build, and the others on the real one."""
 
 
@@ -104,7 +105,7 @@ def damped():
 MAKERS = released.FILES | {
     f.__name__: (f, "subspace") for f in (by_hand, chain, stepping, after, swept, damped)
 }
-MAKERS["fixed"] = MAKERS["declared"]
+MAKERS["fixed"] = MAKERS["posterior"] = MAKERS["declared"]
 
 
 def path_of(version, name, suffix):
@@ -148,6 +149,13 @@ def test_a_pickle_gives_the_values_of_its_solution(version, name):
     assert np.all(abs(function(then["samples"]) - then["values"]) <= 5e-3 * then["values"].std(0))
 
 
+def test_a_posterior_keeps_its_figures():
+    solution = sbsm.load(path_of(9, "posterior", ".h5"), COMM)
+    figures = solution.effective_samples, solution.log_evidence, solution.likelihood_error
+    assert figures == pytest.approx((98.235294, 4.8648837, 0.0018866165))
+    assert sbsm.load(path_of(8, "swept", ".h5"), COMM).log_evidence is None
+
+
 @pytest.mark.skipif(COMPLEX, reason="needs the real build of DOLFINx")
 def test_the_real_build_refuses_a_complex_file_and_runs_its_surrogate():
     with pytest.raises(ValueError, match="needs the complex build"):
@@ -172,6 +180,10 @@ def write(version, name):
     solution = sbsm.Solver(problem, method=method, outputs=outputs).solve(40)
     if name == "fixed":
         solution = solution.predict(40, fixed={problem.inputs[1]: 6.0})
+    if name == "posterior":
+        reading = np.median(solution.evaluate(outputs[0]), axis=0)
+        solver = sbsm.Solver(problem, method=method, outputs=outputs)
+        solution = solver.posterior(outputs[:1], reading, 0.1 * abs(reading).max(), num_samples=100)
     solution.save(path_of(version, name, ".h5"))
     answers = released.without_problem(solution) | released.with_problem(solution, outputs)
     predicted = released.predicted(solution, outputs)

@@ -6,7 +6,9 @@ from importlib.util import find_spec
 import launch
 from harmonic import complex_build
 
+import numpy as np
 import pytest
+import scipy.stats
 
 pytestmark = pytest.mark.launches
 BY_MODES = ["--method", "subspace"]
@@ -133,6 +135,23 @@ def test_the_reliability_demo(name, tmp_path):
     assert float(re.search(r"Unbiased mean: (\S+)", output)[1]) == pytest.approx(
         mean, abs=0.02 * std
     )
+
+
+@demos("aquifer")
+def test_the_aquifer_demo(name, tmp_path):
+    _, output = demo(name, tmp_path, "-M", 6, "--cells", 8, "-N", 500)
+    before, after = (np.array(x, float) for x in re.findall(r"(\S+) to (\S+) m, in", output))
+    truth = float(re.search(r"true one: (\S+)", output)[1])
+    assert np.ptp(after) < 0.1 * np.ptp(before) and abs(truth - after.mean()) < np.ptp(after)
+
+
+@demos("lightest")
+def test_the_demo_of_the_lightest_bracket(name, tmp_path):
+    _, output = demo(name, tmp_path, "-M", 2, "--cells", 2, "-N", 1000)
+    assert "NO" not in output and 8e-7 < float(re.search(r"constraint 0: +(\S+)", output)[1]) < 1e-6
+    root = float(re.search(r"values: +([^,]+)", output)[1])
+    load = scipy.stats.gumbel_r(3000, 200).isf(1e-6)
+    assert root == pytest.approx(np.sqrt(6 * load * 0.4 / (0.008 * 235e6)), rel=0.1)  # a beam's
 
 
 def code_of(page):

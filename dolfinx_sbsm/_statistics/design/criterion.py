@@ -30,6 +30,10 @@ _RAREST, _COVERED = 1e-12, 30.0
 """The least probability that is told from zero, and the factor in one that a cloud spans."""
 _ACCURACY = 0.1, 0.02
 """The cheap model's error that will do: over a tail's scale, and over a standard deviation."""
+_UNANSWERED = (
+    "Too many samples have no solution, a negative leading coefficient, or an output that is not "
+    "finite. Bound the inputs."
+)
 
 
 class Criterion:
@@ -181,6 +185,8 @@ class Criterion:
         sure = self._limit is not None and self._sense * (worst - self._limit) <= 0
         if self._flipped:
             own = replace(own, value=1 - own.value, low=1 - own.high, high=1 - own.low)
+        if self._cloud.weights[np.isinf(self._cloud.margins)].sum() > self._tail / 2 and not sure:
+            return own, _UNANSWERED
         return own, "" if sure or found.converged else found.note
 
     def _corrected(self, response: Response) -> tuple[Estimate, str]:
@@ -200,14 +206,10 @@ class Criterion:
         )
         exact = self._values(response.exact, np.vstack([cloud.z for cloud in clouds])[chosen])
         changes = weights.sum() * np.nan_to_num(term(exact) - term(values[chosen]))
-        doubt = ""
-        if lost > 1e-3 * (self._tail or 1) or not np.isfinite(exact).all():
-            doubt = (
-                "Some samples have no solution, or a negative leading coefficient, or the output "
-                "is not finite. Bound the inputs."
-            )
+        doubt = _UNANSWERED if lost > 1e-3 * (self._tail or 1) or np.isnan(exact).any() else ""
         found = estimators.mean(means, CONFIDENCE, changes)
-        return Estimate(*map(float, (found.value, found.low, found.high)), CONFIDENCE, doubt), doubt
+        value, low, high = map(float, (found.value, found.low, found.high))
+        return Estimate(value, low, high, CONFIDENCE, doubt), doubt
 
     @property
     def met(self) -> bool:

@@ -47,7 +47,7 @@ class _Frame:
     ) -> None:
         self._model, self._beta, self._corrections = model, beta, corrections
         # Between modes the Jacobians cancel, and their squares do not.
-        matrix = np.vstack(jacobians) / np.sqrt(len(jacobians))
+        matrix = jacobians.reshape(-1, len(centre)) / np.sqrt(len(jacobians))
         matrix = jacobians.mean(axis=0) if corrections else matrix
         whole = len(centre) <= _WHOLE
         left, slopes, right = np.linalg.svd(matrix, whole and len(matrix) < len(centre))

@@ -98,7 +98,6 @@ class Tempering:
         while levels and self._beta < 1 and not self._hopeless:
             self._advance()
             levels = min(levels - 1, _LAST_LEVELS if self._hurried else levels)
-        size = _POPULATION
         for attempt in range(_MOST_ATTEMPTS):
             size = self._mix(max(_LENGTH, math.ceil(count / CHAINS)))
             z, logs = self._z[-count:], self._logs[-count:]
