@@ -158,7 +158,7 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
 
 
-SLOW = {"decisions.md", "eigenproblems.md", "results.md"}
+SLOW = {"decisions.md", "eigenproblems.md", "results.md", "surrogate.md"}
 MARKS = dict.fromkeys(SLOW, (pytest.mark.long,)) | {
     "frequency-response.md": (complex_build,),
     "constraints.md": (
