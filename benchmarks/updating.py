@@ -63,10 +63,14 @@ def main() -> None:
     parser.add_argument("--cells", type=int, help="128 for speed, and 48 for coverage")
     parser.add_argument("--noise", type=float, default=0.01)
     parser.add_argument("--truths", type=int, default=100)
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first truth")
     args = parser.parse_args()
     problem = aquifer(args.cells or (128 if args.what == "speed" else 48))
     if args.what == "coverage":
-        held = sum(trial(problem, args.noise, seed)[0] for seed in range(args.truths))
+        held = sum(
+            trial(problem, args.noise, seed)[0]
+            for seed in range(args.first, args.first + args.truths)
+        )
         print(f"The 90% interval holds {held} of {args.truths}.")
         return
     _, tried, seconds = trial(problem, args.noise, 0)

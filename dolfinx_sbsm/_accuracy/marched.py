@@ -116,7 +116,7 @@ class MarchedComparison(Comparison):
                 spread.outputs, solved.values, strict=True
             )
         ]
-        error = Error.of(squares, work.units(fluctuation), weights, MARGIN)
+        error = Error.of(squares, work.units(fluctuation) * work.slack, weights, MARGIN)
         self._report = Report(error, outputs, fluctuation, solved, weights, lam)
 
     def report(self, lam: Array | None = None) -> Report:

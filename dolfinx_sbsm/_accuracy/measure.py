@@ -111,6 +111,6 @@ class EquationComparison(Comparison):
                 self._spread.outputs, solved.values, strict=True
             )
         ]
-        error = Error.of(squares.T, units, weights, MARGIN)
+        error = Error.of(squares.T, units * self._work.slack, weights, MARGIN)
         lam = self._lam if lam is None else lam
         return Report(error, outputs, self._fluctuation, solved, weights, lam)

@@ -20,6 +20,8 @@ _MAX_COST_SHARE = 0.5
 """The share of the cost of full solves that may be spent before giving up on the modes."""
 _FORECAST_SHARE, _FORECAST_ROUNDS = 0.05, 4
 """A forecast alone decides once this share of that cost is spent, or after so many rounds."""
+_PROVEN = 10.0
+"""Modes that have served a search are kept for its result up to this multiple of that cost."""
 _FORECAST_SIZE = 8
 """Fewer modes than this say nothing of how the error decays."""
 _DECAY_FACTOR = 1.25
@@ -70,8 +72,7 @@ class Budget:
     def __init__(self, reductor: Reductor[Any], allow_fallback: bool, rival: float | None) -> None:
         self._reductor, self._work, self._rival = reductor, reductor.work, rival
         self._allow_fallback = allow_fallback or rival is not None
-        proven = self._work.searched and not self._work.source.provisional
-        self._forecasts = self._allow_fallback and not proven
+        self._proven = self._work.searched and not self._work.source.provisional
 
     @property
     def _full_cost(self) -> float:
@@ -90,6 +91,10 @@ class Budget:
         """Return whether the rival, or else full solves, may take over without being asked for."""
         return self._allow_fallback and bool(self._rival or self._full_cost <= self._unasked)
 
+    def gives_way(self) -> bool:
+        """Return whether an obstacle hands the problem to the rival, or to full solves."""
+        return self.allows_full_solves() and bool(self._rival or not self._work.source.most_modes)
+
     def advice(self) -> str:
         """Return the sentence that offers full solves, where they were too long a job to begin."""
         work = self._work
@@ -105,14 +110,17 @@ class Budget:
         check = min(costs.full_solve, _CORRECTOR_SWEEPS * costs.sweep)
         check = check if self._work.solves.corrector else costs.full_solve
         least = self._reductor.least_sweeps * costs.sweep + _LEAST_SOLVES * check
-        too_few = self._forecasts and least > max(_MIN_SECONDS, self._full_cost)
+        too_few = (
+            self._allow_fallback and not self._proven and least > max(_MIN_SECONDS, self._full_cost)
+        )
         return too_few or (not self._reductor.viable and self.allows_full_solves())
 
     def obstacle(self, model: ReducedModel, report: Report) -> str | None:
         """Return `NO_SMALL_BASIS` if going on with modes should cost more than full solves."""
         reductor, spent, full = self._reductor, self._work.costs.spent, self._full_cost
-        if not self._forecasts:
+        if not self._allow_fallback:
             return None
+        full *= _PROVEN if self._proven and not self._rival else 1
         finished = report.bound <= self._work.rtol
         soon = left = self._cost(model, model.size if finished else reductor.next_size)
         if not finished:

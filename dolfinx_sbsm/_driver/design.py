@@ -20,6 +20,7 @@ from .._outputs.full_solves import FullSolves
 from .._outputs.statistics import Constraint, Statistic
 from .._problem.design import checked_bounds, variable_for
 from .._problem.statement import Statement
+from .._results import summary
 from .._samples.sources import Drawn
 from .._statistics.design.criterion import CONFIDENCE, Criterion
 from .._statistics.design.search import DesignSearch, Optimum, Space
@@ -84,7 +85,7 @@ class Design:
             ("full solves", f"{self.full_solves:,}"),
             ("converged", "yes" if self.converged else f"NO. {self.note}"),
         ]
-        return "\n".join(["Design", *(f"  {name + ':':16} {value}" for name, value in lines)])
+        return summary.text("Design", lines)
 
 
 def _text(found: Estimate) -> str:

@@ -36,7 +36,7 @@ def fit[Model: ReducedModel](
             budget.obstacle(model, report) or reductor.obstacle(report),
             report.u.value,
         )
-        if obstacle and budget.allows_full_solves():
+        if obstacle and budget.gives_way():
             return None
         if obstacle or report.bound <= work.rtol:
             result = _finish(reductor, estimator, budget, validation, obstacle)

@@ -28,6 +28,8 @@ from .run import Run, Settings
 
 _MAX_RANK = 250
 """Beyond this rank, full solves at the doubtful samples cost less than more modes."""
+_FIRST_RANK = 100
+"""A search begins with no more modes: its first samples are the widest, and matter least."""
 _SIGN_SAMPLES, _SPREAD_SAMPLES = 64, 256
 _KEPT_ENTRIES = 2**24
 """The numbers in the full solutions that are kept for the next fit."""
@@ -104,7 +106,8 @@ class ReducedResponse:
             self._in_full, self._obstacle = True, ""
             return True
         self._data, self._snapshots = run.data(answer, source, solves), None
-        self._data.info.rtol, self._obstacle = rtol, answer.obstacle or ""
+        self._data.info.rtol = rtol
+        self._obstacle = "" if source.most_modes else answer.obstacle or ""
         self._marched = answer.model if isinstance(answer.model, MarchedModel) else None
         query = EigenvalueQuery if isinstance(self._data, EigensolutionData) else Query
         self._query: Query = query(self._data, self._quantity, self._time)  # type: ignore[arg-type]
@@ -112,7 +115,9 @@ class ReducedResponse:
 
     def _searched(self, batch: Batch, demand: int | None) -> Searched:
         if self._data is None:
-            return Searched(batch, 1.0, demand)
+            first = Searched(batch, 1.0, demand)
+            first.most_modes = _FIRST_RANK
+            return first
         some, generator = select(batch, slice(-_SPREAD_SAMPLES, None)), np.random.default_rng(0)
         shuffled = [generator.permuted(xi, axis=0) for xi in some]
         own, free = (

@@ -42,8 +42,6 @@ type Method[Solves] = Callable[
 """Makes the reductor and the error estimator of one fit, given rtol and the largest rank."""
 
 _MAX_RANK = 500
-_FIRST_RANK = 100
-"""A search begins with no more modes: its first samples are the widest, and matter least."""
 _CHECKPOINT_SAMPLES, _START_PATHS = 256, 24
 
 
@@ -226,8 +224,7 @@ class Run[Solves: FullSolves](ABC):
     ) -> Answer | None:
         """Fit a reduced model to some samples. Return None if full solves are the better way."""
         max_rank = self.settings.max_rank or _MAX_RANK
-        if source.provisional and start is None:
-            max_rank = min(max_rank, _FIRST_RANK)
+        max_rank = min(max_rank, source.most_modes or max_rank)
         for method, rival in self._methods(solves, source, start):
             if answer := self._fit(*method(solves, source, rtol, max_rank, start), rival, save):
                 return answer

@@ -18,6 +18,8 @@ from .signs import SignCheck
 
 _SMALLEST_POOL, _POOL_SHARE = 192, 0.02
 """A round solves for λ at this many samples, or at this share of the N if that is more."""
+_PROVISIONAL = 0.04
+"""A search needs only its outputs, so this error of u will do."""
 
 
 class ReducedModel(ABC):
@@ -74,6 +76,7 @@ class Workspace:
         parts: The terms of the problem's forms.
         expensive: Whether full solves are worth being sparing with.
         searched: Whether the samples are `Searched`.
+        slack: The error of u counts as this many times smaller.
     """
 
     parts: Sequence[IntegralTerms]
@@ -88,6 +91,7 @@ class Workspace:
         self.model, self.space, self.comm = solves.model, solves.model.space, solves.model.comm
         self.searched = isinstance(self.source, Searched)
         self.expensive |= self.searched
+        self.slack = max(1.0, _PROVISIONAL / rtol) if self.source.provisional else 1.0
         self.signs = SignCheck(self.model, sample, pools.pilot(), support(self.source))
 
     def coefficients(self, model: ReducedModel, batch: Batch) -> tuple[Array, Array]:

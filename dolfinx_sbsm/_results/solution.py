@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 import os
 from collections.abc import Mapping, Sequence
 from typing import Self
@@ -28,7 +27,7 @@ from .._outputs.times import Time, has_time_axis
 from .._samples.sources import Drawn, Given, Source
 from .._statistics.estimators import Estimate
 from .._surrogate.function import SurrogateFunction
-from . import estimates, portable, sensitivity, storage
+from . import estimates, portable, sensitivity, storage, summary
 from .data import SolutionData
 from .extras import holding, recognised
 from .fields import FieldQueries, checked_index, one_number
@@ -366,53 +365,11 @@ class Solution(FieldQueries):
         """Write one HDF5 file that `load` reads on any number of ranks. The write is atomic."""
         storage.save(path, self._data)
 
-    def _summary(self) -> list[tuple[str, str]]:
-        dofmap, info, faults = self._expansion.V.dofmap, self._data.info, self._sample_set.faults
-        spatial = ": spatial modes, marched" if self._expansion.marched else ""
-        lines = [
-            ("samples", f"{self.num_samples:,}"),
-            ("dofs", f"{dofmap.index_map.size_global * dofmap.index_map_bs:,}"),
-            ("rank", f"{self._sample_set.rank} ({info.method}){spatial}"),
-            (
-                "measured error",
-                f"{self.error_estimate:.3g} of the fluctuation"
-                + f" (rtol {info.rtol:g})" * (info.method != "greedy"),
-            ),
-            ("full solves", f"{info.full_solves:,}" if info.full_solves else "not recorded"),
-            ("converged", "yes" if self.converged else "NO"),
-        ]
-        if (times := self.times) is not None:
-            name = "swept values" if self._expansion.swept else "time points"
-            lines.insert(2, (name, f"{len(times)}, from {times[0]:g} to {times[-1]:g}"))
-        if posterior := info.posterior:
-            lines[0] = (
-                "samples",
-                f"{lines[0][1]} of a posterior, worth {self.effective_samples:,.0f}",
-            )
-            lines[-1:] = [
-                ("log evidence", f"{posterior.log_evidence:.2f}"),
-                ("its error", f"{posterior.likelihood_error:.2g} in the log-likelihood"),
-                ("converged", f"{lines[-1][1]}. {posterior.note}".rstrip(". ")),
-            ]
-        counts = {
-            "unsolved": len(faults.unsolved),
-            "ill-posed": len(faults.negative),
-            "out-of-range": self._sample_set.outside,
-        }
-        lines += [(f"{name} samples", f"{count:,}") for name, count in counts.items() if count]
-        return lines + [(output.label, str(output)) for output in info.outputs]
-
     def __repr__(self) -> str:
-        return "\n".join(
-            ["Solution", *(f"  {name + ':':16} {value}" for name, value in self._summary())]
-        )
+        return summary.text("Solution", summary.of_solution(self._data, self.converged))
 
     def _repr_html_(self) -> str:
-        rows = "".join(
-            f"<tr><th>{html.escape(name)}</th><td>{html.escape(value)}</td></tr>"
-            for name, value in self._summary()
-        )
-        return f"<table><caption>Solution</caption>{rows}</table>"
+        return summary.table("Solution", summary.of_solution(self._data, self.converged))
 
 
 def _chosen(indices: int | Sequence[int] | Array | slice, count: int) -> range | Array:

@@ -38,6 +38,8 @@ class Source(ABC):
     """Whether several threads may read it at once."""
     provisional = False
     """See `Searched`."""
+    most_modes: int | None = None
+    """A fit to these stops at so many modes, with whatever error that leaves."""
     cancellation = 1.0
     """The outputs' spread over what it would be if the ξ varied as much, but independently."""
 
@@ -100,7 +102,7 @@ class Searched(Given):
     Args:
         demand: If given, they only stand for so many that the search will try. It checks its
             results itself, so the fit takes a handful of full solves and looks for no outliers.
-            If not, they are its result, and the modes that have paid so far are kept.
+            If not, they are its result, and the modes that have paid so far are preferred.
     """
 
     def __init__(self, batch: Batch, cancellation: float, demand: int | None = None) -> None:

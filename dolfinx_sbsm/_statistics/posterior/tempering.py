@@ -30,7 +30,7 @@ _FIRST_RTOL, _RTOL = 0.05, (1e-4, 0.2)
 _ROUGH, _FINE, _HOPELESS = 0.5, 0.6 * LIMIT, 2.0
 """Errors of a level's log-density: that will do on the way, at the end, and that at the end
 would void the run. They grow about as the root of the power."""
-_AHEAD = 30.0
+_AHEAD = 10.0
 """A model is fitted to serve up to this multiple of the present power."""
 _CHECKED, _MOST_FITS, _MOST_ATTEMPTS = 2, 3, 3
 
@@ -93,7 +93,6 @@ class Tempering:
     def run(self, count: int) -> Sampled:
         """Return so many samples, for which the response has been told to `finish`."""
         self._refit(self._rtol)
-        self._stalled = False  # a rough model may well serve the first levels
         levels = _MOST_LEVELS
         while levels and self._beta < 1 and not self._hopeless:
             self._advance()
@@ -160,7 +159,8 @@ class Tempering:
                 self._stalled = True
                 break
             spread = np.linalg.norm(np.nanstd(self._cheap(self._z[-CHAINS:])[0], axis=0))
-            aim = _FINE if _AHEAD * beta >= 1 else _ROUGH / math.sqrt(_AHEAD * beta)
+            # A fit passes with a margin, so its error ends near half of this aim.
+            aim = LIMIT if _AHEAD * beta >= 1 else _ROUGH / math.sqrt(_AHEAD * beta)
             aim /= max(spread, 1e-100)
             self._refit(min(aim, self._rtol / 3) if fits else aim)
         self._beta, self._weights = beta, weights
