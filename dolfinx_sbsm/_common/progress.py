@@ -86,6 +86,10 @@ class Progress:
         """Note the last measured error, and the nominal cost so far and to come."""
         self._outlook = f"; error {error:.2g}, about {duration(self.clock(left, spent))} left"
 
+    def expect_nothing(self) -> None:
+        """Drop that note, as the fit that it was of has ended."""
+        self._outlook = ""
+
     def clock(self, nominal: float, spent: float) -> float:
         """The time that some nominal seconds should take, from those spent so far."""
         return nominal * min(self.seconds / spent, _SLOWEST)

@@ -30,6 +30,8 @@ _MAX_RANK = 250
 """Beyond this rank, full solves at the doubtful samples cost less than more modes."""
 _FIRST_RANK = 100
 """A search begins with no more modes: its first samples are the widest, and matter least."""
+_FEW = 4
+"""So few full solves are no phase of their own."""
 _SIGN_SAMPLES, _SPREAD_SAMPLES = 64, 256
 _KEPT_ENTRIES = 2**24
 """The numbers in the full solutions that are kept for the next fit."""
@@ -101,6 +103,8 @@ class ReducedResponse:
             if self._data is None:
                 raise
             return False
+        finally:
+            solves.progress.expect_nothing()
         if answer is None:
             solves.progress.say(f"{self._name}: going on by full solves, as modes do not pay here")
             self._in_full, self._obstacle = True, ""
@@ -154,7 +158,8 @@ class ReducedResponse:
 
     def exact(self, batch: Batch) -> Array:
         """Return the output by full solves, with NaN where there is no solution."""
-        self.say("checking by full solves")
+        if len(batch[0]) > _FEW:
+            self.say("checking by full solves")
         return self._solved(batch)
 
     def _solved(self, batch: Batch) -> Array:

@@ -51,7 +51,7 @@ class _Frame:
         matrix = jacobians.mean(axis=0) if corrections else matrix
         whole = len(centre) <= _WHOLE
         left, slopes, right = np.linalg.svd(matrix, whole and len(matrix) < len(centre))
-        size = len(centre) if whole else np.clip(np.sum(slopes > _INFORMED), 1, _MOST_AXES)
+        size = len(centre) if whole else int(np.clip(np.sum(slopes > _INFORMED), 1, _MOST_AXES))
         self.axes, slopes = right[:size].T, np.pad(slopes, (0, size))[:size]
         self._centre, self._widths = centre @ self.axes, 1 / np.sqrt(1 + slopes**2)
         self._stiff = stiff = slice(np.count_nonzero(slopes > 1))
