@@ -122,8 +122,8 @@ class Validation[Model: ReducedModel]:
         error, count = report.u, len(self._drawn)
         far_below = error.value * (1 + 3 * error.spread) < self._work.rtol / 2
         most = int(np.clip(_MOST_ENTRIES // self._work.solves.entries, *_MOST_SOLVES))
-        most *= not self._work.source.provisional
-        if count >= most or error.spread <= (_SPREAD_FAR if far_below else _SPREAD_NEAR):
+        certain = error.spread <= (_SPREAD_FAR if far_below else _SPREAD_NEAR)
+        if certain or count >= most or self._work.source.provisional:
             return False
         self._extend(min(count // 2, most - count))
         return True

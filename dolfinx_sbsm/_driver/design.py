@@ -93,7 +93,7 @@ def _text(found: Estimate) -> str:
 
 
 class _Designing(ReducedResponse):
-    """See `Designing`."""
+    """The response of all statistics' outputs, which also calls an objective function."""
 
     def __init__(
         self, run: EquationRun | EigenRun, solves: FullSolves, source: Drawn, task: Task

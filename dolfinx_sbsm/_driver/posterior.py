@@ -145,7 +145,11 @@ class _Readings:
 
 
 class _Updating(ReducedResponse):
-    """See `Updating`."""
+    """The readings' response, which also counts its evaluations and makes the solution.
+
+    Args:
+        most: The evaluations that the user allows, or None to stop at a long job.
+    """
 
     def __init__(
         self, run: EquationRun | EigenRun, solves: FullSolves, source: Drawn, most: int | None
@@ -160,7 +164,7 @@ class _Updating(ReducedResponse):
         return super().cheap(batch)
 
     def exhausted(self) -> str:
-        """See `Updating`."""
+        """Return how to allow more evaluations if they are spent, or ""."""
         solving, most = Costs(self._solves, True).spent, self._most
         if most or self._run.settings.method == "full":
             over = self._evaluations > (most or np.inf)
@@ -170,7 +174,7 @@ class _Updating(ReducedResponse):
         return advice if over else ""
 
     def finish(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """See `Updating`."""
+        """Solve at these samples. Return those solved in full, their shares and their values."""
         self._solves.failed.clear()
         start = None if self._in_full else self._data
         source = self._searched(batch, None) if start and not self._obstacle else Given(batch)
@@ -230,10 +234,8 @@ def posterior(
         found.effective_samples, evidence, found.likelihood_error, found.note
     )
     info.converged = run.met(data, response.answer) and not (found.note or response.answer.faults)
-    info.full_solves, data.solve_again = (
-        max(info.full_solves, solves.count),
-        run_of(frozen, settings).again,
-    )
+    info.full_solves = max(info.full_solves, solves.count)
+    data.solve_again = run_of(frozen, settings).again  # without the readings among its outputs
     if isinstance(noise, RandomVariable) and dimension > sum(source.dimensions):
         own = data.sample_set.samples()
         assert isinstance(own, Given)

@@ -13,7 +13,6 @@ from .._accuracy.faults import require_room
 from .._common.checks import positive_number, whole_number
 from .._common.parallel import collective_errors
 from .._discrete.ensemble import agreed, check_ensemble, preparing
-from .._discrete.extras import with_inputs
 from .._eigen.problem import StochasticEigenproblem, freeze_pair
 from .._eigen.solution import Eigensolution, EigensolutionData
 from .._inputs.correlation import Inputs
@@ -38,6 +37,7 @@ from .checks import (
 from .design import Design, Task, minimize
 from .eigen_run import EigenRun, same_stages
 from .equation_run import EquationRun
+from .frozen import frozen_with, run_of
 from .posterior import Measurements, posterior
 from .rare_event import RareEvent, Request, rare_event
 from .run import Path, Settings
@@ -164,12 +164,13 @@ class Solver:
             if settings.method == "greedy":
                 raise ValueError("An eigenproblem takes no method='greedy'. Leave it out.")
             require_room_for_eigenpairs(problem.comm, count, problem.count)
-            return EigenRun(freeze_pair(problem), settings)
-        if settings.method == "greedy" and resumable:
+        elif settings.method == "greedy" and resumable:
             raise ValueError("start and checkpoint need method='subspace' or method='full'.")
-        require_room(problem.comm, count, 2)
-        run = EquationRun(with_inputs(freeze(problem), inputs), settings)
-        require_room_for_outputs(run, count)
+        else:
+            require_room(problem.comm, count, 2)
+        run = run_of(frozen_with(problem, inputs), settings)
+        if isinstance(run, EquationRun):
+            require_room_for_outputs(run, count)
         return run
 
     def rare_event(
