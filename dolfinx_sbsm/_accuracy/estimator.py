@@ -80,9 +80,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         least_solves: The held-out solves for a measurement that may pass.
     """
 
-    least_solves: int
-    far_above = 1.4
-    """A measurement ends early if it shows this multiple of the tolerance."""
+    least_solves = 32
 
     def __init__(self, work: Workspace) -> None:
         self.work = work
@@ -115,7 +113,7 @@ class ErrorEstimator[Model: ReducedModel](ABC):
     def validate(self, model: Model) -> Validation[Model]:
         """Return the model's validation on new held-out samples, with no solve made yet."""
         comparator = partial(self._comparator, model)
-        return Validation(self.work, model, comparator, self.least_solves, self.far_above)
+        return Validation(self.work, model, comparator, self.least_solves)
 
     def _observer(self, model: Model) -> tuple[list[Array], Observe]:
         """Return tables for more than λ at all N samples, and what gives all for a batch."""
@@ -221,7 +219,8 @@ class EquationEstimator(ErrorEstimator[Approximation]):
 
     def __init__(self, work: EquationWorkspace) -> None:
         super().__init__(work)
-        self.least_solves = 32 if work.expensive else 48
+        # Later queries measure their errors on these solves too, so more are made if cheap.
+        self.least_solves = 48 if work.model.linear and not work.expensive else 32
 
     def _comparator(
         self,

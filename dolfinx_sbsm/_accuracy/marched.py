@@ -20,7 +20,7 @@ from .._symbolic.switches import SWITCHES, margins
 from .errors import MARGIN, Error, Weights
 from .estimator import Coefficients, ErrorEstimator, Observe, output_ranking
 from .indicator import OutlierIndicator
-from .measure import exact_values
+from .measure import exact_values, known_variance
 from .outliers import OutlierSearch, Ranking
 from .output_error import OutputError
 from .report import Comparator, Comparison, Report
@@ -73,14 +73,11 @@ class MarchedSpread:
             variance = (
                 np.nan_to_num(like.outputs[i].scale ** 2, posinf=0) if like else np.zeros((1, 1))
             )
-            tail = tails[i] if tails else None
-            if measured and (tail is None or np.isnan(tail.variance).any()):
-                variance = measure.variance(batch, lam)
+            if measured:
+                variance = known_variance(tails[i] if tails else None, measure, batch, lam)
             if i not in work.rounding:
                 work.rounding[i] = measure.rounding(batch, lam)
-            self.outputs.append(
-                (measure, tail.corrected(variance) if tail else variance, work.rounding[i])
-            )
+            self.outputs.append((measure, variance, work.rounding[i]))
 
 
 def compared(
@@ -153,8 +150,6 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
     """Measures the error of u and of the declared outputs, for a marched model."""
 
     work: MarchingWorkspace
-    least_solves = 32
-    far_above = 0.8
 
     def __init__(self, work: MarchingWorkspace) -> None:
         super().__init__(work)

@@ -44,9 +44,18 @@ class Spread:
             measure = OutputError(
                 output.on(approximation.trials), partial(exact_values, work.solves, i, batch)
             )
-            variance, tail = measure.variance(batch, whole), tails[i] if tails else None
-            variance = tail.corrected(variance) if tail else variance
+            variance = known_variance(tails[i] if tails else None, measure, batch, whole)
             self.outputs.append((measure, variance, measure.rounding(batch, whole)))
+
+
+def known_variance(
+    tail: OutputTail | None, measure: OutputError, batch: Batch, lam: Array
+) -> Array:
+    """Return an output's variance over all N samples where that is known, else over some."""
+    if tail is None:
+        return measure.variance(batch, lam)
+    unknown = np.isnan(tail.variance)
+    return np.where(unknown, measure.variance(batch, lam) if unknown.any() else 0, tail.variance)
 
 
 def exact_values(solves: FullSolves, output: int, batch: Batch, count: int) -> Array:

@@ -35,7 +35,7 @@ _NOISE = 10
 """The error of no sample is expected above this multiple of the largest that was seen."""
 _STEADY_FIELD = 0.01
 """The error of a field that does not vary is relative to this share of its size."""
-_VARIANCE_WORK = 2**24
+_VARIANCE_WORK = 2**22
 """Points × samples to spend on the surrogate's variance."""
 
 

@@ -9,6 +9,10 @@ from .._outputs.full_solves import Snapshots
 from .errors import Error, Weights
 from .output_error import FINAL_SHARE
 
+HEAVY_TAIL = 0.4
+"""A relative standard error of the squared error above this shows a few samples to hold it."""
+_NEAR = 2.0
+
 
 @dataclass
 class Report:
@@ -43,6 +47,10 @@ class Report:
     def has_outliers(self) -> bool:
         """Whether it is a check over all N samples, and no mere validation."""
         return self.weights.drawn < len(self.snapshots)
+
+    def is_tail_bound(self, rtol: float) -> bool:
+        """Return whether the error is near rtol, and a few samples hold most of it."""
+        return self.worst.value <= _NEAR * rtol and self.u.spread > HEAVY_TAIL
 
     def within(self, rtol: float) -> bool:
         """Return whether every error, as measured, meets the tolerance."""

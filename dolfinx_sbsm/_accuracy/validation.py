@@ -15,19 +15,19 @@ from .._reduction.workspace import ReducedModel, Workspace
 from .._statistics import risk
 from .._statistics.moments import blocks_of
 from .errors import Weights
-from .report import Comparator, Comparison, Report
+from .report import HEAVY_TAIL, Comparator, Comparison, Report
 
 AIM = 0.92
 """The share of rtol to aim for, which leaves room for the uncertainty of the measurement."""
 _FIRST_SOLVES = 8
-_NEAR = 0.8
-"""After a search, a handful of solves that show this share of the tolerance bring more modes."""
+_FAR_ABOVE = 0.4
+"""The first solves end a measurement if they foretell a bound this share above the tolerance."""
 _SAME_BRANCH = 0.1
 """Below this error, the reduced model follows the same branch as the full solves."""
 _MOST_SOLVES, _MOST_ENTRIES = (48, 256), 2**26
 """The most solves of a measurement lie between these, by the numbers that they may hold."""
-_SPREAD_NEAR, _SPREAD_FAR = 0.22, 0.4
-"""The relative standard error of the squared error that will do: near rtol, and far below it."""
+_SPREAD = 0.22
+"""The relative standard error of the squared error that will do near rtol."""
 
 
 class Validation[Model: ReducedModel]:
@@ -37,7 +37,6 @@ class Validation[Model: ReducedModel]:
         comparator: Makes the model's `Comparator` from ordinary samples, their λ, and that in
             blocks.
         least: The solves for a measurement that may pass.
-        far_above: A measurement ends after a handful of solves that show this × the tolerance.
 
     Attributes:
         snapshots: The samples solved so far, some perhaps more than once.
@@ -51,12 +50,11 @@ class Validation[Model: ReducedModel]:
         model: Model,
         comparator: Callable[[Batch, Array, Iterable[Array]], Comparator],
         least: int,
-        far_above: float,
     ) -> None:
-        self._far_above = min(far_above, _NEAR) if work.searched else far_above
         self._work, self.model, self._least = work, model, least
+        self._most = int(np.clip(_MOST_ENTRIES // work.solves.entries, *_MOST_SOLVES))
         if work.source.provisional:
-            self._least = _FIRST_SOLVES
+            self._least = self._most = _FIRST_SOLVES
         work.progress.phase(f"measuring the error of {model.size} modes")
         pool, indices = work.pools.held_out()
         good = np.flatnonzero(work.admissible(select(pool, slice(work.pool_size(model)))))
@@ -107,10 +105,15 @@ class Validation[Model: ReducedModel]:
     def measure(self, tolerance: float = np.inf) -> Report:
         """Solve a few dozen samples, or only a handful if they are far above the tolerance."""
         while (count := len(self._drawn)) < self._least:
-            self._extend(self._least - count if count >= _FIRST_SOLVES else _FIRST_SOLVES)
-            first = _FIRST_SOLVES <= len(self._drawn) < self._least
-            if first and (report := self.report()).worst.value > self._far_above * tolerance:
-                return report
+            self._extend(min(max(count, _FIRST_SOLVES), self._least - count))
+            if _FIRST_SOLVES <= (count := len(self._drawn)) < self._least:
+                report, share = self.report(), np.sqrt(count / self._least)
+                foretold = max(
+                    np.sqrt((1 - share) * error.value**2 + share * error.bound**2)
+                    for error in [report.u, *report.outputs]
+                )
+                if foretold > (1 + _FAR_ABOVE * _FIRST_SOLVES / count) * tolerance:
+                    return report
         report = self.report()
         # Where only u's uncertainty fails a measurement, solves cost less than more modes.
         while report.worst.value <= AIM * tolerance < AIM * report.bound and self.sharpen(report):
@@ -119,14 +122,16 @@ class Validation[Model: ReducedModel]:
 
     def sharpen(self, report: Report) -> bool:
         """Solve more samples if the error in this report is too uncertain, and say if it was."""
-        error, count = report.u, len(self._drawn)
-        far_below = error.value * (1 + 3 * error.spread) < self._work.rtol / 2
-        most = int(np.clip(_MOST_ENTRIES // self._work.solves.entries, *_MOST_SOLVES))
-        certain = error.spread <= (_SPREAD_FAR if far_below else _SPREAD_NEAR)
-        if certain or count >= most or self._work.source.provisional:
+        if self.settles(report):
             return False
-        self._extend(min(count // 2, most - count))
+        self._extend(min(len(self._drawn) // 2, self._most - len(self._drawn)))
         return True
+
+    def settles(self, report: Report) -> bool:
+        """Return whether the error in a report is certain enough, or no more solves may be made."""
+        spread = report.u.spread
+        far_below = report.u.value * (1 + 3 * spread) * max(1, spread / HEAVY_TAIL)
+        return spread <= _SPREAD or far_below <= self._work.rtol or len(self._drawn) >= self._most
 
     def recheck(self, earlier: Report) -> Comparison:
         """Return this model's comparison with the full solutions of an earlier report."""

@@ -70,6 +70,7 @@ class Forms:
         stage_integrands: For each of those, each integral with its pointwise integrand.
         integrands: Those of all stages.
         swept: The rows are the values of a sweep.
+        expressions: Those that have been compiled at some points, as even a cached one is slow.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
         clocks: The placeholders of t and of each component of a `Series`. Number k has the role
@@ -88,7 +89,7 @@ class Forms:
         unknown, copies = posed.unknown, snapshot.copies
         V = unknown.V
         self.inputs, self.rows, self.scheme = posed.inputs, posed.rows, posed.scheme
-        self.swept = posed.swept
+        self.swept, self.expressions = posed.swept, dict[tuple[Expr, bytes], fem.Expression]()
         self.series, self.tables = [clock(self.rows)], snapshot.tables
         self.blocks = unknown.in_view(parts)[: shown_parts(V)] if unknown.listed else None
         self.space = Space(V, time_weights(self.rows), parts)

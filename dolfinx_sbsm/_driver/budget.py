@@ -95,6 +95,12 @@ class Budget:
         """Return whether an obstacle hands the problem to the rival, or to full solves."""
         return self.allows_full_solves() and bool(self._rival or not self._work.source.most_modes)
 
+    def affords_pass(self, model: ReducedModel) -> bool:
+        """Return whether a first pass over all samples costs less than another round would."""
+        work = self._work
+        first = not (self._reductor.failed_passes or work.searched)
+        return first and work.source.count * model.seconds <= 2 * work.costs.spent
+
     def advice(self) -> str:
         """Return the sentence that offers full solves, where they were too long a job to begin."""
         work = self._work

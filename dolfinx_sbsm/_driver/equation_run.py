@@ -92,6 +92,8 @@ class EquationRun(Run[EquationSolves]):
             return [(self._marching, None)]
         if self.settings.max_rank and not start:
             return [(self._method, None)]
+        if model.steady_state and model.linear and not model.steady_operator:  # a sweep by `times`
+            return [(self._marching, None)]
         return [(self._method, marching_seconds(solves, source.demand)), (self._marching, None)]
 
     def _marching(
@@ -104,6 +106,8 @@ class EquationRun(Run[EquationSolves]):
     ) -> tuple[MarchingReductor, MarchedEstimator]:
         outputs = [marched_output(output.quantity, output.rows) for output in self.outputs]
         work = MarchingWorkspace(solves, source, rtol, outputs)
+        if not (self.settings.max_rank or source.most_modes):  # each field has modes of its own
+            max_rank *= self.model.space.field_count
         return MarchingReductor(work, max_rank, start), MarchedEstimator(work)
 
     def _allow_fallback(self, solves: EquationSolves) -> bool:

@@ -43,6 +43,12 @@ def fit[Model: ReducedModel](
             if isinstance(result, Outcome):
                 return result
             report = result
+        elif report.is_tail_bound(work.rtol) and budget.affords_pass(model):
+            # The outliers that would fail the last pass are the best samples to train on.
+            found = estimator.solve_all(model)
+            report = estimator.check(model, found, validation, budget.most_solves).report
+            del found
+        reductor.diagnose(validation, report)
         del model, validation  # the next basis needs their memory
         reductor.enrich(report)  # solve the mode equation for more d_k
     return _fit_every_sample(reductor, estimator, reductor.reduce(), error)

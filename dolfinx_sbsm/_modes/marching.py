@@ -18,6 +18,7 @@ from .._samples.marched.system import MarchedSurrogate
 from .._samples.sources import Drawn
 from .._samples.surrogate import Envelope
 from .._statistics.risk import Risk
+from .adjoints import output_adjoints
 from .reductor import Expanded, Reductor, Start
 from .spatial_basis import SpatialBasis
 
@@ -27,13 +28,16 @@ _AIM, _TIGHTER = 0.45, 0.8
 """The error at the training samples as a share of rtol, and its factor after a round that fails."""
 _FIRST_TOLERANCE, _LOOSEST = 0.3, 1.5
 """The error of the POD over rtol, at first and at most. The measured errors correct it."""
-_TRIALS = 5
+_TRIALS, _ENOUGH = 5, 0.6
+_WORSE = 3.0
+"""An output gets adjoint modes if its error is this multiple of that of u."""
 _CHECKED = 16
 """The latest training solutions, at which each trial is measured."""
 _CUBATURE, _INTERPOLATION = 2.0, 0.5
 """The errors of cubature and of interpolated coefficients, as multiples of that of the POD."""
 _LOOSENINGS = ("iteration", 6.0, 0.15), ("cubature", 3.0, 0.3), ("pod", 1.7, 0.45)
-"""Each tolerance, its factor in one trial, and the share of rtol that may then join the error."""
+"""Each tolerance, its least factor in a trial, and the share of rtol that may join the error."""
+_LARGEST_FACTOR = 10.0
 _REPAID, _GAIN = 6, 0.95
 """A trial is made if the N samples cost this multiple of it, and kept at that share of the cost."""
 _RULE_SAMPLES, _RULE_ENTRIES = (24, 128), 2**23
@@ -58,6 +62,7 @@ class MarchingReductor(Reductor[MarchedModel]):
         self._tolerance, self._aim = _FIRST_TOLERANCE * work.rtol, _AIM * work.rtol
         self._interpolated = self._novelty = self._used = self._building = np.inf
         self._familiar = self._tolerance
+        self._adjoined: set[int] = set()
         self._solved: Snapshots | None = None
         self._model: MarchedModel | None = None
 
@@ -73,15 +78,17 @@ class MarchingReductor(Reductor[MarchedModel]):
             self._model = model = self._built(tolerance, _CUBATURE * tolerance)
             self._used, solved = tolerance, self._solved
             assert solved is not None
-            error = compared(
-                self.work, model, solved[np.arange(len(solved))[-_CHECKED:]]
-            ).worst.value
+            report = compared(self.work, model, solved[np.arange(len(solved))[-_CHECKED:]])
+            error = report.worst.value
             self.work.progress.say(
                 f"{model.size} modes from {self._basis.count} solutions: error {error:.2e} there"
             )
+            if self._add_adjoints(report):
+                continue
             stalled = error > 0.8 * before and model.size == ranks
+            # An error that is mostly a new solution's novelty gains nothing from a closer fit.
             if (
-                error <= self._aim
+                error <= max(self._aim, min(self._novelty / 3, _ENOUGH * self.work.rtol))
                 or tolerance > self._tolerance
                 or stalled
                 or model.size >= self.limit
@@ -92,6 +99,17 @@ class MarchingReductor(Reductor[MarchedModel]):
         if error < self._aim / 3 and before == np.inf and not self.failed_passes:
             self._tolerance = min(2 * self._tolerance, _LOOSEST * self.work.rtol)
         return model
+
+    def _add_adjoints(self, report: Report) -> bool:
+        """Add the adjoints of the scalars that are far worse than u, and say if any were new."""
+        work, found = self.work, [self._basis.adjoints]
+        for i, (output, error) in enumerate(zip(work.outputs, report.outputs, strict=True)):
+            worse = error.value > max(self._aim, _WORSE * report.u.value)
+            if worse and output.quantity.nodes is None and i not in self._adjoined:
+                found.append(output_adjoints(work, output, error, report.snapshots))
+                self._adjoined.add(i)
+        self._basis.adjoints = np.hstack(found)
+        return len(found) > 1
 
     def _train(self, most: int) -> None:
         """Solve more training samples, while they are new and there are fewer than `most`."""
@@ -155,7 +173,7 @@ class MarchingReductor(Reductor[MarchedModel]):
         if first.bound > work.rtol:
             return model, report
         # The outliers that failed a check are those that fewer points or modes would fail again.
-        for kind, factor, share in _LOOSENINGS[: 1 if self.failed_check else None]:
+        for kind, least, share in _LOOSENINGS[: 1 if self.failed_check else None]:
             for _ in range(_TRIALS):
                 trial_cost = (
                     self._building * (kind != "iteration") + len(first.snapshots) * model.seconds
@@ -165,6 +183,8 @@ class MarchingReductor(Reductor[MarchedModel]):
                 possible = {"iteration": iterates, "cubature": fitted, "pod": True}[kind]
                 if not possible or work.source.demand * model.seconds < _REPAID * trial_cost:
                     break
+                room = share * work.rtol / max(report.worst.value, 1e-30)
+                factor = float(np.clip(np.sqrt(room), least, _LARGEST_FACTOR))
                 own = pod * factor ** (kind == "pod"), cubature * factor ** (kind == "cubature")
                 tolerance = model.system.tolerance * factor ** (kind == "iteration")
                 trial = model if kind == "iteration" else self._built(*own)
@@ -209,6 +229,7 @@ class MarchingReductor(Reductor[MarchedModel]):
         """Train on a report's full solutions, with the worst last, and aim lower."""
         snapshots = report.snapshots[np.argsort(report.worst.shares, kind="stable")]
         self._add(snapshots)
+        self._add_adjoints(report)
         # The error is taken to fall as the share of a new solution that the span lacks.
         gain = float(np.clip(_AIM * self.work.rtol / report.worst.value, 0.05, 0.7))
         self._familiar = min(self._familiar, gain * self._novelty)

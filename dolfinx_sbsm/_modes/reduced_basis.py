@@ -1,14 +1,19 @@
 """The subspace method's basis, with the equations for λ projected on it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from .._common.arrays import Array, Batch, join, lincomb, select
 from .._common.basis import pod
+from .._common.parallel import on_root
 from .._common.resources import require_memory
+from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.approximation import Approximation, EquationWorkspace
 from .._reduction.empirical_cubature import state_count
+from .._reduction.projector import scale_of
+from .._samples.factors import solve_linear
 from .._samples.rates import ENTRY, FLOP
 from .._samples.system import ReducedSystem
 from .._statistics import risk
@@ -23,14 +28,18 @@ _ABOVE_NOISE = 30
 """A new direction within this multiple of the rounding error of a solve is not worth one either."""
 _QUADRATURE = 0.15
 """The share of the error aimed for that cubature may use up."""
-_INTERPOLATION, _INTERPOLATION_FOR_OUTPUTS = 0.5, 0.12
+_INTERPOLATION, _INTERPOLATION_FOR_OUTPUTS = 0.5, 0.25
 """The error of an interpolated coefficient over rtol. It is rough in space, so little of it reaches
 u in L2, but a gradient sees it whole."""
 _UNCANCELLED = 0.3
 """The share of rtol for that error, where it reaches an output as if nothing cancelled."""
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
-_TIGHTENING = 0.25
+_SINGLE = 0.06
+"""Tolerances that are tightened beyond this factor are met in double precision."""
+_ORDERED = 0.03
+"""Between 1.5 and 3 samples for each mode order the modes, as near to this share of N as may be."""
+_AVERAGED = 32
 _OUTLIER = 20
 """A training sample counts as at most this many times the size of a large ordinary one."""
 
@@ -56,7 +65,9 @@ class ReducedBasis:
         approximation: The modes with their projected equations.
         norm: The norm in which the modes are orthonormal.
         galerkin: Whether the modes are their own test functions.
-        quadrature_factor: Multiplies the tolerances of cubature and interpolation.
+        aim: The error that the present system's cubature is fitted for.
+        fineness: Multiplies the size below which a direction is not worth a mode.
+        projection_seconds: The nominal cost of the last projection.
         means: E[λ_k] over the training set.
         energies: E[λ_k²] over the training set.
     """
@@ -66,12 +77,14 @@ class ReducedBasis:
         self.norm = Norm(work.space, np.ones(work.space.field_count))
         self.approximation = self._on(work.space.zeros(0), [])
         self.energies = self.means = np.empty(0)
+        self.projection_seconds = 0.0
+        self._scale, self.aim, self.fineness = 1.0, work.rtol, 1.0
         self._tests, self._pinned = self.approximation.modes, np.empty((0, 0))
         self._pending: Array | None = None  # the rotation that the tests still lack
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
         self.galerkin = model.steady_state and model.symmetric and work.reference.solver.definite
         self._states: tuple[Batch, Array] | None = None  # training samples and their λ
-        self._generator, self.quadrature_factor = np.random.default_rng(0), 1.0
+        self._generator, self._projector = np.random.default_rng(0), work.projector
         self.interpolate()
 
     @property
@@ -83,11 +96,21 @@ class ReducedBasis:
         origin = self._work.reference.state
         return Approximation(self._space, origin, modes, systems, self.norm.inner)
 
-    def tighten_quadrature(self) -> None:
-        """Project the form more exactly from now on, as more modes have not helped."""
-        self.quadrature_factor *= _TIGHTENING
-        self._work.projector.single &= not self.galerkin and self.quadrature_factor >= _TIGHTENING
+    def tighten_quadrature(self, factor: float) -> None:
+        """Multiply the tolerances of interpolation, compression and cubature by a factor."""
+        self._projector.quadrature_factor *= factor
+        self._projector.single &= self._projector.quadrature_factor >= _SINGLE
         self.interpolate()
+
+    def exact_coefficients(self, batch: Batch, lam: Array) -> Array:
+        """Return λ after one Newton step on the exact projection of R, with no hyper-reduction."""
+        work, model = self._work, self.approximation
+        self._rotate_tests()
+        residuals = np.nan_to_num(work.reference.residual(model.states(lam), batch))
+        loads = work.space.dot(residuals, self._tests) / self._scale
+        with np.errstate(all="ignore"):
+            steps = solve_linear(model.systems[0].jacobians(batch, lam).astype(float), loads)
+        return work.comm.bcast(lam - np.nan_to_num(steps, posinf=0, neginf=0))
 
     def interpolate(self) -> None:
         """Fit the empirical interpolation of the form's coefficients to the training set."""
@@ -96,7 +119,7 @@ class ReducedBasis:
         work.progress.phase("interpolating the coefficients")
         # The inputs' effects may cancel, as in a posterior, and the errors of a coefficient do not.
         share = min(share, _UNCANCELLED * work.source.cancellation) if work.searched else share
-        tolerance = self.quadrature_factor * share * work.rtol
+        tolerance = self._projector.quadrature_factor * share * work.rtol
         work.projector.interpolate(work.pools.pilot_with_outliers, tolerance)
 
     def extend(
@@ -133,29 +156,30 @@ class ReducedBasis:
             basis.extend(self.approximation.modes / norm.sizes(self.approximation.modes))
             transfer = basis.project(self.approximation.modes)
         if least is None:
-            least = self.quadrature_factor * max(_SMALLEST * work.rtol, 1e-4 * error)
+            least = self.fineness * max(_SMALLEST * work.rtol, 1e-4 * error)
         least = max(least, _ABOVE_NOISE * np.sqrt(self.norm.weights @ work.reference.noise**2))
         sizes = np.concatenate([basis.extend(b.vectors, least, b.most) for b in blocks])
-        if not basis.size or not (len(sizes) or norm or self._stale):
+        aim = max(work.rtol, min(_PROGRESS * error, 1.0))
+        if not basis.size or not (len(sizes) or norm or self._stale or aim < self.aim):
             return
         transfer = np.pad(transfer, ((0, 0), (0, len(sizes))))
         pinned = [basis.project(block.vectors) for block in blocks if block.pinned]
         self._pinned = np.vstack([self._pinned @ transfer, *pinned])
 
-        states = None
+        spread = np.sqrt(self.energies @ transfer**2)
+        spread[len(spread) - len(sizes) :], states = sizes, None
         if work.projector.needs_states(basis.size, basis.size):
             # The new λ are not known yet; any of about the right size exercise the same terms.
-            batch, lam = self._typical(state_count(basis.size))
-            spread = sizes * min(1.0, 0.5 * error / (np.linalg.norm(sizes) or 1))
+            batch, lam = self._typical(state_count(basis.size, aim))
+            sizes = sizes * min(1.0, 0.5 * error / (np.linalg.norm(sizes) or 1))
             states = batch, lam @ transfer
-            new = spread * self._generator.standard_normal((len(lam), len(sizes)))
+            new = sizes * self._generator.standard_normal((len(lam), len(sizes)))
             states[1][:, basis.size - len(sizes) :] = new
 
         self.approximation = self._on(basis.vectors, [])  # frees the old system first
         work.progress.phase(f"projecting onto {basis.size} modes")
         del basis
-        aim = min(_PROGRESS * error, 1.0)
-        self._project(states, max(work.rtol, aim))
+        self._project(states, spread, aim)
         self._order(drop)
 
     def _typical(self, count: int) -> tuple[Batch, Array]:
@@ -167,13 +191,16 @@ class ReducedBasis:
         batch = join([outliers, select(batch, picked), outliers])
         return batch, np.vstack([rare, lam[picked], rare])
 
-    def _project(self, states: tuple[Batch, Array] | None, aim: float) -> None:
+    def _project(self, states: tuple[Batch, Array] | None, spread: Array, aim: float) -> None:
         work, projector, modes = self._work, self._work.projector, self.approximation.modes
-        before, accuracy = projector.seconds, _QUADRATURE * self.quadrature_factor * aim
+        before, accuracy = projector.seconds, _QUADRATURE * self._projector.quadrature_factor * aim
         jacobian = self._test(modes)
-        system = projector.system(modes, self._tests, jacobian, states, accuracy)
+        self._scale, self.aim = scale_of(jacobian), aim
+        pilot = work.pools.pilot_with_outliers(PILOT_SAMPLES), spread
+        system = projector.system(modes, self._tests, jacobian, states, accuracy, spread=pilot)
         self.approximation.systems, self._stale = [system], False
-        work.costs.dense += projector.seconds - before
+        self.projection_seconds = projector.seconds - before
+        work.costs.dense += self.projection_seconds
 
     def _test(self, modes: Array) -> Array:
         """Find the test functions w, and return wᵀ A d."""
@@ -196,7 +223,8 @@ class ReducedBasis:
     def _order(self, drop: bool) -> None:
         """Rotate to the POD of λ over the training set, and drop what is negligible."""
         work, model = self._work, self.approximation
-        count = max(work.pool_size(model), 3 * self.size)
+        count = np.clip(_ORDERED * work.source.demand, 1.5 * self.size, 3 * self.size)
+        count = max(work.pool_size(model), int(count))
         batch, lam = work.training(model, work.pools.pilot(count))
         # A sample whose small system is nearly singular must not set the axes alone.
         norms = np.linalg.norm(lam, axis=1, keepdims=True)
@@ -213,7 +241,19 @@ class ReducedBasis:
         axes = found.axes[:, :kept]
         self._rotate(axes)
         self._states = batch, lam @ axes
+        self.approximation.systems = [self._preconditioned(self.approximation.systems[0])]
         self.energies, self.means = np.sum((rows @ axes) ** 2, axis=0), means @ axes
+
+    def _preconditioned(self, system: ReducedSystem) -> ReducedSystem:
+        """Return a system that iterates with its mean Jacobian over some training samples."""
+        assert self._states is not None
+        batch, lam = self._states
+        if system.linear or not system.cubatures:
+            return system
+        find = partial(
+            system.averaged, select(batch, slice(_AVERAGED)), lam[:_AVERAGED, : system.size]
+        )
+        return replace(system, reference=on_root(self._work.comm, find))
 
     def _rotate(self, change: Array) -> None:
         modes, (system,) = self.approximation.modes, self.approximation.systems
@@ -237,7 +277,8 @@ class ReducedBasis:
         work, tests = self._work, self._tests[:, :, : model.size].copy()
         jacobian = work.reference.projected(tests, model.modes)
         batch, lam = self._typical(state_count(model.size))
-        accuracy = _QUADRATURE * self.quadrature_factor * work.rtol
+        accuracy = _QUADRATURE * self._projector.quadrature_factor * work.rtol
         states = batch, lam[:, : model.size]
-        system = work.projector.system(model.modes, tests, jacobian, states, accuracy)
-        return replace(model, systems=[system])
+        pilot = work.pools.pilot_with_outliers(PILOT_SAMPLES), np.sqrt(self.energies[: model.size])
+        system = work.projector.system(model.modes, tests, jacobian, states, accuracy, spread=pilot)
+        return replace(model, systems=[self._preconditioned(system)])

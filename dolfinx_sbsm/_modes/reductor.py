@@ -107,6 +107,10 @@ class Reductor[Model: ReducedModel](ABC):
             error: The error at samples that did not train the modes, or NaN.
         """
 
+    def diagnose(self, validation: Validation[Model], report: Report) -> None:
+        """Find what a validated model lacks, given a report that it or a cut of it has failed."""
+        return
+
     def enrich(self, report: Report) -> None:
         """Train on the samples of a report that has failed, and extend the basis."""
         pools, weights = self.work.pools, report.weights

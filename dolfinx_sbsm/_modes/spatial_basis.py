@@ -15,6 +15,7 @@ from .._common.parallel import allreduce
 from .._common.real_view import times_i
 from .._discrete.factored import Factored
 from .._reduction.marched.model import MarchingWorkspace, SpatialModes
+from .adjoints import reaction_adjoints
 
 _SPAN = 0.1
 """The span from which modes are chosen holds each solution to this share of the tolerance."""
@@ -47,6 +48,9 @@ class SpatialBasis:
     Each solution is split into liftings of its Dirichlet values, and a rest that is zero there.
     With each mode d of a complex field comes i d, which amounts to a complex λ. Tested with d
     alone, the equations would lose their damping.
+
+    Attributes:
+        adjoints: Vectors (dofs, n) that join the modes for the sake of the outputs.
     """
 
     def __init__(self, work: MarchingWorkspace) -> None:
@@ -67,7 +71,7 @@ class SpatialBasis:
         self._complex = [False for _ in fields]
         self._states: list[Factored] = []
         self._squares: list[Array] = []
-        self._tolerance = np.inf
+        self._tolerance, self.adjoints = np.inf, reaction_adjoints(work)
 
     def _inner(self, a: Array, b: Array) -> Array:
         return allreduce(self._work.comm, a.T @ (self._work.space.mass @ b))
@@ -215,10 +219,8 @@ class SpatialBasis:
             if not any(ranks[f] for f in own):  # every solution is a lifting, as one equation says
                 load = space.halo.gather(space.mass @ sum(self._masks[f] for f in own))
                 parts = self._enlarged(parts, work.solve_step(load), units, -1)
-        # With the adjoint of a reaction among the modes, its error is the square of that of u.
-        if tests := [w for output in work.outputs for w in output.quantity.tests]:
-            loads = space.halo.gather(work.step @ np.column_stack(tests))
-            parts = self._enlarged(parts, work.solve_step(loads), units, -1)
+        if self.adjoints.shape[1]:
+            parts = self._enlarged(parts, self.adjoints, units, -1)
         for f in self._constrained(parts):
             loads = space.halo.gather(space.mass @ parts[f])
             parts = self._enlarged(parts, work.solve_step(loads), units, f)

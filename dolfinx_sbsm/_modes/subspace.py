@@ -18,17 +18,24 @@ from .reduced_basis import Block, ReducedBasis
 from .reductor import MOST_FAILED_PASSES, Start
 from .truncation import Truncation
 
-_FIRST_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 8, 96
+_FIRST_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 16, 8, 128
 _FLAT_ERROR, _LARGEST_FLAT_BLOCK = 0.4, 224
 """Above this error, what the basis lacks has a flat spectrum, so any of its directions will do. A
 linear problem's basis then grows fourfold, by up to so many modes, with no power iteration."""
 _SURPLUS = 1.15
 """A block aims this far beyond the rank that is needed, which lets the truncation choose."""
-_SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**24
+_SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**23
 """The mode equation's samples for each mode lie between these, by the numbers they may hold."""
 _POOL_PER_SAMPLE = 8
 _OVERSAMPLING = 4
 """Extra columns, without which a randomised range finder misses its last directions."""
+_ALLOWED, _TIGHTENING = 0.5, (0.1, 0.4)
+"""Hyper-reduction may add this share of the error aimed for. If not, its tolerances are multiplied
+by a factor between these."""
+_SUFFICIENT = 0.55
+"""Modes that leave this share of rtol need only a better hyper-reduction."""
+_NEAR = 3.0
+"""Outputs within this multiple of rtol get a small block."""
 _RESCALE = 1.0
 """The norm is renewed if the logarithm of a weight in it is off by this much."""
 _WORTH_A_MODE = 0.07
@@ -45,6 +52,7 @@ class SubspaceReductor(EquationReductor):
         self._start, self._generator = start, np.random.default_rng(0)
         self._basis: ReducedBasis | None = None
         self._energy, self._scales, self._flat = 0.0, np.empty(0), False
+        self._tightening, self._suffice = 1.0, False
 
     @property
     def basis(self) -> ReducedBasis:
@@ -68,30 +76,52 @@ class SubspaceReductor(EquationReductor):
         self._flat = self.work.model.linear and report.u.value > _FLAT_ERROR
         return report
 
+    def diagnose(self, validation: Validation[Approximation], report: Report) -> None:
+        """Split the error into that of the modes, and that of hyper-reduction."""
+        work, basis = self.work, self.basis
+        self._tightening, self._suffice = _TIGHTENING[1] if self.idle else 1.0, False
+        if not basis.size or report.worst.value > _FLAT_ERROR:
+            return
+        comparison = validation.recheck(report)
+        ours = comparison.report()
+        exact = comparison.report(basis.exact_coefficients(report.snapshots.batch, ours.lam))
+        pairs = zip([ours.u, *ours.outputs], [exact.u, *exact.outputs], strict=True)
+        added = np.sqrt(max(0, *(a.value**2 - b.value**2 for a, b in pairs)))
+        if added > _ALLOWED * max(basis.aim, exact.worst.value):
+            self._tightening = float(np.clip(_ALLOWED / 2 * basis.aim / added, *_TIGHTENING))
+        self._suffice = exact.worst.value < _SUFFICIENT * work.rtol
+        if not report.has_outliers and exact.bound < self.rounds[-1].error:
+            self.rounds[-1] = self.rounds[-1]._replace(error=exact.bound)
+
     def _extend(self, report: Report) -> None:
         """Add adjoint solutions, a block of modes, and the errors that the full solves show."""
         work, basis, snapshots = self.work, self.basis, report.snapshots
         outliers = report.has_outliers
-        count = self._block_size(_SMALLEST_BLOCK if outliers else None)
+        # Adjoints and the full solves' errors do more for an output than a large block would.
+        near = report.u.value < work.rtol and self.rounds[-1].error < _NEAR * work.rtol
+        few = _SMALLEST_BLOCK if outliers else max(_FIRST_BLOCK, basis.size // 4) if near else None
+        count = self._block_size(few, len(snapshots))
         if outliers:  # an output may have no derivative at the ordinary samples
             snapshots = snapshots[np.argsort(-report.worst.shares, kind="stable")]
         wanted = goals.goals_of(work, report)
         norm = self._better_norm(report, wanted, snapshots)
-        if self.idle:
-            basis.tighten_quadrature()
+        basis.fineness *= _TIGHTENING[1] if self.idle else 1
+        if self._tightening < 1:
+            basis.tighten_quadrature(self._tightening)
         elif outliers:
             basis.interpolate()
-        blocks = (
-            goals.adjoints(work, norm or basis.norm, wanted, snapshots) if basis.galerkin else []
-        )
-        blocks.append(Block(self._next_modes(count, norm), count))
-        most = max(_SMALLEST_BLOCK, count // 2, len(work.pools.outlier_weights))
+        blocks, most = [], max(_SMALLEST_BLOCK, len(work.pools.outlier_weights))
+        if not self._suffice:
+            if basis.galerkin:
+                blocks = goals.adjoints(work, norm or basis.norm, wanted, snapshots)
+            blocks.append(Block(self._next_modes(count, norm), count))
+            most = max(most, count // 2)
         blocks.append(Block(self._errors(report), most))
         # Under a high contrast, λ depends on steep modes that are negligible in L2.
         hopeful = outliers and self.failed_passes < MOST_FAILED_PASSES
         least = _WORTH_A_MODE * work.rtol if hopeful else None
-        drop = basis.quadrature_factor == 1 and not self.failed_passes
-        basis.extend(blocks, min(report.worst.value, 1.0), norm, least, drop)
+        drop = basis.fineness == 1 and not self.failed_passes
+        basis.extend(blocks, min(self.rounds[-1].error, report.worst.value, 1.0), norm, least, drop)
 
     def _next_modes(self, count: int, norm: Norm | None) -> Array:
         """Alternate once between the mode equation and its λ_k, from random λ_k.
@@ -141,13 +171,13 @@ class SubspaceReductor(EquationReductor):
         errors *= np.sqrt(report.weights.values)
         return errors
 
-    def _block_size(self, most: int | None = None) -> int:
+    def _block_size(self, most: int | None = None, solved: int = 0) -> int:
         size = self.basis.size
         if most is None:
             usual = int(np.clip(size, 2 * _FIRST_BLOCK, _LARGEST_BLOCK))
             most = max(usual, min(3 * size, _LARGEST_FLAT_BLOCK)) if self._flat else usual
-        # Half as many again come from the errors of the full solves.
-        wanted = (_SURPLUS * self.needed() - size) / 1.5
+        wanted = _SURPLUS * self.needed() - size
+        wanted -= min(wanted / 3, solved)  # these come from the errors of the full solves
         count = np.clip(wanted, max(_SMALLEST_BLOCK, most // 4), most)
         return max(1, int(min(count, self.most_modes - size)))
 

@@ -1,21 +1,12 @@
 """Cut a basis that passes down to the cheapest reduced model that still does."""
 
-from dataclasses import replace
-from functools import partial
-
 import numpy as np
 
 from .._accuracy.report import Report
 from .._accuracy.validation import AIM, Validation
-from .._common.parallel import on_root
 from .._reduction.approximation import Approximation, EquationWorkspace
-from .._samples import operator_compression
 from .reduced_basis import ReducedBasis
 
-_COMPRESSION = 0.12
-"""The share of rtol that compressing the operator, and single precision, may each use up."""
-_COMPRESSED_FROM, _REFITTED_FROM = 2**12, 2**15
-"""The numbers of samples beyond which it pays to compress the operator, and to refit cubature."""
 _AT_OUTLIERS = 0.2
 """The share of rtol that a cut may add, in quadrature, to the error of a failed check."""
 _CLEARLY_WORSE = 1.5
@@ -58,20 +49,15 @@ class Truncation:
         """Return the model on the fewest leading modes that pass, or else the most accurate."""
         whole, validation = self._basis.approximation, self._validation
         model = top = whole.leading(min(whole.size, limit))
-        low = -1
-        while True:
-            # A cut stands only while the sharper measurement lets it.
-            if not self._passes(report := validation.report(model)) and model is not top:
-                low, model, report = model.size, top, validation.report(top)
-            while self._passes(report) and model.size - low > max(1, _NEAR * model.size):
-                fewer = whole.leading((low + model.size + 1) // 2)
-                if self._keeps_outliers(fewer) and self._passes(trial := validation.report(fewer)):
-                    model, report = fewer, trial
-                else:
-                    low = fewer.size
-            if not validation.sharpen(report):
-                break
-            low = min(low, model.size - 1)
+        low, report = -1, validation.report(None if top is whole else top)
+        while validation.sharpen(report):
+            report = validation.report(top)
+        while self._passes(report) and model.size - low > max(1, _NEAR * model.size):
+            trial = validation.report(fewer := whole.leading((low + model.size + 1) // 2))
+            if self._passes(trial) and validation.settles(trial) and self._keeps_outliers(fewer):
+                model, report = fewer, trial
+            else:
+                low = fewer.size
         if not self._passes(report):  # an unstable system can do worse on more modes
             halved = [whole.leading(top.size >> k) for k in range(top.size.bit_length() + 1)]
             tried = [(fewer, validation.report(fewer)) for fewer in halved]
@@ -83,24 +69,19 @@ class Truncation:
     def cheapest_operator(
         self, model: Approximation, report: Report
     ) -> tuple[Approximation, Report]:
-        """Return the model with its operator compressed, if that pays and passes too."""
-        work, count = self._work, self._work.source.demand
-        if not model.size or count <= _COMPRESSED_FROM:
-            return model, report
-        batch, lam = work.training(model, work.pools.pilot(work.pool_size(model) // 2))
-        options = [(model, lam)]
-        if model.systems[0].cubatures and count > _REFITTED_FROM:
-            refitted = self._basis.refitted(model)
-            if refitted.seconds < model.seconds:
-                options.insert(0, (refitted, work.coefficients(refitted, batch)[0]))
-        units = self._basis.norm.weights / work.weights(report.fluctuation)
-        tolerance = _COMPRESSION * work.rtol * float(np.sqrt(units.min()))
-        for option, exact in options:
-            find = partial(
-                operator_compression.cheapest, option.systems[0], batch, exact, tolerance
-            )
-            cheap = replace(model, systems=[on_root(work.comm, find)])
-            cheap.grams, checked = model.grams, self._validation.report(cheap)
-            if checked.bound <= max(work.rtol, report.bound) and self._keeps_outliers(cheap):
-                return cheap, checked
+        """Return the model with cubature rules for its own modes, if that pays and passes too."""
+        work = self._work
+        share = model.size / max(1, self._basis.size)
+        # A rule has points in proportion to its modes, and its fit costs at least their square.
+        pays = (
+            work.source.demand * model.seconds * (1 - share)
+            > self._basis.projection_seconds * share**2
+        )
+        if pays and model.size and model.systems[0].cubatures:
+            cheap = self._basis.refitted(model)
+            cheap.grams = model.grams
+            if cheap.seconds < model.seconds:
+                checked = self._validation.report(cheap)
+                if checked.bound <= max(work.rtol, report.bound) and self._keeps_outliers(cheap):
+                    return cheap, checked
         return model, report

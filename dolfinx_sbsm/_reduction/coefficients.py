@@ -29,7 +29,8 @@ _STATES = (512, 2048)
 """Samples to fit to, first and at most. The work grows with their cube, so few are tried first."""
 _STATES_PER_POINT = (2.5, 4.0)
 """Samples per interpolation point: the fewest that avoid overfitting, and a second try's aim."""
-_CANDIDATES = 1536
+_FEWEST_CANDIDATES, _CANDIDATES = 768, 1536
+"""The points to choose from are as many as the samples, within these bounds."""
 _STEEPENING = 1.2
 """The error falls this much faster beyond the points that were tried than within them."""
 _HELD_OUT, _HELD_OUT_ERROR = 64, 2.0
@@ -118,12 +119,14 @@ def interpolate(
     flat = np.sort(np.random.default_rng(0).permutation(own)[: math.ceil(share * own)])
     chosen, symbols = by_tile(domain, none, none, 0, flat), graph.symbols_of([node])
     tables = extract_tables(domain, none, none, 0, chosen, symbols)[0]
-    wanted, count = _STATES[0], 0
+    wanted, count, candidates = _STATES[0], 0, allreduce(comm, len(flat)).item()
     while wanted <= _STATES[1]:
         batch, before = join([reference, pilot(wanted)]), count
         if (count := len(batch[0]) - 1 - _HELD_OUT) < max(_HELD_OUT, before + 1):
             return None
-        needed, found = on_root(comm, partial(_points, node, tables, batch, count, tolerance))
+        some = np.random.default_rng(0).permutation(candidates)[: max(_FEWEST_CANDIDATES, wanted)]
+        among = {s: table[some] for s, table in tables.items()}
+        needed, found = on_root(comm, partial(_points, node, among, batch, count, tolerance))
         if domain.count * needed > _MOST_ENTRIES * comm.size:
             return None
         if found:
@@ -163,7 +166,8 @@ def _shapes(
         with np.errstate(all="ignore"):
             np.subtract(values[:, 1 : 1 + count], values[:, :1], out=change, casting="same_kind")
             shapes[tile.span] = change @ inverse
-            change, sizes = values[:, 1 + count :] - values[:, :1], _sizes(values.T, _HELD_OUT).T
+            change = values[:, 1 + count :] - values[:, :1]
+            sizes = _sizes(values[:, 1 + count :])
             rest[tile.span] = values[:, :1] - shapes[tile.span] @ theta[:1].T
             misfit = (shapes[tile.span] @ checks - change) / sizes
             bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
@@ -176,12 +180,12 @@ def _shapes(
     return Interpolation(coefficient, shapes, rest), float(error)
 
 
-def _sizes(values: Array, last: int) -> Array:
-    """What errors in the last samples are relative to: each value, where they keep their sign."""
-    low, high, own = values.min(axis=0), values.max(axis=0), np.abs(values[-last:])
-    if (definite := (low > 0) | (high < 0)).all():
-        return own
-    largest = np.maximum(-low, high)
+def _sizes(values: Array) -> Array:
+    """What errors in values (points, n) are relative to: each, where all have one sign."""
+    if values.min() > 0:
+        return values
+    low, high, own = values.min(axis=1)[:, None], values.max(axis=1)[:, None], np.abs(values)
+    definite, largest = (low > 0) | (high < 0), np.maximum(-low, high)
     return np.where(definite, own, np.where(largest > 0, largest, 1.0))
 
 
@@ -195,7 +199,7 @@ def _points(
     values = Coefficient(node, tables, np.ones(1)).values(select(batch, slice(1 + count)))
     if not np.isfinite(values).all():
         return np.inf, None
-    scale = np.sqrt(np.mean(_sizes(values, len(values)) ** 2, axis=0))
+    scale = np.sqrt(np.mean(_sizes(values.T) ** 2, axis=1))
     change = (values[1:] - values[0]) / scale
     gram = change.T @ change
     fluctuation = np.trace(gram)

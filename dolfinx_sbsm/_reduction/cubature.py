@@ -24,6 +24,8 @@ from .tiles import SpaceTimePoints, extract_tables
 _WHOLE_ENTRIES = 2**24
 """The most numbers in a rule that keeps all points of a large domain."""
 _STATE_BLOCK = 32
+_MANY_POINTS, _IMPORTANCE_STATES = 2**17, 64
+"""Beyond so many points, the first so many states alone say how important each is."""
 
 
 class Fit(NamedTuple):
@@ -132,8 +134,10 @@ class NonPolynomialTerm:
         nodes = self.nodes
         symbols = [*self.outputs, *graph.symbols_of(nodes)]
         tables, weights = extract_tables(self.domain, trials, tests, _STATE_BLOCK, chosen, symbols)
-        tested = [tables.pop(t) * weights[:, None] for t in self.outputs]
-        return Cubature(nodes, tested, tables, np.zeros(tests.shape[2]))
+        tested: dict[Node, Array] = {}
+        for test, node in self.outputs.items():  # a symmetric stress repeats its components
+            tested[node] = tested.get(node, 0) + tables.pop(test) * weights[:, None]
+        return Cubature(list(tested), list(tested.values()), tables, np.zeros(tests.shape[2]))
 
     def _entries(self, rule: Cubature) -> int:
         """The size of a rule like this one, but of all points."""
@@ -165,9 +169,10 @@ class NonPolynomialTerm:
             for span in spans(len(lam), _STATE_BLOCK):
                 values = tile.values(nodes, select(batch, span), lam[span])
                 exact[span] += sum(map(tile.tested, slots, values))
-                for out, f, centre in zip(spread, values, centres, strict=True):
-                    change = np.abs(f - centre)
-                    out += change.sum(axis=2, where=change < np.inf)
+                if span.start < _IMPORTANCE_STATES or self.domain.count <= _MANY_POINTS:
+                    for out, f, centre in zip(spread, values, centres, strict=True):
+                        change = np.abs(f - centre)
+                        out += change.sum(axis=2, where=change < np.inf)
             reach = [np.linalg.norm(tile.table(slot) @ metric, axis=2) for slot in slots]
             importance.append((np.sum(spread * reach, axis=0) * np.abs(tile.weights)).ravel())
         return exact, jacobian, importance

@@ -22,6 +22,7 @@ _TOLERATED = 3
 _USELESS = 0.7
 """A rule that misses this share of the fluctuation gives way to all points, if those fit."""
 _SPACINGS = 8
+_ROUGH = 0.2
 
 
 class Conditions(NamedTuple):
@@ -33,9 +34,12 @@ class Conditions(NamedTuple):
     held_out: int
 
 
-def state_count(equations: int) -> int:
-    """Return how many states to fit a rule to: about 24,000 conditions in all."""
-    return int(np.clip(24000 // equations, 192, 320))
+def state_count(equations: int, error: float = 0.0) -> int:
+    """Return how many states to fit a rule to, for a model whose error should be about `error`.
+
+    That makes about 24,000 conditions in all. A rough rule has few points, and needs fewer.
+    """
+    return int(np.clip(24000 // equations, 192, 320)) // (1 + 2 * (error > _ROUGH))
 
 
 def jitter(count: int, size: int, accuracy: float) -> Array:

@@ -38,8 +38,8 @@ _DOUBLE_WORK = 2**27
 """A tensor that takes more operations than this is made in single precision, if rtol allows."""
 _BLOCK_ROWS, _BLOCK_WORK = 32, 2**20
 """Small rows of an output share Python's overhead, at a cost in the square of their number."""
-_FEW_POINTS = 1000
-"""Up to this many points of space and time, the whole quadrature is as cheap as interpolation."""
+_FEW_POINTS = 2000
+"""Up to this many points × components, the whole quadrature is as cheap as interpolation."""
 
 
 class IntegralTerms:
@@ -93,7 +93,7 @@ class IntegralTerms:
         """Make tensors of a remainder that is linear in u, if `fit` serves all its coefficients."""
         self._interpolated, groups = None, []
         terms = linear_terms(self._rest) if self._rest else None
-        if terms is None or self._domain(None).count <= _FEW_POINTS:
+        if terms is None or self._domain(None).count * len(self._rest) <= _FEW_POINTS:
             return
         for node in dict.fromkeys(key[0] for key in terms):
             own = {key[1:]: monomials for key, monomials in terms.items() if key[0] is node}
@@ -125,6 +125,7 @@ class IntegralTerms:
         exact = [group for group in self._groups if group.affordable(tests, trials) and pays(group)]
         for group in self._groups:
             _add_monomials(rest, [] if group in exact else group.monomials)
+        rest = dict(zip(rest, graph.merged(list(rest.values())), strict=True))
         if not rest:
             self._remainder = None
         elif self._remainder is None or self._remainder.outputs != rest:

@@ -150,7 +150,10 @@ class Points:
         if self.lattice:
             return self.lattice.compiled(flat)
         points = basix.cell.geometry(self.mesh.basix_cell()) if self.at_vertices else self.reference
-        return compile_expression(flat, np.ascontiguousarray(points), self.mesh.comm)
+        known, points = self.forms.expressions, np.ascontiguousarray(points)
+        if (key := (flat, repr(points.shape).encode() + points.tobytes())) not in known:
+            known[key] = compile_expression(flat, points, self.mesh.comm)
+        return known[key]
 
     def chunks(self) -> Iterator["Chunk"]:
         """This rank's points. Not collective."""

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._analysis.integrals import Integrand, integrand_of
+from .._analysis.integrals import UNIT_TEST, Integrand, integrand_of
 from .._analysis.scalars import differentiated
 from .._common.arrays import Array, Batch, select, spans
 from .._common.parallel import allreduce, any_rank
@@ -19,6 +19,7 @@ from .._samples.terms import input_values
 from .._symbolic import graph, kernel
 from .._symbolic.graph import Node, Symbol
 from .._symbolic.intervals import UNBOUNDED, Interval, bounds
+from .coefficients import linear_terms
 from .points import Points, entities_of, quadrature_rule
 from .tiles import SpaceTimePoints, Tile, extract_tables
 
@@ -30,7 +31,10 @@ _NEAR = 0.3
 
 @dataclass
 class _Coefficient:
+    """A watched coefficient. It keeps its sign for as long as all its `factors` keep theirs."""
+
     node: Node
+    factors: list[Node]
     domain: SpaceTimePoints
     sign: float
     tables: dict[Symbol, Array]
@@ -55,11 +59,7 @@ class SignCheck:
         self._reference = reference
         self._peaks = {i: np.abs(table).max(axis=(0, 1)) for i, table in forms.tables.items()}
         self._coefficients: list[_Coefficient] = []
-        # With the reference among them, samples that are all negative cannot pass as of one sign.
-        support = [
-            (np.minimum(low, xi[0]), np.maximum(high, xi[0]))
-            for (low, high), xi in zip(support, reference, strict=True)
-        ]
+        support = self._with_reference(support)
         for integral, integrand, node in _leading_coefficients(model) + _volumes(model):
             for s in graph.symbols_of([node], "field"):
                 field = forms.inputs[s.number]
@@ -69,6 +69,13 @@ class SignCheck:
                 )
             if not self._steady(node, support):
                 self._monitor(integral, integrand, node, pilot)
+
+    def _with_reference(self, ranges: list[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+        """With the reference among them, samples that are all negative cannot pass as steady."""
+        return [
+            (np.minimum(low, xi[0]), np.maximum(high, xi[0]))
+            for (low, high), xi in zip(ranges, self._reference, strict=False)
+        ]
 
     def _steady(self, node: Node, ranges: list[tuple[Array, Array]]) -> bool:
         """Whether no input in these ranges can change its sign at any point."""
@@ -115,7 +122,10 @@ class SignCheck:
         probes = [np.vstack([one, xi[:15]]) for one, xi in zip(self._reference, pilot, strict=True)]
 
         risks, marks, sizes, balance = [np.empty(0)], [np.empty(0)], [], 0.0
+        terms, mixed = _products(node), False
         for tile in self._tiles(domain):
+            at_reference = tile.values([a * b for a, b in terms], self._reference, np.empty((1, 0)))
+            mixed |= bool(np.any((np.max(at_reference, 0) > 0) & (np.min(at_reference, 0) < 0)))
             values = tile.values([node], probes, np.empty((len(probes[0]), 0)))[0].reshape(
                 -1, len(probes[0])
             )
@@ -146,7 +156,10 @@ class SignCheck:
         for s in graph.symbols_of([node], "field"):
             if 1e-15 < np.abs(tables[s]).max() < 1e15:
                 tables[s] = tables[s].astype(np.float32)
-        self._coefficients.append(_Coefficient(node, domain, sign, tables, reference, whole))
+        factors = [node] if any_rank(mesh.comm, mixed) else [factor for _, factor in terms]
+        self._coefficients.append(
+            _Coefficient(node, factors, domain, sign, tables, reference, whole)
+        )
 
     def _tiles(self, domain: SpaceTimePoints) -> Iterator[Tile]:
         return domain.tiles(self._none, self._none, 32)
@@ -158,8 +171,9 @@ class SignCheck:
         """
         margin = self._earlier.screen(batch) if self._earlier else np.full(len(batch[0]), np.inf)
         ranges = [(xi.min(axis=0), xi.max(axis=0)) for xi in batch] if self._coefficients else []
+        ranges = self._with_reference(ranges)
         for c in self._coefficients:
-            if self._sign(c.node, ranges) != c.sign:
+            if not all(self._steady(factor, ranges) for factor in c.factors):
                 lowest = np.min(c.sign * _at_points(c.node, c.tables, batch) / c.reference, axis=1)
                 margin = np.fmin(
                     margin, np.where(lowest <= (0 if c.whole else _NEAR), lowest, np.inf)
@@ -179,6 +193,17 @@ class SignCheck:
                     )
                     affected[span] += np.any((c.sign * values <= 0) & present, axis=(0, 1))
         return allreduce(self._forms.space.comm, affected) > 0
+
+
+def _products(node: Node) -> list[tuple[Node, Node]]:
+    """Write a coefficient as a sum of products: of known data, and of a random factor."""
+    terms = linear_terms({UNIT_TEST: node}) or {}
+    products = [
+        (known, scalar * factor)
+        for (factor, scalar, _), own in terms.items()
+        for _, _, known in own
+    ]
+    return products or [(graph.ONE, node)]
 
 
 def _at_points(node: Node, tables: dict[Symbol, Array], batch: Batch) -> Array:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from .tiles import SpaceTimePoints, Tile
 _BLOCK_ENTRIES = 2**20
 _MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
 """Beyond these entries or operations, a tensor of a higher degree costs more than cubature."""
+_ENTRY_PRODUCTS = 3000
+"""An entry of a cell's matrix takes as long to sort into place as so many dense products."""
 _NEIGHBOURS, _OVERHEAD = 4, 1.3
 """A row of a matrix has about this × a cell's dofs, and assembling it adds this factor."""
 
@@ -39,6 +41,7 @@ class PolynomialTerm:
         extents: The dimension of each input among the factors.
         shapes: Where the last factor is an interpolated coefficient, its shape functions at this
             rank's points.
+        combinations: Of the last input's modes, to take in their place: (its dimension, extent).
     """
 
     domain: SpaceTimePoints
@@ -47,6 +50,14 @@ class PolynomialTerm:
     extents: tuple[int, ...]
     monomials: list[tuple[Symbol, Monomial, Node]]
     shapes: Array | None = None
+    combinations: Array | None = None
+
+    def combined(self, combinations: Array) -> "PolynomialTerm":
+        """Return the term for some combinations (extent, k) of its one input's modes."""
+        other = replace(self, extents=combinations.shape[1:])
+        if self.shapes is None:
+            return replace(other, combinations=combinations)
+        return replace(other, shapes=self.shapes @ combinations.astype(self.shapes.dtype))
 
     def shape(self, tests: int, trials: int) -> tuple[int, ...]:
         """Return the shape of the term's tensor."""
@@ -75,7 +86,7 @@ class PolynomialTerm:
         With `lower`, test k may skip the trials after k + 1.
         """
         step = self.step(tile)
-        if self._assembles(tile, out.shape[1], step * (1 + lower)):
+        if self._assembles(tile, out.shape, step * (1 + lower)):
             self._add_assembled(tile, out)
             return
         weights = tile.weights if step == 1 else np.ones((1, 1))
@@ -104,14 +115,16 @@ class PolynomialTerm:
                 block = block.reshape(target.shape[1], span.stop - span.start, -1, others)
                 target[:, :, span, : block.shape[2]] += np.moveaxis(block, 3, 0)
 
-    def _assembles(self, tile: Tile, tests: int, saving: int) -> bool:
+    def _assembles(self, tile: Tile, shape: tuple[int, ...], saving: int) -> bool:
         """Whether a tile has so few dofs for its points that sparse matrices are cheaper."""
         if self.shapes is None or self.degree != 1 or not tile.steady:
             return False
         operators = [tile.operator(test) for test in {test for test, _, _ in self.monomials}]
         dofs = len(np.unique(np.concatenate([x.indices for x in operators])))
-        neighbours = _NEIGHBOURS * max(x.nnz for x in operators) / tile.shape[0]
-        return 0 < _OVERHEAD * saving * dofs * (neighbours + tests) < tile.shape[0] * tests
+        local, points = max(x.nnz for x in operators) / tile.shape[0], tile.shape[0]
+        pushed = _OVERHEAD * dofs * (_NEIGHBOURS * local + shape[1]) * shape[0] * shape[2]
+        entries = _ENTRY_PRODUCTS * points * local**2 * len(self.monomials)
+        return 0 < saving * (pushed + entries) < points * math.prod(shape) and dofs > 0
 
     def _add_assembled(self, tile: Tile, out: Array) -> None:
         """Assemble a sparse matrix A_p for each shape function, and add wᵀ A_p d."""
@@ -156,10 +169,11 @@ class PolynomialTerm:
                 weights = tile.weights.reshape(-1, 1, step)
                 modes = (weights @ modes.reshape(len(weights), step, -1))[:, 0]
             return _InputModes(modes, None, False)
-        if last.kind == "process":
-            return _InputModes(tile.table(last)[0], None, True)
-        operator, modes = tile.field(last, rough)
-        return _InputModes(modes, operator.T, False)
+        in_time = last.kind == "process"
+        operator, modes = (None, tile.table(last)[0]) if in_time else tile.field(last, rough)
+        if self.combinations is not None:
+            modes = modes @ self.combinations.astype(modes.dtype)
+        return _InputModes(modes, None if operator is None else operator.T, in_time)
 
 
 def _entries(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._common.arrays import Array, Batch
 from .factors import Factors, solve_linear
+from .terms import Feature
 
 if TYPE_CHECKING:
     from .system import ReducedSystem
@@ -28,8 +29,9 @@ class Equations:
         self._matrix = system.matrix[:, first:]
         self._change: Array | None = None
         self._powers, self._unformed = [], []
+        features: dict[Feature, Array] = {}
         for term in system.polynomials:
-            theta = term.theta(batch)
+            theta = term.theta(batch, features)
             if term.degree == 0:
                 self._load += term.partial(theta)
             elif term.degree > 1:

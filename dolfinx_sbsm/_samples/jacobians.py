@@ -27,8 +27,8 @@ class Jacobians:
         self, tests: Sequence[Array], uses: Sequence[Sequence[tuple[int, Array]]], dtype: type
     ) -> None:
         self._tests: Array = np.stack(tests).astype(dtype)
-        self._uses: list[list[tuple[int, Array]]]
-        self._uses = [[(c, table.astype(dtype)) for c, table in own] for own in uses]
+        cast = {id(table): table.astype(dtype) for own in uses for _, table in own}
+        self._uses = [[(c, cast[id(table)]) for c, table in own] for own in uses]
         self._shape = tests[0].shape[1], uses[0][0][1].shape[1]
         blocks = list(spans(len(tests[0]), _BLOCK_ENTRIES // math.prod(self._shape)))
         symmetric = len(tests[0]) * len(uses) >= PACKED_FROM and all(
@@ -54,13 +54,30 @@ class Jacobians:
         """Return the Jacobians (n, equations, modes), from derivatives (n, derivatives, points)."""
         if self._fits and len(partials) >= _FEWEST_SAMPLES:
             return self._packing.unpack(partials.reshape(len(partials), -1) @ self._table)
+        return self._pushed(partials)
+
+    @cached_property
+    def _stacks(self) -> tuple[Array, Array, list[tuple[int, int, int]]]:
+        """The tests and the distinct modes by point, and each (derivative, output, modes)."""
+        tables = {id(table): table for own in self._uses for _, table in own}
+        places = [
+            (i, c, list(tables).index(id(table)))
+            for i, own in enumerate(self._uses)
+            for c, table in own
+        ]
+        tests = self._tests.transpose(2, 1, 0).reshape(self._shape[0], -1)
+        return tests, np.stack(list(tables.values()), axis=1), places
+
+    def _pushed(self, partials: Array) -> Array:
+        """Multiply the modes by each point's derivatives, and those products by the tests."""
+        (tests, modes, places), (outputs, points) = self._stacks, self._tests.shape[:2]
         result = np.empty((len(partials), *self._shape), partials.dtype)
-        tests = self._tests.reshape(-1, self._shape[0]).T
-        for span in spans(len(partials), _BLOCK_ENTRIES // 4 // self._tests.size):
-            shape = (len(partials[span]), *self._tests.shape[:2], self._shape[1])
-            pushed = np.zeros(shape, partials.dtype)
-            for i, own in enumerate(self._uses):
-                for c, table in own:
-                    pushed[:, c] += partials[span, i, :, None] * table
-            result[span] = tests @ pushed.reshape(len(pushed), -1, self._shape[1])
+        for span in spans(len(partials), _BLOCK_ENTRIES // self._tests.size):
+            own = partials[span].transpose(1, 2, 0)
+            tangents = np.zeros((points, outputs, own.shape[2], modes.shape[1]), partials.dtype)
+            for i, c, s in places:
+                tangents[:, c, :, s] += own[i]
+            pushed = tangents.reshape(points, -1, modes.shape[1]) @ modes
+            block = tests @ pushed.reshape(points * outputs, -1)
+            result[span] = block.reshape(len(tests), -1, modes.shape[2]).swapaxes(0, 1)
         return result

@@ -18,6 +18,8 @@ _STALLED = 30.0
 """Rounding can stop the descent; within this multiple of the tolerance that is convergence."""
 _FEWEST_SECANT_STEPS = 3.0
 """So many secant steps are tried however cheap a new Jacobian is."""
+_FASTEST = 0.1
+"""A slow part of the error may hide behind a fast one, so no faster rate is counted on."""
 _SHORTEST, _MOST_STEPS = 2.0**-10, 60
 """Continuation gives up at a step this short, or after this many."""
 
@@ -37,6 +39,12 @@ class Branch:
         self._odd = np.linalg.slogdet(reference)[0] < 0
         self._negatives = np.count_nonzero(np.linalg.eigvalsh(reference) < 0)
         self._definite = self._negatives in (0, len(reference))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Branch):
+            return NotImplemented
+        counts = self._negatives == other._negatives or not (self._definite or other._definite)
+        return bool(counts and self._odd == other._odd)
 
     def holds(self, jacobians: Array, factors: Factors, some: Array) -> Array:
         """Which of some Jacobians are on the reference's branch.
@@ -107,7 +115,8 @@ def solve(
     solved, finite = ~step.any(axis=1), np.isfinite(step).all(axis=1)
     active = active[finite & ~solved]
     # Newton's method would take a Jacobian or two, and some residuals.
-    found = secant.iterate(correction, lam, active, [], step[active], tolerance, 2 * jacobian_cost)
+    limits = tolerance, 2 * jacobian_cost
+    found = secant.iterate(correction, lam, active, [], step[active], *limits, fastest=_FASTEST)
     solved[found] = True
 
     active = np.flatnonzero(~solved & finite)

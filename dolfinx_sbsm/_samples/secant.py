@@ -40,6 +40,7 @@ def iterate(
     tolerance: float,
     expected_steps: float,
     dots: Dots = dots,
+    fastest: float = 1.0,
 ) -> Array:
     """Broyden steps, while they are on course to converge in about `expected_steps` of them.
 
@@ -51,6 +52,7 @@ def iterate(
         taken: The steps that led there.
         raw: The correction there.
         dots: The inner product, where a row is spread over ranks.
+        fastest: The last step is taken to leave at least this share of its length.
 
     Returns:
         The samples that have converged.
@@ -68,7 +70,10 @@ def iterate(
         square = dots(step, step)
         going: Array = pivot > 0
         if taken:
-            ends = going & (square <= np.minimum(tolerance**2, _KEPT**2 * squares[-1]))
+            # What a step leaves is about its length times the rate of the last steps.
+            rates = np.sqrt(np.max(np.divide([*squares, square][1:][-2:], squares[-2:]), axis=0))
+            left = np.clip(rates / (1 - rates.clip(max=0.5)), fastest, 1) ** 2 * square
+            ends = going & (left <= tolerance**2) & (square <= _KEPT**2 * squares[-1])
             lam[active[ends]] = x[ends] - step[ends]
             found.append(active[ends])
             going &= ~ends & (least <= allowed) & (square < _LONGEST**2 * squares[0])

@@ -32,7 +32,8 @@ class ReducedSystem:
     Attributes:
         constant: Shape (equations,).
         matrix: Shape (equations, modes).
-        reference: The Jacobian in the unknowns at the reference solution.
+        reference: The Jacobian in the unknowns at the reference solution, or a mean of Jacobians
+            with the same inertia.
         tolerance: Newton's method stops at a correction of this size.
         centre: The reference input. Where Newton's method fails or leaves the reference's branch,
             the root is followed from there by continuation.
@@ -103,6 +104,17 @@ class ReducedSystem:
             jacobian / residual,
             branch,
         )
+
+    def jacobians(self, batch: Batch, lam: Array) -> Array:
+        """Return the Jacobians (n, equations, equations), for a system with no known λ."""
+        return Equations(self, batch, lam[:, :0]).linearize(lam, slice(None))[1]
+
+    def averaged(self, batch: Batch, lam: Array) -> Array:
+        """Return the mean of some Jacobians and `reference`, or that if the branch would change."""
+        with np.errstate(all="ignore"):
+            mean = (self.jacobians(batch, lam).sum(axis=0) + self.reference) / (1 + len(lam))
+        same = np.isfinite(mean).all() and newton.Branch(mean) == self._branch
+        return mean if same else self.reference
 
     @cached_property
     def _branch(self) -> newton.Branch:

@@ -18,6 +18,7 @@ from .rates import ENTRY, FLOP
 
 _BLOCK_ENTRIES = 2**18
 """So many values at points stay in the cache between two matrix products."""
+_SCALE = Symbol("data", -1)
 
 
 @dataclass(eq=False)
@@ -34,8 +35,8 @@ class Coefficient:
 
     def values(self, batch: Batch) -> Array:
         """Return the coefficient's values (n, points)."""
-        known = self.tables | input_values([self.node], self.tables, batch)
-        return graph.evaluate([self.node], known.__getitem__)[0] / self.scale
+        known = self.tables | input_values([self.node], self.tables, batch) | {_SCALE: self.scale}
+        return kernel.evaluate([self.node / graph.symbol(_SCALE)], known.__getitem__)[0]
 
 
 class Feature(NamedTuple):
@@ -77,9 +78,15 @@ class Polynomial:
         """The degree in λ."""
         return self.tensor.ndim - 2
 
-    def theta(self, batch: Batch) -> Array:
-        """Return the random factors θ (n, features), in the tensor's precision."""
-        columns = [feature.evaluate(batch) for feature in self.features]
+    def theta(self, batch: Batch, known: dict[Feature, Array] | None = None) -> Array:
+        """Return the random factors θ (n, features), in the tensor's precision.
+
+        Args:
+            known: The values of the features that other terms have needed. It gains this term's.
+        """
+        known = {} if known is None else known
+        known |= {f: f.evaluate(batch) for f in self.features if f not in known}
+        columns = [known[feature] for feature in self.features]
         theta = columns[0] if len(columns) == 1 else np.hstack(columns)
         if self.centre is not None and self.centre.any():
             theta = theta - self.centre
@@ -108,7 +115,8 @@ class Polynomial:
 
     def product(self, theta: Array, lam: Array) -> Array:
         """`value` for a term of degree one, without forming a matrix."""
-        pushed = lam.astype(self.tensor.dtype) @ self.tensor.reshape(-1, lam.shape[1]).T
+        lam = lam if np.iscomplexobj(lam) else lam.astype(self.tensor.dtype, copy=False)
+        pushed = lam @ self.tensor.reshape(-1, lam.shape[1]).T
         return (theta[:, None] @ pushed.reshape(*theta.shape, -1))[:, 0]
 
     def value(self, theta: Array, lam: Array) -> Array:
@@ -153,7 +161,7 @@ class Cubature:
         tests: Per output, the weighted test functions at the points: (points, equations).
         tables: Per symbol, its modes (points, modes) or its values (points,).
         shift: Shape (equations,).
-        single: Form the Jacobian in single precision.
+        single: Form the Jacobian in single precision. The value has the precision of the tests.
     """
 
     outputs: list[Node]
@@ -184,11 +192,20 @@ class Cubature:
     def inputs(self, batch: Batch) -> dict[Symbol, Array]:
         """The random inputs at the points: (n, points) or (n, 1) each."""
         values = input_values(self.outputs, self.tables, batch)
-        return {s: np.asarray(v, float) for s, v in values.items()}
+        return {
+            s: np.asarray(v, float if s.kind == "variable" else self.tests[0].dtype)
+            for s, v in values.items()
+        }
+
+    def in_precision(self, dtype: type) -> Cubature:
+        """Return the rule with its tests and its modes in another precision."""
+        tables = {s: t.astype(dtype) if t.ndim > 1 else t for s, t in self.tables.items()}
+        return replace(self, tests=[w.astype(dtype) for w in self.tests], tables=tables)
 
     def pointwise(self, nodes: list[Node], inputs: dict[Symbol, Array], lam: Array) -> list[Array]:
         """Some nodes at the points: (n, points) each."""
-
+        dtype = self.tests[0].dtype
+        lam = lam.astype(dtype) if dtype == np.float32 else lam
         used = lam.shape[1] if lam[:, 1:].any() else 1  # Newton's method starts at d_0
 
         def values(s: Symbol) -> Array:
@@ -198,7 +215,7 @@ class Cubature:
             return inputs[s] if s in inputs else self.tables[s]
 
         shape = (len(lam), self.size)
-        return [np.broadcast_to(f, shape) for f in kernel.evaluate(nodes, values)]
+        return [np.broadcast_to(f, shape) for f in kernel.evaluate(nodes, values, dtype)]
 
     def value(self, inputs: dict[Symbol, Array], lam: Array) -> Array:
         """Return the term's value (n, equations)."""
@@ -221,9 +238,8 @@ class Cubature:
         if not self.partials:
             return result, np.zeros((len(lam), len(self.shift), lam.shape[1] - first))
         if first not in self._jacobians:
-            uses = [
-                [(c, self.tables[s][:, first:]) for c, s in own] for own in self.partials.values()
-            ]
+            tables = {s: table[:, first:] for s, table in self.tables.items() if s.kind == "u"}
+            uses = [[(c, tables[s]) for c, s in own] for own in self.partials.values()]
             self._jacobians[first] = Jacobians(self.tests, uses, self._precision)
         return result, self._jacobians[first](partials)
 
@@ -243,7 +259,8 @@ class Cubature:
             yield span, {s: values[span] for s, values in inputs.items()}
 
     def _integral(self, values: list[Array]) -> Array:
-        return sum((f @ w for f, w in zip(values, self.tests, strict=True)), -self.shift)
+        pairs = zip(values, self.tests, strict=True)
+        return sum((f.astype(w.dtype, copy=False) @ w for f, w in pairs), -self.shift)
 
     @cached_property
     def costs(self) -> tuple[float, float, float]:
@@ -252,7 +269,8 @@ class Cubature:
         unknowns = len(graph.symbols_of(self.outputs, "u"))
         fields = sum(t[0].size for s, t in self.tables.items() if s.kind in graph.INPUT_KINDS)
         value = 2 * FLOP * modes * (unknowns + len(self.outputs))
-        value += ENTRY * (2 * len(self.tables) + nodes / 16)
+        value = (value + 2 * ENTRY * len(self.tables)) * self.tests[0].itemsize / 8
+        value += ENTRY * nodes / 16
         jacobian = len(self.partials) * (1.5 * FLOP * modes**2 / (1 + self.single) + ENTRY)
         jacobian += ENTRY * len(graph.ordered(self.partials)) / 16
         return self.size * 2 * FLOP * fields, self.size * value, self.size * jacobian
@@ -272,10 +290,11 @@ class Cubature:
 
     def rotated(self, tests: Array, trials: Array) -> Cubature:
         """The term in other test and trial functions, given as combinations of its own."""
-        tables = {s: t @ trials if s.kind == "u" else t for s, t in self.tables.items()}
-        return replace(
-            self, tests=[w @ tests for w in self.tests], tables=tables, shift=self.shift @ tests
-        )
+        tables = {
+            s: (t @ trials).astype(t.dtype) if s.kind == "u" else t for s, t in self.tables.items()
+        }
+        rotated = [(w @ tests).astype(w.dtype) for w in self.tests]
+        return replace(self, tests=rotated, tables=tables, shift=self.shift @ tests)
 
 
 def input_values(
@@ -283,6 +302,10 @@ def input_values(
 ) -> dict[Symbol, Array]:
     """The random inputs under some nodes, at the points that `tables` describes."""
     return {
-        s: batch[s.number] if s.kind == "variable" else batch[s.number] @ tables[s].T
+        s: batch[s.number] if s.kind == "variable" else _at_points(tables[s], batch[s.number])
         for s in graph.symbols_of(nodes, *graph.INPUT_KINDS)
     }
+
+
+def _at_points(modes: Array, xi: Array) -> Array:
+    return (xi.astype(modes.dtype, copy=False) if np.isrealobj(xi) else xi) @ modes.T

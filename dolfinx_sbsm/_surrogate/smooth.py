@@ -34,7 +34,7 @@ def _in_double[T: (ReducedSystem, ReducedForm)](owner: T) -> T:
         replace(p, tensor=widened(p.tensor), mixing=None if p.mixing is None else widened(p.mixing))
         for p in owner.polynomials
     ]
-    cubatures = [replace(rule, single=False) for rule in owner.cubatures]
+    cubatures = [replace(rule.in_precision(float), single=False) for rule in owner.cubatures]
     return replace(owner, polynomials=polynomials, cubatures=cubatures)
 
 

@@ -235,6 +235,17 @@ def substitute(root: Node, replacements: Mapping[Symbol, Node]) -> Node:
     return fold([root], visit)[0]
 
 
+def merged(roots: Sequence[Node]) -> list[Node]:
+    """Return the roots with one node for all that differ only as a + b does from b + a."""
+    first: dict[tuple[object, ...], Node] = {}
+
+    def visit(node: Node, args: list[Node]) -> Node:
+        operands = frozenset(args) if node.op in ("add", "multiply") else tuple(args)
+        return first.setdefault((node.op, operands), apply(node.op, *args)) if args else node
+
+    return fold(roots, visit)
+
+
 def symbols_of(roots: Iterable[Node], *kinds: str) -> list[Symbol]:
     """The symbols of the given kinds (all, if none is given), in the same order on every rank."""
     return sorted({s for root in roots for s in root.symbols if not kinds or s.kind in kinds})

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import numpy.typing as npt
 
 from .._common.arrays import Array
 from . import graph
@@ -37,22 +38,29 @@ _CODE = {
 _POWERS = {2: "{0} * {0}", 3: "{0} * {0} * {0}", 4: "{0} * {0} * {0} * {0}", -1: "1 / {0}"}
 
 
-def evaluate(roots: Sequence[Node], values: Callable[[Symbol], Array]) -> list[Array]:
-    """Evaluate as `graph.evaluate` does, for up to three axes, in C if there is a compiler."""
+def evaluate(
+    roots: Sequence[Node], values: Callable[[Symbol], Array], dtype: npt.DTypeLike = float
+) -> list[Array]:
+    """Evaluate as `graph.evaluate` does, for up to three axes, in C if there is a compiler.
+
+    The arithmetic is in double precision. The results may be rounded to `dtype`.
+    """
     leaves, numbers, body = _translated(tuple(roots))
-    if not body:
-        return graph.evaluate(roots, values)
     given = {s: np.asarray(values(s)) for s in graph.symbols_of(roots)}
     shape = np.broadcast_shapes(*(value.shape for value in given.values()))
-    if math.prod(shape) < _FEWEST_ENTRIES or any(map(np.iscomplexobj, given.values())):
-        return graph.evaluate(roots, given.__getitem__)
+
+    def widened(s: Symbol) -> Array:
+        return given[s].astype(float) if given[s].dtype == np.float32 else given[s]
+
+    if not body or math.prod(shape) < _FEWEST_ENTRIES or any(map(np.iscomplexobj, given.values())):
+        return graph.evaluate(roots, widened)
     loops = (1, 1, *(length for length in shape if length > 1))[-3:]
     inputs = [_looped(x, shape, loops) for x in graph.evaluate(leaves, given.__getitem__)]
     kinds = tuple((_TYPES[x.dtype.char], bool(x.strides[2])) for x in inputs)
-    if (library := compiled(_source(body, kinds, len(roots)))) is None:
-        return graph.evaluate(roots, given.__getitem__)
+    results = np.empty((len(roots), *shape), dtype)
+    if (library := compiled(_source(body, kinds, len(roots), _TYPES[results.dtype.char]))) is None:
+        return graph.evaluate(roots, widened)
     steps = np.array([[stride // x.itemsize for stride in x.strides[:2]] for x in inputs])
-    results = np.empty((len(roots), *shape))
     call(library, "kernel", *loops, steps, numbers, *inputs, *results)
     return list(results)
 
@@ -96,10 +104,10 @@ def _translated(roots: tuple[Node, ...]) -> tuple[list[Node], Array, str]:
 
 
 @functools.lru_cache(maxsize=32)
-def _source(body: str, kinds: tuple[tuple[str, bool], ...], results: int) -> str:
+def _source(body: str, kinds: tuple[tuple[str, bool], ...], results: int, result: str) -> str:
     """The loops, for inputs of these types that do or do not vary in the innermost."""
     arguments = [f"const {kind} *restrict x{k}" for k, (kind, _) in enumerate(kinds)]
-    arguments += [f"double *restrict y{k}" for k in range(results)]
+    arguments += [f"{result} *restrict y{k}" for k in range(results)]
     reads = [
         f"const double v{k} = x{k}[a * s[{2 * k}] + b * s[{2 * k + 1}]{' + i' * varies}];"
         for k, (_, varies) in enumerate(kinds)

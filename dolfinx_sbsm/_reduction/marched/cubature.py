@@ -104,14 +104,23 @@ class Remainder:
 
     def __init__(self, comm: MPI.Comm, points: LocalPoints, outputs: dict[Symbol, Node]) -> None:
         self._comm, self.points, self.outputs, self.seconds = comm, points, outputs, 0.0
-        self.count, self._nodes = comm.allreduce(points.count), list(outputs.values())
+        self.count = comm.allreduce(points.count)
+        self._slots: dict[Node, list[Symbol]] = {}
+        for s, node in outputs.items():  # a symmetric stress repeats its components
+            self._slots.setdefault(node, []).append(s)
+        self._nodes = list(self._slots)
+
+    def _tests(self, tests: Array, index: Array | slice = slice(None)) -> list[Array]:
+        """For each distinct output, its weighted test functions at some points."""
+        slots = self._slots.values()
+        return [np.sum([self.points.tests(s, tests, index) for s in own], axis=0) for own in slots]
 
     def rule(
         self, basis: Array, tests: Array, index: Array | None = None, factors: Array | float = 1.0
     ) -> Rule:
         """Return the rule at all points, or at some of each rank's with factors for the weights."""
         points, some = self.points, slice(None) if index is None else index
-        own = [points.tests(s, tests, some) * np.reshape(factors, (-1, 1)) for s in self.outputs]
+        own = [w * np.reshape(factors, (-1, 1)) for w in self._tests(tests, some)]
         weighted = [np.concatenate(parts) for parts in zip(*self._comm.allgather(own), strict=True)]
         return Rule(gathered(self._comm, points.expressions(self._nodes, basis, index)), weighted)
 
@@ -154,7 +163,7 @@ class Remainder:
             for own, changes in training.values(some, pairs, aim.view, nudges):
                 values[:, :, own] = changes
             values = np.nan_to_num(values[:, :, usable]) * (scale * aim.weights[places[usable]])
-            tested = np.stack([points.tests(s, metric, index) for s in self.outputs], axis=1)
+            tested = np.stack(self._tests(metric, index), axis=1)
             return index, comm.gather((values, tested)) or []
 
         def conditions(found: tuple[Array, list[tuple[Array, Array]]]) -> Conditions | None:
@@ -167,7 +176,7 @@ class Remainder:
             )
 
         probe = metric @ generator.standard_normal((metric.shape[1], 8))
-        reach = [np.linalg.norm(points.tests(s, probe), axis=1) for s in self.outputs]
+        reach = np.linalg.norm(self._tests(probe), axis=2)
         (index, _), factors, error = empirical_cubature(
             comm,
             np.sum(spread.T * reach, axis=0),
@@ -201,8 +210,10 @@ class Remainder:
         targets = np.zeros((len(pairs), tests.shape[1]))
         spread = np.zeros((whole.count, len(self._nodes)))
         for places, changes in training.values(whole, pairs, view, nudges):
-            for c, s in enumerate(self.outputs):
-                targets[places] += self.points.integrals(s, tests, changes[:, c])
+            for c, slots in enumerate(self._slots.values()):
+                targets[places] += sum(
+                    self.points.integrals(s, tests, changes[:, c]) for s in slots
+                )
             spread += np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).sum(axis=2)
         poll(self._comm)
         return allreduce(self._comm, targets), spread

@@ -241,12 +241,12 @@ class MarchingWorkspace(Workspace):
         found.origin = self.origin
         return found
 
-    def solve_step(self, loads: Array) -> Array:
+    def solve_step(self, loads: Array, transposed: bool = False) -> Array:
         """Solve with the Jacobian `step`, for loads (dofs, n). Dirichlet dofs come back zero."""
         result = np.zeros(loads.shape)
         for last in self._last:
             if any_rank(self.comm, loads[last.dofs].any()):
-                result[last.dofs] = last.solve(loads)
+                result[last.dofs] = last.solve(loads, transposed)
         return result
 
     def _jacobian(self, weights: Callable[[LastRow], Array]) -> scipy.sparse.csr_matrix:

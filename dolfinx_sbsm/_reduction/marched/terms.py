@@ -142,6 +142,7 @@ def _with_whole_fluxes(
         return exact, rest
     others = (replace(g, monomials=[m for m in g.monomials if m[0] not in fluxes]) for g in exact)
     outputs = rest.outputs | fluxes
+    outputs = dict(zip(outputs, graph.merged(list(outputs.values())), strict=True))
     whole = NonPolynomialTerm(domain.support(list(outputs.values())), outputs)
     return [group for group in others if group.monomials], whole
 

@@ -187,7 +187,8 @@ def solves(
         known: Whether `lam` holds whole paths instead.
     """
     schedule, batch, modes = signals.schedule, signals.batch, np.arange(lam.shape[2])
-    values, rows = [FormValues(s.form, batch) for s in stages], [s.rows(schedule) for s in stages]
+    values = [FormValues(s.form, batch, unformed=True) for s in stages]
+    rows = [s.rows(schedule) for s in stages]
     late = [
         [(set(at.tolist()), FormValues(f, batch)) for at, f in s.given if reads_u(f) and not known]
         for s in stages

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +15,11 @@ from ..._symbolic.graph import Node, Symbol
 from ..jacobians import Jacobians
 from ..rates import ENTRY, FLOP
 from ..terms import Polynomial
-from .points import PointExpressions, PointValues
+from .points import PointExpressions, PointValues, trimmed
 from .schedule import Index, Instant, Instants, Rows, Signal, View
+
+_THIN, _LARGE = 6, 2**11
+"""The most features, and the fewest entries, of a matrix that is not formed for each sample."""
 
 
 @dataclass(eq=False)
@@ -39,6 +43,12 @@ class Term:
         """Whether the polynomial differs between samples."""
         return any(f.inputs or f.coefficient or f.scalar.symbols for f in self.polynomial.features)
 
+    @cached_property
+    def is_thin(self) -> bool:
+        """Whether it is a random matrix that is large, and a sum of few."""
+        count, *shape = self.polynomial.tensor.shape
+        return self.random and len(shape) == 2 and count <= _THIN and math.prod(shape) >= _LARGE
+
     def features(self, batch: Batch) -> Array:
         """Return the polynomial's random factors: (n or 1, features)."""
         return self.polynomial.theta(batch if self.random else select(batch, slice(1)))
@@ -55,6 +65,8 @@ class Term:
 
     def value(self, theta: Array, lam: Array) -> Array:
         """Return the polynomial (n, equations) at some features and a slot's λ."""
+        if self.polynomial.degree == 1:
+            return self.polynomial.product(theta, lam)
         return self.polynomial.value(theta, lam if self.modes is None else lam[:, self.modes])
 
     def derivative(self, theta: Array, lam: Array) -> Array:
@@ -114,10 +126,16 @@ class Rule:
     def integral(self, values: Sequence[Array]) -> Array:
         """Return the sum over values (points, rows, n): (rows, n, equations)."""
         shape = values[0].shape[1:]
-        pairs = zip(values, self.tests, strict=True)
-        return np.reshape(
-            sum(f.reshape(len(f), shape[0] * shape[1]).T @ w for f, w in pairs), (*shape, -1)
+        sums = np.zeros(
+            (shape[0] * shape[1], self.tests[0].shape[1]), np.result_type(float, *values)
         )
+        for f, (used, tests) in zip(values, self._used_tests, strict=True):
+            sums[:, used] += f.reshape(len(f), len(sums)).T @ tests
+        return sums.reshape(*shape, -1)
+
+    @cached_property
+    def _used_tests(self) -> list[tuple[slice, Array]]:
+        return list(map(trimmed, self.tests))
 
     def add_along(
         self, out: Array, values: PointValues, instants: Instants, rows: Rows, view: View
@@ -137,8 +155,9 @@ class Rule:
         if not (used and self.points.count):
             return np.zeros((1, self.tests[0].shape[1], len(shape[0])), shape[1])
         if (key := (*used, shape)) not in self._jacobians:
-            tables = {s: self.points.dense(s) for k in used for _, s in self.partials[k]}
-            uses = [[(c, tables[s][:, shape[0]]) for c, s in self.partials[k]] for k in used]
+            symbols = {s for k in used for _, s in self.partials[k]}
+            tables = {s: self.points.dense(s)[:, shape[0]] for s in symbols}
+            uses = [[(c, tables[s]) for c, s in self.partials[k]] for k in used]
             self._jacobians[key] = Jacobians(self.tests, uses, shape[1])
         found = values(instant, index, [node for node, _ in used])
         dtype = complex if any(map(np.iscomplexobj, found)) else shape[1]
@@ -183,7 +202,9 @@ class Form:
                 value, jacobian = (x + term.polynomial.seconds for x in (value, jacobian))
             else:
                 once += term.polynomial.seconds
-                value += tensor[0].size * (ENTRY / 2 if term.random else 2 * FLOP)
+                value += tensor[0].size * (
+                    ENTRY / 2 if term.random and not term.is_thin else 2 * FLOP * len(tensor)
+                )
         for rule in self.rules:
             products, entries = rule.points.work
             value += 2 * FLOP * (products + sum(w.size for w in rule.tests)) + ENTRY * entries
@@ -210,13 +231,21 @@ class FormValues:
 
     Args:
         features: For each of the form's `loads`, factors to take in place of the batch's own.
+        unformed: Whether a large term with few features stays a tensor. All samples share that,
+            whereas their own matrices would not stay in the cache.
 
     Attributes:
         matrices: Each term of degree one, with its matrices (n or 1, equations, modes).
-        powers: Each term of a higher degree, with its features.
+        powers: Each term of a higher degree, or that is left `unformed`, with its features.
     """
 
-    def __init__(self, form: Form, batch: Batch, features: Iterator[Array] | None = None) -> None:
+    def __init__(
+        self,
+        form: Form,
+        batch: Batch,
+        features: Iterator[Array] | None = None,
+        unformed: bool = False,
+    ) -> None:
         self.form = form
         self._loads = [
             (term, term.polynomial.partial(next(features) if features else term.features(batch)))
@@ -224,7 +253,7 @@ class FormValues:
         ]
         self.matrices, self.powers = [], []
         for term in form.terms:
-            if term.polynomial.degree == 1:
+            if term.polynomial.degree == 1 and not (unformed and term.is_thin):
                 self.matrices.append((term, term.polynomial.matrices(term.features(batch))))
             elif term.polynomial.degree:
                 theta = term.features(batch)

@@ -14,7 +14,7 @@ from .forms import FormValues, products
 from .schedule import Instant, Instants, KnownPaths, Signals, carried
 from .sweep import solve_rows
 
-_LANES, _ROUNDING = 8, 1e-14
+_LANES, _ROUNDING = 8, 1e-12
 
 
 @functools.cache
@@ -60,68 +60,89 @@ def march(values: FormValues, signals: Signals, runs: list[slice], lam: Array) -
             continue
         signal = signals.at([j], "stage")
         slots = ruled + [
-            (term.slot, term.factor(signal).reshape(-1, 1, 1) * matrices)
+            (term.slot, _scaled(term.factor(signal).reshape(-1, 1, 1), matrices))
             for term, matrices in values.matrices
         ]
         # Most schemes carry fewer vectors than there is room for.
         live = np.flatnonzero(carry.any(axis=(0, 2)) | state[:-1].any(axis=(1, 2)))
         kept = np.append(live, schedule.slots)
-        gains = _gains(slots, schedule.stage(j)[:, kept], (free, lam.shape[2]))
-        state[kept] = _recur(gains, carry[:, live[:, None], kept], state[kept], lam[run])
+        inverse, mixing, gains = _gains(slots, schedule.stage(j)[:, kept], (free, lam.shape[2]))
+        if (loads := lam[run, :, :free]).any():
+            loads[:] = products(inverse, loads)
+        state[kept] = _recur(mixing, gains, carry[:, live[:, None], kept], state[kept], lam[run])
 
 
-def _gains(slots: list[tuple[int, Array]], stage: Array, shape: tuple[int, int]) -> Array:
-    """Return the map to a step's free λ from the carried vectors, its loads and its given λ."""
-    blocks = [
-        sum((weights[k] * matrices for k, matrices in slots if weights[k]), np.zeros((1, *shape)))
-        for weights in stage.T
-    ]
-    free, own = shape[0], blocks.pop()
-    inverse = -inverses(own[:, :, :free])
-    parts = [*(inverse @ block for block in blocks), inverse, inverse @ own[:, :, free:]]
-    count = max(map(len, parts))
-    return np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in parts], axis=2)
+def _gains(
+    slots: list[tuple[int, Array]], stage: Array, shape: tuple[int, int]
+) -> tuple[Array, Array, Array]:
+    """Write a step as x = [the given part of w_0, w_1, ..., w_m] gains - the free part of w_0.
 
-
-def _fewest(blocks: Array) -> tuple[Array, Array]:
-    """Write blocks (n, free, k, modes) as combinations of the identity and of few others.
+    The slots' matrices mostly span only the step's own and one other, so m is small.
 
     Returns:
-        The factors (1 + m, k) of the identity and of those others, and those (m, n, free, modes).
+        The inverse (n, free, free) of the step's matrix, which a row's loads are multiplied by; the
+        factors (1 + m, vectors) of the carried vectors and of the row in each w; and the gains.
     """
-    blocks, identity = blocks.transpose(2, 0, 1, 3), np.eye(*blocks.shape[1::2])
-    if blocks.shape[1] > 1 or np.iscomplexobj(blocks) or not np.isfinite(blocks).all():
-        return np.eye(len(blocks) + 1, len(blocks), -1), blocks
-    traces = np.einsum("kii->k", blocks[:, 0, :, : len(identity)]) / len(identity)
-    sizes = np.abs(blocks).max(axis=(1, 2, 3)) + 1e-300
-    rests = (blocks[:, 0] - traces[:, None, None] * identity).reshape(len(blocks), -1)
-    factors, values, others = np.linalg.svd(rests / sizes[:, None], full_matrices=False)
-    kept = values > _ROUNDING * len(identity)
-    mixing = np.vstack([traces, (factors * values).T[kept] * sizes])
-    return mixing, others[kept].reshape(-1, 1, *identity.shape)
+    free, numbers = shape[0], sorted({k for k, _ in slots})
+    sums = [_sum([x for j, x in slots if j == k], shape) for k in numbers]
+    own = _sum([_scaled(w, x) for w, x in zip(stage[numbers, -1], sums, strict=True) if w], shape)
+    others, factors = _spanning(own, sums)
+    mixing = factors @ stage[numbers]
+    mixing[:, -1] = np.eye(len(mixing))[0]
+    inverse = inverses(own[:, :, :free])
+    parts = [(-block).mT @ inverse.mT for block in [own[:, :, free:], *others]]
+    count = max(map(len, parts))
+    gains = np.concatenate([np.broadcast_to(x, (count, *x.shape[1:])) for x in parts], axis=1)
+    return inverse, mixing, gains
 
 
-def _recur(gains: Array, carry: Array, state: Array, lam: Array) -> Array:
+def _scaled(factor: Array, matrices: Array) -> Array:
+    return matrices if np.all(factor == 1) else factor * matrices
+
+
+def _sum(matrices: list[Array], shape: tuple[int, int]) -> Array:
+    return sum(matrices[1:], matrices[0]) if matrices else np.zeros((1, *shape))
+
+
+def _spanning(first: Array, matrices: list[Array]) -> tuple[list[Array], Array]:
+    """Return the few of some matrices (n or 1, k, l) that span all with `first`, and the factors.
+
+    The factors, (1 + those few, all), are the same for each of the n samples.
+    """
+    probe = np.random.default_rng(0).standard_normal(first.shape[2])
+    images = np.stack(np.broadcast_arrays(*(x @ probe for x in [first, *matrices])))
+    images = images.reshape(1 + len(matrices), -1)
+    sizes = np.abs(images).max(axis=1) + 1e-300
+    exact = np.isrealobj(images) and np.isfinite(sizes).all()
+    chosen, factors = [0], np.zeros((len(images), len(images)))
+    for i in sorted(range(1, len(images)), key=lambda i: len(matrices[i - 1])):
+        basis, image = images[chosen].T / sizes[chosen], images[i] / sizes[i]
+        found = np.linalg.lstsq(basis, image)[0] if exact else np.zeros(len(chosen))
+        if exact and np.abs(basis @ found - image).max() <= _ROUNDING:
+            factors[: len(chosen), i] = found * sizes[i] / sizes[chosen]
+        else:
+            factors[len(chosen), i], chosen = 1, [*chosen, i]
+    return [matrices[i - 1] for i in chosen[1:]], factors[: len(chosen), 1:]
+
+
+def _recur(mixing: Array, gains: Array, carry: Array, state: Array, lam: Array) -> Array:
     """Take the steps of one run in place, and return the state (vectors, n, modes) after them."""
-    (rows, count, modes), free = lam.shape, gains.shape[1]
+    (rows, count, modes), free = lam.shape, gains.shape[2]
     library = _library() if len(gains) > 1 and lam.dtype == float else None
     if library is None:
-        used = len(state) - (not lam.any())
-        blocks = gains.reshape(len(gains), free, -1, modes)[:, :, :used]
-        mixing, blocks = _fewest(blocks)
         for row in lam:
             state[-1] = row
-            own, *others = carried(mixing[None], state[:used])
-            row[:, :free] = sum(map(products, blocks, others), own[:, :free])
+            first, *others = carried(mixing[None], state)
+            mixed = np.hstack([first[:, free:], *others])
+            row[:, :free] = products(gains.mT, mixed) - first[:, :free]
             state[-1] = row
             state[:-1] = carried(carry, state)
         return state
     width = -(-free // _LANES) * _LANES
-    padded = np.zeros((count, gains.shape[2], width))
-    padded[:, :, :free] = gains.mT
+    padded = np.pad(gains, [(0, 0), (0, 0), (0, width - free)]) if width > free else gains
     state = np.ascontiguousarray(state.swapaxes(0, 1))
-    each = np.ascontiguousarray(np.broadcast_to(carry, (count, *carry.shape[1:])))
-    call(
-        library, "march", rows, count, modes, free, state.shape[1], width, lam, state, padded, each
-    )
+    each = np.broadcast_to(carry, (count, *carry.shape[1:]))
+    sizes = rows, count, modes, free, state.shape[1], len(mixing), width
+    tables = [np.ascontiguousarray(table) for table in (padded, mixing, each)]
+    call(library, "march", *sizes, lam, state, *tables)
     return state.swapaxes(0, 1)

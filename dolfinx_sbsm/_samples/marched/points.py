@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse
@@ -50,6 +51,13 @@ class Sparse:
         square = len(self.indptr) - 1 == self.width == len(self.data)
         ordered = square and np.array_equal(self.indices, self.indptr[:-1])
         return ordered and np.allclose(self.data, 1, rtol=1e-12, atol=0)
+
+
+def trimmed(table: Array) -> tuple[slice, Array]:
+    """Return the range of a table's columns that are not zero, as one field's modes, and those."""
+    used = np.flatnonzero(table.any(axis=0))
+    span = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+    return span, np.ascontiguousarray(table[:, span])
 
 
 def owner(s: Symbol) -> int:
@@ -127,6 +135,18 @@ class PointExpressions:
         table = self.tables[s]
         return table.matrix @ self.bases[owner(s)] if isinstance(table, Sparse) else table
 
+    def times(self, key: int | Symbol, lam: Array) -> Array:
+        """Return a basis or a dense table times λ (modes, n)."""
+        if key not in self._trimmed:
+            table = self.bases[key] if isinstance(key, int) else self.tables[key]
+            self._trimmed[key] = trimmed(cast(Array, table))
+        used, table = self._trimmed[key]
+        return table @ lam[used]
+
+    @cached_property
+    def _trimmed(self) -> dict[int | Symbol, tuple[slice, Array]]:
+        return {}
+
     @cached_property
     def hoisted(self) -> tuple[list[Node], list[Node]]:
         """The parts that do not change in time, and the graphs with part i as the field -1 - i."""
@@ -201,9 +221,9 @@ class PointValues:
                 if s.number not in slots:
                     lam = instant.slot(s.number)
                     lam = lam.reshape(-1, lam.shape[2]).T
-                    slots[s.number] = points.bases[U] @ lam if U in points.bases else lam
-                assert table is not None
-                product = (table.matrix if isinstance(table, Sparse) else table) @ slots[s.number]
+                    slots[s.number] = points.times(U, lam) if U in points.bases else lam
+                own = slots[s.number]
+                product = table.matrix @ own if isinstance(table, Sparse) else points.times(s, own)
                 return product.reshape(points.count, len(instant.rows), count)
             own = history[s.number] if s.kind == "history" else self._steady[-1 - s.number]
             own = own if own.shape[1] == 1 or isinstance(index, slice) else own.take(index, 1)
