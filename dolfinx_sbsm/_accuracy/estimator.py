@@ -29,6 +29,7 @@ _MOST_GROUPS = 16
 """Groups of outliers beyond this many are merged."""
 _OUTPUT_STRATA = (2, 16, 128, 1024)
 """An output's outliers are split into strata at these ranks, as their errors may fall steeply."""
+_EXTREMES = 8
 _NEAR = 1.0
 """The modes' error cannot move a sample across a switch that is so many standard deviations off."""
 
@@ -188,10 +189,20 @@ class ErrorEstimator[Model: ReducedModel](ABC):
         return Outcome(model, table, faults, report, tails)
 
 
-def output_ranking(tail: OutputTail, search: OutlierSearch) -> Ranking:
-    """Return the ranking of the samples in which an output is extreme."""
-    solves = search.per_stratum // 2 if tail.dominant else 2
-    return Ranking(tail.outliers, _OUTPUT_STRATA, solves, complete=True)
+def output_rankings(
+    tails: Sequence[OutputTail | None], search: OutlierSearch, linear: bool
+) -> list[Ranking]:
+    """Return the rankings of the samples in which an output is extreme.
+
+    Unless the problem is `linear`, its tails may touch or yield where the model cannot see it.
+    """
+    rankings = []
+    for tail in filter(None, tails):
+        solves = search.per_stratum // 2 if tail.dominant else 2
+        rankings.append(Ranking(tail.outliers, _OUTPUT_STRATA, solves, complete=True))
+        if not (linear or len(tail.outliers) >= _EXTREMES):
+            rankings.append(Ranking(tail.extremes, [_EXTREMES], 2))
+    return rankings
 
 
 def _indicated(found: Coefficients, search: OutlierSearch, outputs: bool) -> list[Ranking]:
@@ -220,7 +231,8 @@ class EquationEstimator(ErrorEstimator[Approximation]):
     def __init__(self, work: EquationWorkspace) -> None:
         super().__init__(work)
         # Later queries measure their errors on these solves too, so more are made if cheap.
-        self.least_solves = 48 if work.model.linear and not work.expensive else 32
+        self.least_solves = 24 if work.expensive and not work.searched else 32
+        self.least_solves += 16 * (work.model.linear and not work.expensive)
 
     def _comparator(
         self,
@@ -244,4 +256,4 @@ class EquationEstimator(ErrorEstimator[Approximation]):
             work.progress.phase(f"evaluating the {output.quantity.label}")
             tail = output_tail(output, model.trials, work.source, table, search.trusted, work.rtol)
             tails.append(tail)
-        return [output_ranking(tail, search) for tail in tails if tail], tails
+        return output_rankings(tails, search, work.model.linear), tails

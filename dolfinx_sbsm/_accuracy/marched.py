@@ -18,7 +18,7 @@ from .._reduction.marched.switches import PathSwitch
 from .._reduction.screened import SHORTCUT, pays_to_shorten
 from .._symbolic.switches import SWITCHES, margins
 from .errors import MARGIN, Error, Weights
-from .estimator import Coefficients, ErrorEstimator, Observe, output_ranking
+from .estimator import Coefficients, ErrorEstimator, Observe, output_rankings
 from .indicator import OutlierIndicator
 from .measure import exact_values, known_variance
 from .outliers import OutlierSearch, Ranking
@@ -233,7 +233,7 @@ class MarchedEstimator(ErrorEstimator[MarchedModel]):
             rows = 1 if output.quantity.over_time else len(output.rows)
             tail = tail_of(values, rows, search.trusted, work.source)
             tails.append(replace(tail, reader=reader if reader.rows == output.rows else None))
-        rankings = [output_ranking(tail, search) for tail in tails if tail]
+        rankings = output_rankings(tails, search, work.model.linear)
         for beyond in found.observed[len(self._scalars) :]:
             # Some rows are skipped, so a path that comes near may have tripped the switch too.
             near = np.flatnonzero(search.trusted & (beyond > -_NEAR))

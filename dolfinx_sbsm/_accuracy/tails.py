@@ -31,6 +31,7 @@ class OutputTail:
         values: At the last time point, or at all: (N, rows, width). For a field, its norm.
         variance: (rows, width), and NaN at the rows that were not looked at.
         outliers: The samples far outside the usual range, the furthest first.
+        extremes: Those that come next.
         dominant: Whether those hold most of the variance.
         reader: What gave the values, if it reads every time point.
     """
@@ -38,6 +39,7 @@ class OutputTail:
     values: Array
     variance: Array
     outliers: Array
+    extremes: Array
     dominant: bool
     reader: ReducedOutput | None = None
 
@@ -116,9 +118,9 @@ def _scoring(usual: Array) -> tuple[Array, Callable[[Array], Array]]:
 
 
 def _tail(values: Array, variance: Array, scores: Array) -> OutputTail:
-    outliers = np.flatnonzero(scores > FAR)
-    outliers = outliers[np.argsort(-scores[outliers], kind="stable")]
-    return OutputTail(values, variance, outliers, _dominant(scores))
+    outside, far = np.flatnonzero(scores > 0), np.count_nonzero(scores > FAR)
+    outside = outside[np.argsort(-scores[outside], kind="stable")]
+    return OutputTail(values, variance, outside[:far], outside[far:], _dominant(scores))
 
 
 def _dominant(scores: Array) -> bool:

@@ -15,6 +15,7 @@ from .arrays import Array, lincomb
 
 _RESOLVED = 1e-6
 """A Gram matrix shows singular values down to this share of the largest."""
+_LARGE = 128
 _ROUNDING = 1e-10
 """What is left of a vector at this share of its size is rounding."""
 
@@ -33,6 +34,10 @@ class POD(NamedTuple):
 def pod(comm: MPI.Comm, coefficients: Array) -> POD:
     """Return the POD of coefficients (snapshots, size), the same on every rank. Collective."""
     count, size = coefficients.shape
+    if count > size > _LARGE:  # several times faster, where rounding leaves the last energy
+        energies, axes = comm.bcast(np.linalg.eigh(coefficients.T @ coefficients))
+        if energies[0] > _RESOLVED**2 * energies[-1]:
+            return POD(energies[::-1], axes[:, ::-1])
     rows = np.linalg.qr(coefficients, mode="r") if count > size else coefficients
     values, axes = comm.bcast(np.linalg.svd(rows)[1:])
     return POD(np.pad(values**2, (0, size - len(values))), axes.T)
@@ -66,7 +71,12 @@ class Basis:
         return lincomb(self.vectors, coefficients.T)
 
     def complement(
-        self, x: Array, least: float = 0.0, most: int | None = None, discard: float = -np.inf
+        self,
+        x: Array,
+        least: float = 0.0,
+        most: int | None = None,
+        discard: float = -np.inf,
+        known: Array | None = None,
     ) -> tuple[Array, Array]:
         """Return the POD modes of what the basis leaves of x, and their singular values.
 
@@ -74,10 +84,11 @@ class Basis:
             least: Modes with no larger singular value are left out.
             most: The largest number of modes.
             discard: The last modes are left out while their energy sums to no more than this.
+            known: If x is a `remainder` already, the coefficients that came with it.
         """
         if not x.shape[-1]:
             return x, np.empty(0)
-        x, known = self._remainder(x)
+        x, known = self.remainder(x) if known is None else (x, known)
         gram = self.inner(x, x)
         size, found = np.sqrt(abs(np.trace(gram)) + np.sum(known**2)), self._pod(gram)
         values = np.sqrt(found.energies[: found.rank(discard)][:most])
@@ -85,7 +96,7 @@ class Basis:
         x = lincomb(x, found.axes[:, : len(values)] / values)
         if len(values) and values[-1] < max(1e-3 * values[0], 0.1 * np.sqrt(np.sum(known**2))):
             # Rounding spoils the weakest modes, and cancellation multiplies the basis's own error.
-            x = self._remainder(x)[0]
+            x = self.remainder(x)[0]
             gram = self.inner(x, x)
             kept = self.comm.bcast(np.diag(gram) > 0.5)
             energies, axes = self._pod(gram[np.ix_(kept, kept)])
@@ -113,7 +124,8 @@ class Basis:
         self.vectors = lincomb(self.vectors, found.axes[:, : found.rank(discard)][:, :most])
         return found
 
-    def _remainder(self, x: Array) -> tuple[Array, Array]:
+    def remainder(self, x: Array) -> tuple[Array, Array]:
+        """Return what the basis leaves of some vectors, and their coefficients."""
         known = self.project(x)
         return (x - self.reconstruct(known) if self.size else x), known
 

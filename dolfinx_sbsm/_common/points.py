@@ -85,10 +85,15 @@ def _candidates(mesh: Mesh, x: Array, tolerance: float) -> tuple[Array, ...]:
     curved, embedded = element.degree > 1, tdim < coordinates(mesh).shape[1]
     dofmap = mesh.geometry.dofmaps[0]
     which = cells = np.empty(0, dtype=int)
-    if len(owned):
+    if len(owned) and len(x):
         padding = tolerance
         if reach := curved * _BULGE + embedded * _OFF_SURFACE:
             padding += reach * np.ptp(mesh.geometry.x[dofmap], axis=1).max()
+        # A tree of all cells takes as long as a solve, so those beside all the points are left out.
+        beside = (mesh.geometry.x < x.min(0) - padding, mesh.geometry.x > x.max(0) + padding)
+        sides = np.packbits(np.hstack(beside), axis=1)[:, 0]
+        owned = owned[np.bitwise_and.reduce(sides[dofmap[owned].T]) == 0]
+    if len(owned) and len(x):
         tree = geometry.bb_tree(mesh, tdim, padding=padding, entities=owned)
         near = geometry.compute_collisions_points(tree, x)
         which, cells = np.repeat(np.arange(len(x)), np.diff(near.offsets)), near.array.copy()

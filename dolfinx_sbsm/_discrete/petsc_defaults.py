@@ -19,7 +19,7 @@ from .space import Space
 
 _NATIVE_LU_DOFS = 20_000
 """Below this many dofs, PETSc's own LU is faster than MUMPS."""
-_MULTIGRID_DOFS = {2: 200_000, 3: 50_000}
+_MULTIGRID_DOFS = {2: 400_000, 3: 50_000}
 """Above these dofs in 2D and 3D, multigrid takes less memory than a factorisation."""
 _FRONT = 0.07
 """A solid is factorised while a cut through it has below this share of `_MULTIGRID_DOFS`.

@@ -135,13 +135,21 @@ class Budget:
         measured = model.size >= _FORECAST_SIZE or len(reductor.rounds) > _FORECAST_ROUNDS
         if spent + soon < _MIN_SECONDS or not measured:
             return None
-        sure = spent > _FORECAST_SHARE * full or len(reductor.rounds) > _FORECAST_ROUNDS
+        # Two rounds show how the error decays, so a third need not be risked.
+        risked = spent + self._building(reductor.next_size) * (len(reductor.rounds) > 2)
+        sure = risked > _FORECAST_SHARE * full or len(reductor.rounds) > _FORECAST_ROUNDS
         overspent = spent > _MAX_COST_SHARE * full and not finished
         return NO_SMALL_BASIS if soon > full or (sure and left > full) or overspent else None
 
     def _cost(self, model: ReducedModel, size: float) -> float:
         """The cost of growing a model to this size, and of solving it for every sample."""
-        work, (before, last) = self._work, self._reductor.rounds[-2:]
-        growth = max(1.0, min(size, work.solves.rows * work.space.global_size) / max(1, last.size))
-        building = (last.spent - before.spent) * (growth > 1) * growth**1.5
-        return building + work.source.demand * model.seconds * growth**2
+        samples = self._work.source.demand * model.seconds
+        return self._building(size) + samples * self._growth(size) ** 2
+
+    def _building(self, size: float) -> float:
+        (before, last), growth = self._reductor.rounds[-2:], self._growth(size)
+        return (last.spent - before.spent) * (growth > 1) * growth**1.5
+
+    def _growth(self, size: float) -> float:
+        most = self._work.solves.rows * self._work.space.global_size
+        return max(1.0, min(size, most) / max(1, self._reductor.rounds[-1].size))

@@ -68,9 +68,11 @@ class Compression:
             f"Keeping {basis.size} modes",
             "Raise rtol, give a max_rank, or use monte_carlo, which keeps outputs alone.",
         )
-        basis.extend(x, discard=self._discard(share))
-        self._blocks.append(basis.project(x))
-        x -= basis.reconstruct(self._blocks[-1])
+        x, known = basis.remainder(x)
+        new = self._norm.basis(basis.complement(x, discard=self._discard(share), known=known)[0])
+        x, more = new.remainder(x)
+        basis.vectors = np.concatenate([basis.vectors, new.vectors], axis=2)
+        self._blocks.append(np.hstack([known, more]))
         self._lost += float(np.sum(self._norm.sizes(x) ** 2))
         self._lost_by_field += space.squares(x).sum(axis=1)
         if basis.size > 2 * self._compact + _SLACK:

@@ -29,6 +29,7 @@ _AIM, _TIGHTER = 0.45, 0.8
 _FIRST_TOLERANCE, _LOOSEST = 0.3, 1.5
 """The error of the POD over rtol, at first and at most. The measured errors correct it."""
 _TRIALS, _ENOUGH = 5, 0.6
+_NO_GAIN = 1.5
 _WORSE = 3.0
 """An output gets adjoint modes if its error is this multiple of that of u."""
 _CHECKED = 16
@@ -71,7 +72,7 @@ class MarchingReductor(Reductor[MarchedModel]):
             self._continue(self._start)
         most = max(_FIRST_BLOCKS * _BLOCK, 2 * self._basis.count)
         self._train(most)
-        before, ranks = np.inf, None
+        before, ranks, trials = np.inf, None, []
         for _ in range(_TRIALS):
             # Modes below what the training set resolves would only fit that set.
             tolerance = max(self._tolerance, min(self._novelty / 10, 0.1))
@@ -85,6 +86,7 @@ class MarchingReductor(Reductor[MarchedModel]):
             )
             if self._add_adjoints(report):
                 continue
+            trials.append((error, self._tolerance))
             stalled = error > 0.8 * before and model.size == ranks
             # An error that is mostly a new solution's novelty gains nothing from a closer fit.
             if (
@@ -96,6 +98,10 @@ class MarchingReductor(Reductor[MarchedModel]):
                 break
             self._tolerance *= float(np.clip(0.8 * self._aim / error, 0.1, 0.7))
             before, ranks = error, model.size
+        if error > self._aim and trials:  # a tolerance that gained little is not kept
+            self._tolerance = max(
+                own for found, own in trials if found <= _NO_GAIN * min(trials)[0]
+            )
         if error < self._aim / 3 and before == np.inf and not self.failed_passes:
             self._tolerance = min(2 * self._tolerance, _LOOSEST * self.work.rtol)
         return model
@@ -158,7 +164,7 @@ class MarchingReductor(Reductor[MarchedModel]):
         work, self._projector = self.work, self._projector or MarchingProjector(self.work)
         modes = self._basis.modes(self._basis.ranks(pod, self.limit))
         work.progress.phase(f"projecting onto {len(modes.fields)} spatial modes")
-        if pod < self._interpolated / 2:
+        if not self._interpolated / 2 <= pod <= 4 * self._interpolated:
             self._projector.interpolate(_INTERPOLATION * pod)
             self._interpolated = pod
         before, remainders = work.costs.spent, self._projector.remainders(modes)

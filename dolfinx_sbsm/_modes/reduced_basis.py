@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._common.arrays import Array, Batch, join, lincomb, select
+from .._common.arrays import Array, Batch, join, lincomb, select, spans
 from .._common.basis import pod
 from .._common.parallel import on_root
 from .._common.resources import require_memory
@@ -37,8 +37,9 @@ _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
 _SINGLE = 0.06
 """Tolerances that are tightened beyond this factor are met in double precision."""
-_ORDERED = 0.03
+_ORDERED = 0.06
 """Between 1.5 and 3 samples for each mode order the modes, as near to this share of N as may be."""
+_TAIL_SAMPLES, _TAIL_MODES = 4096, 12
 _AVERAGED = 32
 _OUTLIER = 20
 """A training sample counts as at most this many times the size of a large ordinary one."""
@@ -170,7 +171,7 @@ class ReducedBasis:
         spread[len(spread) - len(sizes) :], states = sizes, None
         if work.projector.needs_states(basis.size, basis.size):
             # The new λ are not known yet; any of about the right size exercise the same terms.
-            batch, lam = self._typical(state_count(basis.size, aim))
+            batch, lam = self._typical(state_count(basis.size, aim, work.model.linear))
             sizes = sizes * min(1.0, 0.5 * error / (np.linalg.norm(sizes) or 1))
             states = batch, lam @ transfer
             new = sizes * self._generator.standard_normal((len(lam), len(sizes)))
@@ -181,6 +182,26 @@ class ReducedBasis:
         del basis
         self._project(states, spread, aim)
         self._order(drop)
+        if states and not (len(work.pools.outlier_weights) or self.approximation.systems[0].linear):
+            self._train_on_tails()
+
+    def _train_on_tails(self) -> None:
+        """Train on the samples at both ends of the first modes, among many.
+
+        A rule needs points wherever they touch or yield, which the ordinary samples do not show.
+        """
+        work, (system,) = self._work, self.approximation.systems
+        batch = work.pools.fresh(min(work.source.demand, _TAIL_SAMPLES))
+
+        def ends() -> Array:
+            parts = [system.first_step(select(batch, own)) for own in spans(len(batch[0]), 256)]
+            lam = np.nan_to_num(np.vstack(parts)[:, :_TAIL_MODES])
+            return np.union1d(lam.argmin(axis=0), lam.argmax(axis=0))
+
+        if len(batch[0]) > PILOT_SAMPLES:
+            tails = select(batch, on_root(work.comm, ends))
+            tails = select(tails, work.admissible(tails))
+            work.pools.add_outliers(tails, np.full(len(tails[0]), 1 / len(batch[0])))
 
     def _typical(self, count: int) -> tuple[Batch, Array]:
         """Return training samples between two copies of the outliers, and their present λ."""
@@ -276,7 +297,7 @@ class ReducedBasis:
         self._rotate_tests()
         work, tests = self._work, self._tests[:, :, : model.size].copy()
         jacobian = work.reference.projected(tests, model.modes)
-        batch, lam = self._typical(state_count(model.size))
+        batch, lam = self._typical(state_count(model.size, linear=work.model.linear))
         accuracy = _QUADRATURE * self._projector.quadrature_factor * work.rtol
         states = batch, lam[:, : model.size]
         pilot = work.pools.pilot_with_outliers(PILOT_SAMPLES), np.sqrt(self.energies[: model.size])

@@ -24,7 +24,7 @@ _FLAT_ERROR, _LARGEST_FLAT_BLOCK = 0.4, 224
 linear problem's basis then grows fourfold, by up to so many modes, with no power iteration."""
 _SURPLUS = 1.15
 """A block aims this far beyond the rank that is needed, which lets the truncation choose."""
-_SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**23
+_SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**24
 """The mode equation's samples for each mode lie between these, by the numbers they may hold."""
 _POOL_PER_SAMPLE = 8
 _OVERSAMPLING = 4

@@ -26,7 +26,7 @@ _WORKING_VECTORS = 128
 """The space-time vectors that the first block of modes and its measurement hold."""
 _STABILITY_SAMPLES = 32
 _SMALL_SIZE = 64
-_EXPENSIVE_ENTRIES, _EXPENSIVE_ROWS = 2**17, 50
+_EXPENSIVE_ENTRIES, _EXPENSIVE_ROWS = 2**16, 50
 _FEWEST_SAMPLES = 4
 """So few samples may have no fluctuation, and their error must then be known exactly."""
 

@@ -24,7 +24,7 @@ from .tiles import SpaceTimePoints, extract_tables
 _WHOLE_ENTRIES = 2**24
 """The most numbers in a rule that keeps all points of a large domain."""
 _STATE_BLOCK = 32
-_MANY_POINTS, _IMPORTANCE_STATES = 2**17, 64
+_MANY_POINTS, _IMPORTANCE_STATES = 2**17, 32
 """Beyond so many points, the first so many states alone say how important each is."""
 
 

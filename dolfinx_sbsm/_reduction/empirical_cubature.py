@@ -34,12 +34,12 @@ class Conditions(NamedTuple):
     held_out: int
 
 
-def state_count(equations: int, error: float = 0.0) -> int:
+def state_count(equations: int, error: float = 0.0, linear: bool = False) -> int:
     """Return how many states to fit a rule to, for a model whose error should be about `error`.
 
-    That makes about 24,000 conditions in all. A rough rule has few points, and needs fewer.
+    That makes about 24,000 conditions in all. A rough rule needs fewer, and so does a linear form.
     """
-    return int(np.clip(24000 // equations, 192, 320)) // (1 + 2 * (error > _ROUGH))
+    return int(np.clip(24000 // equations, 192, 320)) // (3 if error > _ROUGH else 1 + linear)
 
 
 def jitter(count: int, size: int, accuracy: float) -> Array:

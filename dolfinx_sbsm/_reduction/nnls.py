@@ -13,6 +13,8 @@ _IDLE_ROUNDS, _GAIN = 4, 0.95
 """The search ends after so many rounds that leave more than this share of the error."""
 _MANY_POINTS = 500
 """An idle round counts once more for each so many points, and its rule is not worth its size."""
+_ROUGH, _ROUGH_POINTS = 0.035, 8
+"""A rule of this tolerance only guides the next modes, and ends at so many points for each."""
 _RIDGE = 1e-12
 _SEED = 1e-6
 """New weights start at this share of the largest, so that they reach zero one by one."""
@@ -53,6 +55,8 @@ def fit_weights(
         return np.einsum("qck,qck->q", pulled.reshape(tests.shape), rough[1])
 
     limit = min(len(values), target.size // 3, MOST_POINTS)
+    if tolerance > _ROUGH and tests.shape[2] > 1:
+        limit = min(limit, max(_MANY_POINTS, _ROUGH_POINTS * tests.shape[2]))
     # With fewer points than equations the Jacobian is singular, and the error stands still.
     least = min(limit, 2 * tests.shape[2])
     generator = np.random.default_rng(0)

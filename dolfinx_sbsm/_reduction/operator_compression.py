@@ -18,8 +18,8 @@ from .parts import project_groups
 from .tensors import PolynomialTerm
 
 _FEWEST_FACTORS, _FEWEST_MODES = 24, 8
-_PROBES, _MODES_PER_PROBE = (3, 7), 10
-"""The random λ that the matrices are applied to. The last only measures the error."""
+_PROBES, _MANY_MODES = (4, 8), 128
+"""The random λ that the matrices are applied to: below so many modes, and from there on."""
 _HELD_OUT = 8
 """One in so many samples only measures the error."""
 _WORTH = 0.6
@@ -46,14 +46,12 @@ def compressed_terms(
         tolerance: The root-mean-square error that the matrix may cause.
         precision: `single` and `symmetric`, as `project_groups` takes them.
     """
-    mixings, whole = dict[Feature, Array](), None
+    mixings, whole, comm = dict[Feature, Array](), None, groups[0].domain.points.mesh.comm
     many = {g.feature for g in groups if len(g.extents) == 1 and g.extents[0] >= _FEWEST_FACTORS}
     if many and len(sizes) >= _FEWEST_MODES:
-        count = int(np.clip(len(sizes) // _MODES_PER_PROBE, *_PROBES))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(sizes), count))
-        probes = lincomb(trials, scipy.linalg.block_diag(1.0, sizes[:, None] * signs))
+        probes = lincomb(trials, scipy.linalg.block_diag(1.0, _probes(sizes)))
         (whole,) = project_groups(groups, probes, tests, precision[0])
-        comm, start = groups[0].domain.points.mesh.comm, 0
+        start = 0
         for feature in whole.features:
             centre = feature.evaluate(samples[0])
             own, start = whole.tensor[start:][: centre.size, :, 1:], start + centre.size
@@ -88,6 +86,17 @@ def centre_of(term: Polynomial, reference: Batch) -> Array:
     return np.hstack([feature.evaluate(reference) for feature in term.features])[0]
 
 
+def _probes(sizes: Array) -> Array:
+    """Return λ (modes, n) of these sizes and random signs. The last only measures the error.
+
+    The others are orthogonal in the first modes, which would else often cancel in all of them.
+    """
+    count = _PROBES[len(sizes) >= _MANY_MODES]
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(sizes), count + 1))
+    signs[np.argsort(-sizes, kind="stable")[:count], :count] = scipy.linalg.hadamard(count)
+    return sizes[:, None] * signs
+
+
 def _fewest(
     feature: Feature,
     samples: tuple[Batch, Batch],
@@ -110,12 +119,17 @@ def _fewest(
     scale, count = np.abs(theta).max(), max(1, len(theta) // _HELD_OUT)
     theta = (theta / scale).astype(products.dtype)
     responses = lincomb(products.mT, (scale * metric).astype(products.dtype))
-    held, theta, checked = theta[:count], theta[count:], responses[:, -1]
+    held, theta = theta[:count], theta[count:]
+    checked = responses.reshape(len(responses), -1)
     misfit = held @ checked
-    effect = np.linalg.norm(misfit) / np.sqrt(count)
+
+    def error(misfit: Array) -> float:
+        squares = np.sum(misfit.reshape(count, -1, len(metric)) ** 2, axis=(0, 2)) / count
+        return float(np.sqrt(max(squares[-1], squares.mean())))
+
     # A perturbation of the relative size ρ amplifies any error by up to 1 / (1 - ρ).
-    allowed = tolerance * (1 - effect / (size or 1.0)) * np.sqrt(count)
-    if np.linalg.norm(misfit) <= allowed:
+    allowed = tolerance * (1 - error(misfit) / (size or 1.0))
+    if error(misfit) <= allowed:
         return np.empty((len(checked), 0)), np.empty((len(checked), 0))
     most = int(_WORTH * min(theta.shape))
     if not (allowed > 0 and most):
@@ -130,8 +144,8 @@ def _fewest(
     mixing, combinations = responses @ axes, theta.T @ (seen @ axes).astype(theta.dtype)
     components, shapes = held @ mixing, combinations.T @ checked
     for k in range(1, len(kept) + 1):
-        misfit = misfit - np.outer(components[:, k - 1], shapes[k - 1])
-        if np.linalg.norm(misfit) <= allowed:
+        misfit -= np.outer(components[:, k - 1], shapes[k - 1])
+        if error(misfit) <= allowed:
             units = np.linalg.norm(combinations[:, :k], axis=0)
             return mixing[:, :k] * units, combinations[:, :k] / units
     return None

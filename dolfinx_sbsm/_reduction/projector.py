@@ -26,7 +26,7 @@ _ROUNDING, _ROUNDING_STATES = 0.2, 32
 """The share of that tolerance that a rule's rounding may reach, at any of so many states."""
 _SINGLE_RTOL = 1e-4
 """Below this rtol, no tensor is kept in single precision."""
-_COMPRESSION = 0.25
+_COMPRESSION = 0.3
 """The share of rtol that a matrix on fewer random factors may use up."""
 _SINGLE_ENTRIES = 2**12
 """A smaller tensor gains nothing from single precision."""

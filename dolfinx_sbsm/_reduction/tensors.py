@@ -13,14 +13,15 @@ from .._analysis.polynomials import Monomial
 from .._common.arrays import Array, row_products, spans
 from .._samples.rates import ENTRY, FLOP
 from .._samples.terms import Feature
+from .._symbolic import graph
 from .._symbolic.graph import Node, Symbol
 from .tiles import SpaceTimePoints, Tile
 
-_BLOCK_ENTRIES = 2**20
+_BLOCK_ENTRIES, _CACHED_ENTRIES = 2**20, 2**15
 _MOST_ENTRIES, _MOST_WORK = 2**20, 2e11
 """Beyond these entries or operations, a tensor of a higher degree costs more than cubature."""
-_ENTRY_PRODUCTS = 3000
-"""An entry of a cell's matrix takes as long to sort into place as so many dense products."""
+_SPARSE, _THIN = 30, 8
+"""A product in a sparse matrix, and in a stack of thin ones, takes as long as so many dense."""
 _NEIGHBOURS, _OVERHEAD = 4, 1.3
 """A row of a matrix has about this × a cell's dofs, and assembling it adds this factor."""
 
@@ -86,13 +87,14 @@ class PolynomialTerm:
         With `lower`, test k may skip the trials after k + 1.
         """
         step = self.step(tile)
+        known = graph.evaluate([node for _, _, node in self.monomials], tile.table)
         if self._assembles(tile, out.shape, step * (1 + lower)):
-            self._add_assembled(tile, out)
+            self._add_assembled(tile, out, known)
             return
         weights = tile.weights if step == 1 else np.ones((1, 1))
         lefts: dict[tuple[Symbol, ...], Array] = {}
-        for test, monomial, node in self.monomials:
-            factor = tile.known(node) * weights
+        for (test, monomial, _), values in zip(self.monomials, known, strict=True):
+            factor = values * weights
             if factor.any():
                 left = tile.table(test, step) * factor[:, :, None]
                 known = lefts.get(monomial.factors)
@@ -119,41 +121,55 @@ class PolynomialTerm:
         """Whether a tile has so few dofs for its points that sparse matrices are cheaper."""
         if self.shapes is None or self.degree != 1 or not tile.steady:
             return False
-        operators = [tile.operator(test) for test in {test for test, _, _ in self.monomials}]
-        dofs = len(np.unique(np.concatenate([x.indices for x in operators])))
-        local, points = max(x.nnz for x in operators) / tile.shape[0], tile.shape[0]
-        pushed = _OVERHEAD * dofs * (_NEIGHBOURS * local + shape[1]) * shape[0] * shape[2]
-        entries = _ENTRY_PRODUCTS * points * local**2 * len(self.monomials)
-        return 0 < saving * (pushed + entries) < points * math.prod(shape) and dofs > 0
+        blocks = [tile.by_cell(s) for test, m, _ in self.monomials for s in (test, m.factors[0])]
+        if any(block is None or not block[1].size for block in blocks):
+            return False
+        columns = [block[1] for block in blocks if block]
+        dofs, (cells, local) = len(np.unique(np.hstack(columns[::2]))), columns[0].shape
+        points, terms = tile.shape[0], len({m.factors for _, m, _ in self.monomials})
+        kinds = len({(a[0].tobytes(), b[0].tobytes()) for a, b in itertools.batched(columns, 2)})
+        pushed = dofs * (_NEIGHBOURS * local * math.sqrt(kinds) + shape[1]) * shape[2]
+        entries = kinds * local**2 * (points * shape[0] + cells * (shape[0] + 100) * _SPARSE)
+        direct = points * shape[1] * shape[2] * (shape[0] + _THIN * terms)
+        return saving * (_OVERHEAD * pushed * shape[0] + entries) < direct
 
-    def _add_assembled(self, tile: Tile, out: Array) -> None:
+    def _add_assembled(self, tile: Tile, out: Array, known: list[Array]) -> None:
         """Assemble a sparse matrix A_p for each shape function, and add wᵀ A_p d."""
         assert self.shapes is not None
-        entries = [
-            _entries(tile.operator(test), tile.operator(m.factors[0]), tile.known(c) * tile.weights)
-            for test, m, c in self.monomials
-        ]
-        points, rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
         trials, tests = tile.trials[0], tile.tests[0]
-        pairs, pair = np.unique(rows * len(trials) + columns, return_inverse=True)
-        summing = scipy.sparse.csr_matrix((values, (pair, points)), (len(pairs), tile.shape[0]))
+        products: dict[bytes, tuple[Array, Array]] = {}
+        for (test, m, _), values in zip(self.monomials, known, strict=True):
+            (left, rows), (right, columns) = (tile.by_cell(s) or () for s in (test, m.factors[0]))
+            weighted = left * (values * tile.weights).reshape(len(left), -1, 1)
+            places = rows[:, :, None].astype(np.int64) * len(trials) + columns[:, None]
+            own = row_products([weighted, right])
+            key = places.tobytes()
+            products[key] = places, own + products[key][1] if key in products else own
+        places = np.hstack([own.reshape(len(own), -1) for own, _ in products.values()])
+        shapes = self.shapes[tile.span].reshape(len(places), -1, len(out))
+        local = np.concatenate([own for _, own in products.values()], axis=2)
+        pairs, pair = np.unique(places, return_inverse=True)
+        ones = np.ones(pair.size), pair.ravel(), np.arange(pair.size + 1)
+        summed = scipy.sparse.csc_matrix(ones) @ (local.mT @ shapes.astype(float)).reshape(
+            pair.size, -1
+        )
         # Each row of the matrices is padded to one width, so that all multiply as a stack.
         dofs, first, row = np.unique(pairs // len(trials), return_index=True, return_inverse=True)
         slot = np.arange(len(pairs)) - first[row]
         where = np.zeros((len(dofs), slot.max() + 1), dtype=int)
         where[row, slot] = pairs % len(trials)
-        used, position = np.unique(where, return_inverse=True)
-        factors = summing @ self.shapes[tile.span], trials[used], tests[dofs]
-        scaled = [_normalized(x) if out.dtype == np.float32 else (x, 1.0) for x in factors]
-        (matrices, a), (trials, b), (tests, c) = scaled
-        stack = np.zeros((*where.shape, len(out)), out.dtype)
-        stack[row, slot], trials = matrices, trials[position.reshape(where.shape)]
-        for span in spans(len(out), max(1, 4 * _BLOCK_ENTRIES // (len(dofs) * out.shape[2]))):
-            pushed = stack[:, :, span].transpose(0, 2, 1) @ trials
-            block = (tests.T @ pushed.reshape(len(dofs), -1)).reshape(
-                out.shape[1], -1, out.shape[2]
-            )
-            out[span] += block.transpose(1, 0, 2) * np.float64(a * b * c)
+        stack = np.zeros((*where.shape, len(out)))
+        stack[row, slot], trials = summed, trials[where]
+        tests, size = _normalized(tests[dofs]) if out.dtype == np.float32 else (tests[dofs], 1.0)
+        # Rounded matrices would strain a rigid motion, so only the forces are in single precision.
+        scale = np.abs(summed).max() * np.abs(trials).max() or 1.0
+        stack /= scale
+        for span in spans(len(out), max(1, 2 * _BLOCK_ENTRIES // (len(dofs) * out.shape[2]))):
+            pushed = np.empty((len(dofs), span.stop - span.start, out.shape[2]), out.dtype)
+            for own in spans(len(dofs), _CACHED_ENTRIES // pushed[0].size):
+                pushed[own] = stack[own, :, span].mT @ trials[own]
+            block = (tests.T @ pushed.reshape(len(dofs), -1)).reshape(-1, *pushed.shape[1:])
+            out[span] += block.transpose(1, 0, 2) * np.float64(size * scale)
 
     def step(self, tile: Tile) -> int:
         """How many points in a row differ in the interpolated coefficient alone."""
@@ -174,19 +190,6 @@ class PolynomialTerm:
         if self.combinations is not None:
             modes = modes @ self.combinations.astype(modes.dtype)
         return _InputModes(modes, None if operator is None else operator.T, in_time)
-
-
-def _entries(
-    left: scipy.sparse.csr_matrix, right: scipy.sparse.csr_matrix, weights: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The point, row, column and value of each product in leftᵀ diag(weights) right."""
-    own = left.tocoo()
-    counts = np.diff(right.indptr)[own.row]
-    at = np.repeat(right.indptr[own.row] - np.cumsum(counts) + counts, counts)
-    at += np.arange(len(at))
-    values = np.repeat(own.data * weights[own.row, 0], counts) * right.data[at]
-    rows = np.repeat(own.col.astype(np.int64), counts)
-    return np.repeat(own.row, counts), rows, right.indices[at], values
 
 
 def _flat(table: Array) -> Array:

@@ -128,6 +128,7 @@ class Tile:
         self.trials, self.tests = trials, tests
         self._operators: dict[Symbol, scipy.sparse.csr_matrix] = {}
         self._tables: dict[tuple[Symbol, int], Array] = {}
+        self._cells: dict[Symbol, tuple[Array, Array] | None] = {}
         self._weighted: dict[Symbol, Array] = {}
         self._fields: dict[tuple[Symbol, bool], tuple[scipy.sparse.csr_matrix, Array]] = {}
 
@@ -147,6 +148,18 @@ class Tile:
             whole = self._chunk.operator(s)
             self._operators[s] = whole if self.shape[0] == whole.shape[0] else whole[self._index]
         return self._operators[s]
+
+    def by_cell(self, s: Symbol) -> tuple[Array, Array] | None:
+        """Return `operator` as values (cells, points, k) and dofs (cells, k), if it has that form."""
+        if s not in self._cells:
+            matrix, each = self.operator(s), len(self.domain.points.reference)
+            widths, self._cells[s] = np.diff(matrix.indptr), None
+            if not (self.shape[0] % each or np.ptp(widths)):
+                shape = self.shape[0] // each, each, widths[0]
+                dofs = matrix.indices.reshape(shape)
+                if (dofs == dofs[:, :1]).all():
+                    self._cells[s] = matrix.data.reshape(shape), dofs[:, 0]
+        return self._cells[s]
 
     def repeats(self, s: Symbol) -> int:
         """How many points in a row share a value of u or a test function, as for grad of P1."""
@@ -200,10 +213,6 @@ class Tile:
         shape = (len(block), block.shape[2])
         flat = block.transpose(1, 0, 2).reshape(len(dofs), shape[0] * shape[1])
         return (operator @ flat).reshape(operator.shape[0], *shape)
-
-    def known(self, node: Node) -> Array:
-        """A deterministic node's values, which broadcast to (points, rows)."""
-        return np.atleast_2d(graph.evaluate([node], self.table)[0])
 
     def values(self, nodes: Sequence[Node], batch: Batch, lam: Array) -> list[Array]:
         """Some nodes for n samples and their λ: (points, rows, n) each."""

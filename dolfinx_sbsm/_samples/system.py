@@ -105,6 +105,13 @@ class ReducedSystem:
             branch,
         )
 
+    def first_step(self, batch: Batch) -> Array:
+        """Return the λ of one step from the reference, for a system with no known λ."""
+        zero = np.zeros((len(batch[0]), self.size))
+        with np.errstate(all="ignore"):
+            residual = Equations(self, batch, zero[:, :0]).residual(zero, slice(None))
+        return -residual @ self.preconditioner
+
     def jacobians(self, batch: Batch, lam: Array) -> Array:
         """Return the Jacobians (n, equations, equations), for a system with no known λ."""
         return Equations(self, batch, lam[:, :0]).linearize(lam, slice(None))[1]

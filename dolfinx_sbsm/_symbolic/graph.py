@@ -311,6 +311,11 @@ def derivatives(roots: Sequence[Node], wrt: Symbol) -> list[Node]:
 
 def partials(roots: Sequence[Node]) -> list[tuple[int, Symbol, Node]]:
     """The non-zero (i, s, d roots[i] / d s), over the symbols s of u."""
+    return list(_partials(tuple(roots)))
+
+
+@lru_cache(maxsize=32)
+def _partials(roots: tuple[Node, ...]) -> list[tuple[int, Symbol, Node]]:
     return [
         (i, s, node)
         for s in symbols_of(roots, "u")

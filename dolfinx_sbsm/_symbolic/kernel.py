@@ -14,6 +14,8 @@ from .graph import Node, Symbol
 
 _FEWEST_NODES, _FEWEST_ENTRIES = 3, 2**13
 """Below so many nodes or entries, NumPy's temporaries cost less than a call of compiled code."""
+_SLOW = ("exp", "log")
+"""These are several times faster in vectors than in NumPy, even alone."""
 _WIDE = frozenset({"u", "field", "history"})
 """The kinds of symbol that vary with both the point and the sample."""
 _TYPES = {"f": "float", "d": "double"}
@@ -87,7 +89,8 @@ def _translated(roots: tuple[Node, ...]) -> tuple[list[Node], Array, str]:
         if a not in inner
     ]
     leaves, numbers = ([a for a in outer if (a.op == "number") == kind] for kind in (False, True))
-    if len(operations) < _FEWEST_NODES or any(node.op not in _CODE for node in operations):
+    few = len(operations) < _FEWEST_NODES and not any(node.op in _SLOW for node in operations)
+    if few or any(node.op not in _CODE for node in operations):
         return leaves, np.empty(0), ""
     # Numbers are arguments, so that other values of a form's Constants need no new code.
     names = {node: f"c[{k}]" for k, node in enumerate(numbers)}

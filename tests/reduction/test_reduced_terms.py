@@ -62,7 +62,7 @@ def test_a_history_is_followed_on_the_modes_and_saved(folder):
 @pytest.mark.parallel
 def test_many_points_to_a_dof_are_projected_through_sparse_matrices(monkeypatch):
     domain, V = square(8, degree=2)
-    g, (u, v) = cases.smooth_field(domain, 24, 0.25, None), cases.unknown(V)
+    g, (u, v) = cases.smooth_field(domain, 12, 0.5, None), cases.unknown(V)
 
     def form(u, *_):
         return (ufl.exp(0.5 * g) * (laplace(u, v) + 3 * u.dx(0) * v) - v) * dx(degree=10)
