@@ -254,6 +254,6 @@ class EquationEstimator(ErrorEstimator[Approximation]):
         work, table, tails = self.work, found.table, []
         for output in work.outputs:
             work.progress.phase(f"evaluating the {output.quantity.label}")
-            tail = output_tail(output, model.trials, work.source, table, search.trusted, work.rtol)
+            tail = output_tail(work, output, model.trials, table, search.trusted)
             tails.append(tail)
         return output_rankings(tails, search, work.model.linear), tails

@@ -3,6 +3,8 @@
 An excess over a limit may be zero in every held-out sample, and a logarithm NaN in a few others.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,11 +16,12 @@ from .._common.resources import require_memory
 from .._inputs.sampling import PILOT_SAMPLES
 from .._reduction.outputs import ReducedOutput, reduced_output
 from .._reduction.screened import screened
+from .._reduction.workspace import Workspace
 from .._samples.sources import BLOCK, Source
 from .indicator import FAR, USUAL
 from .output_error import IN_TIME, pooled
 
-_ENTRIES = 2**22
+_ENTRIES, _MOST_BLOCKS = 2**22, 32
 _USUAL_VARIANCE = 0.1
 """The variance of a normal variable over the square of its usual range."""
 
@@ -49,14 +52,19 @@ class OutputTail:
 
 
 def output_tail(
-    reader: ReducedOutput, trials: Array, source: Source, lam: Array, trusted: Array, rtol: float
+    work: Workspace, reader: ReducedOutput, trials: Array, lam: Array, trusted: Array
 ) -> OutputTail | None:
     """Evaluate an output from the coefficients (N, trials) of all samples. Collective.
 
     A threshold may be passed at any time. Any other output is looked at only at the last.
     A field costs N × dofs, so it gives None unless it holds a threshold that few samples pass.
     """
-    quantity, count = reader.quantity, len(lam)
+    quantity, count, source, copies = (
+        reader.quantity,
+        len(lam),
+        work.source,
+        work.model.ensemble_comm,
+    )
     comm, rows = quantity.V.mesh.comm, 1 if quantity.over_time else len(reader.rows)
     if not reader.thresholds and quantity.nodes:
         return None
@@ -64,24 +72,29 @@ def output_tail(
         reader = reduced_output(quantity, reader.rows[-1:])
     first = source.representatives(trusted, PILOT_SAMPLES)
     pilot = source.take(first) if reader.random else _no_inputs(len(first)), lam[first]
-    reader = screened(reader.on(trials), count, pilot, rtol)
+    reader = screened(reader.on(trials), count, pilot, work.rtol)
     usual = np.nan_to_num(_read(reader, *pilot, trusted[first])[0], posinf=0, neginf=0)
     low, scores_of = _scoring(usual)
     if quantity.nodes and np.ptp(usual, axis=0).any() and not _dominant(scores_of(usual)):
         return None
-    require_memory(comm, 8.0 * count * low.shape[1], "The declared outputs", "Declare fewer.")
-    values, scores = np.empty((count, 1, low.shape[1])), np.empty(count)
-    sums, nodal = np.zeros((3, *low.shape)), np.zeros(1)
+    require_memory(comm, 16.0 * count * low.shape[1], "The declared outputs", "Declare fewer.")
     origin = 0 * low if quantity.nodes else low
     size = lam.shape[1] + low.size + reader.random * sum(source.dimensions)
-    for span in spans(count, BLOCK * max(1, _ENTRIES // (BLOCK * size))):
+    blocks = list(spans(count, BLOCK * int(np.clip(_ENTRIES // (BLOCK * size), 1, _MOST_BLOCKS))))
+
+    def read(span: slice) -> tuple[Array, Array, Array, Array]:
         poll(comm)
         batch = source.rows(span) if reader.random else _no_inputs(len(lam[span]))
-        y, own = _read(reader, batch, lam[span], trusted[span])
+        y, nodal = _read(reader, batch, lam[span], trusted[span])
         good = np.isfinite(y) & trusted[span, None, None]
         change = np.where(good, y - origin, 0)
-        sums, nodal = sums + np.sum([good, change, change**2], axis=1), nodal + own
-        values[span], scores[span] = y[:, -1:], np.where(trusted[span], scores_of(y), 0)
+        sums = np.sum([good, change, change**2], axis=1)
+        return y[:, -1:].copy(), np.where(trusted[span], scores_of(y), 0), sums, nodal
+
+    shares = copies.share(len(blocks), lambda own: list(map(read, blocks[own])))
+    columns = list(zip(*itertools.chain(*shares), strict=True))
+    values, scores = map(np.concatenate, columns[:2])
+    sums, nodal = (functools.reduce(np.add, column) for column in columns[2:])
     counts = np.maximum(sums[0], 1)
     mean_squared = (pooled(quantity, nodal**2) if quantity.nodes else sums[1] ** 2) / counts**2
     variance = np.full((rows, low.shape[1]), np.nan)

@@ -121,9 +121,19 @@ class EnsembleComm:
         """Run `work` on the first copy, and give all its result or its error."""
         if self.comm.size == 1:
             return work()
-        with self._meeting("first"):
-            results = [] if self.comm.rank else [work()]
+        first = not self.comm.rank
+        with self._meeting("first"), self._alone():
+            results = [work()] if first else []
         return self.comm.bcast(results)[0]
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        """A block that not all copies run, so that what it calls is not shared again."""
+        comm, self.comm = self.comm, MPI.COMM_SELF
+        try:
+            yield
+        finally:
+            self.comm = comm
 
     def share[T](self, count: int, work: Callable[[slice], T], unit: int = 1) -> list[T]:
         """Give each copy a slice of some items, in whole units, and return all their `work`."""
@@ -137,12 +147,8 @@ class EnsembleComm:
             slice(*edges[comm.rank : comm.rank + 2].tolist()),
             np.array(astuple(operations)),
         )
-        with self._meeting((count, unit)):
-            self.comm = MPI.COMM_SELF  # what a share calls is not shared again
-            try:
-                results = [work(mine)] if mine.start < mine.stop else []
-            finally:
-                self.comm = comm
+        with self._meeting((count, unit)), self._alone():
+            results = [work(mine)] if mine.start < mine.stop else []
         # Every copy counts all the work, so that all forecast alike.
         counts = before + comm.allreduce(np.array(astuple(operations)) - before)
         for counter, value in zip(fields(operations), counts.tolist(), strict=True):

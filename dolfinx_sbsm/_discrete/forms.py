@@ -30,7 +30,9 @@ from .._inputs.series import Series
 from .._samples.schemes import clock, time_weights, with_differences
 from .._symbolic.graph import Symbol
 from .constraints import Constraints
+from .counts import OperationCounts
 from .data import Called, Condition, Interpolant, Prescription, Values
+from .ensemble import EnsembleComm
 from .history import Copy, History
 from .nullspace import NullSpace
 from .snapshot import Posed, Snapshot, copy_of, is_data
@@ -70,7 +72,8 @@ class Forms:
         stage_integrands: For each of those, each integral with its pointwise integrand.
         integrands: Those of all stages.
         swept: The rows are the values of a sweep.
-        expressions: Those that have been compiled at some points, as even a cached one is slow.
+        expressions: The last that were compiled at some points, as even FFCx's cache is slow.
+        ensemble_comm: That of the last model which was shared, for the work on its points.
         guess: The dofs that u held.
         blocks: The blocks of u, or None if it is one Function.
         clocks: The placeholders of t and of each component of a `Series`. Number k has the role
@@ -90,6 +93,7 @@ class Forms:
         V = unknown.V
         self.inputs, self.rows, self.scheme = posed.inputs, posed.rows, posed.scheme
         self.swept, self.expressions = posed.swept, dict[tuple[Expr, bytes], fem.Expression]()
+        self.ensemble_comm = EnsembleComm(OperationCounts())
         self.series, self.tables = [clock(self.rows)], snapshot.tables
         self.blocks = unknown.in_view(parts)[: shown_parts(V)] if unknown.listed else None
         self.space = Space(V, time_weights(self.rows), parts)

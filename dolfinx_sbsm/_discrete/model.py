@@ -20,8 +20,8 @@ from .._common.real_view import real_view
 from .._common.spaces import add_vector, dimension_of
 from .._samples.schemes import ByRow, levels, stages
 from .._symbolic import graph
-from .counts import OperationCounts
 from .data import Interpolant, Values
+from .counts import OperationCounts
 from .ensemble import EnsembleComm
 from .forms import Forms
 from .history import HistoryValues
@@ -115,6 +115,7 @@ class FullModel:
 
     def shared(self, ensemble: MPI.Comm | None) -> AbstractContextManager[None]:
         """Share the work with the other copies of an ensemble."""
+        self.forms.ensemble_comm = self.ensemble_comm
         return self.ensemble_comm.joined(ensemble, self.comm)
 
     def matrix_key(self, label: Hashable, j: int, history: Hashable = None) -> Hashable:

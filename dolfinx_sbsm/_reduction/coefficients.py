@@ -5,8 +5,9 @@ The coefficient's change from the reference is interpolated from its values at a
 term is an exact tensor. Unlike cubature, this needs no fit to the modes or the time points.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,7 +20,7 @@ from .._common.parallel import allreduce, on_root, poll
 from .._samples.terms import Coefficient
 from .._symbolic import graph
 from .._symbolic.graph import ONE, ZERO, Node, Symbol
-from .tiles import SpaceTimePoints, by_tile, extract_tables
+from .tiles import SpaceTimePoints, Tile, by_tile, extract_tables
 
 type Terms = dict[tuple[Node, Node, int], list[tuple[Symbol, Monomial, Node]]]
 """The (test, monomial, known factor) for each coefficient, random scalar and degree in u."""
@@ -156,24 +157,30 @@ def _shapes(
     comm, none = domain.points.mesh.comm, np.zeros((len(domain.points.forms.rows), 0, 0))
     node, count = coefficient.node, len(inverse)
     theta = coefficient.values(batch)
-    checks, rest = (theta[1 + count :] - theta[0]).T, np.empty((own, 1))
     single = np.float32 if tolerance > _SINGLE_TOLERANCE else np.float64
-    shapes, sums = np.empty((own, len(coefficient.scale)), single), np.zeros(3)
-    inverse = inverse.astype(single)
-    for tile in domain.tiles(none, none, len(batch[0])):
-        values = tile.values([node], batch, np.empty((len(batch[0]), 0)))[0][:, 0]
-        change = np.empty((len(values), count), single)
-        with np.errstate(all="ignore"):
-            np.subtract(values[:, 1 : 1 + count], values[:, :1], out=change, casting="same_kind")
-            shapes[tile.span] = change @ inverse
-            change = values[:, 1 + count :] - values[:, :1]
-            sizes = _sizes(values[:, 1 + count :])
-            rest[tile.span] = values[:, :1] - shapes[tile.span] @ theta[:1].T
-            misfit = (shapes[tile.span] @ checks - change) / sizes
-            bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
-            sums += [np.sum(misfit**2), np.sum((change / sizes) ** 2), bad]
-        if bad:
-            break
+    checks, inverse = (theta[1 + count :] - theta[0]).T, inverse.astype(single)
+    shapes, rest, sums = np.empty((own, theta.shape[1]), single), np.empty((own, 1)), np.zeros(3)
+
+    def on(tiles: Iterator[Tile]) -> list[tuple[slice, Array, Array, Array]]:
+        found = []
+        for tile in tiles:
+            values = tile.values([node], batch, np.empty((len(batch[0]), 0)))[0][:, 0]
+            first, held = values[:, :1], values[:, 1 + count :]
+            change = np.empty((len(values), count), single)
+            with np.errstate(all="ignore"):
+                np.subtract(values[:, 1 : 1 + count], first, out=change, casting="same_kind")
+                here, sizes = np.matmul(change, inverse, out=shapes[tile.span]), _sizes(held)
+                change = (held - first) / sizes
+                misfit = here @ checks / sizes - change
+                bad = np.count_nonzero(~(np.abs(misfit) < _WORST_POINT))
+                squares = np.array([np.sum(misfit**2), np.sum(change**2), bad])
+                found.append((tile.span, here, first - here @ theta[:1].T, squares))
+            if bad:
+                break
+        return found
+
+    for span, *found, squares in itertools.chain(*domain.shared(on, none, none, len(batch[0]))):
+        (shapes[span], rest[span]), sums = found, sums + squares
     poll(comm)
     error, fluctuation, bad = allreduce(comm, sums)
     error = np.inf if bad else np.sqrt(error / (fluctuation or 1.0))

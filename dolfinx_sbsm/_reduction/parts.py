@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -24,7 +24,7 @@ from .coefficients import Interpolation, linear_terms
 from .cubature import NonPolynomialTerm
 from .points import Points, entities_of, quadrature_rule
 from .tensors import PolynomialTerm, mirror, symmetrized
-from .tiles import SpaceTimePoints
+from .tiles import SpaceTimePoints, Tile
 
 if TYPE_CHECKING:
     from .marched.history import HistoryLayout
@@ -259,12 +259,27 @@ def project_groups(
         # Each tile adds to the whole tensor, so tiles that many rows make small would be slow.
         first = next(domain.tiles(trials, tests), None)
         larger = 2 * min(g.step(first) for g in own) if first and len(domain.rows) > 1 else 1
-        for tile in domain.tiles(trials, tests, larger=larger):
-            for group in own:
-                group.add(tile, slots[group], symmetric and group.degree == 1)
+        add = functools.partial(_tensors, own, slots, symmetric)
+        for tensors in domain.shared(add, trials, tests, 0, larger):
+            for group, tensor in zip(own, tensors, strict=True):
+                slots[group] += tensor
         poll(domain.points.mesh.comm)
     for term in terms:
         term.tensor = symmetrized(allreduce(groups[0].domain.points.mesh.comm, term.tensor))
         if symmetric and term.degree == 1:
             mirror(term.tensor)
     return terms
+
+
+def _tensors(
+    groups: Sequence[PolynomialTerm],
+    like: dict[PolynomialTerm, Array],
+    symmetric: bool,
+    tiles: Iterator[Tile],
+) -> list[Array]:
+    """Return each term's tensor over some tiles."""
+    tensors = [np.zeros(like[group].shape, like[group].dtype) for group in groups]
+    for tile in tiles:
+        for group, tensor in zip(groups, tensors, strict=True):
+            group.add(tile, tensor, symmetric and group.degree == 1)
+    return tensors

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
 _CHUNK_POINTS = 8192
 """So many points at a time keep a tile's arrays near the cache."""
+_CACHED_EXPRESSIONS = 48
 _CACHED_POINTS = 2**22
 """Chunks keep their operators up to this many points times bases."""
 
@@ -152,6 +153,8 @@ class Points:
         points = basix.cell.geometry(self.mesh.basix_cell()) if self.at_vertices else self.reference
         known, points = self.forms.expressions, np.ascontiguousarray(points)
         if (key := (flat, repr(points.shape).encode() + points.tobytes())) not in known:
+            if len(known) >= _CACHED_EXPRESSIONS:  # each holds its Functions
+                del known[next(iter(known))]
             known[key] = compile_expression(flat, points, self.mesh.comm)
         return known[key]
 

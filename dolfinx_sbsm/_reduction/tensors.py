@@ -97,8 +97,8 @@ class PolynomialTerm:
             factor = values * weights
             if factor.any():
                 left = tile.table(test, step) * factor[:, :, None]
-                known = lefts.get(monomial.factors)
-                lefts[monomial.factors] = left if known is None else np.add(known, left, out=left)
+                other = lefts.get(monomial.factors)
+                lefts[monomial.factors] = left if other is None else np.add(other, left, out=left)
         by_last: dict[Symbol | None, list[tuple[Array, list[Array]]]] = {}
         for factors, left in lefts.items():
             tables = [tile.table(s, step) for s in (factors[:-1] if self.extents else factors)]
@@ -139,7 +139,7 @@ class PolynomialTerm:
         trials, tests = tile.trials[0], tile.tests[0]
         products: dict[bytes, tuple[Array, Array]] = {}
         for (test, m, _), values in zip(self.monomials, known, strict=True):
-            (left, rows), (right, columns) = (tile.by_cell(s) or () for s in (test, m.factors[0]))
+            (left, rows), (right, columns) = filter(None, map(tile.by_cell, (test, m.factors[0])))
             weighted = left * (values * tile.weights).reshape(len(left), -1, 1)
             places = rows[:, :, None].astype(np.int64) * len(trials) + columns[:, None]
             own = row_products([weighted, right])
@@ -166,8 +166,8 @@ class PolynomialTerm:
         stack /= scale
         for span in spans(len(out), max(1, 2 * _BLOCK_ENTRIES // (len(dofs) * out.shape[2]))):
             pushed = np.empty((len(dofs), span.stop - span.start, out.shape[2]), out.dtype)
-            for own in spans(len(dofs), _CACHED_ENTRIES // pushed[0].size):
-                pushed[own] = stack[own, :, span].mT @ trials[own]
+            for some in spans(len(dofs), _CACHED_ENTRIES // pushed[0].size):
+                pushed[some] = stack[some, :, span].mT @ trials[some]
             block = (tests.T @ pushed.reshape(len(dofs), -1)).reshape(-1, *pushed.shape[1:])
             out[span] += block.transpose(1, 0, 2) * np.float64(size * scale)
 

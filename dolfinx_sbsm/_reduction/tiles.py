@@ -1,7 +1,10 @@
 """Modes and test functions at the points of space and time, a tile at a time."""
 
-from collections.abc import Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -91,6 +94,14 @@ class SpaceTimePoints:
                 yield Tile(self, chunk, index[span], own, trials, tests)
             start += len(index)
 
+    def shared[T](self, work: Callable[[Iterator["Tile"]], T], *shape: Any) -> list[T]:
+        """Return the `work` of each copy of an ensemble on its share of `tiles(*shape)`."""
+        copies = self.points.forms.ensemble_comm
+        count = sum(1 for _ in self.tiles(*shape)) if copies.comm.size > 1 else sys.maxsize
+        return copies.share(
+            count, lambda own: work(islice(self.tiles(*shape), own.start, own.stop))
+        )
+
 
 def _combined(table: Array, weights: Array) -> Array:
     return (table.reshape(-1, table.shape[2]) @ weights.T).reshape(*table.shape[:2], -1)
@@ -150,7 +161,7 @@ class Tile:
         return self._operators[s]
 
     def by_cell(self, s: Symbol) -> tuple[Array, Array] | None:
-        """Return `operator` as values (cells, points, k) and dofs (cells, k), if it has that form."""
+        """Return `operator` as values (cells, points, k) and dofs (cells, k), if it is one."""
         if s not in self._cells:
             matrix, each = self.operator(s), len(self.domain.points.reference)
             widths, self._cells[s] = np.diff(matrix.indptr), None

@@ -27,7 +27,9 @@ class Jacobians:
         self, tests: Sequence[Array], uses: Sequence[Sequence[tuple[int, Array]]], dtype: type
     ) -> None:
         self._tests: Array = np.stack(tests).astype(dtype)
-        cast = {id(table): table.astype(dtype) for own in uses for _, table in own}
+        cast: dict[int, Array] = {
+            id(table): table.astype(dtype) for own in uses for _, table in own
+        }
         self._uses = [[(c, cast[id(table)]) for c, table in own] for own in uses]
         self._shape = tests[0].shape[1], uses[0][0][1].shape[1]
         blocks = list(spans(len(tests[0]), _BLOCK_ENTRIES // math.prod(self._shape)))

@@ -109,7 +109,7 @@ def _spanning(first: Array, matrices: list[Array]) -> tuple[list[Array], Array]:
 
     The factors, (1 + those few, all), are the same for each of the n samples.
     """
-    probe = np.random.default_rng(0).standard_normal(first.shape[2])
+    probe = np.random.default_rng(0).standard_normal(first.shape[2:])
     images = np.stack(np.broadcast_arrays(*(x @ probe for x in [first, *matrices])))
     images = images.reshape(1 + len(matrices), -1)
     sizes = np.abs(images).max(axis=1) + 1e-300
