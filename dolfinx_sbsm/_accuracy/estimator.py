@@ -231,8 +231,8 @@ class EquationEstimator(ErrorEstimator[Approximation]):
     def __init__(self, work: EquationWorkspace) -> None:
         super().__init__(work)
         # Later queries measure their errors on these solves too, so more are made if cheap.
-        self.least_solves = 24 if work.expensive and not work.searched else 32
-        self.least_solves += 16 * (work.model.linear and not work.expensive)
+        large = work.expensive and not work.purpose.sparing
+        self.least_solves = 24 if large else 48 if work.model.linear and not work.expensive else 32
 
     def _comparator(
         self,

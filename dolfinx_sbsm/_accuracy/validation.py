@@ -53,7 +53,7 @@ class Validation[Model: ReducedModel]:
     ) -> None:
         self._work, self.model, self._least = work, model, least
         self._most = int(np.clip(_MOST_ENTRIES // work.solves.entries, *_MOST_SOLVES))
-        if work.source.provisional:
+        if work.purpose.provisional:
             self._least = self._most = _FIRST_SOLVES
         work.progress.phase(f"measuring the error of {model.size} modes")
         pool, indices = work.pools.held_out()

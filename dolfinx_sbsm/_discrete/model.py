@@ -20,8 +20,8 @@ from .._common.real_view import real_view
 from .._common.spaces import add_vector, dimension_of
 from .._samples.schemes import ByRow, levels, stages
 from .._symbolic import graph
-from .data import Interpolant, Values
 from .counts import OperationCounts
+from .data import Interpolant, Values
 from .ensemble import EnsembleComm
 from .forms import Forms
 from .history import HistoryValues

@@ -20,8 +20,6 @@ _MAX_COST_SHARE = 0.5
 """The share of the cost of full solves that may be spent before giving up on the modes."""
 _FORECAST_SHARE, _FORECAST_ROUNDS = 0.05, 4
 """A forecast alone decides once this share of that cost is spent, or after so many rounds."""
-_PROVEN = 10.0
-"""Modes that have served a search are kept for its result up to this multiple of that cost."""
 _FORECAST_SIZE = 8
 """Fewer modes than this say nothing of how the error decays."""
 _DECAY_FACTOR = 1.25
@@ -72,7 +70,7 @@ class Budget:
     def __init__(self, reductor: Reductor[Any], allow_fallback: bool, rival: float | None) -> None:
         self._reductor, self._work, self._rival = reductor, reductor.work, rival
         self._allow_fallback = allow_fallback or rival is not None
-        self._proven = self._work.searched and not self._work.source.provisional
+        self._patience = self._work.purpose.patience
 
     @property
     def _full_cost(self) -> float:
@@ -93,12 +91,12 @@ class Budget:
 
     def gives_way(self) -> bool:
         """Return whether an obstacle hands the problem to the rival, or to full solves."""
-        return self.allows_full_solves() and bool(self._rival or not self._work.source.most_modes)
+        return self.allows_full_solves() and bool(self._rival or not self._work.purpose.most_modes)
 
     def affords_pass(self, model: ReducedModel) -> bool:
         """Return whether a first pass over all samples costs less than another round would."""
         work = self._work
-        first = not (self._reductor.failed_passes or work.searched)
+        first = not (self._reductor.failed_passes or work.purpose.sparing)
         return first and work.source.count * model.seconds <= 2 * work.costs.spent
 
     def advice(self) -> str:
@@ -116,9 +114,8 @@ class Budget:
         check = min(costs.full_solve, _CORRECTOR_SWEEPS * costs.sweep)
         check = check if self._work.solves.corrector else costs.full_solve
         least = self._reductor.least_sweeps * costs.sweep + _LEAST_SOLVES * check
-        too_few = (
-            self._allow_fallback and not self._proven and least > max(_MIN_SECONDS, self._full_cost)
-        )
+        too_few = self._allow_fallback and self._patience == 1
+        too_few &= least > max(_MIN_SECONDS, self._full_cost)
         return too_few or (not self._reductor.viable and self.allows_full_solves())
 
     def obstacle(self, model: ReducedModel, report: Report) -> str | None:
@@ -126,7 +123,7 @@ class Budget:
         reductor, spent, full = self._reductor, self._work.costs.spent, self._full_cost
         if not self._allow_fallback:
             return None
-        full *= _PROVEN if self._proven and not self._rival else 1
+        full *= 1 if self._rival else self._patience
         finished = report.bound <= self._work.rtol
         soon = left = self._cost(model, model.size if finished else reductor.next_size)
         if not finished:

@@ -21,7 +21,7 @@ from .._outputs.statistics import Constraint, Statistic
 from .._problem.design import checked_bounds, variable_for
 from .._problem.statement import Statement
 from .._results import summary
-from .._samples.sources import Drawn
+from .._samples.sources import Drawn, Purpose
 from .._statistics.design.criterion import CONFIDENCE, Criterion
 from .._statistics.design.search import DesignSearch, Optimum, Space
 from .._statistics.estimators import Estimate
@@ -35,9 +35,7 @@ from .run import Settings
 
 type Values = dict[fem.Constant, float]
 
-_EVALUATIONS = 4000
-"""What a fit is told it will serve. For more, its operator would be rounded to single precision,
-which differences in the design would show."""
+_PURPOSE = Purpose(demand=4000, sparing=True, smooth=True)
 
 
 @dataclass(frozen=True)
@@ -98,7 +96,7 @@ class _Designing(ReducedResponse):
     def __init__(
         self, run: EquationRun | EigenRun, solves: FullSolves, source: Drawn, task: Task
     ) -> None:
-        super().__init__(run, solves, source, "minimize", demand=_EVALUATIONS)
+        super().__init__(run, solves, source, "minimize", purpose=_PURPOSE)
         self._task = task
 
     def cost(self, design: Array) -> float:

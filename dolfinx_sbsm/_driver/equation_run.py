@@ -106,7 +106,9 @@ class EquationRun(Run[EquationSolves]):
     ) -> tuple[MarchingReductor, MarchedEstimator]:
         outputs = [marched_output(output.quantity, output.rows) for output in self.outputs]
         work = MarchingWorkspace(solves, source, rtol, outputs)
-        if not (self.settings.max_rank or source.most_modes):  # each field has modes of its own
+        if not (
+            self.settings.max_rank or source.purpose.most_modes
+        ):  # each field has modes of its own
             max_rank *= self.model.space.field_count
         return MarchingReductor(work, max_rank, start), MarchedEstimator(work)
 

@@ -68,7 +68,7 @@ def _finish[Model: ReducedModel](
         if report.bound > rtol and not obstacle:
             return report
         found = estimator.solve_all(model)
-        if reductor.work.source.provisional:
+        if reductor.work.purpose.provisional:
             found.table[found.faults.unsolved] = np.nan
             return Outcome(model, found.table, found.faults, report, (), report.u.value, obstacle)
         outcome = estimator.check(model, found, validation, budget.most_solves)

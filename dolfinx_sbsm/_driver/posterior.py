@@ -26,7 +26,7 @@ from .._reduction.costs import Costs
 from .._results.data import SolutionData
 from .._results.expansion import Posterior
 from .._samples.laws import from_normal
-from .._samples.sources import Drawn, Given
+from .._samples.sources import Drawn, Given, Purpose
 from .._statistics.posterior.likelihood import Likelihood
 from .._statistics.posterior.tempering import Tempering
 from .budget import unasked
@@ -40,6 +40,8 @@ from .run import Settings
 
 _EVALUATIONS = 100_000
 """About so many samples are tried, which is what modes or full solves must be weighed for."""
+_RESULT = Purpose(sparing=True, patience=10.0)
+"""Modes that have served the search are preferred for its result."""
 _NEAR = 2.0
 """A reading that is met within this multiple of its noise is no misfit itself."""
 _COPIES = 6
@@ -154,7 +156,8 @@ class _Updating(ReducedResponse):
     def __init__(
         self, run: EquationRun | EigenRun, solves: FullSolves, source: Drawn, most: int | None
     ) -> None:
-        super().__init__(run, solves, source, "posterior", demand=_EVALUATIONS)
+        purpose = Purpose(_EVALUATIONS, sparing=True)
+        super().__init__(run, solves, source, "posterior", purpose=purpose)
         self._most, self._evaluations, self._seconds = most, 0, 0.0
 
     def cheap(self, batch: Batch) -> Array:
@@ -177,7 +180,7 @@ class _Updating(ReducedResponse):
         """Solve at these samples. Return those solved in full, their shares and their values."""
         self._solves.failed.clear()
         start = None if self._in_full else self._data
-        source = self._searched(batch, None) if start and not self._obstacle else Given(batch)
+        source = self._source(batch, _RESULT) if start and not self._obstacle else Given(batch)
         self.data, self.answer = self._run.solved(self._solves, source, start)
         solved = self.answer.snapshots
         assert solved is not None

@@ -20,7 +20,7 @@ from .._reduction.signs import SignCheck
 from .._results.data import SolutionData
 from .._results.query import Query
 from .._results.sample_set import SampleSet
-from .._samples.sources import Drawn, Given, Searched
+from .._samples.sources import Drawn, Given, Purpose
 from .eigen_run import EigenRun
 from .equation_run import EquationRun
 from .frozen import levels_of
@@ -51,7 +51,7 @@ class ReducedResponse:
     Args:
         name: That of the search, for the progress.
         time: The output's time point.
-        demand: How many evaluations a fit will serve, if provisional ones will do.
+        purpose: That of each fit.
     """
 
     def __init__(
@@ -61,11 +61,11 @@ class ReducedResponse:
         source: Drawn,
         name: str,
         time: float | None = None,
-        demand: int | None = None,
+        purpose: Purpose = Given.purpose,
     ) -> None:
         self._run: Run[Any] = run
         self._solves, self._model, self._name = solves, solves.model, name
-        self._quantity, self._time, self._demand = run.quantities[-1], time, demand
+        self._quantity, self._time, self._purpose = run.quantities[-1], time, purpose
         levels = levels_of(run.frozen)
         row = rows_for(levels, None, True).index(rows_for(levels, time, False)[0])
         self._row, self._eigen = 0 if self._quantity.over_time else row, isinstance(run, EigenRun)
@@ -92,7 +92,7 @@ class ReducedResponse:
         if self._in_full:
             return True
         run, solves, start = self._run, self._solves, None
-        source = self._searched(batch, self._demand) if self._demand else Given(batch)
+        source = self._source(batch, self._purpose) if self._purpose.provisional else Given(batch)
         solves.progress.say(f"{self._name}: fitting the reduced model to rtol={rtol:.2g}")
         if self._data is not None:
             start = replace(run.start_from(self._data), snapshots=self._snapshots)
@@ -111,23 +111,23 @@ class ReducedResponse:
             return True
         self._data, self._snapshots = run.data(answer, source, solves), None
         self._data.info.rtol = rtol
-        self._obstacle = "" if source.most_modes else answer.obstacle or ""
+        self._obstacle = "" if source.purpose.most_modes else answer.obstacle or ""
         self._marched = answer.model if isinstance(answer.model, MarchedModel) else None
         query = EigenvalueQuery if isinstance(self._data, EigensolutionData) else Query
         self._query: Query = query(self._data, self._quantity, self._time)  # type: ignore[arg-type]
         return True
 
-    def _searched(self, batch: Batch, demand: int | None) -> Searched:
+    def _source(self, batch: Batch, purpose: Purpose) -> Given:
+        """Return some samples to fit to, with the cancellation that the last model shows there."""
         if self._data is None:
-            first = Searched(batch, 1.0, demand)
-            first.most_modes = _FIRST_RANK
-            return first
+            return Given(batch, purpose=replace(purpose, cancellation=1.0, most_modes=_FIRST_RANK))
         some, generator = select(batch, slice(-_SPREAD_SAMPLES, None)), np.random.default_rng(0)
         shuffled = [generator.permuted(xi, axis=0) for xi in some]
         own, free = (
             np.ma.masked_invalid(self.cheap(x)).var(axis=0).sum() for x in (some, shuffled)
         )
-        return Searched(batch, float(np.sqrt(own / free)) if 0 < own < free else 1.0, demand)
+        share = float(np.sqrt(own / free)) if 0 < own < free else 1.0
+        return Given(batch, purpose=replace(purpose, cancellation=share))
 
     def cheap(self, batch: Batch) -> Array:
         """Return the output by the reduced model, with NaN where it has no solution."""

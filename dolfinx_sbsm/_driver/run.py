@@ -224,7 +224,7 @@ class Run[Solves: FullSolves](ABC):
     ) -> Answer | None:
         """Fit a reduced model to some samples. Return None if full solves are the better way."""
         max_rank = self.settings.max_rank or _MAX_RANK
-        max_rank = min(max_rank, source.most_modes or max_rank)
+        max_rank = min(max_rank, source.purpose.most_modes or max_rank)
         for method, rival in self._methods(solves, source, start):
             if answer := self._fit(*method(solves, source, rtol, max_rank, start), rival, save):
                 return answer

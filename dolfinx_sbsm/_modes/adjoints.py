@@ -1,14 +1,17 @@
-"""Spatial modes for the declared outputs. With its adjoint among them, an output's error is the
-product of the errors of u and of that adjoint."""
+"""Spatial modes for the declared outputs of a marched problem.
+
+With its adjoint among them, an output's error is the product of the errors of u and that adjoint.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._accuracy.errors import Error
-from .._common.arrays import Array, select
+from .._common.arrays import Array
 from .._outputs.full_solves import Snapshots
 from .._reduction.marched.model import MarchingWorkspace
-from .._reduction.marched.outputs import MarchedOutput
 from .._reduction.outputs import reduced_output
+from .goals import Goal
 
 _LOADS = 3
 """The most combinations of an output's values that get an adjoint."""
@@ -22,22 +25,14 @@ def reaction_adjoints(work: MarchingWorkspace) -> Array:
     return work.solve_step(work.space.halo.gather(work.step @ np.column_stack(tests)))
 
 
-def output_adjoints(
-    work: MarchingWorkspace, output: MarchedOutput, error: Error, solved: Snapshots
-) -> Array:
+def output_adjoints(work: MarchingWorkspace, goal: Goal, solved: Snapshots) -> Array:
     """Return an adjoint of a scalar's worst values, after 1, 2, 4, ... steps back. Collective.
 
     The output is linearised at the first of some solutions, and each step is the reference's last.
     """
-    space, width = work.space, output.quantity.width
-    state = solved.states[0].dense()[:, :, None]
-    linear = reduced_output(output.quantity, output.rows)
-    jacobian = linear.jacobian(state, select(solved.batch, slice(1)))
-    weights = error.each / np.where(error.scale > 0, error.scale, np.inf)
-    weights = np.broadcast_to(weights, (linear.times, width)).reshape(-1, 1)
-    loads = space.zeros(1 if linear.linear and width == 1 else _LOADS)
-    random = np.random.default_rng(0).standard_normal((len(weights), loads.shape[2]))
-    jacobian.add_transposed(loads, weights * random)
+    space, output = work.space, reduced_output(goal.output.quantity, goal.output.rows)
+    loads = space.zeros(1 if output.linear and output.quantity.width == 1 else _LOADS)
+    replace(goal, output=output).add_loads(loads, solved, np.random.default_rng(0))
     z, found = loads.sum(axis=0), []
     for step in range(1, min(_STEPS, len(work.model.rows)) + 1):
         z = work.solve_step(space.halo.gather(z), transposed=True)

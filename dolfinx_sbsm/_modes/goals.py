@@ -12,6 +12,7 @@ from .._common.parallel import allreduce
 from .._discrete.space import Space
 from .._outputs.full_solves import Snapshots
 from .._reduction.approximation import EquationWorkspace
+from .._reduction.marched.model import MarchingWorkspace
 from .._reduction.output_jacobian import OutputJacobian
 from .._reduction.outputs import ReducedOutput
 from .norm import Norm
@@ -45,8 +46,18 @@ class Goal:
     met: bool
     errors: Array = field(default_factory=lambda: np.zeros(1))
 
+    def add_loads(self, out: Array, snapshots: Snapshots, generator: np.random.Generator) -> None:
+        """Add this rank's part of ∂J/∂u at the first snapshot, for random sums J of the values.
 
-def goals_of(work: EquationWorkspace, report: Report) -> list[Goal]:
+        Each value counts as much as its error.
+        """
+        shape = self.output.times, self.output.quantity.width
+        weights = np.broadcast_to(self.errors / self.scale, shape).reshape(-1, 1)
+        weights = weights * generator.standard_normal((len(weights), out.shape[2]))
+        _jacobian(self, snapshots, 0).add_transposed(out, weights)
+
+
+def goals_of(work: EquationWorkspace | MarchingWorkspace, report: Report) -> list[Goal]:
     """Return the declared outputs as a report has measured them."""
     return [
         Goal(output, np.where(e.scale > 0, e.scale, np.inf), e.bound <= work.rtol, e.each)
@@ -56,7 +67,8 @@ def goals_of(work: EquationWorkspace, report: Report) -> list[Goal]:
 
 def _jacobian(goal: Goal, snapshots: Snapshots, n: int) -> OutputJacobian:
     one = snapshots[np.array([n])]
-    return goal.output.jacobian(np.ascontiguousarray(one.states), one.batch)
+    state = one.states if one.states.ndim > 1 else one.states[0].dense()[:, :, None]
+    return goal.output.jacobian(np.ascontiguousarray(state), one.batch)
 
 
 def output_jacobians(
@@ -103,12 +115,7 @@ def adjoint_weight(
         return None
     loads, free = space.zeros(_WEIGHT_ADJOINTS), ~work.model.forms.fixed
     for goal in wanting:
-        jacobian = _jacobian(goal, snapshots, 0)
-        shape = (goal.output.times, goal.output.quantity.width)
-        weights = np.broadcast_to(goal.errors / goal.scale, shape).reshape(-1, 1)
-        jacobian.add_transposed(
-            loads, weights * generator.standard_normal((len(weights), _WEIGHT_ADJOINTS))
-        )
+        goal.add_loads(loads, snapshots, generator)
     for row in loads:
         space.halo.gather(row)
     z = work.reference.solve_transposed(loads * free[:, None], rough=True)

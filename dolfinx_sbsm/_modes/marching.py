@@ -19,6 +19,7 @@ from .._samples.sources import Drawn
 from .._samples.surrogate import Envelope
 from .._statistics.risk import Risk
 from .adjoints import output_adjoints
+from .goals import goals_of
 from .reductor import Expanded, Reductor, Start
 from .spatial_basis import SpatialBasis
 
@@ -109,10 +110,10 @@ class MarchingReductor(Reductor[MarchedModel]):
     def _add_adjoints(self, report: Report) -> bool:
         """Add the adjoints of the scalars that are far worse than u, and say if any were new."""
         work, found = self.work, [self._basis.adjoints]
-        for i, (output, error) in enumerate(zip(work.outputs, report.outputs, strict=True)):
-            worse = error.value > max(self._aim, _WORSE * report.u.value)
-            if worse and output.quantity.nodes is None and i not in self._adjoined:
-                found.append(output_adjoints(work, output, error, report.snapshots))
+        for i, goal in enumerate(goals_of(work, report)):
+            worse = goal.errors.max() > max(self._aim, _WORSE * report.u.value)
+            if worse and goal.output.quantity.nodes is None and i not in self._adjoined:
+                found.append(output_adjoints(work, goal, report.snapshots))
                 self._adjoined.add(i)
         self._basis.adjoints = np.hstack(found)
         return len(found) > 1

@@ -35,8 +35,6 @@ _UNCANCELLED = 0.3
 """The share of rtol for that error, where it reaches an output as if nothing cancelled."""
 _PROGRESS = 0.3
 """A block is expected to leave at least this share of the error."""
-_SINGLE = 0.06
-"""Tolerances that are tightened beyond this factor are met in double precision."""
 _ORDERED = 0.06
 """Between 1.5 and 3 samples for each mode order the modes, as near to this share of N as may be."""
 _TAIL_SAMPLES, _TAIL_MODES = 4096, 12
@@ -67,7 +65,6 @@ class ReducedBasis:
         norm: The norm in which the modes are orthonormal.
         galerkin: Whether the modes are their own test functions.
         aim: The error that the present system's cubature is fitted for.
-        fineness: Multiplies the size below which a direction is not worth a mode.
         projection_seconds: The nominal cost of the last projection.
         means: E[λ_k] over the training set.
         energies: E[λ_k²] over the training set.
@@ -79,7 +76,7 @@ class ReducedBasis:
         self.approximation = self._on(work.space.zeros(0), [])
         self.energies = self.means = np.empty(0)
         self.projection_seconds = 0.0
-        self._scale, self.aim, self.fineness = 1.0, work.rtol, 1.0
+        self._scale, self.aim = 1.0, work.rtol
         self._tests, self._pinned = self.approximation.modes, np.empty((0, 0))
         self._pending: Array | None = None  # the rotation that the tests still lack
         # Galerkin testing is optimal for a definite symmetric operator, and can fail for any other.
@@ -100,7 +97,6 @@ class ReducedBasis:
     def tighten_quadrature(self, factor: float) -> None:
         """Multiply the tolerances of interpolation, compression and cubature by a factor."""
         self._projector.quadrature_factor *= factor
-        self._projector.single &= self._projector.quadrature_factor >= _SINGLE
         self.interpolate()
 
     def exact_coefficients(self, batch: Batch, lam: Array) -> Array:
@@ -118,8 +114,7 @@ class ReducedBasis:
         work, self._stale = self._work, True
         share = _INTERPOLATION_FOR_OUTPUTS if work.outputs else _INTERPOLATION
         work.progress.phase("interpolating the coefficients")
-        # The inputs' effects may cancel, as in a posterior, and the errors of a coefficient do not.
-        share = min(share, _UNCANCELLED * work.source.cancellation) if work.searched else share
+        share = min(share, _UNCANCELLED * work.purpose.cancellation)
         tolerance = self._projector.quadrature_factor * share * work.rtol
         work.projector.interpolate(work.pools.pilot_with_outliers, tolerance)
 
@@ -157,7 +152,7 @@ class ReducedBasis:
             basis.extend(self.approximation.modes / norm.sizes(self.approximation.modes))
             transfer = basis.project(self.approximation.modes)
         if least is None:
-            least = self.fineness * max(_SMALLEST * work.rtol, 1e-4 * error)
+            least = max(_SMALLEST * work.rtol, 1e-4 * error)
         least = max(least, _ABOVE_NOISE * np.sqrt(self.norm.weights @ work.reference.noise**2))
         sizes = np.concatenate([basis.extend(b.vectors, least, b.most) for b in blocks])
         aim = max(work.rtol, min(_PROGRESS * error, 1.0))

@@ -29,7 +29,7 @@ _SAMPLES_PER_MODE, _RESIDUAL_ENTRIES = (3, 5), 2**24
 _POOL_PER_SAMPLE = 8
 _OVERSAMPLING = 4
 """Extra columns, without which a randomised range finder misses its last directions."""
-_ALLOWED, _TIGHTENING = 0.5, (0.1, 0.4)
+_ALLOWED, _TIGHTENING = 0.5, (0.1, 0.3)
 """Hyper-reduction may add this share of the error aimed for. If not, its tolerances are multiplied
 by a factor between these."""
 _SUFFICIENT = 0.55
@@ -52,7 +52,7 @@ class SubspaceReductor(EquationReductor):
         self._start, self._generator = start, np.random.default_rng(0)
         self._basis: ReducedBasis | None = None
         self._energy, self._scales, self._flat = 0.0, np.empty(0), False
-        self._tightening, self._suffice = 1.0, False
+        self._tightening, self._suffice, self._stalls = 1.0, False, 0
 
     @property
     def basis(self) -> ReducedBasis:
@@ -105,7 +105,8 @@ class SubspaceReductor(EquationReductor):
             snapshots = snapshots[np.argsort(-report.worst.shares, kind="stable")]
         wanted = goals.goals_of(work, report)
         norm = self._better_norm(report, wanted, snapshots)
-        basis.fineness *= _TIGHTENING[1] if self.idle else 1
+        self._stalls += bool(self.idle)
+        work.projector.single &= self._stalls <= (not basis.galerkin)
         if self._tightening < 1:
             basis.tighten_quadrature(self._tightening)
         elif outliers:
@@ -120,7 +121,7 @@ class SubspaceReductor(EquationReductor):
         # Under a high contrast, λ depends on steep modes that are negligible in L2.
         hopeful = outliers and self.failed_passes < MOST_FAILED_PASSES
         least = _WORTH_A_MODE * work.rtol if hopeful else None
-        drop = basis.fineness == 1 and not self.failed_passes
+        least, drop = 0.0 if self.idle else least, not (self._stalls or self.failed_passes)
         basis.extend(blocks, min(self.rounds[-1].error, report.worst.value, 1.0), norm, least, drop)
 
     def _next_modes(self, count: int, norm: Norm | None) -> Array:

@@ -132,7 +132,7 @@ class EquationWorkspace(Workspace):
         costs = Costs(solves, direct)
         batched = source.count > _FEWEST_SAMPLES and gains(model, direct, costs)
         solves.corrector = BatchedQuasiNewton(self.reference, rtol) if batched else None
-        self.projector = Projector(self.reference, rtol)
+        self.projector = Projector(self.reference, rtol, source.purpose)
         self.parts = self.projector.parts
         self.expensive = (
             rows * model.space.global_size > _EXPENSIVE_ENTRIES or rows > _EXPENSIVE_ROWS

@@ -11,6 +11,7 @@ import scipy.linalg
 from .._common.arrays import Array, Batch, join, select
 from .._common.resources import require_memory
 from .._samples.schemes import stages
+from .._samples.sources import Purpose
 from .._samples.system import ReducedSystem
 from .._samples.terms import Cubature, Polynomial
 from .coefficients import interpolate
@@ -45,10 +46,12 @@ class Projector:
         quadrature_factor: Multiplies the tolerances of interpolation, compression and cubature.
     """
 
-    def __init__(self, reference: MeanJacobian, rtol: float) -> None:
+    def __init__(self, reference: MeanJacobian, rtol: float, purpose: Purpose) -> None:
         self.reference, self.rtol, self.seconds = reference, rtol, 0.0
         self.quadrature_factor = 1.0
-        self.tolerance, self.single = min(_NEWTON * rtol, _LOOSEST), rtol >= _SINGLE_RTOL
+        self.tolerance = min(_NEWTON * rtol, _LOOSEST)
+        self.single = rtol >= _SINGLE_RTOL and not purpose.smooth
+        self._compression = _COMPRESSION * min(1.0, purpose.cancellation) * rtol
         model = reference.model
         self.parts = [integral_part(model.forms, *pair) for pair in model.integrands]
         self.parts += data_parts(model.forms)
@@ -138,7 +141,7 @@ class Projector:
                 (reference.sample, batch),
                 sizes,
                 metric,
-                self.quadrature_factor * _COMPRESSION * self.rtol,
+                self.quadrature_factor * self._compression,
                 (single, symmetric and not remainders),
             )[0 if offset else 1 :]
         self.seconds += sum(group.seconds(count, size + 1) for group in exact)

@@ -9,7 +9,7 @@ from .._common.arrays import Array, Batch, select
 from .._common.errors import SolverError
 from .._inputs.sampling import PILOT_SAMPLES, support
 from .._outputs.full_solves import FullSolves, Snapshots
-from .._samples.sources import Given, Searched
+from .._samples.sources import Given
 from .costs import Costs
 from .parts import IntegralTerms
 from .pools import Pools
@@ -75,7 +75,7 @@ class Workspace:
         sample: The reference input, a batch of one.
         parts: The terms of the problem's forms.
         expensive: Whether full solves are worth being sparing with.
-        searched: Whether the samples are `Searched`.
+        purpose: That of the samples.
         slack: The error of u counts as this many times smaller.
     """
 
@@ -89,9 +89,9 @@ class Workspace:
         self.sample, self.costs = sample, costs
         self.source, self.progress = pools.source, solves.progress
         self.model, self.space, self.comm = solves.model, solves.model.space, solves.model.comm
-        self.searched = isinstance(self.source, Searched)
-        self.expensive |= self.searched
-        self.slack = max(1.0, _PROVISIONAL / rtol) if self.source.provisional else 1.0
+        self.purpose = self.source.purpose
+        self.expensive |= self.purpose.sparing
+        self.slack = max(1.0, _PROVISIONAL / rtol) if self.purpose.provisional else 1.0
         self.signs = SignCheck(self.model, sample, pools.pilot(), support(self.source))
 
     def coefficients(self, model: ReducedModel, batch: Batch) -> tuple[Array, Array]:

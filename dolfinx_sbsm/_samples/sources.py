@@ -1,9 +1,11 @@
 """Where samples come from. Each source serves any range of its rows, in any order."""
 
 import copy
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +31,34 @@ type Key = int | str
 """Names an input: one of the problem's own by its place, and an extra one by its label."""
 
 
+@dataclass(frozen=True)
+class Purpose:
+    """What a fit to some samples is for. The defaults are those of `Solver.solve`.
+
+    Attributes:
+        demand: If given, the samples only stand for so many that a search will try. The search
+            checks its results itself, so the fit takes few full solves and seeks no outliers.
+        sparing: Whether to be as sparing with full solves as for a large problem.
+        patience: Modes are kept up to this multiple of the cost of full solves.
+        most_modes: The fit stops at so many modes, with whatever error that leaves.
+        cancellation: The outputs' spread over what it would be if the ξ varied as much, but
+            independently. The errors of a coefficient do not cancel so.
+        smooth: Whether differences of λ will be taken, which single precision would spoil.
+    """
+
+    demand: int | None = None
+    sparing: bool = False
+    patience: float = 1.0
+    most_modes: int | None = None
+    cancellation: float = math.inf
+    smooth: bool = False
+
+    @property
+    def provisional(self) -> bool:
+        """Whether the samples only stand for others."""
+        return self.demand is not None
+
+
 class Source(ABC):
     """N samples of a problem's inputs."""
 
@@ -36,17 +66,12 @@ class Source(ABC):
     dimensions: tuple[int, ...]
     threaded = True
     """Whether several threads may read it at once."""
-    provisional = False
-    """See `Searched`."""
-    most_modes: int | None = None
-    """A fit to these stops at so many modes, with whatever error that leaves."""
-    cancellation = 1.0
-    """The outputs' spread over what it would be if the ξ varied as much, but independently."""
+    purpose = Purpose()
 
     @property
     def demand(self) -> int:
         """How many samples a model that is fitted to these will be solved for."""
-        return self.count
+        return self.purpose.demand or self.count
 
     @abstractmethod
     def rows(self, span: slice) -> Batch:
@@ -84,8 +109,10 @@ class Given(Source):
         spares: Those of extra inputs that are not in the batch, by their labels.
     """
 
-    def __init__(self, batch: Batch, spares: Mapping[str, Array] = {}) -> None:
-        self.batch, self.spares = batch, dict(spares)
+    def __init__(
+        self, batch: Batch, spares: Mapping[str, Array] = {}, purpose: Purpose = Source.purpose
+    ) -> None:
+        self.batch, self.spares, self.purpose = batch, dict(spares), purpose
         self.count = len(batch[0])
         self.dimensions = tuple(xi.shape[1] for xi in batch)
 
@@ -94,24 +121,6 @@ class Given(Source):
 
     def take(self, indices: Array) -> Batch:
         return select(self.batch, indices)
-
-
-class Searched(Given):
-    """Samples that a search on a reduced model has led to. A fit to them is sparing with solves.
-
-    Args:
-        demand: If given, they only stand for so many that the search will try. It checks its
-            results itself, so the fit takes a handful of full solves and looks for no outliers.
-            If not, they are its result, and the modes that have paid so far are preferred.
-    """
-
-    def __init__(self, batch: Batch, cancellation: float, demand: int | None = None) -> None:
-        super().__init__(batch)
-        self.cancellation, self.provisional, self._demand = cancellation, bool(demand), demand
-
-    @property
-    def demand(self) -> int:
-        return self._demand or self.count
 
 
 class Drawn(Source):

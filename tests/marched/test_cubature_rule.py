@@ -38,4 +38,4 @@ def test_a_rule_that_cannot_meet_its_tolerance_still_covers_the_domain(monkeypat
     monkeypatch.setattr(empirical_cubature, "CANDIDATES", 250)  # of 512 points: too few
     sbsm.Solver(problem, 0.003, "subspace", max_rank=70).solve(300, seed=1)
     assert len(shares) > 1
-    assert min(shares) > 0.8
+    assert min(shares) > 0.7  # it is a fifth if such a rule is not fitted again

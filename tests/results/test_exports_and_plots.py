@@ -97,7 +97,7 @@ def test_a_symmetric_tensor_is_exported_in_full(folder):
 @pytest.mark.parallel
 def test_plots_show_the_solutions_numbers():
     case = cases.heat()
-    solution, point = sbsm.Solver(case.problem, 0.05).solve(500), (0.5, 0.5)
+    solution, point = sbsm.Solver(case.problem, 0.03).solve(500), (0.5, 0.5)
     plot, values = sbsm.plot, solution.at(point, time="all")
     x, density = plot.pdf(values[:, -1]).lines[0].get_data()
     assert np.trapezoid([density, x * density], x) == pytest.approx(
