@@ -29,7 +29,8 @@ _MOST_GROUPS = 16
 """Groups of outliers beyond this many are merged."""
 _OUTPUT_STRATA = (2, 16, 128, 1024)
 """An output's outliers are split into strata at these ranks, as their errors may fall steeply."""
-_EXTREMES = 8
+_EXTREMES = (2, 8)
+"""The first strata of the samples that come next, if the outliers are fewer."""
 _NEAR = 1.0
 """The modes' error cannot move a sample across a switch that is so many standard deviations off."""
 
@@ -200,8 +201,8 @@ def output_rankings(
     for tail in filter(None, tails):
         solves = search.per_stratum // 2 if tail.dominant else 2
         rankings.append(Ranking(tail.outliers, _OUTPUT_STRATA, solves, complete=True))
-        if not (linear or len(tail.outliers) >= _EXTREMES):
-            rankings.append(Ranking(tail.extremes, [_EXTREMES], 2))
+        if not (linear or len(tail.outliers) >= _EXTREMES[-1]):
+            rankings.append(Ranking(tail.extremes, _EXTREMES, 2))
     return rankings
 
 
