@@ -1,4 +1,4 @@
-"""Time one problem of engineering.py with the default options, beside `monte_carlo`.
+"""Time one problem of engineering.py with the default options, beside its full solves.
 
 [mpirun -n 2] python benchmarks/everyday.py '{"name": "beam", "count": 100000, "checks": 100}'
 
@@ -7,8 +7,10 @@ Under mpirun the ranks form an ensemble.
 
 import json
 import sys
+import warnings
 from typing import Any
 
+import tuned
 from measure import COMM, peak_memory, timed
 
 import engineering
@@ -21,15 +23,23 @@ def measure(
     name: str, count: int, checks: int, declare: bool = True, **arguments: Any
 ) -> dict[str, Any]:
     """Seconds for the solve and the output's samples, for one full solve, and the true error."""
-    problem, output = getattr(engineering, name)(**arguments)
-    sbsm.monte_carlo(problem, [output], 1)  # compiles the form
-    solver = sbsm.Solver(problem, outputs=[output] * declare, ensemble=COMM)
+    problem, output, loop = getattr(engineering, name)(**arguments)
+    solver = sbsm.Solver(problem, outputs=[output] * declare, ensemble=COMM, progress=False)
+    with warnings.catch_warnings(action="ignore"):  # this compiles the forms
+        sbsm.Solver(problem, 0.3, "subspace", 8, outputs=[output], progress=False).solve(200)
     seconds, solution = timed(lambda: solver.solve(count))
     query, values = timed(lambda: solution.evaluate(output))
     memory = peak_memory()
     once, _ = timed(lambda: sbsm.monte_carlo(problem, [output], 1))
     many, exact = timed(lambda: sbsm.monte_carlo(problem, [output], checks, progress=False))
-    return {
+    figures, exact = {}, exact[:, 0]
+    if loop:
+        samples = solution.samples(slice(checks))
+        solve = tuned.fastest(loop, samples)
+        each = ({one: xi[n] for one, xi in samples.items()} for n in range(checks))
+        figures["plain"], exact = timed(lambda: list(map(solve, each)))
+        figures["plain"] /= checks
+    return figures | {
         "method": solution.method,
         "converged": solution.converged,
         "rank": solution.history[-1].rank if "marched" in repr(solution) else solution.rank,
@@ -37,7 +47,7 @@ def measure(
         "time": seconds + query,
         "query": query,
         "monte_carlo": (many - once) / (checks - 1),
-        "error": float(np.sqrt(np.mean((values[:checks] - exact[:, 0]) ** 2)) / values.std()),
+        "error": float(np.sqrt(np.mean((values[:checks] - exact) ** 2)) / values.std()),
         "memory": memory,
     }
 

@@ -19,8 +19,10 @@ from .space import Space
 
 _NATIVE_LU_DOFS = 20_000
 """Below this many dofs, PETSc's own LU is faster than MUMPS."""
-_MULTIGRID_DOFS = {2: 400_000, 3: 50_000}
+_MULTIGRID_DOFS = {2: 200_000, 3: 50_000}
 """Above these dofs in 2D and 3D, multigrid takes less memory than a factorisation."""
+_SERIAL_DOFS = 400_000
+"""In 2D on one rank, the many solves repay a factorisation up to these dofs."""
 _FRONT = 0.07
 """A solid is factorised while a cut through it has below this share of `_MULTIGRID_DOFS`.
 
@@ -110,6 +112,8 @@ def multigrid(model: FullModel, matrix: PETSc.Mat) -> dict[str, object] | None:
     V, dimension = space.V, space.V.mesh.topology.dim
     scalar = not V.value_shape
     if space.global_size <= _MULTIGRID_DOFS.get(dimension, np.inf) or space.field_count > 1:
+        return None
+    if dimension == 2 and model.comm.size == 1 and space.global_size <= _SERIAL_DOFS:
         return None
     if space.parts == 2 and not model.symmetric:  # waves, which multigrid does not precondition
         return None
