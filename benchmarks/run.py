@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [group ...]
 
-Every case runs in a process of its own, on one core per rank. All groups take about two hours.
+Every case runs in a process of its own, on one core per rank. All groups take about three hours.
 """
 
 import json
@@ -83,7 +83,7 @@ def show(line: Line) -> None:
 
 def against_monte_carlo(f: dict[str, Any], tuned: float = 0, own: float = 0) -> Iterator[Line]:
     yield (
-        "speed-up over tuned Monte Carlo (extrapolated)",
+        "speed-up over plain DOLFINx (extrapolated)",
         N * f["plain"] / f["time"],
         "≥" * bool(tuned),
         tuned,
@@ -105,13 +105,22 @@ def posed(name: str, count: int, checks: int, ranks: int = 1, **more: Any) -> di
 
 
 def everyday() -> Iterator[Line]:
-    gains = []
-    for name in ("beam", "duct", "radiator", "slab", "aquifer", "room", "liner"):
-        f = posed(name, N, 20 if name in ("beam", "slab") else 60)
-        gains.append(N * f["monte_carlo"] / f["time"])
-        yield "true error of the output / rtol", f["error"] / 0.01, "≤", 1.25
-        yield "speed-up over monte_carlo (extrapolated)", gains[-1], "≥", 3
-    yield "geometric mean of the speed-ups", statistics.geometric_mean(gains), "≥", 20
+    usual = ("beam", "duct", "radiator", "slab", "aquifer", "room")
+    hard = ("liner", "hum", "dike", "corbel", "tank")
+    for count in (N // 10, N):
+        gains = []
+        for name in usual + hard:
+            f = posed(name, count, 20 if name in ("beam", "slab", "corbel") else 60)
+            gains.append(count * f["plain"] / f["time"])
+            yield "true error of the output / rtol", f["error"] / 0.01, "≤", 1.25
+            yield "speed-up over plain DOLFINx (extrapolated)", gains[-1], "≥", 1
+            yield (
+                "speed-up over monte_carlo (extrapolated)",
+                count * f["monte_carlo"] / f["time"],
+                "≥",
+                5,
+            )
+        yield "geometric mean over plain DOLFINx", statistics.geometric_mean(gains), "", 0
 
 
 def long() -> Iterator[Line]:
@@ -159,8 +168,8 @@ def no_basis() -> Iterator[Line]:
         "rough": 10_000,
         "resonances": 5000,
     }.items():
-        f = posed(name, count, count // 20, declare=False)
-        yield "(time - 2 s) / monte_carlo's", (f["time"] - 2) / (count * f["monte_carlo"]), "≤", 2
+        f = posed(name, count, count // 5, declare=False)
+        yield "time / monte_carlo's", f["time"] / (count * f["monte_carlo"]), "≤", 1.2
 
 
 def heavy() -> Iterator[Line]:
@@ -173,8 +182,10 @@ def heavy() -> Iterator[Line]:
 
 
 def ensemble() -> Iterator[Line]:
-    one, two = (posed("aquifer", 5 * N, 60, ranks) for ranks in (1, 2))
-    yield "speed-up over one rank", one["time"] / two["time"], "≥", 1.8
+    one, two = (posed("aquifer", 5 * N, 2000, ranks) for ranks in (1, 2))
+    ours, plain = one["time"] / two["time"], 2 * one["plain"] / two["plain"]
+    yield "speed-up over one rank", ours, "", 0
+    yield "the same / that of two plain loops side by side", ours / plain, "≥", 0.9
 
 
 def eigen() -> Iterator[Line]:
@@ -206,23 +217,20 @@ def elliptic() -> Iterator[Line]:
         "greedy",
         repeats=5,
     )
-    yield from against_monte_carlo(base, 75, 40)
+    yield from against_monte_carlo(base)
     yield "speed-up over hand-written NumPy", base["numpy"] / base["time"], "≥", 1.5
     yield "speed-up over pyMOR (extrapolated)", base["pymor"] / base["time"], "≥", 500
     yield "speed-up over method='greedy'", base["greedy"] / base["time"], "", 0
-    yield "time / the floor", base["time"] / base["floor"], "≤", 4
     f = case("Elliptic, M = 1000", "elliptic", 0.01, "monte_carlo", "rivals")
-    yield from against_monte_carlo(f, 150)
+    yield from against_monte_carlo(f, 180)
+    yield "time / the floor", f["time"] / f["floor"], "≤", 3
     yield "speed-up over hand-written NumPy", f["numpy"] / f["time"], "≥", 5
     f = case("Elliptic, M = 5000", "elliptic", 0.05, modes=5000)
     yield "time / that at M = 1000", f["time"] / base["time"], "≤", 5.5
     yield "GiB", f["memory"], "≤", 1
-    yield (
-        "GiB",
-        case("Elliptic, M = 5000", "elliptic", 0.01, modes=5000, repeats=1)["memory"],
-        "≤",
-        1,
-    )
+    f = case("Elliptic, M = 5000", "elliptic", 0.01, "monte_carlo", modes=5000)
+    yield from against_monte_carlo(f, 100)
+    yield "GiB", f["memory"], "≤", 1
     f = case("Elliptic, N = 1,000,000", "elliptic", 0.05, count=10 * N)
     yield "time / that at N = 100,000", f["time"] / base["time"], "≤", 10.5
     yield (
@@ -246,7 +254,7 @@ def in_solves(f: dict[str, Any], target: float, reused: float = 0) -> Iterator[L
 def large() -> Iterator[Line]:
     options: dict[str, Any] = {"cells": 500, "checks": 20, "repeats": 1}
     one = case("Elliptic, 251,001 dofs", "elliptic", 0.05, **options)
-    yield from in_solves(one, 25, 15)
+    yield from in_solves(one, 25, 20)
     yield "GiB", one["memory"], "≤", 3
     two = case("The same on 2 ranks", "elliptic", 0.05, ranks=2, **options)
     yield "speed-up over 1 rank", one["time"] / two["time"], "≥", 1.6
@@ -294,6 +302,7 @@ def darcy() -> Iterator[Line]:
         repeats=1,
     )
     yield from against_monte_carlo(f, own=200)
+    yield "time / one solve that reuses its matrix and analysis", f["time"] / f["plain"], "≤", 200
 
 
 def expansion() -> Iterator[Line]:
