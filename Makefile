@@ -1,7 +1,7 @@
 PYTHON = .venv/bin/python
 PYTEST = OMP_NUM_THREADS=1 $(PYTHON) -m pytest
 
-.PHONY: demo test test-long test-complex test-conda test-soak lint benchmark paper
+.PHONY: demo test test-long test-complex test-conda test-manual test-soak lint benchmark paper
 
 demo:
 	@sh .ci/environment demos
@@ -24,6 +24,10 @@ test-complex:
 test-conda:
 	@sh .ci/stack conda
 	PATH="$(CURDIR)/.stacks/conda/bin:$$PATH" sh .ci/share conda
+
+test-manual:
+	@sh .ci/environment test
+	sh .ci/manual
 
 test-soak:
 	@sh .ci/environment test

@@ -174,8 +174,9 @@ PAGES = [
 
 def test_the_readme_script(tmp_path):
     output = launch.run("-c", code_of(launch.ROOT / "README.md"), cwd=tmp_path)
-    mean, std = map(float, output.split()[-2:])
-    assert (mean, std) == pytest.approx((0.2188, 2.8e-4), rel=0.02)
+    assert "(subspace)" in output and re.search(r"converged: +yes", output)
+    mean, std = map(float, re.search(r"peak: +mean (\S+), std (\S+),", output).groups())
+    assert (mean, std) == pytest.approx((0.5135, 0.0782), abs=0.003)  # by 8,000 full solves
 
 
 @pytest.mark.parametrize("page", PAGES)
