@@ -40,6 +40,7 @@ class Validation[Model: ReducedModel]:
 
     Attributes:
         snapshots: The samples solved so far, some perhaps more than once.
+        unsolved: The share of the held-out samples for which the model has no solution.
     """
 
     snapshots: Snapshots
@@ -62,6 +63,7 @@ class Validation[Model: ReducedModel]:
             raise none_solved()
         self._pool, self._indices = select(pool, good), indices[good]
         self._lam, solved = work.coefficients(model, self._pool)
+        self.unsolved = 1 - float(np.mean(solved))
         self._compare = comparator(self._pool, self._lam, blocks_of(self._lam))
         self._chances = risk.chances(self._lam, solved)
         self._generator = np.random.default_rng(work.solves.count)

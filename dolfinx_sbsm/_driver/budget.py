@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._accuracy.report import Report
+from .._accuracy.validation import Validation
 from .._common.progress import duration
 from .._discrete.model import FullModel
 from .._modes.reductor import Reductor
@@ -118,16 +119,18 @@ class Budget:
         too_few &= least > max(_MIN_SECONDS, self._full_cost)
         return too_few or (not self._reductor.viable and self.allows_full_solves())
 
-    def obstacle(self, model: ReducedModel, report: Report) -> str | None:
+    def obstacle(self, validation: Validation[Any], report: Report) -> str | None:
         """Return `NO_SMALL_BASIS` if going on with modes should cost more than full solves."""
         reductor, spent, full = self._reductor, self._work.costs.spent, self._full_cost
         if not self._allow_fallback:
             return None
         full *= 1 if self._rival else self._patience
-        finished = report.bound <= self._work.rtol
+        model, finished = validation.model, report.bound <= self._work.rtol
         soon = left = self._cost(model, model.size if finished else reductor.next_size)
         if not finished:
             left = max(soon, self._cost(model, reductor.needed(_DECAY_FACTOR)))
+            if self.allows_full_solves():  # each sample that the model leaves unsolved takes one
+                left += validation.unsolved * self._work.source.demand * self._work.costs.full_solve
         self._work.progress.expect(reductor.rounds[-1].error, spent, min(left, full))
         measured = model.size >= _FORECAST_SIZE or len(reductor.rounds) > _FORECAST_ROUNDS
         if spent + soon < _MIN_SECONDS or not measured:

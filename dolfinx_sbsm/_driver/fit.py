@@ -33,7 +33,7 @@ def fit[Model: ReducedModel](
         report = reductor.measure(validation)  # estimate the error there, by full solves
         checkpoint(model, report.worst.value)
         obstacle, error = (
-            budget.obstacle(model, report) or reductor.obstacle(report),
+            budget.obstacle(validation, report) or reductor.obstacle(report),
             report.u.value,
         )
         if obstacle and budget.gives_way():

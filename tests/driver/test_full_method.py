@@ -8,6 +8,7 @@ from plain import COMM, Case, clamped, laplace, square
 
 import numpy as np
 import pytest
+import scipy.stats
 import ufl
 from dolfinx import fem, mesh
 from ufl import dx
@@ -57,6 +58,21 @@ def test_the_default_turns_to_full_solves_and_an_explicit_choice_is_obeyed():
     with pytest.warns(sbsm.AccuracyWarning, match="max_rank=12"):
         limited = sbsm.Solver(case.problem, max_rank=12).solve(1200)
     assert (limited.method, limited.rank, limited.converged) == ("subspace", 12, False)
+
+
+@pytest.mark.long
+def test_a_model_that_solves_hardly_a_sample_is_given_up_at_once():
+    domain = mesh.create_unit_interval(COMM, 200)
+    V = fem.functionspace(domain, ("Lagrange", 1))
+    (u, v), x = unknown(V), ufl.SpatialCoordinate(domain)[0]
+    rate, place = (sbsm.RandomVariable(domain, scipy.stats.uniform(a, 3 * a)) for a in (20, 0.1))
+    F = ((sbsm.Dt(u) - rate * u * (1 - u)) * v + 5e-4 * laplace(u, v)) * dx
+    front = 1 / (1 + ufl.exp(150 * (x - place)))
+    problem = sbsm.StochasticProblem(F, u, times=np.linspace(0, 1, 41), initial=front)
+    solution = sbsm.Solver(problem).solve(600)
+    assert (solution.method, solution.converged) == ("full", True)
+    marched = [step for step in solution.history[:-1] if np.isnan(step.eps_global)]
+    assert len(marched) == 1
 
 
 @pytest.mark.long
